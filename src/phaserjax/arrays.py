@@ -1,0 +1,69 @@
+"""Lets one function run in float64 NumPy on the host and in JAX under a transformation.
+
+Eager JAX compiles every operation that it meets, at tens of milliseconds each, and holds LFO
+phase in float32. Host code avoids both by passing NumPy values.
+"""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from phaserjax.errors import PhaserError
+
+Array: TypeAlias = Any  # A Python number, a NumPy array or a JAX array.
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if any leaf is a JAX array, otherwise `numpy`."""
+    return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(trees)) else np
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is under `jit`, `grad` or `vmap`, where its value cannot be read."""
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
+
+
+def constant(x: Array) -> Array:
+    """`x`, with no gradient."""
+    return jax.lax.stop_gradient(x) if isinstance(x, jax.Array) else x
+
+
+def on_host(tree: Any) -> Any:
+    """`tree` with float64 NumPy arrays and Python floats as its leaves."""
+    return jax.tree.map(lambda x: np.asarray(x, float) if np.ndim(x) else float(x), tree)
+
+
+def as_audio(samples: Any, name: str) -> np.ndarray:
+    """Finite float32 audio of shape (samples,) or (samples, channels), from what a user passes.
+
+    Integer PCM is scaled to ±1 by its type. Python integers have no width, so they get the
+    narrowest of 16, 24 and 32 bits that holds them.
+    """
+    try:
+        array = np.asarray(samples)
+    except (ValueError, TypeError):
+        array = np.asarray(None)
+    if array.dtype.name == "bfloat16":
+        array = array.astype(np.float32)
+    if array.dtype.kind not in "iuf" or array.ndim not in (1, 2):
+        raise PhaserError(
+            f"{name} is not audio (it has type {array.dtype} and shape {array.shape}). Pass real "
+            "numbers of shape (samples,) or (samples, channels); read files with soundfile.read."
+        )
+    if array.dtype.kind in "iu":
+        bits = 8 * array.dtype.itemsize
+        zero = 2.0 ** (bits - 1) if array.dtype.kind == "u" else 0.0
+        if bits == 64:
+            top = max(array.max(initial=0), -1.0 - array.min(initial=0))
+            bits, zero = next((b for b in (16, 24) if top < 2 ** (b - 1)), 32), 0.0
+        array = (array - zero) / 2.0 ** (bits - 1)
+    with np.errstate(over="ignore"):
+        array = array.astype(np.float32, copy=False)
+    if not np.isfinite(array).all():
+        first = np.argwhere(~np.isfinite(array))[0].max()
+        raise PhaserError(
+            f"{name} holds NaN or infinity, first at sample {first}. Export or record it again."
+        )
+    return array

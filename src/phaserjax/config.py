@@ -1,0 +1,91 @@
+"""The settings of a fit."""
+
+import dataclasses
+from typing import Any
+
+from phaserjax import limits
+from phaserjax.errors import PhaserError, check_choice, check_integer, check_number
+
+RECIPES = ("auto", "paper")
+ENGINES = ("frames", "samples")
+
+_INTEGERS = {
+    "sample_rate": limits.SAMPLE_RATE_HZ,
+    "wet_sample_rate": limits.SAMPLE_RATE_HZ,
+    "dry_channel": (0, limits.CHANNELS - 1),
+    "wet_channel": (0, limits.CHANNELS - 1),
+    "stages": limits.STAGES,
+    "seeds": (1, limits.SEEDS),
+    "seed": (0, 2**31 - 1),
+    "steps": (1, limits.STEPS),
+    "patience": (1, limits.STEPS),
+    "dft_factor": (1, 8),
+    "seed_batch": (1, limits.SEEDS),
+}
+_NUMBERS = {
+    "window_seconds": limits.WINDOW_SECONDS,
+    "learning_rate": (1e-8, 1.0),
+    "start_seconds": (0.0, 1e6),
+    "duration_seconds": limits.FIT_SECONDS,
+    "holdout_seconds": (0.0, limits.FIT_SECONDS[1]),
+}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Config:
+    """What to fit and how. Only `sample_rate` is needed; `None` means the recipe's default.
+
+    Attributes:
+        sample_rate: Of the dry side, in Hz.
+        wet_sample_rate: Of the wet side, if it differs.
+        dry_channel, wet_channel: Which channel of a side to use, from 0. Needed only if its
+            channels carry different audio.
+        start_seconds, duration_seconds: The part of the dry side to use. By default all of it.
+        recipe: "auto" needs no hints. "paper" is Carson et al., DAFx23, as published.
+        stages: The number of all-pass stages. auto: found from the audio. paper: 4.
+        holdout_seconds: Leave this much of the end out of the fit, and score the model on it.
+        seeds: Starting points trained side by side. auto: 12 hypotheses. paper: 3 random ones.
+        seed: Seeds the paper recipe's random numbers. The auto recipe draws none.
+        steps: Adam steps. auto: 125. paper: 5000.
+        learning_rate: Adam's. auto: 0.03. paper: 0.001.
+        patience: Stop Adam once no seed, at its pace over this many steps, would beat the best
+            by 5% in as many again. By default every step runs.
+        window_seconds: The frame length of the `frames` engine, and so of paper training.
+        dft_factor: The DFT length is the frame length's next power of two, times this.
+        seed_batch: Seeds that a device trains at once. By default as many as fit in its memory.
+    """
+
+    sample_rate: int
+    wet_sample_rate: int | None = None
+    dry_channel: int | None = None
+    wet_channel: int | None = None
+    start_seconds: float = 0.0
+    duration_seconds: float | None = None
+    recipe: str = "auto"
+    stages: int | None = None
+    holdout_seconds: float = 0.0
+    seeds: int | None = None
+    seed: int = 0
+    steps: int | None = None
+    learning_rate: float | None = None
+    patience: int | None = None
+    window_seconds: float = 0.04
+    dft_factor: int = 1
+    seed_batch: int | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("recipe", self.recipe, RECIPES)
+        for field in dataclasses.fields(self):
+            name = field.name
+            value: Any = getattr(self, name)
+            if name == "recipe" or (value is None and field.default is None):
+                continue
+            if name in _INTEGERS:
+                value = check_integer(name, value, *_INTEGERS[name])
+            else:
+                value = check_number(name, value, *_NUMBERS[name])
+            object.__setattr__(self, name, value)
+        if 0 < self.holdout_seconds < limits.FIT_SECONDS[0]:
+            raise PhaserError(
+                f"holdout_seconds is {self.holdout_seconds}; use 0, or {limits.FIT_SECONDS[0]} and more."
+            )

@@ -1,0 +1,1 @@
+"""Engines: from a model and dry audio to wet audio."""

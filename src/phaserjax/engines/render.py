@@ -1,0 +1,140 @@
+"""Plays audio through a model, on either engine."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from phaserjax import limits
+from phaserjax.arrays import Array, as_audio, is_traced, on_host
+from phaserjax.config import ENGINES
+from phaserjax.engines import frames, samples, stream
+from phaserjax.errors import PhaserError, check_choice, check_integer, check_number
+from phaserjax.model.framing import LEAD, Framing
+from phaserjax.model.phaser import Phaser
+
+_FRAMES_PIECE_SAMPLES = 2**17
+
+
+def render(
+    model: Phaser,
+    x: Any,
+    sample_rate: int | None = None,
+    *,
+    engine: str | None = None,
+    window_seconds: float | None = None,
+) -> Array:
+    """Plays `x` through the model. Works under `jit`, `vmap` and `grad`, in the model and in `x`.
+
+    Args:
+        model: Its LFO is at `model.phase` on the first sample.
+        x: (samples,) or (samples, channels). Channels first is recognised too, if there are more
+            than 64 samples.
+        sample_rate: Of `x`; by default the model's.
+        engine: "samples" or "frames". By default "frames" if the model is from the paper recipe
+            or a window is given.
+        window_seconds: The frames engine's window; by default the model's.
+
+    Returns:
+        float32 audio of the shape of `x`, except that a stereo phase offset turns mono to stereo.
+    """
+    sample_rate, framing = choose(model, sample_rate, engine, window_seconds)
+    traced = is_traced(model, x)
+    x = jnp.asarray(x, jnp.float32) if is_traced(x) else as_audio(x, "The input")
+    if x.ndim not in (1, 2):
+        raise PhaserError(f"The input has shape {x.shape}; use (samples,) or (samples, channels).")
+    channels_first = x.ndim == 2 and 0 < x.shape[0] <= limits.CHANNELS < x.shape[1]
+    columns = x[:, None] if x.ndim == 1 else x.T if channels_first else x
+    channels = output_channels(model, columns.shape[1])
+    if not len(columns):
+        y = np.zeros((0, channels), np.float32)
+    elif traced:
+        y = _traced(model, columns, channels, sample_rate, framing)
+    else:
+        y = np.concatenate(list(render_blocks(model, [columns], channels, sample_rate, framing)))
+    return y[:, 0] if x.ndim == 1 and channels == 1 else y.T if channels_first else y
+
+
+def choose(
+    model: Phaser, sample_rate: int | None, engine: str | None, window_seconds: float | None
+) -> tuple[int, Framing | None]:
+    """The sample rate, and the frames engine's framing or else None for the samples engine."""
+    if not isinstance(model, Phaser):
+        raise PhaserError(f"The model is a {type(model).__name__}. Pass result.model, or load(…).")
+    sample_rate = model.sample_rate if sample_rate is None else sample_rate
+    sample_rate = check_integer("sample_rate", sample_rate, *limits.SAMPLE_RATE_HZ)
+    if engine is None:
+        engine = "samples" if model.recipe == "auto" and window_seconds is None else "frames"
+    if check_choice("engine", engine, ENGINES) == "samples":
+        if window_seconds is not None:
+            raise PhaserError("The samples engine has no window. Drop window_seconds or the engine.")
+        return sample_rate, None
+    window_seconds = model.window_seconds if window_seconds is None else window_seconds
+    window_seconds = check_number("window_seconds", window_seconds, *limits.STORED_WINDOW_SECONDS)
+    return sample_rate, Framing.of(window_seconds, sample_rate, model.dft_factor)
+
+
+def output_channels(model: Phaser, channels: int) -> int:
+    channels = check_integer("The number of channels", channels, 1, limits.CHANNELS)
+    return 2 if channels == 1 and model.stereo_phase else channels
+
+
+def render_blocks(
+    model: Phaser,
+    blocks: Iterable[np.ndarray],
+    channels: int,
+    sample_rate: int,
+    framing: Framing | None,
+) -> Iterator[np.ndarray]:
+    """Renders (samples, channels) blocks in constant memory; the output's blocks may differ."""
+    blocks = (np.broadcast_to(block, (len(block), channels)) for block in blocks)
+    if framing:
+        yield from _frames_blocks(on_host(model), blocks, channels, framing)
+        return
+    state = stream.stream_init(model, sample_rate, channels)
+    for block in blocks:
+        state, output = stream.advance(state, block)
+        yield output
+
+
+def _traced(
+    model: Phaser, columns: Array, channels: int, sample_rate: int, framing: Framing | None
+) -> Array:
+    outputs = []
+    for channel in range(channels):
+        x, phase = columns[:, channel % columns.shape[1]], stream.channel_phase(model, channel)
+        outputs.append(
+            frames.run(model, x, phase, framing)
+            if framing
+            else samples.run(model, x, phase, sample_rate)
+        )
+    return jnp.stack(outputs, axis=1)
+
+
+def _frames_blocks(
+    model: Phaser, blocks: Iterable[np.ndarray], channels: int, framing: Framing
+) -> Iterator[np.ndarray]:
+    """Runs pieces of one size, each with the three hops on either side that its frames reach."""
+    margin = LEAD * framing.hop
+    size = max(_FRAMES_PIECE_SAMPLES // framing.hop, 4 * LEAD) * framing.hop
+    waiting, position = np.zeros((margin, channels), np.float32), -margin
+
+    def piece() -> np.ndarray:
+        x = waiting[: size + 2 * margin]
+        x = np.pad(x, ((0, size + 2 * margin - len(x)), (0, 0)))
+        turned = model.rate_hz * position / framing.sample_rate % 1
+        outputs = [
+            frames.run(model, x[:, c], turned + stream.channel_phase(model, c), framing)
+            for c in range(channels)
+        ]
+        return np.stack(outputs, axis=1)[margin : min(margin + size, len(waiting))]
+
+    for block in blocks:
+        waiting = np.concatenate([waiting, block])
+        while len(waiting) >= size + 2 * margin:
+            yield piece()
+            waiting, position = waiting[size:], position + size
+    while len(waiting) > margin:
+        yield piece()
+        waiting, position = waiting[size:], position + size

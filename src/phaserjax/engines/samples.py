@@ -1,0 +1,126 @@
+"""The zero-latency engine: trapezoidal integrators, with the feedback loop solved each sample."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from phaserjax import limits
+from phaserjax.arrays import Array, namespace
+from phaserjax.engines import recurrence
+from phaserjax.model import filters, network, phaser
+from phaserjax.model.filters import Filter
+from phaserjax.model.network import Network
+
+_FIXED_STATES = 9  # Two for each filter, and one for the loop's delay.
+
+
+class Section(NamedTuple):
+    """A state-variable filter, as weights on its input x and its two states."""
+
+    a1: Array
+    a2: Array
+    a3: Array
+    from_x: Array
+    from_first: Array
+    from_second: Array
+
+
+class Circuit(NamedTuple):
+    """A `Network` at one sample rate."""
+
+    pre: Section
+    wet: Section
+    loop: Section
+    post: Section
+    dry: Array
+    level: Array
+    feedback: Array
+    delay: Array  # The loop's fractional delay is one more all-pass stage, with this coefficient.
+    delay_memory: Array  # 0 for no delay, when that stage's unheard state would grow at Nyquist.
+
+
+def state_size(stages: int) -> int:
+    return _FIXED_STATES + stages
+
+
+def circuit(net: Network, native_rate: Array, sample_rate: Array) -> Circuit:
+    """Whatever `net` holds, each filter comes out stable and the loop gain within its limit."""
+    xp, speed = namespace(net), native_rate / sample_rate
+    stable = [
+        f._replace(frequency_hz=xp.abs(f.frequency_hz), damping=xp.abs(f.damping)) for f in net[:4]
+    ]
+    pre, wet, loop, post = (_section(f, native_rate, speed) for f in stable)
+    most = 1.0001 * limits.FEEDBACK / filters.peak_gain(stable[2])
+    feedback = xp.clip(net.feedback, -most, most)
+    delay = (speed - net.delay_samples) / (speed + net.delay_samples)
+    return Circuit(pre, wet, loop, post, net.dry, net.level, feedback, delay, xp.where(delay < 0.9999, 1.0, 0.0))
+
+
+def stage_coefficients(break_hz: Array, native_rate: Array, sample_rate: Array) -> Array:
+    """Each stage's instantaneous gain, (g − 1)/(g + 1)."""
+    g = network.warp_breaks(break_hz, native_rate) * (native_rate / sample_rate)
+    return (g - 1) / (g + 1)
+
+
+def step(c: Circuit, state: jax.Array, inputs: tuple) -> tuple[jax.Array, jax.Array]:
+    """One sample. `inputs` is the dry sample and the stages' coefficients."""
+    x, coefficients = inputs
+    pre, wet, loop, post = ((state[i], state[i + 1]) for i in range(0, 8, 2))
+    delay, stages = state[8], [state[i] for i in range(_FIXED_STATES, len(state))]
+    u = _output(c.pre, pre, x)
+
+    # Round the loop, each part's output is (gain)·(its input) + (what its state adds).
+    gain, offset = 1.0, 0.0
+    for k, held in enumerate(stages):
+        gain, offset = coefficients[k] * gain, _all_pass(coefficients[k], held, offset)[0]
+    returned = _output(c.loop, loop, _all_pass(c.delay, delay, offset)[0])
+    w = (u + c.feedback * returned) / (1 - c.feedback * c.loop.from_x * c.delay * gain)
+
+    for k, held in enumerate(stages):
+        w, stages[k] = _all_pass(coefficients[k], held, w)
+    delayed, delay = _all_pass(c.delay, delay, w)
+    mixed = c.dry * u + c.level * _output(c.wet, wet, w)
+    sections = zip(c[:4], (pre, wet, loop, post), (x, w, delayed, mixed))
+    after = [value for section in sections for value in _advance(*section)]
+    return jnp.stack([*after, c.delay_memory * delay, *stages]), _output(c.post, post, mixed)
+
+
+@jax.jit(static_argnames=("sample_rate", "parallel"))
+def run(
+    model: phaser.Phaser, x: jax.Array, cycles: Array, sample_rate: int, parallel: bool | None = None
+) -> jax.Array:
+    """Mono `x` from rest, with the LFO at `cycles` on the first sample. Differentiable."""
+    cycles = cycles + model.rate_hz / sample_rate * jnp.arange(len(x))
+    break_hz = model.break_hz(cycles)[:, None] * model.stage_ratios
+    inputs = x, stage_coefficients(break_hz, model.sample_rate, sample_rate)
+    c = circuit(phaser.network_of(model), model.sample_rate, sample_rate)
+    size = state_size(model.stages)
+    if parallel or (parallel is None and jax.default_backend() != "cpu"):
+        return recurrence.block_parallel(lambda *a: step(c, *a), jnp.zeros(size), inputs)[1]
+    return recurrence.differentiable(step, size, jax.tree.map(jnp.float32, c), inputs)
+
+
+def _section(f: Filter, native_rate: Array, speed: Array) -> Section:
+    g, k = filters.warp(f.frequency_hz, native_rate) * speed, 2 * f.damping
+    a1 = 1 / (1 + g * (g + k))
+    a2, a3 = g * a1, g * g * a1
+    band, low = k * (f.band - f.high), f.low - f.high
+    from_x = f.high + band * a2 + low * a3
+    return Section(a1, a2, a3, from_x, band * a1 + low * a2, low * (1 - a3) - band * a2)
+
+
+def _output(f: Section, state: tuple, x: jax.Array) -> jax.Array:
+    return f.from_x * x + (f.from_first * state[0] + f.from_second * state[1])
+
+
+def _advance(f: Section, state: tuple, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    first, second = state
+    drive = x - second
+    return 2 * (f.a1 * first + f.a2 * drive) - first, second + 2 * (f.a2 * first + f.a3 * drive)
+
+
+def _all_pass(coefficient: Array, held: jax.Array, x: Array) -> tuple[jax.Array, jax.Array]:
+    """A trapezoidal one-pole's all-pass output and next state, with one product."""
+    shared = coefficient * (x - held)
+    return held + shared, x + shared

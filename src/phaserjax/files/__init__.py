@@ -1,0 +1,1 @@
+"""Files: audio, models, checkpoints and exports."""

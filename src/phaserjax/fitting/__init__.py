@@ -1,0 +1,1 @@
+"""Fitting: from two recordings to a model."""

@@ -1,0 +1,98 @@
+"""The two sides of a recording, and the clock that maps one on to the other."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+_TAYLOR_TERMS = 9  # For half a sample at Nyquist the next term is under 2e-4.
+_PIECE, _MARGIN = 2**17, 2**11
+
+
+class Clock(NamedTuple):
+    """Dry sample n is heard at wet sample n + latency + drift·n."""
+
+    latency: float = 0.0
+    drift: float = 0.0
+
+    def lag(self, n: np.ndarray | float) -> np.ndarray | float:
+        return self.latency + self.drift * n
+
+    def moved(self, samples: float) -> "Clock":
+        return self._replace(latency=self.latency + samples)
+
+    def corrections(self) -> list[str]:
+        """Sentences on what aligning did."""
+        notes = []
+        if abs(self.latency) >= 0.005:
+            when = "late" if self.latency > 0 else "early"
+            notes.append(f"The wet side is {abs(self.latency):.2f} samples {when}; it was aligned.")
+        if self.drift:
+            notes.append(f"The two clocks drift {1e6 * self.drift:+.1f} ppm apart; this was undone.")
+        return notes
+
+
+class Take(NamedTuple):
+    """Mono float32 sides at one sample rate. `wet` is as recorded, and `clock` aligns it.
+
+    `dry_live` and `wet_live` are false where a side is padding rather than recording.
+    """
+
+    dry: np.ndarray
+    wet: np.ndarray
+    dry_live: np.ndarray
+    wet_live: np.ndarray
+    sample_rate: int
+    clock: Clock
+
+    @property
+    def seconds(self) -> float:
+        return len(self.dry) / self.sample_rate
+
+    def part(self, start: int, stop: int) -> "Take":
+        """The take from one dry sample to another, with time zero at the first."""
+        clock = Clock(float(self.clock.lag(start)) + start, self.clock.drift)
+        return self._replace(dry=self.dry[start:stop], dry_live=self.dry_live[start:stop], clock=clock)
+
+    def valid(self) -> np.ndarray:
+        """Which dry samples have both sides recorded."""
+        n = np.arange(len(self.dry))
+        index = n + np.rint(self.clock.lag(n)).astype(int)
+        inside = (index >= 0) & (index < len(self.wet))
+        return self.dry_live & inside & self.wet_live.take(index, mode="clip")
+
+    def aligned(self) -> np.ndarray:
+        """The wet side on the dry side's clock."""
+        return read(self.wet, self.clock, len(self.dry))
+
+
+def read(signal: np.ndarray, clock: Clock, length: int) -> np.ndarray:
+    """Band-limited interpolation of `signal` at n + clock.lag(n), and zero outside it."""
+    if not clock.drift and float(clock.latency).is_integer():
+        return excerpt(signal, int(clock.latency), length)
+    output = np.empty(length, np.float32)
+    size = _PIECE - 2 * _MARGIN
+    jw = (2j * np.pi * np.fft.rfftfreq(_PIECE)).astype(np.complex64)
+    for start in range(0, length, size):
+        n = np.arange(start, min(start + size, length))
+        first = start + math.floor(clock.lag(start)) - _MARGIN
+        spectrum = np.fft.rfft(excerpt(signal, first, _PIECE))
+        position = n + clock.lag(n) - first
+        index = np.rint(position).astype(int)
+        if not clock.drift:
+            output[n] = np.fft.irfft(spectrum * np.exp(jw * float(position[0] - index[0])))[index]
+            continue
+        fraction, total = (position - index).astype(np.float32), np.zeros(len(n), np.float32)
+        for order in reversed(range(_TAYLOR_TERMS)):
+            total = np.fft.irfft(spectrum * jw**order)[index] + total * fraction / (order + 1)
+        output[n] = total
+    return output
+
+
+def excerpt(signal: np.ndarray, start: int, length: int) -> np.ndarray:
+    """`length` samples from `start`, with zeros where the signal has none."""
+    output = np.zeros(length, signal.dtype)
+    low, high = max(start, 0), min(start + length, len(signal))
+    if low < high:
+        output[low - start : high - start] = signal[low:high]
+    return output

@@ -1,0 +1,74 @@
+"""Spreads seeds over every device of every process."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+_BY_SEED, _EVERYWHERE = PartitionSpec("seeds"), PartitionSpec()
+_HOST_BUDGET_BYTES = 2**30  # For devices that do not report their memory, such as CPUs.
+
+
+def mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), ("seeds",))
+
+
+def batch_size(bytes_per_seed: int) -> int:
+    """How many seeds a device can train at once in half of its memory."""
+    stats = jax.local_devices()[0].memory_stats() or {}
+    budget = stats.get("bytes_limit", 2 * _HOST_BUDGET_BYTES) // 2
+    return int(gather(np.int32(max(1, budget // bytes_per_seed))).min())
+
+
+def map_seeds(function: Callable[..., Any], devices: Mesh, batch: int) -> Callable[..., Any]:
+    """Maps `function(seed, shared)` over seeds: sharded, in batches, and `vmap` in a batch."""
+
+    def on_device(seeds: Any, shared: Any) -> Any:
+        if batch >= len(jax.tree.leaves(seeds)[0]):
+            return jax.vmap(function, (0, None))(seeds, shared)
+        return jax.lax.map(lambda seed: function(seed, shared), seeds, batch_size=batch)
+
+    return jax.shard_map(
+        on_device,
+        mesh=devices,
+        in_specs=(_BY_SEED, _EVERYWHERE),
+        out_specs=_BY_SEED,
+        check_vma=False,
+    )
+
+
+def shard(tree: Any, devices: Mesh) -> Any:
+    """Splits the leading axis over the devices, repeating the last seed to fill them evenly."""
+
+    def padded(x: np.ndarray) -> np.ndarray:
+        return np.concatenate([x, np.repeat(x[-1:], -len(x) % devices.size, axis=0)])
+
+    return _place(jax.tree.map(padded, tree), NamedSharding(devices, _BY_SEED))
+
+
+def replicate(tree: Any, devices: Mesh) -> Any:
+    return _place(tree, NamedSharding(devices, _EVERYWHERE))
+
+
+def collect(tree: Any, seeds: int) -> Any:
+    """The inverse of `shard`: every seed, on every host."""
+    if jax.process_count() > 1:
+        tree = multihost_utils.process_allgather(tree, tiled=True)
+    return jax.tree.map(lambda x: np.asarray(x)[:seeds], tree)
+
+
+def gather(value: Any) -> np.ndarray:
+    """Each process's `value`, stacked."""
+    if jax.process_count() == 1:
+        return np.asarray(value)[None]
+    return np.asarray(multihost_utils.process_allgather(np.asarray(value)))
+
+
+def _place(tree: Any, sharding: NamedSharding) -> Any:
+    def place(x: np.ndarray) -> jax.Array:
+        return jax.make_array_from_callback(x.shape, sharding, lambda index: x[index])
+
+    return jax.tree.map(lambda x: place(np.asarray(x)), tree)

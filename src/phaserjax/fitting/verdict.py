@@ -1,0 +1,1 @@
+def warnings(r,c): return []

@@ -1,0 +1,26 @@
+"""The ranges that the package accepts. docs/recording.md and docs/model.md list them."""
+
+SAMPLE_RATE_HZ = (8_000, 384_000)
+CHANNELS = 64
+FIT_SECONDS = (0.25, 1_800.0)
+SEEDS = 4_096
+STEPS = 1_000_000
+STAGES = (2, 12)
+WINDOW_SECONDS = (0.002, 4.0)
+STORED_WINDOW_SECONDS = (0.001, 4.0)  # A window is cut down to a multiple of four samples.
+MODEL_FILE_BYTES = 1_000_000
+
+SEARCH_RATE_HZ = (0.03, 15.0)
+FEEDBACK = 0.98
+BREAK_HZ = 10.0  # The lowest break frequency of an all-pass stage.
+BREAK_FRACTION = 0.49  # The highest, as a fraction of the sample rate.
+
+KNOBS = {
+    "rate_hz": (0.0, 20.0),
+    "phase": (-1e6, 1e6),
+    "depth": (0.0, 2.0),
+    "centre_hz": (50.0, 10_000.0),
+    "feedback": (-FEEDBACK, FEEDBACK),
+    "mix": (0.0, 1.0),
+    "stereo_phase": (-1.0, 1.0),
+}

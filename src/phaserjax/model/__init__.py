@@ -1,0 +1,1 @@
+"""The model: parameters in physical units, and their frequency response."""

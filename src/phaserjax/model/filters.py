@@ -1,0 +1,75 @@
+"""Second-order filters in state-variable form, and the frequency warping that places them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from phaserjax.arrays import Array, constant, namespace
+
+
+class Filter(NamedTuple):
+    """H(s) = (low + 2·damping·band·s + high·s²) / (1 + 2·damping·s + s²).
+
+    `s` is the bilinear frequency variable, j at `frequency_hz`. So `low`, `band` and `high` are
+    the gains at DC, at `frequency_hz` (if low = high) and at Nyquist, and equal gains are flat.
+
+    The paper's biquads may come out unstable. Then `damping` is negative, or `frequency_hz` is,
+    which turns the denominator's 1 into −1.
+    """
+
+    frequency_hz: Array = 1_000.0
+    damping: Array = 1.0
+    low: Array = 1.0
+    band: Array = 1.0
+    high: Array = 1.0
+
+    def scaled(self, gain: Array) -> "Filter":
+        return self._replace(low=gain * self.low, band=gain * self.band, high=gain * self.high)
+
+    @property
+    def is_stable(self) -> bool:
+        return bool(self.frequency_hz > 0 and self.damping > 0)
+
+
+def warp(frequency_hz: Array, sample_rate: Array) -> Array:
+    """tan(π·f/fs): where the bilinear transform puts a frequency. Finite at Nyquist."""
+    xp = namespace(frequency_hz, sample_rate)
+    return xp.tan(np.pi * xp.minimum(frequency_hz / sample_rate, 0.499999))
+
+
+def response(f: Filter, warped: Array, sample_rate: Array) -> Array:
+    """The complex gain at warped frequencies."""
+    xp = namespace(f)
+    ratio = warped / warp(xp.abs(f.frequency_hz), sample_rate)
+    sign, middle = xp.sign(f.frequency_hz), 2j * f.damping * ratio
+    return (sign * f.low + f.band * middle - f.high * ratio**2) / (sign + middle - ratio**2)
+
+
+def peak_gain(f: Filter) -> Array:
+    """The largest magnitude at any frequency, DC and Nyquist included, in closed form."""
+    xp = namespace(f)
+    sign, width = xp.sign(f.frequency_hz), 4 * f.damping**2
+    # The squared magnitude is (n0 + n1·x + n2·x²) / (1 + d1·x + x²) in x = |s|².
+    n0, n2 = f.low**2, f.high**2
+    n1, d1 = width * f.band**2 - 2 * sign * f.low * f.high, width - 2 * sign
+    # Its derivative vanishes where a·x² + 2b·x + c does. Moving a maximum costs nothing to first
+    # order, so the roots need no gradient.
+    a, b, c = constant(n2 * d1 - n1), constant(n2 - n0), constant(n1 - n0 * d1)
+    q = -b - xp.where(b < 0, -1, 1) * xp.sqrt(xp.maximum(b * b - a * c, 0))
+    roots = xp.stack([q / xp.where(a == 0, 1, a), c / xp.where(q == 0, 1, q)])
+    x = xp.clip(roots, 0, 1e8)
+    inner = ((sign * f.low - f.high * x) ** 2 + width * f.band**2 * x) / (
+        (sign - x) ** 2 + width * x
+    )
+    return xp.sqrt(xp.maximum(xp.maximum(n0, n2), inner.max()) + 1e-20)
+
+
+def from_biquad(b: np.ndarray, a: np.ndarray, sample_rate: int) -> Filter:
+    """The filter equal to (b0 + b1·z⁻¹ + b2·z⁻²) / (1 + a1·z⁻¹ + a2·z⁻²), with a = (a1, a2)."""
+    bilinear = np.array([[1, 1, 1], [2, 0, -2], [1, -1, 1]])
+    top, bottom = bilinear @ np.asarray(b, float), bilinear @ np.array([1.0, *a])
+    bottom = np.where(np.abs(bottom) < 1e-9, 1e-9, bottom)
+    squared = bottom[0] / bottom[2]
+    corner = np.sqrt(abs(squared))
+    frequency_hz = np.sign(squared) * np.arctan(corner) * sample_rate / np.pi
+    return Filter(*map(float, (frequency_hz, bottom[1] / (2 * corner * bottom[2]), *top / bottom)))
