@@ -1,0 +1,61 @@
+"""Learns a phaser pedal, hidden LFO included, from a dry and a wet recording.
+
+The names here, and those in `phaserjax.paper` and `phaserjax.plots`, are the whole public API.
+Each is imported on first use, so that `phaserjax --help` does not wait for JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from phaserjax import paper as paper
+    from phaserjax import plots as plots
+    from phaserjax.api import fit as fit
+    from phaserjax.config import Config as Config
+    from phaserjax.engines.render import render as render
+    from phaserjax.engines.stream import stream as stream
+    from phaserjax.engines.stream import stream_init as stream_init
+    from phaserjax.errors import PhaserError as PhaserError
+    from phaserjax.errors import PhaserWarning as PhaserWarning
+    from phaserjax.files.faust import to_faust as to_faust
+    from phaserjax.files.model_file import load as load
+    from phaserjax.files.model_file import save as save
+    from phaserjax.fitting.evaluate import Evaluation as Evaluation
+    from phaserjax.fitting.evaluate import evaluate as evaluate
+    from phaserjax.fitting.result import Result as Result
+    from phaserjax.metrics import esr as esr
+    from phaserjax.model.phaser import Phaser as Phaser
+    from phaserjax.signals import chirp_train as chirp_train
+
+_HOMES = {
+    "Config": "config",
+    "Evaluation": "fitting.evaluate",
+    "Phaser": "model.phaser",
+    "PhaserError": "errors",
+    "PhaserWarning": "errors",
+    "Result": "fitting.result",
+    "chirp_train": "signals",
+    "esr": "metrics",
+    "evaluate": "fitting.evaluate",
+    "fit": "api",
+    "load": "files.model_file",
+    "render": "engines.render",
+    "save": "files.model_file",
+    "stream": "engines.stream",
+    "stream_init": "engines.stream",
+    "to_faust": "files.faust",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("paper", "plots"):
+        return importlib.import_module(f"phaserjax.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'phaserjax' has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"phaserjax.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "paper", "plots"]

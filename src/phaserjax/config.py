@@ -19,7 +19,7 @@ _INTEGERS = {
     "seed": (0, 2**31 - 1),
     "steps": (1, limits.STEPS),
     "patience": (1, limits.STEPS),
-    "dft_factor": (1, 8),
+    "dft_factor": limits.DFT_FACTOR,
     "seed_batch": (1, limits.SEEDS),
 }
 _NUMBERS = {

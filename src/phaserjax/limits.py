@@ -6,9 +6,11 @@ FIT_SECONDS = (0.25, 1_800.0)
 SEEDS = 4_096
 STEPS = 1_000_000
 STAGES = (2, 12)
+DFT_FACTOR = (1, 8)
 WINDOW_SECONDS = (0.002, 4.0)
 STORED_WINDOW_SECONDS = (0.001, 4.0)  # A window is cut down to a multiple of four samples.
-MODEL_FILE_BYTES = 1_000_000
+TEXT_FILE_BYTES = 1_000_000  # Model files and flag files.
+SWEEP_POINTS = (2, 4_096)
 
 SEARCH_RATE_HZ = (0.03, 15.0)
 FEEDBACK = 0.98

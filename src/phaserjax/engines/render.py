@@ -12,7 +12,7 @@ from phaserjax.config import ENGINES
 from phaserjax.engines import frames, samples, stream
 from phaserjax.errors import PhaserError, check_choice, check_integer, check_number
 from phaserjax.model.framing import LEAD, Framing
-from phaserjax.model.phaser import Phaser
+from phaserjax.model.phaser import Phaser, check_model
 
 _FRAMES_PIECE_SAMPLES = 2**17
 
@@ -60,8 +60,7 @@ def choose(
     model: Phaser, sample_rate: int | None, engine: str | None, window_seconds: float | None
 ) -> tuple[int, Framing | None]:
     """The sample rate, and the frames engine's framing or else None for the samples engine."""
-    if not isinstance(model, Phaser):
-        raise PhaserError(f"The model is a {type(model).__name__}. Pass result.model, or load(…).")
+    check_model(model)
     sample_rate = model.sample_rate if sample_rate is None else sample_rate
     sample_rate = check_integer("sample_rate", sample_rate, *limits.SAMPLE_RATE_HZ)
     if engine is None:

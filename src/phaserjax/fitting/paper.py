@@ -18,6 +18,9 @@ from phaserjax.metrics import esr
 from phaserjax.model import paper
 from phaserjax.model.framing import Framing
 
+# The templates put the lag of digital phasers 0 to 0.75 samples before the true one.
+_SEARCH_EARLY_SAMPLES = 0.375
+
 
 class Data(NamedTuple):
     """The dry side's spectra, which no parameter affects, and the wet side."""
@@ -61,9 +64,10 @@ def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
         steps=cfg.steps or 5000,
         learning_rate=cfg.learning_rate or 1e-3,
     )
+    objective = objective_of(cfg)
     # The sweep skews the correlation's peak by a sample or so. A fraction is left to h1.
-    lag = search.best_lag(take.part(0, length))
-    clock = take.clock.moved(lag)
+    lag = search.best_lag(take.part(0, length), objective.stages)
+    clock = take.clock.moved(lag + _SEARCH_EARLY_SAMPLES)
     take = take._replace(clock=clock if clock.drift else Clock(float(round(clock.latency))))
     valid = take.valid()
     dry, wet = (take.dry * valid)[:length], (take.aligned() * valid)[:length]
@@ -73,7 +77,6 @@ def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
     gain = 1.0 if 1 / 3 < gain < 3 else gain / np.sqrt(2)
     gain = np.copysign(gain, np.dot(dry, wet))
 
-    objective = objective_of(cfg)
     data = Data(fused_frames.grouped_spectra(dry, objective.framing), wet / np.float32(gain))
     trained = train.train(objective, initial_seeds(cfg), data, cfg, job)
     scores = trained.state.best_score

@@ -76,11 +76,11 @@ def search(take: Take, stages: int | None) -> Found:
         seconds, attempts = 3 * seconds, [] if too_few_cycles else attempts
 
 
-def best_lag(take: Take) -> float:
+def best_lag(take: Take, stages: int) -> float:
     """How many samples later than its clock says the wet side is, to a quarter of one."""
     part = take.part(*richest_part(take, _FIRST_SECONDS))
     evidence = spectra.of(part, _WINDOWS_SECONDS[0], most_frames=1_000).frames(64)
-    families = _best_families(evidence, None, _LAGS)[:4]
+    families = _best_families(evidence, stages, _LAGS)[:4]
     lags = families[0].lag + np.arange(-4, 5) / 4 * take.sample_rate / 44_100
     shares = [
         max(_explained(evidence, f._replace(lag=lag)).max(1).sum() for f in families) for lag in lags

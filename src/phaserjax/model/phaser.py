@@ -8,7 +8,7 @@ import numpy as np
 
 from phaserjax import limits
 from phaserjax.arrays import Array, is_traced, namespace, on_host
-from phaserjax.errors import check_number
+from phaserjax.errors import PhaserError, check_number
 from phaserjax.model import filters, network
 from phaserjax.model.filters import Filter
 from phaserjax.model.network import Network
@@ -121,6 +121,11 @@ class Phaser:
             return f"Phaser(traced or batched, sample_rate={self.sample_rate})"
         rows = [f"  {name:<12}{value}" for name, value in describe(self).items()]
         return "\n".join(["Phaser" if self.finished else "Phaser (unfinished fit)", *rows])
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Phaser):
+        raise PhaserError(f"The model is a {type(model).__name__}. Pass result.model, or load(…).")
 
 
 def sweep_at(sweep_hz: Array, cycles: Array) -> Array:

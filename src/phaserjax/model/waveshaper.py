@@ -13,18 +13,19 @@ _dense = functools.partial(nn.Dense, precision="highest")
 class Waveshaper(nn.Module):
     """Three hidden layers of eight tanh units and a linear output, on each scalar alone.
 
-    The paper names no initialiser. Hidden weights are He-uniform, steep enough to bend a cosine
-    into a triangle's corners. The output starts nearly flat at d = 0.2, inside the audio band: at
-    d = 0 the stages have no effect, and below it they are not causal.
+    The paper names no initialiser. Hidden weights and biases are uniform in ±2: the usual, smaller
+    ones leave a triangle's corners round after 5000 steps. The output starts nearly flat at
+    d = 0.2, inside the audio band: at d = 0 the stages have no effect, and below it they are not
+    causal.
     """
 
     @nn.compact
     def __call__(self, lfo: jax.Array) -> jax.Array:
         x = lfo[..., None]
         for _ in range(3):
-            bias = _uniform(x.shape[-1] ** -0.5)
-            x = jnp.tanh(_dense(8, kernel_init=nn.initializers.he_uniform(), bias_init=bias)(x))
-        return _dense(1, kernel_init=_uniform(0.1), bias_init=nn.initializers.constant(0.2))(x)[..., 0]
+            x = jnp.tanh(_dense(8, kernel_init=_uniform(2.0), bias_init=_uniform(2.0))(x))
+        output = _dense(1, kernel_init=_uniform(0.02), bias_init=nn.initializers.constant(0.2))
+        return output(x)[..., 0]
 
 
 def _uniform(bound: float) -> Callable[..., jax.Array]:

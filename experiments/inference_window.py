@@ -1,0 +1,55 @@
+"""The paper's experiment 3: the window at inference, on all six Small Stone settings."""
+
+import functools
+from pathlib import Path
+
+import figures
+import recordings
+import runner
+import scoring
+
+_WINDOWS_MS = (10, 20, 40, 80, 160, 320, 640, 1280)
+_PERIODS = {name: setting[2] for name, setting in recordings.SETTINGS.items()}
+_DIGITAL_PERIODS = {"DP-0.5": 0.5, "DP-2": 2.0, "DP-8": 8.0}
+
+
+def run(name: str, period: float, recipe: str, folder: Path) -> list[runner.Row]:
+    """Trains on three cycles, with the window of the grid that is 5 to 10% of the period."""
+    seconds = 3 * period
+    case = recordings.small_stone(name, seconds) if name in _PERIODS else recordings.digital(period, seconds)
+    window = max(ms for ms in _WINDOWS_MS if ms <= 100 * period) / 1000
+    result, row = scoring.train(name, case, window if recipe == "paper" else None, folder)
+    if recipe == "auto":
+        return [row | {"inference": "auto"}]
+    engines = {str(ms): {"window_seconds": ms / 1000} for ms in _WINDOWS_MS}
+    return [
+        row | {"inference": label, "esr_percent": scoring.following_esr(result, case, **engine)}
+        for label, engine in (engines | {"samples": {"engine": "samples"}}).items()
+    ]
+
+
+def main() -> None:
+    periods, recipes = _PERIODS, ["paper", "auto"]
+    if not recordings.layout():
+        print(f"Running the digital phaser instead. {recordings.HOW_TO_GET}")
+        periods = _DIGITAL_PERIODS
+    if runner.QUICK.value:
+        periods, recipes = dict(list(periods.items())[:2]), ["paper"]
+    runs = {
+        f"{name}_{recipe}": functools.partial(run, name, period, recipe)
+        for name, period in periods.items()
+        for recipe in recipes
+    }
+    if rows := runner.sweep(runs, experiment="inference_window", layout=recordings.layout()):
+        runner.write_table("inference_window", rows)
+        labels = {
+            row["case"]: f"{row['case']}, trained at {row['window_ms']:g} ms"
+            for row in runner.where(rows, recipe="paper")
+        }
+        cells = {(labels[row["case"]], row["inference"]): row["esr_percent"] for row in rows}
+        label = "window at inference (ms); the samples engine; the auto recipe"
+        runner.write_figure("inference_window", figures.esr_grid(cells, label))
+
+
+if __name__ == "__main__":
+    runner.main(main)

@@ -1,0 +1,139 @@
+"""Runs a sweep: resumably, over a job array, and merged into one table.
+
+Each run writes one small file in `--out`/runs when it ends. So a sweep that is started again skips
+what is done, shards need no lock, and whichever shard ends last finds every row there to merge.
+"""
+
+import csv
+import dataclasses
+import io
+import json
+import os
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from absl import app, flags, logging
+from matplotlib.figure import Figure
+
+import phaserjax
+from phaserjax.cli import cluster
+from phaserjax.errors import check_integer
+from phaserjax.files import atomic
+
+Row = dict[str, Any]
+Run = Callable[[Path], list[Row]]  # Takes a folder for checkpoints.
+
+OUT = flags.DEFINE_string("out", None, "The folder for results.", required=True)
+QUICK = flags.DEFINE_bool("quick", False, "A small version that takes about a minute.")
+_INDEX = flags.DEFINE_integer("shard_index", None, "This job's part. Default: from SLURM, or 0.")
+_COUNT = flags.DEFINE_integer("shard_count", None, "How many parts. Default: from SLURM, or 1.")
+_PATIENCE = flags.DEFINE_integer("patience", 300, "See Config.patience; 0 runs all 5000 steps.")
+cluster.define_flags(flags.FLAGS)
+
+
+def main(experiment: Callable[[], None]) -> None:
+    """Parses the flags and runs `experiment`, with no traceback for bad input or Ctrl-C."""
+
+    def guarded(argv: list[str]) -> None:
+        if argv[1:]:
+            raise app.UsageError(f"Unexpected argument {argv[1]!r}. Write flags as --name=value.")
+        logging.set_verbosity(logging.WARNING)  # Orbax is talkative.
+        try:
+            cluster.join(flags.FLAGS)
+            experiment()
+        except phaserjax.PhaserError as error:
+            raise SystemExit(f"Error: {error}") from None
+        except KeyboardInterrupt:
+            raise SystemExit("Stopped. Run the same command again to go on.") from None
+
+    app.run(guarded)
+
+
+def fit(dry: np.ndarray, wet: np.ndarray, folder: Path, **settings: Any) -> phaserjax.Result:
+    """A checkpointed fit at 44.1 kHz that ends the sweep if it is interrupted."""
+    cfg = phaserjax.Config(sample_rate=44_100, **settings)
+    if cfg.recipe == "paper":
+        cfg = dataclasses.replace(cfg, patience=_PATIENCE.value or None)
+        cfg = dataclasses.replace(cfg, steps=100, seeds=2) if QUICK.value else cfg
+    result = phaserjax.fit(dry, wet, cfg, checkpoint_dir=folder)
+    if not result.finished:
+        raise KeyboardInterrupt
+    return result
+
+
+def sweep(runs: dict[str, Run], **settings: Any) -> list[Row]:
+    """Does this shard's runs. Returns every shard's rows, or none while some are missing.
+
+    `settings` is whatever else the rows depend on; a folder holds one set of them.
+    """
+    folder, writer = Path(OUT.value) / "runs", jax.process_index() == 0
+    index, count = shard()
+    atomic.check_writable(folder)
+    _check_settings(settings | {"quick": QUICK.value, "patience": _PATIENCE.value})
+    files = {name: folder / f"{name}.json" for name in runs}
+    for name in [name for name in list(runs)[index::count] if not files[name].exists()]:
+        rows = runs[name](folder / name)
+        if writer:
+            atomic.write_text(files[name], json.dumps(rows))
+            shutil.rmtree(folder / name, ignore_errors=True)
+            print(f"{name}: done", flush=True)
+
+    if not writer:
+        return []
+    if missing := [name for name in runs if not files[name].exists()]:
+        print(f"{len(missing)} runs belong to other shards. The last to end writes the table.")
+        return []
+    return [row for file in files.values() for row in json.loads(file.read_text())]
+
+
+def shard() -> tuple[int, int]:
+    """This job's index and the number of jobs."""
+
+    def slurm(name: str, default: int) -> int:
+        return int(os.environ.get(f"SLURM_ARRAY_TASK_{name}", default))
+
+    in_array = (slurm("ID", 0) - slurm("MIN", 0)) // slurm("STEP", 1)
+    count = slurm("COUNT", 1) if _COUNT.value is None else _COUNT.value
+    count = check_integer("--shard_count", count, 1, 10**6)
+    index = in_array if _INDEX.value is None else _INDEX.value
+    return check_integer("--shard_index", index, 0, count - 1), count
+
+
+def write_table(name: str, rows: list[Row]) -> None:
+    """Writes `name`.csv, leaving out values that are lists."""
+    columns = [k for row in rows for k, value in row.items() if not isinstance(value, list)]
+    text = io.StringIO()
+    table = csv.DictWriter(text, dict.fromkeys(columns), extrasaction="ignore", lineterminator="\n")
+    table.writeheader()
+    for row in rows:
+        table.writerow({k: f"{v:.6g}" if isinstance(v, float) else v for k, v in row.items()})
+    path = Path(OUT.value) / f"{name}.csv"
+    atomic.write_text(path, text.getvalue())
+    print(f"Wrote {path}")
+
+
+def write_figure(name: str, figure: Figure) -> None:
+    with atomic.replacing(Path(OUT.value) / f"{name}.png") as file:
+        figure.savefig(file, format="png", dpi=100)
+
+
+def distinct(rows: list[Row], column: str) -> list[Any]:
+    return list(dict.fromkeys(row[column] for row in rows))
+
+
+def where(rows: list[Row], **values: Any) -> list[Row]:
+    return [row for row in rows if all(row.get(k) == v for k, v in values.items())]
+
+
+def _check_settings(settings: dict[str, Any]) -> None:
+    path = Path(OUT.value) / "settings.json"
+    if not path.exists():
+        atomic.write_text(path, json.dumps(settings))
+    elif json.loads(path.read_text()) != settings:
+        raise phaserjax.PhaserError(
+            f"{OUT.value} holds a sweep with other settings, {path.read_text()}. Use another --out."
+        )

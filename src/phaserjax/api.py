@@ -1,0 +1,74 @@
+"""`fit`: joins the fitting pipeline to checkpoints and Ctrl-C."""
+
+import contextlib
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from phaserjax.config import Config
+from phaserjax.errors import PhaserError
+from phaserjax.files import atomic
+from phaserjax.files.checkpoints import Checkpoints
+from phaserjax.fitting import pipeline
+from phaserjax.fitting.job import Job, Progress
+from phaserjax.fitting.result import Result
+
+
+def fit(
+    x: Any,
+    y: Any,
+    cfg: Config,
+    *,
+    progress: Callable[[Progress], None] | None = None,
+    checkpoint_dir: str | os.PathLike[str] | None = None,
+    resume: bool = True,
+) -> Result:
+    """Learns the phaser that turned `x` into `y`.
+
+    Ctrl-C or SIGTERM returns the best model so far, with `result.finished` false: check that in a
+    loop of fits. A second Ctrl-C raises `KeyboardInterrupt`.
+
+    Args:
+        x, y: The dry and wet recordings, as arrays or lists of floats or integer PCM. They need
+            not be aligned, or of one length.
+        cfg: The sample rate, and any other settings.
+        progress: Called as the fit goes, with `stage`, `done`, `total` and `esr` in a named tuple.
+        checkpoint_dir: Where to keep checkpoints. By default none are written.
+        resume: Go on from the checkpoint there, if there is one. If false, it is replaced.
+
+    Raises:
+        PhaserError: If the audio or the checkpoint cannot be used. Doubts that still leave a
+            model are in `result.warnings`.
+    """
+    if not isinstance(cfg, Config):
+        raise PhaserError(f"cfg is {cfg!r:.60}; pass phaserjax.Config(sample_rate=…).")
+    store = None
+    if checkpoint_dir is not None:
+        atomic.check_writable(Path(checkpoint_dir))
+        store = Checkpoints(Path(checkpoint_dir), resume=resume)
+    with _stop_requests() as requested:
+        try:
+            return pipeline.fit(x, y, cfg, Job(progress, requested.is_set, store))
+        finally:
+            if store:
+                store.wait()
+
+
+@contextlib.contextmanager
+def _stop_requests() -> Iterator[threading.Event]:
+    """Turns SIGINT and SIGTERM into an event, then hands them back."""
+    requested = threading.Event()
+
+    def handle(number: int, _: Any) -> None:
+        if requested.is_set() and number == signal.SIGINT:
+            raise KeyboardInterrupt
+        requested.set()
+
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                stack.callback(signal.signal, number, signal.signal(number, handle) or signal.SIG_DFL)
+        yield requested

@@ -1,0 +1,53 @@
+"""Writes files so that a crash or a full disk leaves the old contents whole."""
+
+import contextlib
+import os
+import tempfile
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+
+from phaserjax.errors import PhaserError
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yields a new file beside `path`, which takes its place if the block succeeds."""
+    target = Path(os.path.realpath(path))
+    temporary = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        if target.exists() and not target.is_file():
+            raise PhaserError(f"{path} is a folder or a device. Give the name of a file.")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        temporary.touch()
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(target)
+    except OSError as error:
+        raise write_error(path, error) from error
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as temporary:
+        temporary.write_bytes(text.encode(errors="backslashreplace"))
+
+
+def check_writable(folder: Path) -> None:
+    """Makes the folder, and raises unless a file can be written in it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+            probe.write(bytes(2**16))
+    except OSError as error:
+        raise write_error(folder, error) from error
+
+
+def write_error(path: Path, error: Exception) -> PhaserError:
+    reason = getattr(error, "strerror", None) or str(error).partition("\n")[0][:200]
+    return PhaserError(
+        f"Cannot write {path}: {reason}. Free some space, or choose a place that you can write to."
+    )
