@@ -31,7 +31,7 @@ OUT = flags.DEFINE_string("out", None, "The folder for results.", required=True)
 QUICK = flags.DEFINE_bool("quick", False, "A small version that takes about a minute.")
 _INDEX = flags.DEFINE_integer("shard_index", None, "This job's part. Default: from SLURM, or 0.")
 _COUNT = flags.DEFINE_integer("shard_count", None, "How many parts. Default: from SLURM, or 1.")
-_PATIENCE = flags.DEFINE_integer("patience", 300, "See Config.patience; 0 runs all 5000 steps.")
+_PATIENCE = flags.DEFINE_integer("patience", 200, "See Config.patience; 0 runs all 5000 steps.")
 cluster.define_flags(flags.FLAGS)
 
 

@@ -9,7 +9,12 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 _BY_SEED, _EVERYWHERE = PartitionSpec("seeds"), PartitionSpec()
-_HOST_BUDGET_BYTES = 2**30  # For devices that do not report their memory, such as CPUs.
+_CPU_BUDGET_BYTES = 2**24  # A CPU is fastest on as many seeds as stay in its cache.
+
+
+def jit(function: Callable[..., Any]) -> Any:
+    """`jax.jit`, free to use a CPU's widest vectors. XLA stops at 256 bits unless it is asked."""
+    return jax.jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512})
 
 
 def mesh() -> Mesh:
@@ -19,7 +24,7 @@ def mesh() -> Mesh:
 def batch_size(bytes_per_seed: int) -> int:
     """How many seeds a device can train at once in half of its memory."""
     stats = jax.local_devices()[0].memory_stats() or {}
-    budget = stats.get("bytes_limit", 2 * _HOST_BUDGET_BYTES) // 2
+    budget = stats.get("bytes_limit", 2 * _CPU_BUDGET_BYTES) // 2
     return int(gather(np.int32(max(1, budget // bytes_per_seed))).min())
 
 

@@ -75,7 +75,7 @@ def advance(objective: Objective, state: State, shared: tuple) -> tuple[State, j
 @functools.lru_cache(maxsize=16)
 def compiled(objective: Objective, mesh: Mesh, batch: int) -> Callable[..., Any]:
     """`advance` for all seeds, as one program."""
-    return jax.jit(devices.map_seeds(functools.partial(advance, objective), mesh, batch))
+    return devices.jit(devices.map_seeds(functools.partial(advance, objective), mesh, batch))
 
 
 def train(
