@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from phaserjax import limits
 from phaserjax.arrays import Array, namespace
@@ -11,8 +12,6 @@ from phaserjax.engines import recurrence
 from phaserjax.model import filters, network, phaser
 from phaserjax.model.filters import Filter
 from phaserjax.model.network import Network
-
-_FIXED_STATES = 9  # Two for each filter, and one for the loop's delay.
 
 
 class Section(NamedTuple):
@@ -40,8 +39,24 @@ class Circuit(NamedTuple):
     delay_memory: Array  # 0 for no delay, when that stage's unheard state would grow at Nyquist.
 
 
-def state_size(stages: int) -> int:
-    return _FIXED_STATES + stages
+class State(NamedTuple):
+    """Two integrators for each filter, one for the loop's delay, and one for each stage."""
+
+    filters: tuple[tuple[Array, Array], ...]
+    delay: Array
+    stages: Array
+
+    @classmethod
+    def of(cls, vector: Array) -> "State":
+        return cls(tuple((vector[i], vector[i + 1]) for i in range(0, 8, 2)), vector[8], vector[9:])
+
+    def vector(self) -> jax.Array:
+        return jnp.hstack(jax.tree.leaves(self))
+
+
+def at_rest(stages: int) -> np.ndarray:
+    """The vector of a silent `State`."""
+    return np.zeros(9 + stages, np.float32)
 
 
 def circuit(net: Network, native_rate: Array, sample_rate: Array) -> Circuit:
@@ -63,27 +78,29 @@ def stage_coefficients(break_hz: Array, native_rate: Array, sample_rate: Array) 
     return (g - 1) / (g + 1)
 
 
-def step(c: Circuit, state: jax.Array, inputs: tuple) -> tuple[jax.Array, jax.Array]:
-    """One sample. `inputs` is the dry sample and the stages' coefficients."""
+def step(c: Circuit, state: State, inputs: tuple, unroll: bool = True) -> tuple[State, jax.Array]:
+    """One sample. `inputs` is the dry sample and the stages' coefficients.
+
+    Under `jacfwd`, pass `unroll=False`: XLA recomputes an unrolled chain for each stage in it.
+    """
     x, coefficients = inputs
-    pre, wet, loop, post = ((state[i], state[i + 1]) for i in range(0, 8, 2))
-    delay, stages = state[8], [state[i] for i in range(_FIXED_STATES, len(state))]
+    pre, wet, loop, post = state.filters
     u = _output(c.pre, pre, x)
 
-    # Round the loop, each part's output is (gain)·(its input) + (what its state adds).
-    gain, offset = 1.0, 0.0
-    for k, held in enumerate(stages):
-        gain, offset = coefficients[k] * gain, _all_pass(coefficients[k], held, offset)[0]
-    returned = _output(c.loop, loop, _all_pass(c.delay, delay, offset)[0])
-    w = (u + c.feedback * returned) / (1 - c.feedback * c.loop.from_x * c.delay * gain)
+    # Each stage's input is gain·v + offset, where v, the first one's, is not yet known.
+    def through(before: tuple, stage: tuple) -> tuple[tuple, tuple]:
+        return (stage[0] * before[0], _all_pass(*stage, before[1])[0]), before
 
-    for k, held in enumerate(stages):
-        w, stages[k] = _all_pass(coefficients[k], held, w)
-    delayed, delay = _all_pass(c.delay, delay, w)
+    first = jnp.ones_like(u), jnp.zeros_like(u)
+    (gain, offset), (gains, offsets) = jax.lax.scan(through, first, (coefficients, state.stages), unroll=unroll)
+    returned = _output(c.loop, loop, _all_pass(c.delay, state.delay, offset)[0])
+    v = (u + c.feedback * returned) / (1 - c.feedback * c.loop.from_x * c.delay * gain)
+
+    w, stages = gain * v + offset, _all_pass(coefficients, state.stages, gains * v + offsets)[1]
+    delayed, delay = _all_pass(c.delay, state.delay, w)
     mixed = c.dry * u + c.level * _output(c.wet, wet, w)
-    sections = zip(c[:4], (pre, wet, loop, post), (x, w, delayed, mixed))
-    after = [value for section in sections for value in _advance(*section)]
-    return jnp.stack([*after, c.delay_memory * delay, *stages]), _output(c.post, post, mixed)
+    after = tuple(map(_advance, c[:4], state.filters, (x, w, delayed, mixed)))
+    return State(after, c.delay_memory * delay, stages), _output(c.post, post, mixed)
 
 
 @jax.jit(static_argnames=("sample_rate", "parallel"))
@@ -95,10 +112,10 @@ def run(
     break_hz = model.break_hz(cycles)[:, None] * model.stage_ratios
     inputs = x, stage_coefficients(break_hz, model.sample_rate, sample_rate)
     c = circuit(phaser.network_of(model), model.sample_rate, sample_rate)
-    size = state_size(model.stages)
-    if parallel or (parallel is None and jax.default_backend() != "cpu"):
-        return recurrence.block_parallel(lambda *a: step(c, *a), jnp.zeros(size), inputs)[1]
-    return recurrence.differentiable(step, size, jax.tree.map(jnp.float32, c), inputs)
+    c, rest = jax.tree.map(jnp.float32, (c, State.of(at_rest(model.stages))))
+    if parallel or (parallel is None and not recurrence.on_cpu()):
+        return recurrence.block_parallel(step, c, rest, inputs)[1]
+    return recurrence.differentiable(step, c, rest, inputs)
 
 
 def _section(f: Filter, native_rate: Array, speed: Array) -> Section:

@@ -44,7 +44,7 @@ def stream_init(model: Phaser, sample_rate: int | None = None, channels: int = 1
     sample_rate = model.sample_rate if sample_rate is None else sample_rate
     sample_rate = check_integer("sample_rate", sample_rate, *limits.SAMPLE_RATE_HZ)
     channels = check_integer("channels", channels, 1, limits.CHANNELS)
-    memory = np.zeros((channels, samples.state_size(model.stages)), np.float32)
+    memory = np.tile(samples.at_rest(model.stages), (channels, 1))
     return StreamState(sample_rate, _voice(model, sample_rate), memory, 0.0, np.zeros((channels, 4)))
 
 
@@ -144,15 +144,17 @@ def _piece(
     break_hz = phaser.sweep_at(sweep_hz, cycles) * jnp.exp(glide[0] * left)
     coefficients = samples.stage_coefficients(break_hz[:, None] * ratios, native_rate, sample_rate)
 
-    def step(state: jax.Array, inputs: tuple) -> tuple[jax.Array, jax.Array]:
-        active, left, *signal = inputs
-        gliding = circuit._replace(
-            dry=circuit.dry + glide[1] * left,
-            level=circuit.level + glide[2] * left,
-            feedback=circuit.feedback + glide[3] * left,
-        )
-        after, y = samples.step(gliding, state, tuple(signal))
-        return jnp.where(active, after, state), y
+    inputs = index < count, left, x, coefficients
+    state, y = recurrence.run(_gliding_step, (circuit, tuple(glide[1:])), samples.State.of(memory), inputs)
+    return jnp.concatenate([y, state.vector()])
 
-    memory, y = recurrence.run(step, memory, (index < count, left, x, coefficients))
-    return jnp.concatenate([y, memory])
+
+def _gliding_step(fixed: tuple, state: samples.State, inputs: tuple) -> tuple[samples.State, jax.Array]:
+    (circuit, (dry, level, feedback)), (active, left, *signal) = fixed, inputs
+    gliding = circuit._replace(
+        dry=circuit.dry + dry * left,
+        level=circuit.level + level * left,
+        feedback=circuit.feedback + feedback * left,
+    )
+    after, y = samples.step(gliding, state, tuple(signal))
+    return jax.tree.map(lambda new, old: jnp.where(active, new, old), after, state), y

@@ -7,6 +7,7 @@ import numpy as np
 
 _TAYLOR_TERMS = 9  # For half a sample at Nyquist the next term is under 2e-4.
 _PIECE, _MARGIN = 2**17, 2**11
+_DIFFERENCES = np.array([-3, 32, -168, 672, 0, -672, 168, -32, 3], np.float32) / 840
 
 
 class Clock(NamedTuple):
@@ -96,3 +97,8 @@ def excerpt(signal: np.ndarray, start: int, length: int) -> np.ndarray:
     if low < high:
         output[low - start : high - start] = signal[low:high]
     return output
+
+
+def derivative(signal: np.ndarray) -> np.ndarray:
+    """The slope per sample, by eighth-order central differences: within 3% to a quarter of fs."""
+    return np.convolve(signal, _DIFFERENCES, "same")

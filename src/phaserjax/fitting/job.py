@@ -2,13 +2,14 @@
 
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
 
 from phaserjax.fitting import devices
 
+T = TypeVar("T")
 _CHECKPOINT_SECONDS = 3.0
 
 
@@ -53,11 +54,21 @@ class Job:
         if self._progress:
             self._progress(Progress(stage, done, total, float(esr)))
 
-    def should_stop(self) -> bool:
-        """Whether any process was asked to stop. All processes must ask at the same points."""
-        if not self.stopped:
-            self.stopped = bool(devices.gather(bool(self._stop and self._stop())).any())
+    def should_stop(self, *, together: bool = False) -> bool:
+        """Whether to stop. With `together`, all processes must ask, and all get one answer."""
+        self.stopped = self.stopped or bool(self._stop and self._stop())
+        if together:
+            self.stopped = bool(devices.gather(self.stopped).any())
         return self.stopped
+
+    def once(self, name: str, like: T, compute: Callable[[], T]) -> T:
+        """`compute()`, or its result from before a restart. `like` has its tree structure."""
+        if (result := self.recall(name, like)) is None:
+            result = compute()
+            if self.stopped:
+                return result
+            self.keep(name, result)
+        return jax.tree.map(lambda x: x if np.ndim(x) else np.asarray(x).item(), result)
 
     def recall(self, name: str, like: Any) -> Any:
         """The pytree kept under `name`, with the structure of `like`, or None."""

@@ -95,7 +95,7 @@ def train(
     call, data = compiled(objective, mesh, batch), devices.replicate(data, mesh)
 
     while (done := trained.losses.shape[1]) < cfg.steps and not _plateau(trained, cfg.patience):
-        if done and job.should_stop():
+        if done and job.should_stop(together=True):
             break
         steps = min(STEPS_PER_CALL, cfg.steps - done)
         settings = devices.replicate((np.float32(cfg.learning_rate), np.int32(steps)), mesh)

@@ -1,0 +1,163 @@
+"""Levenberg–Marquardt on the samples engine.
+
+A Jacobian costs ten renders, so early ones come from a few segments, and more as progress slows.
+Every step is judged on all the audio.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from phaserjax import limits
+from phaserjax.fitting.estimate import Estimate
+from phaserjax.fitting.job import Job
+from phaserjax.fitting.problem import Outcome, Problem
+from phaserjax.fitting.segments import LENGTH
+from phaserjax.model import auto
+
+EXACT = 1e-8  # An ESR at which float32 and the sweep's table decide, and fitting is done.
+_LEAST_DELAY = 0.05  # At 0 the delay stage has no derivative.
+_PRIOR = 1e-3
+
+
+class Descent:
+    """Moves one estimate downhill. `free` says which unknowns may move."""
+
+    def __init__(self, problem: Problem, estimate: Estimate, job: Job) -> None:
+        self._problem, self._job, self._steps = problem, job, 0
+        self._now = problem.evaluate(problem.vector(estimate))
+        self._damping = 0.1 * min(self._now.esr, 1)
+        self._equations: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+        self._low, self._high = _bounds(problem)
+        self._prior, self._usual = _prior(problem)
+        at = problem.index
+        self.free = np.ones(len(self._low), bool)
+        self.free[at.params.log_ratios[estimate.stages * estimate.staggered :]] = False
+        self.free[at.wander] = len(at.wander) > 2
+        self.free[at.params.delay] = estimate.params.delay > 0
+        self._now = self._now._replace(vector=self._clipped(self._now.vector))
+
+    @property
+    def esr(self) -> float:
+        return self._now.esr
+
+    @property
+    def estimate(self) -> Estimate:
+        return self._problem.estimate(self._now)
+
+    def run(self, schedule: Sequence[tuple[float, int, float]], rival: float = np.inf) -> "Descent":
+        """For each (seconds in a Jacobian, most steps, least gain a step), steps until it slows.
+
+        Gives up early if, at its pace, it would not reach an ESR of `rival`.
+        """
+        for seconds, steps, least_gain in schedule:
+            slow = 0
+            for step in range(steps):
+                if self.esr < EXACT or self._job.should_stop():
+                    return self
+                before = self.esr
+                self._step(round(seconds * self._problem.sample_rate / LENGTH))
+                self._job.report("refine", self._steps, 0, self.esr)
+                slow = slow + 1 if self.esr > (1 - least_gain) * before else 0
+                if slow == 2:
+                    break
+                if step >= 3 and self.esr * (self.esr / before) ** 8 > 1.5 * rival:
+                    return self
+        return self
+
+    def simplify(self, unknowns: np.ndarray, value: float, tolerance: float) -> bool:
+        """Fixes some unknowns at `value` if, once the rest make up for it, the ESR is at most
+        `tolerance` of itself higher."""
+        unknowns = np.atleast_1d(unknowns)
+        if self._equations is None:
+            self._linearise(min(self._problem.count, 32))
+        free, jump = self.free.copy(), np.zeros(len(self.free))
+        free[unknowns], jump[unknowns] = False, value - self._now.vector[unknowns]
+        vector = self._solve(free, jump, self._damping + 1e-4 * self.esr)
+        vector[unknowns] = value
+        outcome = self._problem.evaluate(vector)
+        if outcome.esr > (1 + tolerance) * self.esr + 10 * EXACT:
+            return False
+        self._now, self.free = outcome, free
+        return True
+
+    def _linearise(self, count: int) -> None:
+        self._steps += 1
+        self._equations = *self._problem.normal_equations(self._now, count, self._steps), self._now.vector
+
+    def _step(self, count: int) -> None:
+        self._linearise(count)
+        damping = self._damping
+        for _ in range(4):
+            outcome = self._problem.evaluate(self._solve(self.free, np.zeros(len(self.free)), damping))
+            if self._cost(outcome) < self._cost(self._now):
+                self._now, self._damping = outcome, max(damping / 5, 1e-9)
+                return
+            damping *= 10
+        self._damping = min(damping / 100, 1.0)
+
+    def _cost(self, outcome: Outcome) -> float:
+        """The prior is relative to the ESR, so that it fades where the model can be exact."""
+        away = outcome.vector - self._usual
+        return outcome.esr * np.exp(min(away @ self._prior @ away, 10))
+
+    def _solve(self, free: np.ndarray, jump: np.ndarray, damping: float) -> np.ndarray:
+        """The best vector by the last normal equations, after `jump`."""
+        assert self._equations
+        (hessian, gradient, origin), vector = self._equations, self._now.vector + jump
+        if not np.isfinite(hessian).all():
+            return vector
+        gradient = gradient + hessian @ (vector - origin) + self.esr * self._prior @ (vector - self._usual)
+        # Every unknown is in units of about one, so damping is mostly alike for all.
+        ridge = damping * (1 + np.diag(hessian)) + 1e-7 * np.diag(hessian)
+        matrix = hessian + self.esr * self._prior + np.diag(ridge)
+        pressed = np.where(gradient > 0, vector <= self._low, vector >= self._high)
+        moving = free & ~pressed
+        vector[moving] -= np.linalg.solve(matrix[np.ix_(moving, moving)], gradient[moving])
+        return self._clipped(vector)
+
+    def _clipped(self, vector: np.ndarray) -> np.ndarray:
+        return np.where(self.free, np.clip(vector, self._low, self._high), vector)
+
+
+def _bounds(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    at, fs = problem.index, problem.sample_rate
+    low, high = np.full((2, at.wander[-1] + 1), [[-np.inf], [np.inf]])
+    seconds = (problem.knots[-1] - problem.knots[0]) / 2 / fs
+    for unknowns, span in (
+        (at.params.skew, (0.02, 0.98)),
+        (at.params.filters[:, 0], np.log([5, 0.45 * fs])),
+        (at.params.filters[:, 1], np.log([0.1, 30])),
+        (at.params.delay, (_LEAST_DELAY, 4 * max(1, fs / 44_100))),
+        (at.params.log_ratios, (-4, 4)),
+        (at.cycles, (0.1 * limits.SEARCH_RATE_HZ[0] * seconds, 0.95 * limits.KNOBS["rate_hz"][1] * seconds)),
+    ):
+        low[unknowns], high[unknowns] = span
+    return low, high
+
+
+def _prior(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """A quadratic form and its centre: flat filters, a plain sweep and a smooth wander.
+
+    It decides only what the audio leaves open. Above all it makes a delay the rig's latency,
+    which a filter could otherwise imitate.
+    """
+    at = problem.index
+    unit, usual = np.eye(at.wander[-1] + 1), np.zeros(at.wander[-1] + 1)
+    low, band, high = at.params.filters[:, 2:].T
+    usual[band[[0, 3]]] = usual[low[[0, 3]]] = usual[high[[0, 3]]] = 1
+    usual[at.params.skew] = 0.5
+    order = np.r_[np.arange(1 + auto.DEGREE), 2 + 2 * np.arange(auto.SINES)]
+    rows = [
+        unit[low] - unit[band],
+        unit[high] - unit[band],
+        unit[band[[0, 3]]],
+        unit[at.params.filters[:, 1]] * 0.3,
+        unit[[at.params.skew]],
+        unit[at.params.shape] * order[:, None],
+        unit[at.params.log_ratios] * 0.3,
+        unit[at.wander] * 0.1,
+        np.diff(unit[at.wander], 2, axis=0) * 300 / np.sqrt(len(at.wander)),
+    ]
+    stacked = np.concatenate(rows)
+    return _PRIOR * stacked.T @ stacked, usual
