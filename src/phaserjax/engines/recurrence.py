@@ -37,7 +37,7 @@ def scan(step: Step, fixed: Any, state: Any, inputs: Any, reverse: bool = False)
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
 
-def block_parallel(step: Step, fixed: Any, state: Any, inputs: Any) -> tuple[Any, jax.Array]:
+def block_parallel(step: Step, fixed: Any, state: Any, inputs: Any) -> tuple[Any, Any]:
     """The same result as `scan` in about 3·√n dependent steps.
 
     Each block maps its first state to its last by a matrix and an offset. Those maps are found
@@ -49,7 +49,7 @@ def block_parallel(step: Step, fixed: Any, state: Any, inputs: Any) -> tuple[Any
     whole = length // size * size
     blocks = jax.tree.map(lambda x: x[:whole].reshape(-1, size, *x.shape[1:]), inputs)
 
-    def run_block(first: jax.Array, block: Any) -> tuple[Any, jax.Array]:
+    def run_block(first: jax.Array, block: Any) -> tuple[Any, Any]:
         return jax.lax.scan(functools.partial(step, fixed), unravel(first), block)
 
     def state_map(block: Any) -> tuple[jax.Array, jax.Array]:
@@ -64,10 +64,10 @@ def block_parallel(step: Step, fixed: Any, state: Any, inputs: Any) -> tuple[Any
     vector, firsts = jax.lax.scan(chain, vector, jax.vmap(state_map)(blocks))
     outputs = jax.vmap(run_block)(firsts, blocks)[1]
     state, rest = run_block(vector, jax.tree.map(lambda x: x[whole:], inputs))
-    return state, jnp.concatenate([outputs.reshape(whole, *rest.shape[1:]), rest])
+    return state, jax.tree.map(lambda a, b: jnp.concatenate([a.reshape(whole, *b.shape[1:]), b]), outputs, rest)
 
 
-def run(step: Step, fixed: Any, state: Any, inputs: Any) -> tuple[Any, jax.Array]:
+def run(step: Step, fixed: Any, state: Any, inputs: Any) -> tuple[Any, Any]:
     """The last state and each step's output, in the form that suits the device."""
     return (scan if on_cpu() else block_parallel)(step, fixed, state, inputs)
 

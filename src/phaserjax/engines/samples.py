@@ -13,6 +13,8 @@ from phaserjax.model import filters, network, phaser
 from phaserjax.model.filters import Filter
 from phaserjax.model.network import Network
 
+CIRCUIT_SIZE = 29
+
 
 class Section(NamedTuple):
     """A state-variable filter, as weights on its input x and its two states."""
@@ -37,6 +39,16 @@ class Circuit(NamedTuple):
     feedback: Array
     delay: Array  # The loop's fractional delay is one more all-pass stage, with this coefficient.
     delay_memory: Array  # 0 for no delay, when that stage's unheard state would grow at Nyquist.
+
+    @classmethod
+    def of(cls, vector: Array) -> "Circuit":
+        """From its leaves in one array. Each separate argument costs XLA a kernel or a copy."""
+        pre, wet, loop, post = (Section(*(vector[i + k] for k in range(6))) for i in range(0, 24, 6))
+        return cls(pre, wet, loop, post, *(vector[i] for i in range(24, CIRCUIT_SIZE)))
+
+    def vector(self) -> Array:
+        xp = namespace(self)
+        return xp.stack(xp.broadcast_arrays(*jax.tree.leaves(self)))
 
 
 class State(NamedTuple):

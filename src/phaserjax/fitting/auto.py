@@ -20,6 +20,7 @@ _FINE = ((2.9, 16, 0.03), (8.0, 8, 0.015))
 _MOST_CANDIDATES = 5
 _STAGGER_GAIN = 0.15
 _POOR_ESR = 0.02
+_FAINT_FEEDBACK = 0.2
 
 
 def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
@@ -71,7 +72,6 @@ def _best_candidate(take: Take, span: tuple[int, int], ranked: rank.Ranked, job:
             break
         if not any(_alike(estimate, ranked.estimates[j]) for j in tried):
             estimate = estimate.spread(ranked.spreads[i] if ranked.spreads[i] > 0.5 else 0.0)
-            estimate = estimate._replace(params=estimate.params._replace(delay=max(estimate.params.delay, 0.1)))
             tried[i] = _descent(take, span, estimate, job).run(_ROUGH, best).estimate
     return min(tried.items(), key=lambda item: item[1].esr)
 
@@ -108,6 +108,9 @@ def _simplest(take: Take, length: int, estimate: Estimate, job: Job) -> Estimate
     descent.simplify(at.slip, 0.0, 0.1)
     if estimate.params.delay < 0.5:
         descent.simplify(at.params.delay, 0.0, 0.03)
+    if abs(estimate.model(take.sample_rate).feedback) < _FAINT_FEEDBACK:
+        # A shape learned from so little would mislead whoever turns the feedback up.
+        descent.simplify(at.params.filters[2, 3:], 0.0, 0.05 + 5e-5 / descent.esr)
     latency, drift = descent.estimate.clock
     if not drift and abs(latency - round(latency)) < 0.1:
         descent.simplify(at.latency, round(latency), 0.03)

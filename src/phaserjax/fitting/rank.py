@@ -1,7 +1,8 @@
 """The auto recipe's train stage: Adam on the best hypotheses side by side, to rank them.
 
 The loss is the frames engine's, taken before its inverse DFT and on a fixed grid of frames and
-bins, so that one small program serves every take and every stage count.
+bins, so that one program serves every take and every stage count. Compiling that program takes
+longer than running it, so it is kept small: one vector of parameters, and filters with fixed poles.
 """
 
 import dataclasses
@@ -11,13 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phaserjax.arrays import Array, constant, on_host
+from phaserjax.arrays import Array, constant
 from phaserjax.config import Config
 from phaserjax.fitting import search, train
 from phaserjax.fitting.clock import Take
 from phaserjax.fitting.estimate import Estimate
 from phaserjax.fitting.job import Job
 from phaserjax.model import auto, filters, network
+from phaserjax.model.filters import Filter
 
 _FRAMES, _BINS = 96, 56
 _SPREAD = 0.25  # Equal stages are a saddle point, from which a stagger could not be learned.
@@ -25,28 +27,44 @@ _MOST_OF_A_STAGE_COUNT = 3
 
 
 class Trial(NamedTuple):
-    """`phase` is at the middle of the frames, where it is least coupled with `rate_hz`.
+    """A hypothesis as numbers.
 
-    `lag` is in samples, and `spread` is the stages' standard deviation in log frequency.
+    Attributes:
+        gains: The band, low and high columns of `auto.Params.filters`, for wet, loop and post.
+        phase: At the middle of the frames, where it is least coupled with `rate_hz`.
+        lag: The wet side's, in samples.
+        spread: The stages' standard deviation in log frequency.
     """
 
-    params: auto.Params
+    skew: Array
+    dry: Array
     phase: Array
     rate_hz: Array
     lag: Array
     spread: Array
     stages: Array
+    gains: Array
+    shape: Array
+
+    @classmethod
+    def of(cls, vector: Array) -> "Trial":
+        return cls._make([*(vector[i] for i in range(7)), vector[7:16].reshape(3, 3), vector[16:]])
+
+    def vector(self) -> np.ndarray:
+        return np.concatenate([np.ravel(x) for x in self]).astype(np.float32)
 
 
 class Data(NamedTuple):
-    """(frames, bins) spectra. Adam moves each parameter in units of `pace`."""
+    """Spectra of (frames, bins), and what depends only on the bins' frequencies."""
 
     dry: Array
     wet: Array
     seconds: Array
-    hz: Array
+    radians: Array
+    warped: Array
+    responses: Array  # Of each of `Trial.gains`, (3, 3, bins).
     sample_rate: Array
-    pace: Trial
+    pace: Array  # The unit in which Adam moves each parameter.
 
 
 class Ranked(NamedTuple):
@@ -59,17 +77,20 @@ class Ranked(NamedTuple):
 
 
 class Objective(NamedTuple):
-    def loss(self, params: tuple[Trial, Trial], data: Data) -> jax.Array:
-        trial, fs = _moved(*params, data.pace), data.sample_rate
-        warped = filters.warp(data.hz, fs)
-        paths = network.paths(auto.network(trial.params), warped, data.hz, fs)
-        break_hz = auto.break_hz(trial.params, trial.phase + trial.rate_hz * data.seconds)
-        # Half of the stages lie above the sweep and half below: the two halves' arctangents add
-        # up to one. That makes the stage count a mere factor.
-        ratio = warped / network.warp_breaks(break_hz, fs)[:, None]
+    """The parameters are two rows: a `Trial` to start from, and how far Adam has moved it."""
+
+    def loss(self, params: jax.Array, data: Data) -> jax.Array:
+        trial = Trial.of(_moved(params, data.pace))
+        wet, loop, post = jnp.sum(trial.gains[..., None] * data.responses, axis=1)
+        basis = auto.sweep_basis(trial.skew, trial.phase + trial.rate_hz * data.seconds)
+        breaks = network.warp_breaks(jnp.exp(jnp.sum(basis * trial.shape, -1)), data.sample_rate)
+        # With half of the stages above the sweep and half below, two arctangents add up to one,
+        # and the stage count is a mere factor.
+        ratio = data.warped / breaks[:, None]
         angle = trial.stages * jnp.arctan2(2 * ratio * jnp.cosh(trial.spread), 1 - ratio**2)
-        response = paths.transfer(jax.lax.complex(jnp.cos(angle), -jnp.sin(angle)))
-        error = response * jnp.exp(-2j * np.pi * data.hz * trial.lag / fs) * data.dry - data.wet
+        gap = _phasor(angle) - loop
+        response = trial.dry + wet * gap.conj() * (1 / (gap.real**2 + gap.imag**2))
+        error = response * (post * _phasor(-data.radians * trial.lag)) * data.dry - data.wet
         return jnp.sum(error.real**2 + error.imag**2)
 
     score = loss
@@ -80,20 +101,37 @@ def rank(found: search.Found, take: Take, cfg: Config, job: Job) -> Ranked:
     hypotheses = _varied(found.hypotheses, cfg.seeds or 12)
     middle = float(found.evidence.seconds.mean())
     data = _data(found, middle)
-    starts = jax.tree.map(lambda *x: np.array(x, np.float32), *(_start(h, middle) for h in hypotheses))
-    trained = train.train(Objective(), (starts, jax.tree.map(np.zeros_like, starts)), data, cfg, job)
+    starts = np.array([_start(h, middle).vector() for h in hypotheses])
+    trained = train.train(Objective(), np.stack([starts, 0 * starts], axis=1), data, cfg, job)
 
-    best, estimates = on_host(_moved(*trained.state.best, data.pace)), []
-    for i, score in enumerate(trained.state.best_score):
-        t = on_host(jax.tree.map(lambda x, i=i: x[i], best))
-        phase = t.phase - t.rate_hz * (middle + found.start / take.sample_rate)
-        clock, gain = take.clock.moved(t.lag), found.evidence.gain
-        estimates.append(Estimate(t.params, round(t.stages), gain, t.rate_hz, phase, clock, esr=float(score)))
-    return Ranked(estimates, np.abs(best.spread).tolist(), list(map(_label, hypotheses)), trained.losses)
+    trials = [Trial.of(_moved(best, data.pace).astype(float)) for best in trained.state.best]
+    estimates = [
+        Estimate(
+            _params(t),
+            round(t.stages),
+            found.evidence.gain,
+            max(t.rate_hz, 1e-3),
+            t.phase - t.rate_hz * (middle + found.start / take.sample_rate),
+            take.clock.moved(t.lag),
+            esr=float(score),
+        )
+        for t, score in zip(trials, trained.state.best_score)
+    ]
+    return Ranked(estimates, [abs(t.spread) for t in trials], list(map(_label, hypotheses)), trained.losses)
 
 
-def _moved(start: Trial, moves: Trial, pace: Trial) -> Trial:
-    return jax.tree.map(lambda x, move, unit: constant(x) + move * unit, start, moves, pace)
+def _moved(params: Array, pace: Array) -> Array:
+    return constant(params[0]) + params[1] * pace
+
+
+def _phasor(angle: jax.Array) -> jax.Array:
+    return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+
+def _params(trial: Trial) -> auto.Params:
+    params = auto.flat(trial.dry, 0.0, 0.0, search.LOOP_DELAY_SAMPLES)
+    params.filters[1:, 2:] = trial.gains
+    return params._replace(skew=np.clip(trial.skew, 0.02, 0.98), shape=trial.shape)
 
 
 def _varied(hypotheses: list[search.Hypothesis], count: int) -> list[search.Hypothesis]:
@@ -124,11 +162,20 @@ def _data(found: search.Found, middle: float) -> Data:
     dry, wet = evidence.dry[:, bins], evidence.wet[:, bins]
     level = np.sqrt(np.mean(np.abs(dry) ** 2, axis=1, keepdims=True) + 0.1)
     level *= np.linalg.norm(wet / level) + 1e-12
-    order = np.r_[np.arange(1 + auto.DEGREE), 2 + 2 * np.arange(auto.SINES)]
-    pace = auto.Params(0.1, 0.5 / np.maximum(order, 1) ** 1.5, np.array([2, 1, 0.4, 0.4, 0.4]), 0.5, 1.0, 0.0)
-    rest = (evidence.seconds - middle, evidence.hz[bins], evidence.sample_rate)
-    rest += (Trial(pace, 0.08, 0.08 / middle, evidence.sample_rate / 44_100, 1.0, 0.0),)
-    return Data(dry / level, wet / level, *jax.tree.map(np.float32, rest))
+
+    hz, fs = evidence.hz[bins], evidence.sample_rate
+    warped, radians = filters.warp(hz, fs), 2 * np.pi * hz / fs
+    responses = np.array(
+        [
+            [filters.response(Filter(*poles[:2], *unit), warped, fs) for unit in ((1, 1, 1), (1, 0, 0), (0, 0, 1))]
+            for poles in auto.network(auto.flat(0, 0, 0, 0))[1:4]
+        ]
+    )
+    responses[1] *= np.exp(-1j * radians * search.LOOP_DELAY_SAMPLES)
+    shape = 0.5 / np.maximum(auto.ORDERS, 1) ** 1.5
+    pace = Trial(0.1, 0.5, 0.08, 0.08 / middle, fs / 44_100, 1.0, 0.0, np.full(9, 0.4), shape).vector()
+    data = Data(dry / level, wet / level, evidence.seconds - middle, radians, warped, responses, fs, pace)
+    return jax.tree.map(lambda x: np.asarray(x, np.complex64 if np.iscomplexobj(x) else np.float32), data)
 
 
 def _start(hypothesis: search.Hypothesis, middle: float) -> Trial:
@@ -136,7 +183,7 @@ def _start(hypothesis: search.Hypothesis, middle: float) -> Trial:
     stages, dry, feedback, polarity, lag = hypothesis.family
     wet = 1 + dry * feedback
     gain = polarity / np.sqrt(dry**2 + wet**2 / (1 - feedback**2))
-    params = auto.flat(gain * dry, gain * wet, feedback, search.LOOP_DELAY_SAMPLES)
+    params = auto.flat(gain * dry, gain * wet, feedback, 0.0)
 
     bins = len(hypothesis.log_hz)
     phases, skews = (x.ravel() for x in np.meshgrid(np.arange(48) / 48, [0.5, 0.35, 0.65, 0.2, 0.8]))
@@ -148,7 +195,9 @@ def _start(hypothesis: search.Hypothesis, middle: float) -> Trial:
     best = np.argmax(explained - 0.02 * (skews - 0.5) ** 2 - (shapes[:, 1] < 0))
     params.shape[:4] = shapes[best]
     phase = (phases[best] + hypothesis.rate_hz * middle) % 1
-    return Trial(params._replace(skew=skews[best]), phase, hypothesis.rate_hz, lag, _SPREAD, stages)
+    return Trial(
+        skews[best], params.dry, phase, hypothesis.rate_hz, lag, _SPREAD, stages, params.filters[1:, 2:], params.shape
+    )
 
 
 def _label(hypothesis: search.Hypothesis) -> str:

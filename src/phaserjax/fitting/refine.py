@@ -144,17 +144,14 @@ def _prior(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """
     at = problem.index
     unit, usual = np.eye(at.wander[-1] + 1), np.zeros(at.wander[-1] + 1)
-    low, band, high = at.params.filters[:, 2:].T
-    usual[band[[0, 3]]] = usual[low[[0, 3]]] = usual[high[[0, 3]]] = 1
-    usual[at.params.skew] = 0.5
-    order = np.r_[np.arange(1 + auto.DEGREE), 2 + 2 * np.arange(auto.SINES)]
+    levels = at.params.filters[[0, 3], 2]  # Those of pre and post only repeat the dry and wet gains.
+    usual[levels], usual[at.params.skew] = 1, 0.5
     rows = [
-        unit[low] - unit[band],
-        unit[high] - unit[band],
-        unit[band[[0, 3]]],
+        unit[at.params.filters[:, 3:].ravel()],
+        unit[levels],
         unit[at.params.filters[:, 1]] * 0.3,
         unit[[at.params.skew]],
-        unit[at.params.shape] * order[:, None],
+        unit[at.params.shape] * auto.ORDERS[:, None],
         unit[at.params.log_ratios] * 0.3,
         unit[at.wander] * 0.1,
         np.diff(unit[at.wander], 2, axis=0) * 300 / np.sqrt(len(at.wander)),

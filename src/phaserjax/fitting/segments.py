@@ -2,6 +2,9 @@
 
 Each call takes `BATCH` segments of `LENGTH` samples, and stages are padded to a few counts, so
 neither the take's length nor most changes of stage count compile anything, and memory is constant.
+
+Only the recursion is compiled. The scalar arithmetic that turns parameters into its controls would
+take XLA ten times as long to compile as the loop, so NumPy does it, with finite differences.
 """
 
 import concurrent.futures
@@ -19,7 +22,15 @@ from phaserjax.model import auto
 
 BATCH, LENGTH = 8, 4_096
 _CONTROL_SAMPLES = 16  # The sweep is computed this often, and interpolated.
-_LIKE = auto.flat(0, 0, 0, 0)
+_PERIODS = LENGTH // _CONTROL_SAMPLES
+_LIKE = auto.flat(1, 1, 0, 1)
+_DELTA = 1e-5
+
+
+class _Controls(NamedTuple):
+    circuit: Array
+    log_hz: Array  # (BATCH, _PERIODS + 1).
+    log_ratios: Array
 
 
 class Batch(NamedTuple):
@@ -48,12 +59,11 @@ def flatten(params: auto.Params, stages: int) -> np.ndarray:
     return np.concatenate([np.ravel(x) for x in params]).astype(float)
 
 
-def unflatten(vector: Array) -> auto.Params:
-    fields, start = [], 0
-    for like in _LIKE[:-1]:
-        fields.append(vector[start : start + np.size(like)].reshape(np.shape(like)))
-        start += np.size(like)
-    return auto.Params(*fields, vector[start:])
+def unflatten(vector: np.ndarray) -> auto.Params:
+    """The inverse of `flatten`, keeping any trailing axes."""
+    *parts, log_ratios = np.split(vector, np.cumsum([np.size(like) for like in _LIKE[:-1]]))
+    fields = (part.reshape(np.shape(like) + vector.shape[1:]) for part, like in zip(parts, _LIKE))
+    return auto.Params._make([*fields, log_ratios])
 
 
 def prepare(stages: int) -> None:
@@ -64,7 +74,7 @@ def prepare(stages: int) -> None:
 def play(vector: np.ndarray, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
     """The output, and each segment's last state."""
     program = _programs(slots(batch.stages))[0].result()
-    return jax.device_get(program(*_float32((vector, batch))))
+    return jax.device_get(program(*_float32((_controls(vector, batch), batch))))
 
 
 def products(vector: np.ndarray, batch: Batch, mask: np.ndarray, extra: np.ndarray) -> jax.Array:
@@ -73,57 +83,89 @@ def products(vector: np.ndarray, batch: Batch, mask: np.ndarray, extra: np.ndarr
     J's columns are the output's derivatives by `vector`, `phase` and `advance`, and then those of
     `extra`, which is (BATCH, LENGTH, 3).
     """
-    return _programs(slots(batch.stages))[1].result()(*_float32((vector, batch, mask, extra)))
+    arguments = _controls(vector, batch), _tangents(vector, batch), batch, mask, extra
+    return _programs(slots(batch.stages))[1].result()(*_float32(arguments))
+
+
+def _circuit(vector: np.ndarray, batch: Batch) -> np.ndarray:
+    net = auto.network(unflatten(vector))
+    return samples.circuit(net, batch.sample_rate, batch.sample_rate).vector()
+
+
+def _basis(skew: float, batch: Batch, lead: float = 0.0) -> np.ndarray:
+    ramp = np.linspace(0, 1, _PERIODS + 1)
+    return auto.sweep_basis(skew, lead + batch.phase[:, None] + batch.advance[:, None] * ramp)
+
+
+def _controls(vector: np.ndarray, batch: Batch) -> _Controls:
+    params = unflatten(vector)
+    return _Controls(_circuit(vector, batch), _basis(params.skew, batch) @ params.shape, params.log_ratios)
+
+
+def _tangents(vector: np.ndarray, batch: Batch) -> _Controls:
+    """The controls' derivatives, along a leading axis of J's columns."""
+    params, at = unflatten(vector), unflatten(np.arange(len(vector)))
+    unit = np.eye(len(vector), len(vector) + 2)
+    up, down = (_circuit(vector[:, None] + step * unit, batch) for step in (_DELTA, -_DELTA))
+    basis, log_hz = _basis(params.skew, batch), np.zeros((len(vector) + 2, BATCH, _PERIODS + 1))
+    log_hz[at.shape] = np.moveaxis(basis, -1, 0)
+    log_hz[at.skew] = (_basis(params.skew + _DELTA, batch) - basis) @ params.shape / _DELTA
+    log_hz[-2] = (_basis(params.skew, batch, _DELTA) - basis) @ params.shape / _DELTA
+    log_hz[-1] = log_hz[-2] * np.linspace(0, 1, _PERIODS + 1)
+    return _Controls((up - down).T / (2 * _DELTA), log_hz, unit[at.log_ratios].T)
 
 
 @functools.cache
 def _programs(count: int) -> list[concurrent.futures.Future]:
-    audio, each = np.zeros((BATCH, LENGTH)), np.zeros(BATCH)
-    batch = Batch(audio, each, each, np.tile(samples.at_rest(count), (BATCH, 1)), each, 0, 0)
-    arguments = _float32((flatten(_LIKE, count), batch, audio, np.zeros((BATCH, LENGTH, 3))))
+    audio, each, vector = np.zeros((BATCH, LENGTH)), np.zeros(BATCH), flatten(_LIKE, count)
+    batch = Batch(audio, each, each, np.tile(samples.at_rest(count), (BATCH, 1)), each, count, 44_100)
+    controls, tangents, batch, mask, extra = _float32(
+        (_controls(vector, batch), _tangents(vector, batch), batch, audio, np.zeros((BATCH, LENGTH, 3)))
+    )
     pool = concurrent.futures.ThreadPoolExecutor(1)
     futures = [
-        pool.submit(lambda: devices.jit(_play).lower(*arguments[:2]).compile()),
-        pool.submit(lambda: devices.jit(_products).lower(*arguments).compile()),
+        pool.submit(lambda: devices.jit(_play).lower(controls, batch).compile()),
+        pool.submit(lambda: devices.jit(_products).lower(controls, tangents, batch, mask, extra).compile()),
     ]
     pool.shutdown(wait=False)
     return futures
 
 
-def _play(vector: jax.Array, batch: Batch, unroll: bool = True) -> tuple[jax.Array, jax.Array]:
-    params, fs = unflatten(vector), batch.sample_rate
-    circuit = jax.tree.map(jnp.float32, samples.circuit(auto.network(params), fs, fs))
-    ramp = np.linspace(0, 1, LENGTH // _CONTROL_SAMPLES + 1, dtype=np.float32)
-    break_hz = auto.break_hz(params, batch.phase[:, None] + batch.advance[:, None] * ramp)
-    coefficients = samples.stage_coefficients(break_hz[..., None] * jnp.exp(params.log_ratios), fs, fs)
+def _play(controls: _Controls, batch: Batch, unroll: bool = True) -> tuple[jax.Array, jax.Array]:
+    break_hz = jnp.exp(jnp.minimum(controls.log_hz[..., None] + controls.log_ratios, 20))
+    coefficients = samples.stage_coefficients(break_hz, batch.sample_rate, batch.sample_rate)
     # A stage with a coefficient of 1 passes its input unchanged.
-    coefficients = jnp.where(jnp.arange(len(params.log_ratios)) < batch.stages, coefficients, 1)
-
-    def control_period(circuit: samples.Circuit, state: samples.State, inputs: tuple) -> tuple:
-        dry, first, last = inputs
-
-        def step(state: samples.State, item: tuple) -> tuple:
-            return samples.step(circuit, state, (item[0], first + item[1] * (last - first)), unroll)
-
-        return jax.lax.scan(step, state, (dry, np.arange(_CONTROL_SAMPLES, dtype=np.float32) / _CONTROL_SAMPLES))
-
-    def segment(carried: jax.Array, inputs: tuple) -> tuple:
-        dry, controls, given, joined = inputs
-        state = samples.State.of(jnp.where(joined > 0, carried, given))
-        periods = dry.reshape(-1, _CONTROL_SAMPLES), controls[:-1], controls[1:]
-        state, output = recurrence.run(control_period, circuit, state, periods)
-        return state.vector(), (output.ravel(), state.vector())
-
-    return jax.lax.scan(segment, batch.states[0], (batch.dry, coefficients, batch.states, batch.joined))[1]
+    coefficients = jnp.where(jnp.arange(len(controls.log_ratios)) < batch.stages, coefficients, 1)
+    restart = (batch.joined[:, None] == 0) & (jnp.arange(_PERIODS) == 0)
+    given = jnp.repeat(batch.states[:, None], _PERIODS, axis=1)
+    dry = batch.dry.reshape(BATCH, _PERIODS, -1)
+    periods = jax.tree.map(
+        lambda x: x.reshape(-1, *x.shape[2:]), (dry, coefficients[:, :-1], coefficients[:, 1:], restart, given)
+    )
+    period = functools.partial(_control_period, unroll)
+    output, states = recurrence.run(period, controls.circuit, batch.states[0], periods)[1]
+    return output.reshape(BATCH, LENGTH), states[_PERIODS - 1 :: _PERIODS]
 
 
-def _products(vector: jax.Array, batch: Batch, mask: jax.Array, extra: jax.Array) -> jax.Array:
-    def output(v: jax.Array) -> jax.Array:
-        moved = batch._replace(phase=batch.phase + v[-2], advance=batch.advance + v[-1])
-        return _play(v[:-2], moved, unroll=False)[0]
+def _control_period(unroll: bool, vector: jax.Array, carried: jax.Array, inputs: tuple) -> tuple:
+    dry, first, last, restart, given = inputs
+    circuit, state = samples.Circuit.of(vector), samples.State.of(jnp.where(restart, given, carried))
 
-    jacobian = jax.jacfwd(output)(jnp.pad(vector, (0, 2)))
-    columns = jnp.concatenate([jacobian, extra], axis=-1) * mask[..., None]
+    def step(state: samples.State, item: tuple) -> tuple:
+        return samples.step(circuit, state, (item[0], first + item[1] * (last - first)), unroll)
+
+    ramp = np.arange(_CONTROL_SAMPLES, dtype=np.float32) / _CONTROL_SAMPLES
+    state, output = jax.lax.scan(step, state, (dry, ramp))
+    return state.vector(), (output, state.vector())
+
+
+def _products(
+    controls: _Controls, tangents: _Controls, batch: Batch, mask: jax.Array, extra: jax.Array
+) -> jax.Array:
+    def column(tangent: _Controls) -> jax.Array:
+        return jax.jvp(lambda c: _play(c, batch, unroll=False)[0], (controls,), (tangent,))[1]
+
+    columns = jnp.concatenate([jax.vmap(column, out_axes=-1)(tangents), extra], -1) * mask[..., None]
     return jnp.einsum("snp,snq->spq", columns, columns, precision="highest")
 
 

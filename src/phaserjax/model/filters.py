@@ -61,7 +61,7 @@ def peak_gain(f: Filter) -> Array:
     inner = ((sign * f.low - f.high * x) ** 2 + width * f.band**2 * x) / (
         (sign - x) ** 2 + width * x
     )
-    return xp.sqrt(xp.maximum(xp.maximum(n0, n2), inner.max()) + 1e-20)
+    return xp.sqrt(xp.maximum(xp.maximum(n0, n2), inner.max(0)) + 1e-20)
 
 
 def from_biquad(b: np.ndarray, a: np.ndarray, sample_rate: int) -> Filter:
