@@ -17,7 +17,11 @@ _TIMES = np.arange(0, _SECONDS, 0.005)
 
 
 def run(name: str, window: float | None, folder: Path) -> list[runner.Row]:
-    case = recordings.digital(2, _SECONDS) if name == "DP-2" else recordings.small_stone(name, _SECONDS)
+    case = (
+        recordings.digital(2, _SECONDS)
+        if name == "DP-2"
+        else recordings.small_stone(name, _SECONDS)
+    )
     result, row = scoring.train(name, case, window, folder)
     model, values = result.model, dict(result.paper_values or {})
     for key in [key for key, value in values.items() if isinstance(value, list)]:
@@ -62,7 +66,9 @@ def main() -> None:
         ]
         runner.write_table("parameters", parameters)
         cells = {
-            (row["case"], f"{row['window_ms']:g}" if row["window_ms"] else "auto"): row["esr_percent"]
+            (row["case"], f"{row['window_ms']:g}" if row["window_ms"] else "auto"): row[
+                "esr_percent"
+            ]
             for row in rows
         }
         runner.write_figure("frame_size", figures.esr_grid(cells, "training window (ms)"))

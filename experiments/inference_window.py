@@ -16,7 +16,11 @@ _DIGITAL_PERIODS = {"DP-0.5": 0.5, "DP-2": 2.0, "DP-8": 8.0}
 def run(name: str, period: float, recipe: str, folder: Path) -> list[runner.Row]:
     """Trains on three cycles, with the window of the grid that is 5 to 10% of the period."""
     seconds = 3 * period
-    case = recordings.small_stone(name, seconds) if name in _PERIODS else recordings.digital(period, seconds)
+    case = (
+        recordings.small_stone(name, seconds)
+        if name in _PERIODS
+        else recordings.digital(period, seconds)
+    )
     window = max(ms for ms in _WINDOWS_MS if ms <= 100 * period) / 1000
     result, row = scoring.train(name, case, window if recipe == "paper" else None, folder)
     if recipe == "auto":

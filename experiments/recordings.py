@@ -95,11 +95,18 @@ def small_stone(name: str, seconds: float) -> Case:
         names = "input_dry", f"colour={colour}_rate={knob}oclock"
         dry, wet = (read(f"small_stone/{n}.wav")[end - split : end + test] for n in names)
         return Case(dry, wet, split, "chirps", "guitar")
-    if name in ("SS-A", "SS-D") and split <= len(chirps := read("ddsp-phaser/exp1/train_input*")) + 441:
+    if (
+        name in ("SS-A", "SS-D")
+        and split <= len(chirps := read("ddsp-phaser/exp1/train_input*")) + 441
+    ):
         start = max(len(chirps) - split, 0)
         dry = np.r_[chirps[start:], read("ddsp-phaser/dry/full_input_dry.mp3")[:test]]
-        train, full = (read(f"ddsp-phaser/exp1/{name}_{part}_colour*") for part in ("train", "full"))
-        return Case(dry, np.r_[train[start:], full[:test]], len(chirps) - start, "MP3 chirps", "MP3 guitar")
+        train, full = (
+            read(f"ddsp-phaser/exp1/{name}_{part}_colour*") for part in ("train", "full")
+        )
+        return Case(
+            dry, np.r_[train[start:], full[:test]], len(chirps) - start, "MP3 chirps", "MP3 guitar"
+        )
     dry, wet = (side[: split + test] for side in exp3(name))
     return Case(dry, wet, split, "MP3 guitar", "MP3 guitar")
 

@@ -4,6 +4,8 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import phaserjax
 import runner
 from phaserjax.fitting import clock
@@ -19,7 +21,9 @@ def following_esr(result: phaserjax.Result, case: Case, **engine: Any) -> float:
     return 100 * phaserjax.esr(clock.read(case.wet, lag, len(case.dry))[scored], estimate[scored])
 
 
-def train(name: str, case: Case, window: float | None, folder: Path) -> tuple[phaserjax.Result, runner.Row]:
+def train(
+    name: str, case: Case, window: float | None, folder: Path
+) -> tuple[phaserjax.Result, runner.Row]:
     """The paper recipe at a window in seconds, or the auto recipe if there is none."""
     settings = {"recipe": "paper", "window_seconds": window} if window else {}
     result = runner.fit(*case.training, folder, **settings)
@@ -36,3 +40,13 @@ def train(name: str, case: Case, window: float | None, folder: Path) -> tuple[ph
         "trained_on": case.trained_on,
         "scored_on": case.scored_on,
     }
+
+
+def noise_peak(model: phaserjax.Phaser, minutes: int = 10) -> float:
+    """The output's peak over white noise of peak 1, in units of the model's gain."""
+    noise = np.random.default_rng(0).uniform(-1, 1, 60 * model.sample_rate).astype(np.float32)
+    state, peak = phaserjax.stream_init(model), 0.0
+    for _ in range(1 if runner.QUICK.value else minutes):
+        state, output = phaserjax.stream(model, state, noise)
+        peak = max(peak, float(np.abs(output).max()))
+    return peak / abs(model.gain)

@@ -70,5 +70,7 @@ def _stop_requests() -> Iterator[threading.Event]:
     with contextlib.ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM):
-                stack.callback(signal.signal, number, signal.signal(number, handle) or signal.SIG_DFL)
+                stack.callback(
+                    signal.signal, number, signal.signal(number, handle) or signal.SIG_DFL
+                )
         yield requested

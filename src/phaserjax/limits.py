@@ -1,8 +1,11 @@
 """The ranges that the package accepts. docs/recording.md and docs/model.md list them."""
 
+from phaserjax.errors import PhaserError
+
 SAMPLE_RATE_HZ = (8_000, 384_000)
 CHANNELS = 64
 FIT_SECONDS = (0.25, 1_800.0)
+FIT_SAMPLES = 2**30  # In one file, over all channels.
 SEEDS = 4_096
 STEPS = 1_000_000
 STAGES = (2, 12)
@@ -26,3 +29,18 @@ KNOBS = {
     "mix": (0.0, 1.0),
     "stereo_phase": (-1.0, 1.0),
 }
+
+
+def check_seconds(name: str, seconds: float) -> None:
+    """Raises unless a side's length is within the"""
+    least, most = FIT_SECONDS
+    if seconds < least:
+        raise PhaserError(
+            f"{name} is too short: {seconds:.4g} s, where {least} s is the least. Record at least "
+            "two cycles of the sweep; 10 s is usually enough."
+        )
+    if seconds > most:
+        raise PhaserError(
+            f"{name} is too long: {seconds:.0f} s, where the limit is {most:.0f} s. Cut it, or "
+            "choose a part with --start_seconds and --duration_seconds."
+        )

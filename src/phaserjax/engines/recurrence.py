@@ -64,7 +64,9 @@ def block_parallel(step: Step, fixed: Any, state: Any, inputs: Any) -> tuple[Any
     vector, firsts = jax.lax.scan(chain, vector, jax.vmap(state_map)(blocks))
     outputs = jax.vmap(run_block)(firsts, blocks)[1]
     state, rest = run_block(vector, jax.tree.map(lambda x: x[whole:], inputs))
-    return state, jax.tree.map(lambda a, b: jnp.concatenate([a.reshape(whole, *b.shape[1:]), b]), outputs, rest)
+    return state, jax.tree.map(
+        lambda a, b: jnp.concatenate([a.reshape(whole, *b.shape[1:]), b]), outputs, rest
+    )
 
 
 def run(step: Step, fixed: Any, state: Any, inputs: Any) -> tuple[Any, Any]:

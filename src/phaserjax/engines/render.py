@@ -67,7 +67,9 @@ def choose(
         engine = "samples" if model.recipe == "auto" and window_seconds is None else "frames"
     if check_choice("engine", engine, ENGINES) == "samples":
         if window_seconds is not None:
-            raise PhaserError("The samples engine has no window. Drop window_seconds or the engine.")
+            raise PhaserError(
+                "The samples engine has no window. Drop window_seconds or the engine."
+            )
         return sample_rate, None
     window_seconds = model.window_seconds if window_seconds is None else window_seconds
     window_seconds = check_number("window_seconds", window_seconds, *limits.STORED_WINDOW_SECONDS)

@@ -43,7 +43,9 @@ class Circuit(NamedTuple):
     @classmethod
     def of(cls, vector: Array) -> "Circuit":
         """From its leaves in one array. Each separate argument costs XLA a kernel or a copy."""
-        pre, wet, loop, post = (Section(*(vector[i + k] for k in range(6))) for i in range(0, 24, 6))
+        pre, wet, loop, post = (
+            Section(*(vector[i + k] for k in range(6))) for i in range(0, 24, 6)
+        )
         return cls(pre, wet, loop, post, *(vector[i] for i in range(24, CIRCUIT_SIZE)))
 
     def vector(self) -> Array:
@@ -81,7 +83,17 @@ def circuit(net: Network, native_rate: Array, sample_rate: Array) -> Circuit:
     most = 1.0001 * limits.FEEDBACK / filters.peak_gain(stable[2])
     feedback = xp.clip(net.feedback, -most, most)
     delay = (speed - net.delay_samples) / (speed + net.delay_samples)
-    return Circuit(pre, wet, loop, post, net.dry, net.level, feedback, delay, xp.where(delay < 0.9999, 1.0, 0.0))
+    return Circuit(
+        pre,
+        wet,
+        loop,
+        post,
+        net.dry,
+        net.level,
+        feedback,
+        delay,
+        xp.where(delay < 0.9999, 1.0, 0.0),
+    )
 
 
 def stage_coefficients(break_hz: Array, native_rate: Array, sample_rate: Array) -> Array:
@@ -104,7 +116,9 @@ def step(c: Circuit, state: State, inputs: tuple, unroll: bool = True) -> tuple[
         return (stage[0] * before[0], _all_pass(*stage, before[1])[0]), before
 
     first = jnp.ones_like(u), jnp.zeros_like(u)
-    (gain, offset), (gains, offsets) = jax.lax.scan(through, first, (coefficients, state.stages), unroll=unroll)
+    (gain, offset), (gains, offsets) = jax.lax.scan(
+        through, first, (coefficients, state.stages), unroll=unroll
+    )
     returned = _output(c.loop, loop, _all_pass(c.delay, state.delay, offset)[0])
     v = (u + c.feedback * returned) / (1 - c.feedback * c.loop.from_x * c.delay * gain)
 
@@ -117,7 +131,11 @@ def step(c: Circuit, state: State, inputs: tuple, unroll: bool = True) -> tuple[
 
 @jax.jit(static_argnames=("sample_rate", "parallel"))
 def run(
-    model: phaser.Phaser, x: jax.Array, cycles: Array, sample_rate: int, parallel: bool | None = None
+    model: phaser.Phaser,
+    x: jax.Array,
+    cycles: Array,
+    sample_rate: int,
+    parallel: bool | None = None,
 ) -> jax.Array:
     """Mono `x` from rest, with the LFO at `cycles` on the first sample. Differentiable."""
     cycles = cycles + model.rate_hz / sample_rate * jnp.arange(len(x))

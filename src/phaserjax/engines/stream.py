@@ -1,6 +1,5 @@
 """The samples engine, block by block, with explicit state."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -8,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from phaserjax import limits
-from phaserjax.arrays import as_audio, on_host
+from phaserjax.arrays import as_audio
 from phaserjax.engines import recurrence, samples
-from phaserjax.errors import PhaserError, PhaserWarning, check_integer
+from phaserjax.errors import PhaserError, check_integer
 from phaserjax.model import phaser, stability
 from phaserjax.model.phaser import Phaser
 
@@ -41,11 +40,14 @@ class StreamState(NamedTuple):
 
 def stream_init(model: Phaser, sample_rate: int | None = None, channels: int = 1) -> StreamState:
     """The state of a stream at rest, at the model's own sample rate unless another is given."""
+    phaser.check_model(model)
     sample_rate = model.sample_rate if sample_rate is None else sample_rate
     sample_rate = check_integer("sample_rate", sample_rate, *limits.SAMPLE_RATE_HZ)
     channels = check_integer("channels", channels, 1, limits.CHANNELS)
     memory = np.tile(samples.at_rest(model.stages), (channels, 1))
-    return StreamState(sample_rate, _voice(model, sample_rate), memory, 0.0, np.zeros((channels, 4)))
+    return StreamState(
+        sample_rate, _voice(model, sample_rate), memory, 0.0, np.zeros((channels, 4))
+    )
 
 
 def stream(model: Phaser, state: StreamState, block: Any) -> tuple[StreamState, np.ndarray]:
@@ -100,11 +102,7 @@ def channel_phase(model: Phaser, channel: int) -> Any:
 
 
 def _voice(source: Phaser, sample_rate: int) -> _Voice:
-    model = on_host(source)
-    if reason := stability.instability(model):
-        message = f"In this model {reason}, so the samples engine plays the nearest stable one."
-        warnings.warn(f"{message} The frames engine plays it as it is.", PhaserWarning, stacklevel=4)
-        model = stability.stabilised(model)
+    model = stability.playable(source)
     circuit = samples.circuit(phaser.network_of(model), model.sample_rate, sample_rate)
     # A call costs microseconds for each argument, so the scalars travel as one array.
     scalars = [model.sample_rate, *jax.tree.leaves(circuit)]
@@ -135,8 +133,7 @@ def _piece(
     sample_rate: int,
 ) -> jax.Array:
     """One channel's output, followed by its state after the first `count` samples."""
-    sections = (samples.Section(*scalars[i : i + 6]) for i in range(1, 25, 6))
-    native_rate, circuit = scalars[0], samples.Circuit(*sections, *scalars[25:])
+    native_rate, circuit = scalars[0], samples.Circuit.of(scalars[1:])
     count, glide, memory = carried[0], carried[1:5], carried[5:]
     x, cycles = signals
     index = jnp.arange(len(x))
@@ -145,11 +142,15 @@ def _piece(
     coefficients = samples.stage_coefficients(break_hz[:, None] * ratios, native_rate, sample_rate)
 
     inputs = index < count, left, x, coefficients
-    state, y = recurrence.run(_gliding_step, (circuit, tuple(glide[1:])), samples.State.of(memory), inputs)
+    state, y = recurrence.run(
+        _gliding_step, (circuit, tuple(glide[1:])), samples.State.of(memory), inputs
+    )
     return jnp.concatenate([y, state.vector()])
 
 
-def _gliding_step(fixed: tuple, state: samples.State, inputs: tuple) -> tuple[samples.State, jax.Array]:
+def _gliding_step(
+    fixed: tuple, state: samples.State, inputs: tuple
+) -> tuple[samples.State, jax.Array]:
     (circuit, (dry, level, feedback)), (active, left, *signal) = fixed, inputs
     gliding = circuit._replace(
         dry=circuit.dry + dry * left,

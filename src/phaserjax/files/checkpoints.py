@@ -35,12 +35,14 @@ class Checkpoints:
 
     def restore(self, fingerprint: dict[str, Any]) -> dict[str, np.ndarray]:
         self._header = {"version": _VERSION, "fingerprint": fingerprint}
-        numbered = self._numbered()
-        if not (self._resume and numbered):
+        found = numbered(self._folder)
+        if not (self._resume and found):
             return {}
-        header, arrays = read(numbered[-1])
+        header, arrays = read(found[-1])
         if header["version"] > _VERSION:
-            raise PhaserError(f"The checkpoint in {self._folder} is from a newer release. Upgrade phaserjax.")
+            raise PhaserError(
+                f"The checkpoint in {self._folder} is from a newer release. Upgrade phaserjax."
+            )
         differences = [
             "other audio" if name == "audio" else f"{name}={value}"
             for name, value in header["fingerprint"].items()
@@ -68,7 +70,7 @@ class Checkpoints:
             warnings.warn(message, PhaserWarning, stacklevel=2)
 
     def _write(self, arrays: dict[str, np.ndarray]) -> None:
-        older = self._numbered()
+        older = numbered(self._folder)
         header = np.frombuffer(json.dumps(self._header).encode(), np.uint8)
         self._folder.mkdir(parents=True, exist_ok=True)
         partial = self._folder / f"{uuid.uuid4().hex}.partial"
@@ -81,10 +83,11 @@ class Checkpoints:
             for folder in self._folder.glob("*.partial*"):
                 shutil.rmtree(folder, ignore_errors=True)
 
-    def _numbered(self) -> list[Path]:
-        """Orbax's own marker tells a checkpoint from a folder of the user's."""
-        folders = [file.parent for file in self._folder.glob("*/_CHECKPOINT_METADATA")]
-        return sorted((f for f in folders if f.name.isdecimal()), key=lambda f: int(f.name))
+
+def numbered(parent: Path) -> list[Path]:
+    """The checkpoints, oldest first. Orbax's own marker tells one from a folder of the user's."""
+    folders = [file.parent for file in parent.glob("*/_CHECKPOINT_METADATA")]
+    return sorted((f for f in folders if f.name.isdecimal()), key=lambda f: int(f.name))
 
 
 def read(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -93,7 +96,9 @@ def read(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         arrays = {k: np.asarray(v) for k, v in _checkpointer().restore(folder.absolute()).items()}
         return json.loads(arrays.pop(_HEADER).tobytes()), arrays
     except Exception as error:  # Orbax and its storage layer raise many kinds.
-        raise PhaserError(f"The checkpoint {folder} is damaged. Delete it and fit again.") from error
+        raise PhaserError(
+            f"The checkpoint {folder} is damaged. Delete it and fit again."
+        ) from error
 
 
 def _checkpointer() -> Any:

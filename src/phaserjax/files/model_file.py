@@ -35,7 +35,10 @@ _NUMBERS = {
     "loop_delay_samples": (0.0, 1e3),
     "window_seconds": limits.STORED_WINDOW_SECONDS,
 }
-_LISTS = {"stage_ratios": (limits.STAGES, (1e-4, 1e4)), "sweep_hz": (limits.SWEEP_POINTS, (1e-6, 1e9))}
+_LISTS = {
+    "stage_ratios": (limits.STAGES, (1e-4, 1e4)),
+    "sweep_hz": (limits.SWEEP_POINTS, (1e-6, 1e9)),
+}
 _FIELDS = ("recipe", "finished", *_INTEGERS, *_NUMBERS, *FILTERS, *_LISTS)
 
 
@@ -119,7 +122,9 @@ def _filter(name: str, value: Any) -> Filter:
     _check_fields(value, Filter._fields, f"the {name} filter")
     f = Filter(*(check_number(f"{name}.{key}", value[key], *_LARGE) for key in Filter._fields))
     if min(abs(f.frequency_hz), abs(f.damping)) < 1e-12:
-        raise PhaserError(f"the {name} filter is unstable. Give it a frequency and damping above 0.")
+        raise PhaserError(
+            f"the {name} filter is unstable. Give it a frequency and damping above 0."
+        )
     return f
 
 
@@ -137,7 +142,9 @@ def _check_fields(value: Any, names: Iterable[str], what: str) -> None:
     if missing := [name for name in names if name not in value]:
         raise PhaserError(f'{what} is missing the field "{missing[0]}". Put it back, or fit again.')
     if unknown := [name for name in value if name not in names]:
-        hint = "".join(f', or edit "{name}"' for name in difflib.get_close_matches(unknown[0], names, 1))
+        hint = "".join(
+            f', or edit "{name}"' for name in difflib.get_close_matches(unknown[0], names, 1)
+        )
         raise PhaserError(f"{what} has an unknown field, {unknown[0]!r:.60}. Remove it{hint}.")
 
 

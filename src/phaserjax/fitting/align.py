@@ -117,4 +117,6 @@ def _fine(
     if not clock.drift and score[best].max() < 1.2 * score[steps].max():
         best = steps
     offset = offsets[score[best].argmax()] / _UPSAMPLE
-    return Clock(float(clock.latency + offset - drifts[best] * middle), float(clock.drift + drifts[best]))
+    return Clock(
+        float(clock.latency + offset - drifts[best] * middle), float(clock.drift + drifts[best])
+    )

@@ -32,17 +32,23 @@ def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
     focus, like = (found.start, found.stop), ranked.estimates[0]
     is_long = focus != (0, length)
 
-    chosen, estimate = job.once("rough", (0, like), lambda: _best_candidate(take, focus, ranked, job))
+    chosen, estimate = job.once(
+        "rough", (0, like), lambda: _best_candidate(take, focus, ranked, job)
+    )
     everywhere = _followed(take, length, estimate) if is_long else estimate
     play = functools.partial(_play, everywhere, take.sample_rate)
     take, hum_hz = hum.removed(take._replace(clock=everywhere.clock), play)
 
-    estimate = job.once("fine", like, lambda: _descent(take, focus, estimate, job).run(_FINE).estimate)
+    estimate = job.once(
+        "fine", like, lambda: _descent(take, focus, estimate, job).run(_FINE).estimate
+    )
     estimate = job.once("stagger", like, lambda: _best_stagger(take, focus, estimate, job))
     if is_long:
         schedule = ((max(8.0, length / take.sample_rate / 3), 5, 0.02),)
         estimate = _followed(take, length, estimate)
-        estimate = job.once("whole", like, lambda: _descent(take, (0, length), estimate, job).run(schedule).estimate)
+        estimate = job.once(
+            "whole", like, lambda: _descent(take, (0, length), estimate, job).run(schedule).estimate
+        )
     estimate = job.once("simple", like, lambda: _simplest(take, length, estimate, job))
 
     scores = np.array([e.esr for e in ranked.estimates])
@@ -59,7 +65,9 @@ def _descent(take: Take, span: tuple[int, int], estimate: Estimate, job: Job) ->
     return Descent(Problem(take, *span, estimate), estimate, job)
 
 
-def _best_candidate(take: Take, span: tuple[int, int], ranked: rank.Ranked, job: Job) -> tuple[int, Estimate]:
+def _best_candidate(
+    take: Take, span: tuple[int, int], ranked: rank.Ranked, job: Job
+) -> tuple[int, Estimate]:
     """Refines the best hypothesis a little, and others if they ranked close or it does poorly."""
     order = np.argsort([e.esr for e in ranked.estimates], kind="stable").tolist()
     tried: dict[int, Estimate] = {}
@@ -67,7 +75,9 @@ def _best_candidate(take: Take, span: tuple[int, int], ranked: rank.Ranked, job:
         estimate, best = ranked.estimates[i], min((e.esr for e in tried.values()), default=np.inf)
         margin = 3.0 if best > _POOR_ESR else 1.3 if best > 1e-4 else 1.0
         if tried and (
-            job.stopped or len(tried) == _MOST_CANDIDATES or estimate.esr > margin * ranked.estimates[order[0]].esr
+            job.stopped
+            or len(tried) == _MOST_CANDIDATES
+            or estimate.esr > margin * ranked.estimates[order[0]].esr
         ):
             break
         if not any(_alike(estimate, ranked.estimates[j]) for j in tried):
@@ -77,7 +87,11 @@ def _best_candidate(take: Take, span: tuple[int, int], ranked: rank.Ranked, job:
 
 
 def _alike(a: Estimate, b: Estimate) -> bool:
-    return a.stages == b.stages and abs(a.rate_hz / b.rate_hz - 1) < 0.01 and abs(a.esr / b.esr - 1) < 0.05
+    return (
+        a.stages == b.stages
+        and abs(a.rate_hz / b.rate_hz - 1) < 0.01
+        and abs(a.esr / b.esr - 1) < 0.05
+    )
 
 
 def _best_stagger(take: Take, span: tuple[int, int], estimate: Estimate, job: Job) -> Estimate:
@@ -96,7 +110,9 @@ def _followed(take: Take, length: int, estimate: Estimate) -> Estimate:
     middle = estimate.knots.mean()
     # Across the whole take, the aligner's drift is better than one from a part.
     clock = take.clock.moved(estimate.clock.lag(middle) - take.clock.lag(middle))
-    knots, wander = lock.follow(estimate.model(take.sample_rate), take._replace(clock=clock).part(0, length))
+    knots, wander = lock.follow(
+        estimate.model(take.sample_rate), take._replace(clock=clock).part(0, length)
+    )
     return estimate._replace(clock=clock, knots=knots, wander=wander)
 
 
@@ -119,4 +135,6 @@ def _simplest(take: Take, length: int, estimate: Estimate, job: Job) -> Estimate
 
 def _play(estimate: Estimate, sample_rate: int, audio: np.ndarray, start: int) -> np.ndarray:
     lead = estimate.lead(start + np.arange(len(audio))) + estimate.rate_hz * start / sample_rate % 1
-    return stream.advance(stream.stream_init(estimate.model(sample_rate)), audio[:, None], lead)[1][:, 0]
+    return stream.advance(stream.stream_init(estimate.model(sample_rate)), audio[:, None], lead)[1][
+        :, 0
+    ]

@@ -29,7 +29,9 @@ class Clock(NamedTuple):
             when = "late" if self.latency > 0 else "early"
             notes.append(f"The wet side is {abs(self.latency):.2f} samples {when}; it was aligned.")
         if self.drift:
-            notes.append(f"The two clocks drift {1e6 * self.drift:+.1f} ppm apart; this was undone.")
+            notes.append(
+                f"The two clocks drift {1e6 * self.drift:+.1f} ppm apart; this was undone."
+            )
         return notes
 
 
@@ -53,7 +55,9 @@ class Take(NamedTuple):
     def part(self, start: int, stop: int) -> "Take":
         """The take from one dry sample to another, with time zero at the first."""
         clock = Clock(float(self.clock.lag(start)) + start, self.clock.drift)
-        return self._replace(dry=self.dry[start:stop], dry_live=self.dry_live[start:stop], clock=clock)
+        return self._replace(
+            dry=self.dry[start:stop], dry_live=self.dry_live[start:stop], clock=clock
+        )
 
     def valid(self) -> np.ndarray:
         """Which dry samples have both sides recorded."""

@@ -1,5 +1,6 @@
 """Spreads seeds over every device of every process."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,9 +13,15 @@ _BY_SEED, _EVERYWHERE = PartitionSpec("seeds"), PartitionSpec()
 _CPU_BUDGET_BYTES = 2**24  # A CPU is fastest on as many seeds as stay in its cache.
 
 
-def jit(function: Callable[..., Any]) -> Any:
-    """`jax.jit`, free to use a CPU's widest vectors. XLA stops at 256 bits unless it is asked."""
-    return jax.jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512})
+def jit(function: Callable[..., Any], *, quickly: bool = False) -> Any:
+    """`jax.jit`, free to use a CPU's widest vectors, where XLA would stop at 256 bits.
+
+    `quickly` skips LLVM's costlier passes, which do nothing for a loop over samples.
+    """
+    options = {"xla_cpu_prefer_vector_width": 512} | (
+        {"xla_backend_optimization_level": 1} if quickly else {}
+    )
+    return jax.jit(function, compiler_options=options if _accepts(tuple(options.items())) else None)
 
 
 def mesh() -> Mesh:
@@ -77,3 +84,15 @@ def _place(tree: Any, sharding: NamedSharding) -> Any:
         return jax.make_array_from_callback(x.shape, sharding, lambda index: x[index])
 
     return jax.tree.map(lambda x: place(np.asarray(x)), tree)
+
+
+@functools.cache
+def _accepts(options: tuple[tuple[str, int], ...]) -> bool:
+    """XLA's options come and go between releases, and an unknown one is an error."""
+    if jax.default_backend() != "cpu":
+        return False
+    try:
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True

@@ -10,7 +10,9 @@ import numpy as np
 
 from phaserjax.fitting.clock import Take
 
-Play = Callable[[np.ndarray, int], np.ndarray]  # Audio that starts at a dry sample, through the model.
+Play = Callable[
+    [np.ndarray, int], np.ndarray
+]  # Audio that starts at a dry sample, through the model.
 
 _MAINS_HZ = np.concatenate([np.arange(hz - 0.6, hz + 0.6, 0.001) for hz in (50, 60)])
 _HARMONICS = np.arange(1, 13)
@@ -35,7 +37,9 @@ def removed(take: Take, play: Play) -> tuple[Take, float | None]:
         normal += 1e-4 * np.diag(np.diag(normal))  # Where the pedal is still, either side would do.
         in_dry, in_wet = np.split(np.linalg.lstsq(normal, basis @ (target - estimate))[0], 2)
         sides[0][start:stop] -= in_dry @ waves * take.dry_live[start:stop]
-        first, last = np.clip([round(n + take.clock.lag(n)) for n in (start, stop)], 0, len(take.wet))
+        first, last = np.clip(
+            [round(n + take.clock.lag(n)) for n in (start, stop)], 0, len(take.wet)
+        )
         position = (np.arange(first, last) - take.clock.latency) / (1 + take.clock.drift) - start
         sides[1][first:last] -= in_wet @ _waves(lines / fs, position) * take.wet_live[first:last]
     return take._replace(dry=sides[0], wet=sides[1]), float(found[0]) if found else None
@@ -44,7 +48,9 @@ def removed(take: Take, play: Play) -> tuple[Take, float | None]:
 def _lines(target: np.ndarray, estimate: np.ndarray, sample_rate: int) -> np.ndarray:
     """The mains harmonics, in Hz, at which the two differ by far more than a misfit would."""
     step = sample_rate // 3_000
-    low = np.stack([x[: len(x) // step * step].reshape(-1, step).mean(1) for x in (target, estimate)])
+    low = np.stack(
+        [x[: len(x) // step * step].reshape(-1, step).mean(1) for x in (target, estimate)]
+    )
     size = 16 << low.shape[1].bit_length()
     spectra = np.fft.rfft(low * np.hanning(low.shape[1]), size)
     error, per_hz = np.abs(spectra[0] - spectra[1]) ** 2, size * step / sample_rate
@@ -52,7 +58,9 @@ def _lines(target: np.ndarray, estimate: np.ndarray, sample_rate: int) -> np.nda
     # A periodic test signal has lines of its own, but there the error is a small part of both.
     power = error[bins] * (error[bins] > 0.1 * np.max(np.abs(spectra[:, bins]) ** 2, axis=0))
     best = power.sum(1).argmax()
-    around = np.array([np.median(error[b - round(15 * per_hz) : b + round(15 * per_hz)]) for b in bins[best]])
+    around = np.array(
+        [np.median(error[b - round(15 * per_hz) : b + round(15 * per_hz)]) for b in bins[best]]
+    )
     keep = power[best] > 50 * around
     # A line's peak, times the window's width in bins, is its energy.
     energy = power[best][keep].sum() * 1.5 * size / low.shape[1]

@@ -37,7 +37,9 @@ def prepare(
     rates = dry_rate, wet_rate or dry_rate
     sides = [
         _mono(side, name, rate, channel, corrections)
-        for side, name, rate, channel in zip((dry, wet), ("dry", "wet"), rates, (dry_channel, wet_channel))
+        for side, name, rate, channel in zip(
+            (dry, wet), ("dry", "wet"), rates, (dry_channel, wet_channel)
+        )
     ]
     if np.array_equal(*sides):
         raise PhaserError(
@@ -88,27 +90,12 @@ def check_usable(take: Take, what: str) -> None:
         )
 
 
-def check_seconds(name: str, seconds: float) -> None:
-    """Raises unless a side's length is within the limits."""
-    least, most = limits.FIT_SECONDS
-    if seconds < least:
-        raise PhaserError(
-            f"{name} is too short: {seconds:.4g} s, where {least} s is the least. Record at least "
-            "two cycles of the sweep; 10 s is usually enough."
-        )
-    if seconds > most:
-        raise PhaserError(
-            f"{name} is too long: {seconds:.0f} s, where the limit is {most:.0f} s. Cut it, or "
-            "choose a part with --start_seconds and --duration_seconds."
-        )
-
-
 def _mono(samples: Any, name: str, rate: int, channel: int | None, notes: list[str]) -> np.ndarray:
     label = f"The {name} side"
     if shape := getattr(samples, "shape", None):  # Before any copy is made.
-        check_seconds(label, max(shape) / rate)
+        limits.check_seconds(label, max(shape) / rate)
     audio = as_audio(samples, label)
-    check_seconds(label, max(audio.shape) / rate)
+    limits.check_seconds(label, max(audio.shape) / rate)
     audio = audio[None] if audio.ndim == 1 else audio.T if len(audio) > audio.shape[1] else audio
     check_integer(f"{label}'s number of channels", len(audio), 1, limits.CHANNELS)
     if channel is None:

@@ -14,7 +14,7 @@ _CHECKPOINT_SECONDS = 3.0
 
 
 class Progress(NamedTuple):
-    """`done` of at most `total` steps of a stage, and the lowest ESR in it so far."""
+    """`done` steps of a stage, of `total` or of 0 if that is unknown, and the ESR that it is at."""
 
     stage: str
     done: int
@@ -50,7 +50,7 @@ class Job:
         if self._store:
             self._arrays = self._store.restore(fingerprint)
 
-    def report(self, stage: str, done: int = 0, total: int = 1, esr: float = np.nan) -> None:
+    def report(self, stage: str, done: int = 0, total: int = 0, esr: float = np.nan) -> None:
         if self._progress:
             self._progress(Progress(stage, done, total, float(esr)))
 

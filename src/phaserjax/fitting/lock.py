@@ -34,7 +34,9 @@ def tables(model: Phaser, take: Take, lags: tuple[float, ...] = (0.0,)) -> list[
     evidence = spectra.of(take, 0.023 if model.rate_hz < 4 else 0.008, _MOST_FRAMES)
     responses = transfer(model, evidence.hz, np.arange(_PHASES) / _PHASES, take.sample_rate)
     weight = (evidence.weight / evidence.weight.mean())[:, None]
-    return [Table(weight * evidence.delayed(lag).agreement(responses), evidence.seconds) for lag in lags]
+    return [
+        Table(weight * evidence.delayed(lag).agreement(responses), evidence.seconds) for lag in lags
+    ]
 
 
 def best_line(table: Table, slowest_hz: float, fastest_hz: float) -> Line:
@@ -47,7 +49,9 @@ def best_line(table: Table, slowest_hz: float, fastest_hz: float) -> Line:
     sums = np.fft.irfft(along[harmonics, steps[:, None] * harmonics % size], _PHASES)
     step, phase = np.unravel_index(sums.argmax(), sums.shape)
     rate_hz = steps[step] / (size * spacing)
-    return Line(float(sums.max()), float(rate_hz), float(phase / _PHASES - rate_hz * table.seconds[0]))
+    return Line(
+        float(sums.max()), float(rate_hz), float(phase / _PHASES - rate_hz * table.seconds[0])
+    )
 
 
 def follow(model: Phaser, take: Take) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ from phaserjax.config import Config
 from phaserjax.engines import stream
 from phaserjax.engines.render import render
 from phaserjax.errors import PhaserError
-from phaserjax.fitting import auto, intake, paper, verdict
+from phaserjax.fitting import auto, devices, intake, paper, verdict
 from phaserjax.fitting.clock import Clock, Take
 from phaserjax.fitting.job import Job
 from phaserjax.fitting.result import Audio, Result
@@ -31,13 +31,16 @@ def fit(x: Any, y: Any, cfg: Config, job: Job) -> Result:
     job.begin(_fingerprint(whole, cfg))
     fitted = (paper if cfg.recipe == "paper" else auto).fit(whole, split, cfg, job)
     job.checkpoint()
+    job.stopped = bool(devices.gather(job.stopped).any())
     model = dataclasses.replace(fitted.model, finished=not job.stopped)
 
     take, valid = fitted.take, fitted.take.valid()
     wet, steady = take.aligned() * valid, render(model, take.dry) * valid
     estimate, cycles = steady[:split], model.phase + model.rate_hz / fs * np.arange(split)
     if fitted.wander is not None:
-        _, followed = stream.advance(stream.stream_init(model), take.dry[:split, None], fitted.wander)
+        _, followed = stream.advance(
+            stream.stream_init(model), take.dry[:split, None], fitted.wander
+        )
         estimate, cycles = followed[:, 0] * valid[:split], cycles + fitted.wander
     audio = Audio(take.dry[:split] * valid[:split], wet[:split], estimate, cycles)
 
@@ -57,7 +60,7 @@ def fit(x: Any, y: Any, cfg: Config, job: Job) -> Result:
         audio=audio,
         config=cfg,
     )
-    warnings = (*verdict.warnings(result, prepared.confidence), *result.warnings)
+    warnings = (*verdict.of_fit(result, prepared.confidence), *result.warnings)
     return dataclasses.replace(result, warnings=warnings)
 
 

@@ -50,19 +50,27 @@ class Problem:
         valid = self._part.valid()
         valid[: min(round(_SETTLING_SECONDS * self._fs), len(valid) // 10)] = False
         self._mask = self._cut(valid)
-        self._scale = 1 / (np.linalg.norm(self._part.dry * valid) * np.sqrt(1 / max(valid.sum(), 1)) + 1e-30)
+        self._scale = 1 / (
+            np.linalg.norm(self._part.dry * valid) * np.sqrt(1 / max(valid.sum(), 1)) + 1e-30
+        )
         self._dry = self._cut(self._part.dry * np.float32(self._scale))
         power = np.mean((self._dry * self._mask) ** 2, axis=1)
         self._worth = power / (power + 0.3) + 1e-12
 
         # Closer knots could pass a wrong sweep shape off as wander.
         spacing = self._fs * max(1.0, 0.5 / like.rate_hz)
-        self.knots = np.linspace(start, stop, int(np.clip((stop - start) // spacing, 1, _MOST_KNOTS)) + 1)
+        self.knots = np.linspace(
+            start, stop, int(np.clip((stop - start) // spacing, 1, _MOST_KNOTS)) + 1
+        )
         self._edges = start + LENGTH * np.arange(self.count + 1)
-        self._line = np.stack([np.ones(self.count + 1), (self._edges - self._middle) / self._half], 1)
+        self._line = np.stack(
+            [np.ones(self.count + 1), (self._edges - self._middle) / self._half], 1
+        )
         size = len(segments.flatten(like.params, like.stages))
         self.index = Unknowns(
-            segments.unflatten(np.arange(size)), *(size + np.arange(4)), size + 4 + np.arange(len(self.knots))
+            segments.unflatten(np.arange(size)),
+            *(size + np.arange(4)),
+            size + 4 + np.arange(len(self.knots)),
         )
         self._read_wet(self.vector(like))
 
@@ -74,7 +82,9 @@ class Problem:
         per_sample = estimate.rate_hz / self._fs
         lfo = estimate.phase + per_sample * self._middle, per_sample * self._half
         lag = estimate.clock.lag(self._middle), estimate.clock.drift * self._half
-        return np.r_[segments.flatten(estimate.params, estimate.stages), lfo, lag, estimate.lead(self.knots)]
+        return np.r_[
+            segments.flatten(estimate.params, estimate.stages), lfo, lag, estimate.lead(self.knots)
+        ]
 
     def estimate(self, outcome: Outcome) -> Estimate:
         """Any trend in the wander goes into the steady rate."""
@@ -107,14 +117,23 @@ class Problem:
         esr = float(np.einsum("i,i", error, error)) / self._energy
         return Outcome(vector, esr if np.isfinite(esr) else np.inf, output, states)
 
-    def normal_equations(self, outcome: Outcome, count: int, turn: int) -> tuple[np.ndarray, np.ndarray]:
+    def normal_equations(
+        self, outcome: Outcome, count: int, turn: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """JᵀJ and Jᵀr in units of ESR, from `count` segments that differ with `turn`."""
         vector, at = outcome.vector, self.index
-        if np.abs(self._line[[0, -1]] @ (vector[[at.latency, at.slip]] - self._read_at)).max() > _TAYLOR_SAMPLES:
+        if (
+            np.abs(self._line[[0, -1]] @ (vector[[at.latency, at.slip]] - self._read_at)).max()
+            > _TAYLOR_SAMPLES
+        ):
             self._read_wet(vector)
         chosen, cycles, grams, energy = self._choose(count, turn), self._cycles(vector), [], 1e-30
         for group in chosen.reshape(-1, BATCH):
-            target, slope, mask = self._target(vector, group), self._wet[1][group], self._mask[group]
+            target, slope, mask = (
+                self._target(vector, group),
+                self._wet[1][group],
+                self._mask[group],
+            )
             extra = np.stack([-slope, -slope * _RAMP, outcome.output[group] - target], -1)
             batch = self._batch(cycles, group, outcome.states)
             grams.append(segments.products(vector[: at.phase], batch, mask, extra))
@@ -127,7 +146,9 @@ class Problem:
         for row in (0, 1):
             hats = np.interp(self._edges[chosen + row], self.knots, np.arange(len(self.knots)))
             chain[:, row, :2] = chain[:, row + 2, 2:4] = self._line[chosen + row]
-            chain[:, row, 4:] = np.maximum(1 - np.abs(hats[:, None] - np.arange(len(self.knots))), 0)
+            chain[:, row, 4:] = np.maximum(
+                1 - np.abs(hats[:, None] - np.arange(len(self.knots))), 0
+            )
         chain[:, 1::2] -= chain[:, 0::2]
         stacked = chain.reshape(4 * len(chosen), -1).T
         cross = stacked @ gram[:, size:-1].reshape(4 * len(chosen), -1)
@@ -142,17 +163,23 @@ class Problem:
         if count > 0.75 * self.count:
             return np.arange(self.count)
         total = np.cumsum(self._worth)
-        offsets = (0.618 * (turn + np.arange(count) ** 2)) % 1  # Even steps could beat with the LFO.
+        offsets = (
+            0.618 * (turn + np.arange(count) ** 2)
+        ) % 1  # Even steps could beat with the LFO.
         return np.searchsorted(total, (np.arange(count) + offsets) / count * total[-1])
 
     def _cycles(self, vector: np.ndarray) -> np.ndarray:
         at = self.index
-        return self._line @ vector[[at.phase, at.cycles]] + np.interp(self._edges, self.knots, vector[at.wander])
+        return self._line @ vector[[at.phase, at.cycles]] + np.interp(
+            self._edges, self.knots, vector[at.wander]
+        )
 
     def _batch(self, cycles: np.ndarray, chosen: np.ndarray, states: np.ndarray) -> segments.Batch:
         phase, advance = cycles[chosen] % 1, cycles[chosen + 1] - cycles[chosen]
         joined = np.r_[False, np.diff(chosen) == 1]
-        return segments.Batch(self._dry[chosen], phase, advance, states[chosen], joined, self._like.stages, self._fs)
+        return segments.Batch(
+            self._dry[chosen], phase, advance, states[chosen], joined, self._like.stages, self._fs
+        )
 
     def _clock(self, vector: np.ndarray) -> Clock:
         drift = float(vector[self.index.slip] / self._half)
@@ -162,14 +189,18 @@ class Problem:
         """The wet side at the vector's lag, with two derivatives from which to move it a little."""
         latency, drift = self._clock(vector)
         local = Clock(latency + (1 + drift) * self._start, drift)
-        wet = clock.read(self._part.wet, local, len(self._part.dry)) * np.float32(self._scale / self._like.gain)
+        wet = clock.read(self._part.wet, local, len(self._part.dry)) * np.float32(
+            self._scale / self._like.gain
+        )
         slope = clock.derivative(wet)
         self._wet = [self._cut(x) for x in (wet, slope, clock.derivative(slope) / 2)]
         self._read_at = vector[[self.index.latency, self.index.slip]]
         self._energy = float(np.sum((self._wet[0] * self._mask) ** 2, dtype=float)) + 1e-30
 
     def _target(self, vector: np.ndarray, chosen: np.ndarray | slice) -> np.ndarray:
-        lags = (self._line @ (vector[[self.index.latency, self.index.slip]] - self._read_at)).astype(np.float32)
+        lags = (
+            self._line @ (vector[[self.index.latency, self.index.slip]] - self._read_at)
+        ).astype(np.float32)
         lag = lags[:-1][chosen, None] + (lags[1] - lags[0]) * _RAMP
         wet, slope, curve = (x[chosen] for x in self._wet)
         return wet + lag * (slope + lag * curve)

@@ -117,7 +117,9 @@ def rank(found: search.Found, take: Take, cfg: Config, job: Job) -> Ranked:
         )
         for t, score in zip(trials, trained.state.best_score)
     ]
-    return Ranked(estimates, [abs(t.spread) for t in trials], list(map(_label, hypotheses)), trained.losses)
+    return Ranked(
+        estimates, [abs(t.spread) for t in trials], list(map(_label, hypotheses)), trained.losses
+    )
 
 
 def _moved(params: Array, pace: Array) -> Array:
@@ -167,15 +169,24 @@ def _data(found: search.Found, middle: float) -> Data:
     warped, radians = filters.warp(hz, fs), 2 * np.pi * hz / fs
     responses = np.array(
         [
-            [filters.response(Filter(*poles[:2], *unit), warped, fs) for unit in ((1, 1, 1), (1, 0, 0), (0, 0, 1))]
+            [
+                filters.response(Filter(*poles[:2], *unit), warped, fs)
+                for unit in ((1, 1, 1), (1, 0, 0), (0, 0, 1))
+            ]
             for poles in auto.network(auto.flat(0, 0, 0, 0))[1:4]
         ]
     )
     responses[1] *= np.exp(-1j * radians * search.LOOP_DELAY_SAMPLES)
     shape = 0.5 / np.maximum(auto.ORDERS, 1) ** 1.5
-    pace = Trial(0.1, 0.5, 0.08, 0.08 / middle, fs / 44_100, 1.0, 0.0, np.full(9, 0.4), shape).vector()
-    data = Data(dry / level, wet / level, evidence.seconds - middle, radians, warped, responses, fs, pace)
-    return jax.tree.map(lambda x: np.asarray(x, np.complex64 if np.iscomplexobj(x) else np.float32), data)
+    pace = Trial(
+        0.1, 0.5, 0.08, 0.08 / middle, fs / 44_100, 1.0, 0.0, np.full(9, 0.4), shape
+    ).vector()
+    data = Data(
+        dry / level, wet / level, evidence.seconds - middle, radians, warped, responses, fs, pace
+    )
+    return jax.tree.map(
+        lambda x: np.asarray(x, np.complex64 if np.iscomplexobj(x) else np.float32), data
+    )
 
 
 def _start(hypothesis: search.Hypothesis, middle: float) -> Trial:
@@ -186,17 +197,31 @@ def _start(hypothesis: search.Hypothesis, middle: float) -> Trial:
     params = auto.flat(gain * dry, gain * wet, feedback, 0.0)
 
     bins = len(hypothesis.log_hz)
-    phases, skews = (x.ravel() for x in np.meshgrid(np.arange(48) / 48, [0.5, 0.35, 0.65, 0.2, 0.8]))
-    basis = auto.sweep_basis(skews[:, None], phases[:, None] + (np.arange(bins) + 0.5) / bins)[..., :4]
+    phases, skews = (
+        x.ravel() for x in np.meshgrid(np.arange(48) / 48, [0.5, 0.35, 0.65, 0.2, 0.8])
+    )
+    basis = auto.sweep_basis(skews[:, None], phases[:, None] + (np.arange(bins) + 0.5) / bins)[
+        ..., :4
+    ]
     weighted = basis.mT * hypothesis.support / hypothesis.support.sum()
     ridge = np.diag([1e-9, 1e-3, 0.02, 0.05])
-    shapes = np.linalg.solve(weighted @ basis + ridge, (weighted @ hypothesis.log_hz)[..., None])[..., 0]
+    shapes = np.linalg.solve(weighted @ basis + ridge, (weighted @ hypothesis.log_hz)[..., None])[
+        ..., 0
+    ]
     explained = np.sum(shapes * (weighted @ hypothesis.log_hz), axis=1)
     best = np.argmax(explained - 0.02 * (skews - 0.5) ** 2 - (shapes[:, 1] < 0))
     params.shape[:4] = shapes[best]
     phase = (phases[best] + hypothesis.rate_hz * middle) % 1
     return Trial(
-        skews[best], params.dry, phase, hypothesis.rate_hz, lag, _SPREAD, stages, params.filters[1:, 2:], params.shape
+        skews[best],
+        params.dry,
+        phase,
+        hypothesis.rate_hz,
+        lag,
+        _SPREAD,
+        stages,
+        params.filters[1:, 2:],
+        params.shape,
     )
 
 

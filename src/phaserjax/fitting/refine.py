@@ -83,13 +83,18 @@ class Descent:
 
     def _linearise(self, count: int) -> None:
         self._steps += 1
-        self._equations = *self._problem.normal_equations(self._now, count, self._steps), self._now.vector
+        self._equations = (
+            *self._problem.normal_equations(self._now, count, self._steps),
+            self._now.vector,
+        )
 
     def _step(self, count: int) -> None:
         self._linearise(count)
         damping = self._damping
         for _ in range(4):
-            outcome = self._problem.evaluate(self._solve(self.free, np.zeros(len(self.free)), damping))
+            outcome = self._problem.evaluate(
+                self._solve(self.free, np.zeros(len(self.free)), damping)
+            )
             if self._cost(outcome) < self._cost(self._now):
                 self._now, self._damping = outcome, max(damping / 5, 1e-9)
                 return
@@ -107,7 +112,9 @@ class Descent:
         (hessian, gradient, origin), vector = self._equations, self._now.vector + jump
         if not np.isfinite(hessian).all():
             return vector
-        gradient = gradient + hessian @ (vector - origin) + self.esr * self._prior @ (vector - self._usual)
+        gradient = (
+            gradient + hessian @ (vector - origin) + self.esr * self._prior @ (vector - self._usual)
+        )
         # Every unknown is in units of about one, so damping is mostly alike for all.
         ridge = damping * (1 + np.diag(hessian)) + 1e-7 * np.diag(hessian)
         matrix = hessian + self.esr * self._prior + np.diag(ridge)
@@ -130,7 +137,10 @@ def _bounds(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
         (at.params.filters[:, 1], np.log([0.1, 30])),
         (at.params.delay, (_LEAST_DELAY, 4 * max(1, fs / 44_100))),
         (at.params.log_ratios, (-4, 4)),
-        (at.cycles, (0.1 * limits.SEARCH_RATE_HZ[0] * seconds, 0.95 * limits.KNOBS["rate_hz"][1] * seconds)),
+        (
+            at.cycles,
+            (0.1 * limits.SEARCH_RATE_HZ[0] * seconds, 0.95 * limits.KNOBS["rate_hz"][1] * seconds),
+        ),
     ):
         low[unknowns], high[unknowns] = span
     return low, high
@@ -144,7 +154,9 @@ def _prior(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """
     at = problem.index
     unit, usual = np.eye(at.wander[-1] + 1), np.zeros(at.wander[-1] + 1)
-    levels = at.params.filters[[0, 3], 2]  # Those of pre and post only repeat the dry and wet gains.
+    levels = at.params.filters[
+        [0, 3], 2
+    ]  # Those of pre and post only repeat the dry and wet gains.
     usual[levels], usual[at.params.skew] = 1, 0.5
     rows = [
         unit[at.params.filters[:, 3:].ravel()],

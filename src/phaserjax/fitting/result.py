@@ -129,10 +129,14 @@ class Result:
     def __repr__(self) -> str:
         rows = [f"  {name:<12}{value}" for name, value in self.figures().items()]
         notes = [f"Corrected: {c}" for c in self.corrections]
-        return "\n".join([repr(self.model), *rows, *notes, *(f"Warning: {w}" for w in self.warnings)])
+        return "\n".join(
+            [repr(self.model), *rows, *notes, *(f"Warning: {w}" for w in self.warnings)]
+        )
 
 
-def seeds_of(labels: list[str], losses: np.ndarray, scores: np.ndarray, best: int) -> tuple[Seed, ...]:
+def seeds_of(
+    labels: list[str], losses: np.ndarray, scores: np.ndarray, best: int
+) -> tuple[Seed, ...]:
     outcomes = ["beaten" if np.isfinite(history).all() else "diverged" for history in losses]
     outcomes[best] = "best"
     return tuple(map(Seed, labels, losses, scores.tolist(), outcomes))

@@ -71,7 +71,11 @@ def search(take: Take, stages: int | None) -> Found:
         found = min(attempts, key=lambda attempt: attempt.hypotheses[0].misfit)
         best = found.hypotheses[0]
         too_few_cycles = best.rate_hz * (found.stop - found.start) < 2.5 * take.sample_rate
-        if stop - start == len(take.dry) or seconds > 100 or not (too_few_cycles or best.misfit > 0.4):
+        if (
+            stop - start == len(take.dry)
+            or seconds > 100
+            or not (too_few_cycles or best.misfit > 0.4)
+        ):
             return found
         seconds, attempts = 3 * seconds, [] if too_few_cycles else attempts
 
@@ -83,7 +87,8 @@ def best_lag(take: Take, stages: int) -> float:
     families = _best_families(evidence, stages, _LAGS)[:4]
     lags = families[0].lag + np.arange(-4, 5) / 4 * take.sample_rate / 44_100
     shares = [
-        max(_explained(evidence, f._replace(lag=lag)).max(1).sum() for f in families) for lag in lags
+        max(_explained(evidence, f._replace(lag=lag)).max(1).sum() for f in families)
+        for lag in lags
     ]
     return float(lags[np.argmax(shares)])
 

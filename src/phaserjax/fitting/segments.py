@@ -99,7 +99,9 @@ def _basis(skew: float, batch: Batch, lead: float = 0.0) -> np.ndarray:
 
 def _controls(vector: np.ndarray, batch: Batch) -> _Controls:
     params = unflatten(vector)
-    return _Controls(_circuit(vector, batch), _basis(params.skew, batch) @ params.shape, params.log_ratios)
+    return _Controls(
+        _circuit(vector, batch), _basis(params.skew, batch) @ params.shape, params.log_ratios
+    )
 
 
 def _tangents(vector: np.ndarray, batch: Batch) -> _Controls:
@@ -118,14 +120,28 @@ def _tangents(vector: np.ndarray, batch: Batch) -> _Controls:
 @functools.cache
 def _programs(count: int) -> list[concurrent.futures.Future]:
     audio, each, vector = np.zeros((BATCH, LENGTH)), np.zeros(BATCH), flatten(_LIKE, count)
-    batch = Batch(audio, each, each, np.tile(samples.at_rest(count), (BATCH, 1)), each, count, 44_100)
+    batch = Batch(
+        audio, each, each, np.tile(samples.at_rest(count), (BATCH, 1)), each, count, 44_100
+    )
     controls, tangents, batch, mask, extra = _float32(
-        (_controls(vector, batch), _tangents(vector, batch), batch, audio, np.zeros((BATCH, LENGTH, 3)))
+        (
+            _controls(vector, batch),
+            _tangents(vector, batch),
+            batch,
+            audio,
+            np.zeros((BATCH, LENGTH, 3)),
+        )
     )
     pool = concurrent.futures.ThreadPoolExecutor(1)
     futures = [
-        pool.submit(lambda: devices.jit(_play).lower(controls, batch).compile()),
-        pool.submit(lambda: devices.jit(_products).lower(controls, tangents, batch, mask, extra).compile()),
+        pool.submit(lambda: devices.jit(_play, quickly=True).lower(controls, batch).compile()),
+        pool.submit(
+            lambda: (
+                devices.jit(_products, quickly=True)
+                .lower(controls, tangents, batch, mask, extra)
+                .compile()
+            )
+        ),
     ]
     pool.shutdown(wait=False)
     return futures
@@ -140,7 +156,8 @@ def _play(controls: _Controls, batch: Batch, unroll: bool = True) -> tuple[jax.A
     given = jnp.repeat(batch.states[:, None], _PERIODS, axis=1)
     dry = batch.dry.reshape(BATCH, _PERIODS, -1)
     periods = jax.tree.map(
-        lambda x: x.reshape(-1, *x.shape[2:]), (dry, coefficients[:, :-1], coefficients[:, 1:], restart, given)
+        lambda x: x.reshape(-1, *x.shape[2:]),
+        (dry, coefficients[:, :-1], coefficients[:, 1:], restart, given),
     )
     period = functools.partial(_control_period, unroll)
     output, states = recurrence.run(period, controls.circuit, batch.states[0], periods)[1]
@@ -149,7 +166,10 @@ def _play(controls: _Controls, batch: Batch, unroll: bool = True) -> tuple[jax.A
 
 def _control_period(unroll: bool, vector: jax.Array, carried: jax.Array, inputs: tuple) -> tuple:
     dry, first, last, restart, given = inputs
-    circuit, state = samples.Circuit.of(vector), samples.State.of(jnp.where(restart, given, carried))
+    circuit, state = (
+        samples.Circuit.of(vector),
+        samples.State.of(jnp.where(restart, given, carried)),
+    )
 
     def step(state: samples.State, item: tuple) -> tuple:
         return samples.step(circuit, state, (item[0], first + item[1] * (last - first)), unroll)
@@ -165,7 +185,9 @@ def _products(
     def column(tangent: _Controls) -> jax.Array:
         return jax.jvp(lambda c: _play(c, batch, unroll=False)[0], (controls,), (tangent,))[1]
 
-    columns = jnp.concatenate([jax.vmap(column, out_axes=-1)(tangents), extra], -1) * mask[..., None]
+    columns = (
+        jnp.concatenate([jax.vmap(column, out_axes=-1)(tangents), extra], -1) * mask[..., None]
+    )
     return jnp.einsum("snp,snq->spq", columns, columns, precision="highest")
 
 

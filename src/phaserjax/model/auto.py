@@ -52,7 +52,9 @@ def sweep_basis(skew: Array, cycles: Array) -> Array:
     turn = xp.where(within < skew, within / skew, (within - 1) / (1 - skew))  # ±1 at the top.
     angle = xp.arccos((2 * xp.abs(turn) - 1) * (1 - 1e-6))  # Its derivative is infinite at ±1.
     polynomials = xp.cos(angle[..., None] * np.arange(1 + DEGREE))
-    return xp.concatenate([polynomials, xp.sin(turn[..., None] * (np.pi * np.arange(1, 1 + SINES)))], -1)
+    return xp.concatenate(
+        [polynomials, xp.sin(turn[..., None] * (np.pi * np.arange(1, 1 + SINES)))], -1
+    )
 
 
 def network(params: Params) -> Network:

@@ -5,10 +5,13 @@ unstable biquad or a loop gain above 1 can do well there and still blow a recurs
 """
 
 import dataclasses
+import warnings
 
 import numpy as np
 
 from phaserjax import limits
+from phaserjax.arrays import on_host
+from phaserjax.errors import PhaserWarning
 from phaserjax.model import filters, phaser
 from phaserjax.model.filters import Filter
 from phaserjax.model.phaser import FILTERS, Phaser
@@ -22,6 +25,18 @@ def instability(model: Phaser) -> str | None:
     if abs(model.feedback) > limits.FEEDBACK + 1e-6:
         return f"the loop is unstable (feedback is {model.feedback:.3g}, beyond ±{limits.FEEDBACK})"
     return None
+
+
+def playable(model: Phaser) -> Phaser:
+    """The model on the host if it is stable, otherwise the nearest stable one and a warning."""
+    model = on_host(model)
+    if reason := instability(model):
+        message = f"In this model {reason}, so the samples engine plays the nearest stable one."
+        warnings.warn(
+            f"{message} The frames engine plays it as it is.", PhaserWarning, stacklevel=2
+        )
+        return stabilised(model)
+    return model
 
 
 def stabilised(model: Phaser) -> Phaser:
@@ -58,7 +73,9 @@ def _nearest(
     """The least-squares gains for the given poles; `shrink` pulls each towards 0."""
     basis = np.stack([filters.response(Filter(*poles[:2], *g), warped, fs) for g in np.eye(3)], 1)
     normal = (basis.conj().T @ basis).real / len(warped) + (shrink + 1e-12) * np.eye(3)
-    return Filter(*poles[:2], *np.linalg.solve(normal, (basis.conj().T @ target).real / len(warped)))
+    return Filter(
+        *poles[:2], *np.linalg.solve(normal, (basis.conj().T @ target).real / len(warped))
+    )
 
 
 def _bounded(loop: Filter, warped: np.ndarray, fs: int) -> Filter:

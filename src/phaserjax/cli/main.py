@@ -1,0 +1,96 @@
+"""`phaserjax COMMAND --flag=value …`. A command's module defines its flags and runs it.
+
+No command imports JAX before its flags are parsed, so help and usage errors come at once.
+"""
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from absl import flags
+
+from phaserjax.cli import options
+from phaserjax.errors import PhaserError, PhaserWarning
+
+_COMMANDS = ("fit", "render", "evaluate", "export", "signal", "demo")
+_HELP = {"help", "-h", "--help", "-help", "--helpshort", "--helpfull"}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns the exit status: 1 for bad input, 2 for bad usage, 130 if interrupted."""
+    name, *arguments = (sys.argv[1:] if argv is None else argv) or ["help"]
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    if name == "--version":
+        print(importlib.import_module("importlib.metadata").version("phaserjax"))
+        return 0
+    if name not in _COMMANDS:
+        if name not in _HELP:
+            return _fail(f"Unknown command {name!r}. Use one of: {', '.join(_COMMANDS)}.", 2)
+        print(_overview())
+        return 0
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", PhaserWarning)
+            warnings.filterwarnings("ignore", ".*persistent compilation cache")
+            warnings.showwarning = lambda message, *_, **__: print(
+                f"Warning: {message}", file=sys.stderr
+            )
+            return _run(name, arguments)
+    except flags.Error as error:
+        return _fail(f"{str(error).rstrip('.?')}. See phaserjax {name} --help.", 2)
+    except (PhaserError, OSError) as error:
+        return _fail(str(error), 1)
+    except MemoryError:
+        return _fail("Out of memory. Use a shorter part of the take, or fewer seeds.", 1)
+    except KeyboardInterrupt:
+        return _fail("Interrupted.", 130)
+
+
+def _run(name: str, arguments: list[str]) -> int:
+    command, values = _command(name), flags.FlagValues()
+    command.define_flags(values)
+    if _HELP & set(arguments) - {"help"}:
+        print(
+            f"Usage: phaserjax {name} [--flag=value ...]\n\n{command.__doc__}\n\n{options.describe(values)}"
+        )
+        return 0
+    options.parse(values, arguments)
+    _cache_compilation()
+    return command.run(values) or 0
+
+
+def _command(name: str) -> Any:
+    return importlib.import_module(f"phaserjax.cli.{name}")
+
+
+def _overview() -> str:
+    lines = [f"  {name:<10}{_command(name).__doc__.splitlines()[0]}" for name in _COMMANDS]
+    return "\n".join(
+        [
+            "Usage: phaserjax COMMAND [--flag=value ...]\n",
+            *lines,
+            "\nphaserjax COMMAND --help lists its flags.",
+        ]
+    )
+
+
+def _cache_compilation() -> None:
+    """Keeps compiled programs between runs, unless the user has set JAX's cache up already."""
+    import jax
+
+    if jax.config.jax_compilation_cache_dir is None:
+        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+        jax.config.update("jax_compilation_cache_dir", str(Path(home) / "phaserjax"))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"Error: {message}", file=sys.stderr)
+    return status

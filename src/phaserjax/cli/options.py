@@ -1,0 +1,126 @@
+"""Defines, parses and describes absl flags, one set for each command."""
+
+import os
+import re
+import textwrap
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from absl import flags
+
+from phaserjax.config import ENGINES
+from phaserjax.errors import PhaserError, PhaserWarning
+from phaserjax.files.text import read_text
+
+_DEFINERS: dict[type, Any] = {
+    str: flags.DEFINE_string,
+    int: flags.DEFINE_integer,
+    float: flags.DEFINE_float,
+    bool: flags.DEFINE_bool,
+}
+_REQUIRED = " Required."
+
+
+def define(values: flags.FlagValues, name: str, kind: type, text: str, default: Any = None) -> None:
+    _DEFINERS[kind](name, default, text, flag_values=values)
+
+
+def define_path(values: flags.FlagValues, name: str, text: str) -> None:
+    """A flag that must be given."""
+    define(values, name, str, text + _REQUIRED)
+
+
+def define_model(values: flags.FlagValues) -> None:
+    define_path(values, "model", "A fit's folder, a model.json, small-stone or small-stone-colour.")
+
+
+def define_engine(values: flags.FlagValues) -> None:
+    define(
+        values,
+        "engine",
+        str,
+        f"{' or '.join(ENGINES)}. Default: frames for a paper model, else samples.",
+    )
+
+
+def define_sides(values: flags.FlagValues) -> None:
+    define_path(values, "dry", "The recording from before the pedal.")
+    define_path(values, "wet", "The recording from after it.")
+    for side in ("dry", "wet"):
+        define(
+            values, f"{side}_channel", int, f"Which channel of --{side}: 0 is left and 1 is right."
+        )
+
+
+def path(text: str) -> Path:
+    """The shell does not expand ~ after an equals sign, or in a flag file."""
+    return Path(os.path.expanduser(text))
+
+
+def read_sides(
+    values: flags.FlagValues, start_seconds: float = 0.0, seconds: float | None = None
+) -> tuple[Any, Any, list[str]]:
+    """The audio and sample rate of --dry and of --wet, and any warnings about the files."""
+    from phaserjax.files import audio
+
+    with warnings.catch_warnings(record=True) as caught:
+        dry, wet = (
+            audio.read(path(name), start_seconds, seconds) for name in (values.dry, values.wet)
+        )
+    return dry, wet, list({str(w.message): 0 for w in caught if w.category is PhaserWarning})
+
+
+def check_distinct(output: Path, *inputs: Path) -> None:
+    for file in inputs:
+        if os.path.exists(output) and os.path.exists(file) and output.samefile(file):
+            raise PhaserError(f"--output would overwrite the input, {file}. Choose another name.")
+
+
+def parse(values: flags.FlagValues, arguments: list[str]) -> None:
+    if extra := values(["phaserjax", *_expanded(arguments, ())])[1:]:
+        raise flags.Error(f"Unexpected argument {extra[0]!r:.80}; write flags as --name=value")
+    missing = [
+        f"--{name}"
+        for name in values
+        if values[name].help.endswith(_REQUIRED) and not values[name].value
+    ]
+    if missing:
+        raise flags.Error(f"Give {' and '.join(missing)}")
+
+
+def describe(values: flags.FlagValues) -> str:
+    rows = {}
+    for flag in (values[name] for name in values):
+        shown = flag.default is not None and not flag.boolean
+        name = f"no{flag.name}" if flag.boolean and flag.default else flag.name
+        rows[name] = flag.help + (f" Default: {flag.default}." if shown else "")
+    rows["flagfile"] = "A text file of more flags, one a line."
+    return "\n".join(
+        textwrap.fill(text, 100, initial_indent=f"  --{name:<21}", subsequent_indent=" " * 25)
+        for name, text in rows.items()
+    )
+
+
+def _expanded(arguments: list[str], parents: tuple[str, ...]) -> Iterator[str]:
+    """With flag files read in. Absl's own reader knows only plain UTF-8."""
+    items = iter(arguments)
+    for item in items:
+        name, equals, value = item.partition("=")
+        if "\0" in item:
+            raise flags.Error("A flag file holds binary data; save it as text")
+        if name not in ("--flagfile", "-flagfile"):
+            yield item
+            continue
+        file = path(value if equals else next(items, ""))
+        if os.path.realpath(file) in parents:
+            raise PhaserError(f"The flag file {file} includes itself. Remove that line.")
+        lines = (line.strip() for line in read_text(file, "flag file").split("\n"))
+        # A shell would have taken the quotes off a value, so people expect that here too.
+        kept = [
+            re.sub(r"""^([^=]*=)(["'])(.*)\2$""", r"\1\3", x)
+            for x in lines
+            if x and not x.startswith(("#", "//"))
+        ]
+        yield from _expanded(kept, (*parents, os.path.realpath(file)))

@@ -1,0 +1,54 @@
+"""Plays an audio file through a model, with its knobs where you set them.
+
+The output has the input's rate and length, and is 32-bit float where its format allows."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+from absl import flags
+
+from phaserjax.cli import options
+from phaserjax.cli.progress import Meter
+
+_KNOBS = {
+    "rate_hz": "The LFO rate, 0 to 20.",
+    "phase": "The LFO phase at the first sample, in cycles.",
+    "depth": "The sweep's width, 0 to 2 times the captured one.",
+    "centre_hz": "The middle of the sweep, 50 to 10000.",
+    "feedback": "The peak loop gain, -0.98 to 0.98.",
+    "mix": "0 is dry only and 1 is wet only.",
+    "stereo_phase": "How far the right channel's LFO leads, in cycles. Turns mono to stereo.",
+}
+
+
+def define_flags(values: flags.FlagValues) -> None:
+    options.define_model(values)
+    options.define_path(values, "input", "The audio to play, of any length, rate and channels.")
+    options.define_path(values, "output", "The file to write.")
+    for name, text in _KNOBS.items():
+        options.define(values, name, float, text)
+    options.define_engine(values)
+    options.define(values, "window_seconds", float, "The frames engine's. Default: the model's.")
+
+
+def run(values: flags.FlagValues) -> None:
+    from phaserjax.engines import render
+    from phaserjax.files import audio, model_file
+
+    source, output = options.path(values.input), options.path(values.output)
+    file = model_file.locate(options.path(values.model))
+    options.check_distinct(output, source, file)
+    model = model_file.load(file).with_knobs(**{name: values[name].value for name in _KNOBS})
+    with audio.opened(source) as sound, contextlib.closing(Meter()) as meter:
+        rate, framing = render.choose(model, sound.samplerate, values.engine, values.window_seconds)
+        channels = render.output_channels(model, sound.channels)
+
+        def blocks() -> Iterator[Any]:
+            for block in audio.blocks(sound, source):
+                meter("render (s)", sound.tell() // rate, -(-sound.frames // rate))
+                yield block
+
+        rendered = render.render_blocks(model, blocks(), channels, rate, framing)
+        audio.write_blocks(output, rendered, rate, sound.frames, channels)
+    print(f"Wrote {output}")

@@ -1,0 +1,67 @@
+"""A fit that is written to a folder: model.json, summary.json, report.html and checkpoints."""
+
+import contextlib
+import dataclasses
+import json
+import os
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from phaserjax import api
+from phaserjax.cli.progress import Meter
+from phaserjax.config import Config
+from phaserjax.errors import PhaserError, PhaserWarning
+from phaserjax.files import atomic, checkpoints, model_file
+from phaserjax.fitting import devices
+from phaserjax.fitting.result import Result
+
+_SUMMARY, _REPORT, _CHECKPOINTS = "summary.json", "report.html", "checkpoints"
+
+
+def claim(out: Path, *, overwrite: bool, resume: bool = False) -> None:
+    """Raises unless the folder can be written without losing a run."""
+    resumable = bool(checkpoints.numbered(out / _CHECKPOINTS))
+    has_files = any(
+        os.path.lexists(out / name) for name in (model_file.FILE_NAME, _SUMMARY, _REPORT)
+    )
+    # Every process looks before any writes.
+    taken = devices.gather(resumable or has_files).any()
+    if taken and not overwrite and not (resume and resumable):
+        go_on = "--resume to go on with it, " if resumable else ""
+        raise PhaserError(
+            f"{out} already holds a run. Pass {go_on}--overwrite to replace it, or another --out."
+        )
+    atomic.check_writable(out)
+
+
+def fit(
+    out: Path, dry: np.ndarray, wet: np.ndarray, cfg: Config, *, resume: bool = False
+) -> Result:
+    with contextlib.closing(Meter()) as meter:
+        progress = (lambda p: meter(*p)) if jax.process_index() == 0 else None
+        return api.fit(
+            dry, wet, cfg, progress=progress, checkpoint_dir=out / _CHECKPOINTS, resume=resume
+        )
+
+
+def write(out: Path, result: Result, names: tuple[str, str], *, report: bool) -> int:
+    """Saves the result, the model first, and prints it. Returns the exit status."""
+    if jax.process_index() == 0:
+        model_file.save(result.model, out / model_file.FILE_NAME)
+        summary = json.dumps(result.summary(), indent=2, ensure_ascii=False)
+        atomic.write_text(out / _SUMMARY, summary + "\n")
+        print(dataclasses.replace(result, warnings=()), flush=True)
+        for warning in result.warnings:
+            warnings.warn(warning, PhaserWarning, stacklevel=1)
+        # A job that is being pre-empted has no time to draw.
+        if report := report and result.finished:
+            from phaserjax.report import page
+
+            atomic.write_text(out / _REPORT, page.html(result, *names))
+        else:
+            (out / _REPORT).unlink(missing_ok=True)
+        print(f"Wrote {out / model_file.FILE_NAME}" + (f"; open {out / _REPORT}" if report else ""))
+    return 0 if result.finished else 130

@@ -1,0 +1,44 @@
+"""The model of Carson et al. (DAFx23) as pure functions, to `jit`, `vmap` and `grad` in your own.
+
+Of `cfg`, only `sample_rate`, `window_seconds`, `dft_factor` and `stages` matter here; pass it to
+`jit` as a static argument. The LFO's parameters are complex, so conjugate a gradient, with
+`optax.tree.conj`, before an optimiser sees it.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from phaserjax.arrays import Array
+from phaserjax.config import Config
+from phaserjax.engines import frames
+from phaserjax.errors import PhaserError
+from phaserjax.fitting.paper import objective_of
+from phaserjax.model import filters, network, paper
+from phaserjax.model.paper import Params
+from phaserjax.model.phaser import Phaser
+
+__all__ = ["Params", "apply", "init", "to_phaser"]
+
+
+def init(key: jax.Array, cfg: Config) -> Params:
+    """The paper's initial values: a pytree of `lfo`, `mlp`, `g1`, `g2`, `phi`, `h1` and `h2`."""
+    return paper.init(key, objective_of(cfg).framing)
+
+
+def apply(params: Params, x: Array, cfg: Config, *, damped: bool = False) -> jax.Array:
+    """Mono `x` through the model. Train with the LFO `damped`, and play without."""
+    x = jnp.asarray(x, float)
+    if x.ndim != 1:
+        raise PhaserError(f"x has shape {x.shape}. Pass (samples,), and vmap over anything else.")
+    framing, stages = objective_of(cfg)
+    spectra = frames.analyse(x, framing)
+    breaks = paper.warped_breaks(params, len(spectra), damped=damped)
+    warped = filters.warp(framing.bin_hz, framing.sample_rate)
+    cascade = network.cascade(jnp.tile(breaks[:, None], stages), warped)
+    response = paper.paths(params, framing, stages).transfer(cascade)
+    return frames.synthesise(response * spectra, framing)[: len(x)]
+
+
+def to_phaser(params: Params, cfg: Config) -> Phaser:
+    """The same model in physical units, to print, save, export or play at another window."""
+    return paper.to_phaser(params, *objective_of(cfg))
