@@ -40,6 +40,7 @@ def guitar(seconds: float, sample_rate: int = 44_100, seed: int = 0) -> np.ndarr
             rest += rng.uniform(0.5, 1) * plucks[note][: len(rest)]
             onset += gap_seconds
         onset += rng.uniform(0.2, 0.5)
+    take -= take.mean()
     return 0.25 * take / np.abs(take).max()
 
 

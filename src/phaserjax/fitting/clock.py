@@ -28,7 +28,7 @@ class Clock(NamedTuple):
         if abs(self.latency) >= 0.005:
             when = "late" if self.latency > 0 else "early"
             notes.append(f"The wet side is {abs(self.latency):.2f} samples {when}; it was aligned.")
-        if self.drift:
+        if abs(self.drift) >= 5e-8:
             notes.append(
                 f"The two clocks drift {1e6 * self.drift:+.1f} ppm apart; this was undone."
             )

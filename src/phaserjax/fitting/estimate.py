@@ -7,7 +7,7 @@ import numpy as np
 
 from phaserjax.fitting.clock import Clock
 from phaserjax.model import auto
-from phaserjax.model.phaser import Phaser
+from phaserjax.model.phaser import Phaser, repeats
 
 
 class Estimate(NamedTuple):
@@ -43,6 +43,33 @@ class Estimate(NamedTuple):
         log_ratios = np.zeros_like(self.params.log_ratios)
         log_ratios[: self.stages] = nepers * steps / steps.std()
         return self._replace(params=self.params._replace(log_ratios=log_ratios))
+
+    def unfolded(self) -> "Estimate":
+        """At the true rate, if the sweep repeats within its cycle. Otherwise `self`."""
+
+        def sweep(cycles: np.ndarray) -> np.ndarray:
+            return auto.sweep_basis(self.params.skew, cycles) @ self.params.shape
+
+        bins = np.arange(48) + 0.5
+        if (times := repeats(sweep(bins / 48))) == 1:
+            return self
+        skew, phase, shape = auto.nearest_sweep(sweep(bins / 48 / times), np.ones(48))
+        return self._replace(
+            params=self.params._replace(skew=skew, shape=shape),
+            rate_hz=times * self.rate_hz,
+            phase=times * self.phase + phase,
+            wander=times * self.wander,
+        )
+
+    def without_outlier(self) -> "Estimate":
+        """Less the stage farthest from the rest. One far below them was a change of sign."""
+        log_ratios, filters = self.params.log_ratios.copy(), self.params.filters.copy()
+        offsets = log_ratios[: self.stages] - np.median(log_ratios[: self.stages])
+        outlier = np.abs(offsets).argmax()
+        log_ratios[outlier] = log_ratios[self.stages - 1]
+        filters[1:3, 2:] *= np.sign(offsets[outlier])
+        params = self.params._replace(log_ratios=log_ratios, filters=filters)
+        return self._replace(params=params, stages=self.stages - 1)
 
     def model(self, sample_rate: int) -> Phaser:
         model = auto.to_phaser(self.params, self.stages, self.rate_hz, self.phase, sample_rate)

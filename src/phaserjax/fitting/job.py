@@ -50,6 +50,10 @@ class Job:
         if self._store:
             self._arrays = self._store.restore(fingerprint)
 
+    def aside(self) -> "Job":
+        """A job for a side question, with no progress and no checkpoints."""
+        return Job(stop=self.should_stop)
+
     def report(self, stage: str, done: int = 0, total: int = 0, esr: float = np.nan) -> None:
         if self._progress:
             self._progress(Progress(stage, done, total, float(esr)))
@@ -60,6 +64,10 @@ class Job:
         if together:
             self.stopped = bool(devices.gather(self.stopped).any())
         return self.stopped
+
+    def agreed(self, wanted: bool) -> bool:
+        """Whether every process wants to. Ask before any step that they must all take."""
+        return bool(devices.gather(bool(wanted)).all())
 
     def once(self, name: str, like: T, compute: Callable[[], T]) -> T:
         """`compute()`, or its result from before a restart. `like` has its tree structure."""

@@ -60,7 +60,7 @@ def fit(x: Any, y: Any, cfg: Config, job: Job) -> Result:
         audio=audio,
         config=cfg,
     )
-    warnings = (*verdict.of_fit(result, prepared.confidence), *result.warnings)
+    warnings = (*verdict.of_fit(result, prepared.confidence, fitted.swapped), *result.warnings)
     return dataclasses.replace(result, warnings=warnings)
 
 

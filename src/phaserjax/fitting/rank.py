@@ -30,7 +30,7 @@ class Trial(NamedTuple):
     """A hypothesis as numbers.
 
     Attributes:
-        gains: The band, low and high columns of `auto.Params.filters`, for wet, loop and post.
+        gains: Low, band and high, for the wet, loop and post filters.
         phase: At the middle of the frames, where it is least coupled with `rate_hz`.
         lag: The wet side's, in samples.
         spread: The stages' standard deviation in log frequency.
@@ -96,13 +96,13 @@ class Objective(NamedTuple):
     score = loss
 
 
-def rank(found: search.Found, take: Take, cfg: Config, job: Job) -> Ranked:
+def rank(found: search.Found, take: Take, cfg: Config, job: Job, name: str) -> Ranked:
     cfg = dataclasses.replace(cfg, steps=cfg.steps or 125, learning_rate=cfg.learning_rate or 0.03)
     hypotheses = _varied(found.hypotheses, cfg.seeds or 12)
     middle = float(found.evidence.seconds.mean())
     data = _data(found, middle)
     starts = np.array([_start(h, middle).vector() for h in hypotheses])
-    trained = train.train(Objective(), np.stack([starts, 0 * starts], axis=1), data, cfg, job)
+    trained = train.train(Objective(), np.stack([starts, 0 * starts], axis=1), data, cfg, job, name)
 
     trials = [Trial.of(_moved(best, data.pace).astype(float)) for best in trained.state.best]
     estimates = [
@@ -133,6 +133,7 @@ def _phasor(angle: jax.Array) -> jax.Array:
 def _params(trial: Trial) -> auto.Params:
     params = auto.flat(trial.dry, 0.0, 0.0, search.LOOP_DELAY_SAMPLES)
     params.filters[1:, 2:] = trial.gains
+    params.filters[3, 2:] = np.maximum(trial.gains[2], 0.05)
     return params._replace(skew=np.clip(trial.skew, 0.02, 0.98), shape=trial.shape)
 
 
@@ -169,10 +170,7 @@ def _data(found: search.Found, middle: float) -> Data:
     warped, radians = filters.warp(hz, fs), 2 * np.pi * hz / fs
     responses = np.array(
         [
-            [
-                filters.response(Filter(*poles[:2], *unit), warped, fs)
-                for unit in ((1, 1, 1), (1, 0, 0), (0, 0, 1))
-            ]
+            [filters.response(Filter(*poles[:2], *unit), warped, fs) for unit in np.eye(3)]
             for poles in auto.network(auto.flat(0, 0, 0, 0))[1:4]
         ]
     )
@@ -190,39 +188,14 @@ def _data(found: search.Found, middle: float) -> Data:
 
 
 def _start(hypothesis: search.Hypothesis, middle: float) -> Trial:
-    """The hypothesis's circuit, with the skewed cubic that is nearest to its sweep."""
     stages, dry, feedback, polarity, lag = hypothesis.family
     wet = 1 + dry * feedback
     gain = polarity / np.sqrt(dry**2 + wet**2 / (1 - feedback**2))
     params = auto.flat(gain * dry, gain * wet, feedback, 0.0)
-
-    bins = len(hypothesis.log_hz)
-    phases, skews = (
-        x.ravel() for x in np.meshgrid(np.arange(48) / 48, [0.5, 0.35, 0.65, 0.2, 0.8])
-    )
-    basis = auto.sweep_basis(skews[:, None], phases[:, None] + (np.arange(bins) + 0.5) / bins)[
-        ..., :4
-    ]
-    weighted = basis.mT * hypothesis.support / hypothesis.support.sum()
-    ridge = np.diag([1e-9, 1e-3, 0.02, 0.05])
-    shapes = np.linalg.solve(weighted @ basis + ridge, (weighted @ hypothesis.log_hz)[..., None])[
-        ..., 0
-    ]
-    explained = np.sum(shapes * (weighted @ hypothesis.log_hz), axis=1)
-    best = np.argmax(explained - 0.02 * (skews - 0.5) ** 2 - (shapes[:, 1] < 0))
-    params.shape[:4] = shapes[best]
-    phase = (phases[best] + hypothesis.rate_hz * middle) % 1
-    return Trial(
-        skews[best],
-        params.dry,
-        phase,
-        hypothesis.rate_hz,
-        lag,
-        _SPREAD,
-        stages,
-        params.filters[1:, 2:],
-        params.shape,
-    )
+    skew, phase, shape = auto.nearest_sweep(hypothesis.log_hz, hypothesis.support)
+    phase = (phase + hypothesis.rate_hz * middle) % 1
+    gains = params.filters[1:, 2:]
+    return Trial(skew, params.dry, phase, hypothesis.rate_hz, lag, _SPREAD, stages, gains, shape)
 
 
 def _label(hypothesis: search.Hypothesis) -> str:

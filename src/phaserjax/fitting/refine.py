@@ -9,33 +9,41 @@ from collections.abc import Sequence
 import numpy as np
 
 from phaserjax import limits
+from phaserjax.fitting.clock import Take
 from phaserjax.fitting.estimate import Estimate
 from phaserjax.fitting.job import Job
 from phaserjax.fitting.problem import Outcome, Problem
 from phaserjax.fitting.segments import LENGTH
 from phaserjax.model import auto
 
-EXACT = 1e-8  # An ESR at which float32 and the sweep's table decide, and fitting is done.
+Schedule = Sequence[
+    tuple[float, int, float]
+]  # Seconds in a Jacobian, most steps, least gain a step.
+ROUGH: Schedule = ((1.4, 14, 0.08),)
+FINE: Schedule = ((2.9, 16, 0.03), (8.0, 8, 0.015))
+
+NEGLIGIBLE_ESR = 5e-7
+_EXACT_ESR = 2e-8  # Below it float32 and the sweep's table decide.
 _LEAST_DELAY = 0.05  # At 0 the delay stage has no derivative.
 _PRIOR = 1e-3
 
 
 class Descent:
-    """Moves one estimate downhill. `free` says which unknowns may move."""
+    """Moves one estimate downhill, on the samples of a take in `span`."""
 
-    def __init__(self, problem: Problem, estimate: Estimate, job: Job) -> None:
-        self._problem, self._job, self._steps = problem, job, 0
-        self._now = problem.evaluate(problem.vector(estimate))
-        self._damping = 0.1 * min(self._now.esr, 1)
+    def __init__(self, take: Take, span: tuple[int, int], estimate: Estimate, job: Job) -> None:
+        problem = Problem(take, *span, estimate)
+        self._problem, self._job, self._steps, self.index = problem, job, 0, problem.index
         self._equations: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
         self._low, self._high = _bounds(problem)
         self._prior, self._usual = _prior(problem)
         at = problem.index
-        self.free = np.ones(len(self._low), bool)
-        self.free[at.params.log_ratios[estimate.stages * estimate.staggered :]] = False
-        self.free[at.wander] = len(at.wander) > 2
-        self.free[at.params.delay] = estimate.params.delay > 0
-        self._now = self._now._replace(vector=self._clipped(self._now.vector))
+        self._free = np.ones(len(self._low), bool)
+        self._free[at.params.log_ratios[estimate.stages * estimate.staggered :]] = False
+        self._free[at.wander] = len(at.wander) > 2
+        self._free[at.params.delay] = estimate.params.delay > 0
+        self._now = problem.evaluate(self._clipped(problem.vector(estimate)))
+        self._damping = 0.1 * min(self._now.esr, 1)
 
     @property
     def esr(self) -> float:
@@ -45,15 +53,15 @@ class Descent:
     def estimate(self) -> Estimate:
         return self._problem.estimate(self._now)
 
-    def run(self, schedule: Sequence[tuple[float, int, float]], rival: float = np.inf) -> "Descent":
-        """For each (seconds in a Jacobian, most steps, least gain a step), steps until it slows.
+    def run(self, schedule: Schedule, rival: float = np.inf) -> "Descent":
+        """For each row of the schedule, steps until two in a row gain little.
 
         Gives up early if, at its pace, it would not reach an ESR of `rival`.
         """
         for seconds, steps, least_gain in schedule:
             slow = 0
             for step in range(steps):
-                if self.esr < EXACT or self._job.should_stop():
+                if self.esr < _EXACT_ESR or self._job.should_stop():
                     return self
                 before = self.esr
                 self._step(round(seconds * self._problem.sample_rate / LENGTH))
@@ -65,21 +73,30 @@ class Descent:
                     return self
         return self
 
-    def simplify(self, unknowns: np.ndarray, value: float, tolerance: float) -> bool:
-        """Fixes some unknowns at `value` if, once the rest make up for it, the ESR is at most
+    def fix(self, unknowns: np.ndarray, values: np.ndarray | float, tolerance: float) -> bool:
+        """Fixes some unknowns for good if, once the rest make up for it, the ESR is at most
         `tolerance` of itself higher."""
-        unknowns = np.atleast_1d(unknowns)
         if self._equations is None:
             self._linearise(min(self._problem.count, 32))
-        free, jump = self.free.copy(), np.zeros(len(self.free))
-        free[unknowns], jump[unknowns] = False, value - self._now.vector[unknowns]
-        vector = self._solve(free, jump, self._damping + 1e-4 * self.esr)
-        vector[unknowns] = value
-        outcome = self._problem.evaluate(vector)
-        if outcome.esr > (1 + tolerance) * self.esr + 10 * EXACT:
-            return False
-        self._now, self.free = outcome, free
-        return True
+        before = self._now, self._free, self._damping, self._equations
+        esr, limit = self.esr, (1 + tolerance) * self.esr + NEGLIGIBLE_ESR
+        self._free, jump = self._free.copy(), np.zeros(len(self._free))
+        self._free[unknowns], jump[unknowns] = False, values - self._now.vector[unknowns]
+        vector = self._solve(jump, 1e-3 * esr)
+        vector[unknowns] = values
+        self._now = self._problem.evaluate(vector)
+        # The linear model's answer is enough, unless it is close or the fit is nearly exact.
+        for _ in range(4):
+            if self.esr <= limit or self.esr > max(1.03 * limit, 1e-3 * (esr < 2e-5)):
+                break
+            last, self._damping = self.esr, min(self._damping, 0.01 * self.esr)
+            self._step(16)
+            if self.esr > 0.6 * last:
+                break
+        if self.esr <= limit:
+            return True
+        self._now, self._free, self._damping, self._equations = before
+        return False
 
     def _linearise(self, count: int) -> None:
         self._steps += 1
@@ -92,9 +109,7 @@ class Descent:
         self._linearise(count)
         damping = self._damping
         for _ in range(4):
-            outcome = self._problem.evaluate(
-                self._solve(self.free, np.zeros(len(self.free)), damping)
-            )
+            outcome = self._problem.evaluate(self._solve(0.0, damping))
             if self._cost(outcome) < self._cost(self._now):
                 self._now, self._damping = outcome, max(damping / 5, 1e-9)
                 return
@@ -106,7 +121,7 @@ class Descent:
         away = outcome.vector - self._usual
         return outcome.esr * np.exp(min(away @ self._prior @ away, 10))
 
-    def _solve(self, free: np.ndarray, jump: np.ndarray, damping: float) -> np.ndarray:
+    def _solve(self, jump: np.ndarray | float, damping: float) -> np.ndarray:
         """The best vector by the last normal equations, after `jump`."""
         assert self._equations
         (hessian, gradient, origin), vector = self._equations, self._now.vector + jump
@@ -119,12 +134,12 @@ class Descent:
         ridge = damping * (1 + np.diag(hessian)) + 1e-7 * np.diag(hessian)
         matrix = hessian + self.esr * self._prior + np.diag(ridge)
         pressed = np.where(gradient > 0, vector <= self._low, vector >= self._high)
-        moving = free & ~pressed
+        moving = self._free & ~pressed
         vector[moving] -= np.linalg.solve(matrix[np.ix_(moving, moving)], gradient[moving])
         return self._clipped(vector)
 
     def _clipped(self, vector: np.ndarray) -> np.ndarray:
-        return np.where(self.free, np.clip(vector, self._low, self._high), vector)
+        return np.where(self._free, np.clip(vector, self._low, self._high), vector)
 
 
 def _bounds(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
@@ -135,6 +150,8 @@ def _bounds(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
         (at.params.skew, (0.02, 0.98)),
         (at.params.filters[:, 0], np.log([5, 0.45 * fs])),
         (at.params.filters[:, 1], np.log([0.1, 30])),
+        # Pre and post stay minimum-phase, or they could take the rig's latency into the model.
+        (at.params.filters[[0, 3], 2:], (0, np.inf)),
         (at.params.delay, (_LEAST_DELAY, 4 * max(1, fs / 44_100))),
         (at.params.log_ratios, (-4, 4)),
         (
@@ -149,18 +166,16 @@ def _bounds(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
 def _prior(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """A quadratic form and its centre: flat filters, a plain sweep and a smooth wander.
 
-    It decides only what the audio leaves open. Above all it makes a delay the rig's latency,
-    which a filter could otherwise imitate.
+    It decides only what the audio leaves open.
     """
     at = problem.index
     unit, usual = np.eye(at.wander[-1] + 1), np.zeros(at.wander[-1] + 1)
-    levels = at.params.filters[
-        [0, 3], 2
-    ]  # Those of pre and post only repeat the dry and wet gains.
-    usual[levels], usual[at.params.skew] = 1, 0.5
+    low, band, high = at.params.filters[:, 2:].T
+    usual[at.params.filters[[0, 3], 2:]], usual[at.params.skew] = 1, 0.5
     rows = [
-        unit[at.params.filters[:, 3:].ravel()],
-        unit[levels],
+        unit[low] - unit[band],
+        unit[high] - unit[band],
+        unit[band[[0, 3]]],  # The levels of pre and post only repeat the dry and wet gains.
         unit[at.params.filters[:, 1]] * 0.3,
         unit[[at.params.skew]],
         unit[at.params.shape] * auto.ORDERS[:, None],

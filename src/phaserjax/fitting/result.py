@@ -36,7 +36,10 @@ class Audio(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    """A recipe's answer. `take` has the final clock, and `wander` is in cycles at each sample."""
+    """A recipe's answer. `take` has the final clock, and `wander` is in cycles at each sample.
+
+    `swapped` is true if the wet side explains the dry one better than the other way round.
+    """
 
     model: Phaser
     take: Take
@@ -44,6 +47,7 @@ class Fitted(NamedTuple):
     wander: np.ndarray | None = None
     corrections: tuple[str, ...] = ()
     paper_values: dict[str, Any] | None = None
+    swapped: bool = False
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -7,6 +7,7 @@ each rate is judged by how well one sweep, repeated at it, explains every frame.
 
 import functools
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from phaserjax.fitting.spectra import Spectra
 from phaserjax.model import filters, network
 
 # The short window is for LFOs that move too far within the long one.
-_WINDOWS_SECONDS = (1024 / 44_100, 256 / 44_100)
+_LONG_WINDOW_SECONDS, _SHORT_WINDOW_SECONDS = 1024 / 44_100, 256 / 44_100
 _BREAKS_HZ = np.geomspace(50, 12_000, 72)
 _DRY = (-3.0, -1.0, -0.5, 0.5, 1.0, 3.0)
 _FEEDBACK = (-0.7, -0.4, 0.0, 0.4, 0.7)
@@ -50,40 +51,46 @@ class Hypothesis(NamedTuple):
 class Found(NamedTuple):
     """Hypotheses, best first, for the samples from `start` to `stop`, and their evidence."""
 
+    doubt: float
     hypotheses: list[Hypothesis]
     evidence: Spectra
     start: int
     stop: int
 
 
-def search(take: Take, stages: int | None) -> Found:
-    """Looks at the shortest part of the take that holds a few cycles, where little wanders."""
-    seconds, attempts = _FIRST_SECONDS, []
-    while True:
+def search(take: Take, stages: int | None) -> Iterator[Found]:
+    """Different looks at the take, the likeliest first. Later ones are made only if asked for.
+
+    Each is at the shortest part that holds a few cycles, in which the LFO wanders least.
+    """
+
+    def look(seconds: float, window: float) -> Found:
         start, stop = richest_part(take, seconds)
-        part = take.part(start, stop)
-        for window in _WINDOWS_SECONDS[: 2 if seconds == _FIRST_SECONDS else 1]:
-            evidence = spectra.of(part, window, most_frames=round(24 / window / 1.5))
-            attempts.append(Found(_hypotheses(evidence, stages), evidence, start, stop))
-            best = attempts[-1].hypotheses[0]
-            if best.misfit < 0.2 and best.rate_hz < 3:
-                break
-        found = min(attempts, key=lambda attempt: attempt.hypotheses[0].misfit)
-        best = found.hypotheses[0]
-        too_few_cycles = best.rate_hz * (found.stop - found.start) < 2.5 * take.sample_rate
-        if (
-            stop - start == len(take.dry)
-            or seconds > 100
-            or not (too_few_cycles or best.misfit > 0.4)
-        ):
-            return found
-        seconds, attempts = 3 * seconds, [] if too_few_cycles else attempts
+        evidence = spectra.of(take.part(start, stop), window, most_frames=round(16 / window))
+        # A short window explains more of any frame by chance.
+        handicap = 1.0 if window == _LONG_WINDOW_SECONDS else 1.3
+        hypotheses = _hypotheses(evidence, stages)
+        return Found(handicap * hypotheses[0].misfit, hypotheses, evidence, start, stop)
+
+    seconds = _FIRST_SECONDS
+    looks = [look(seconds, _LONG_WINDOW_SECONDS)]
+    short = [look(seconds, _SHORT_WINDOW_SECONDS)] if looks[0].doubt > 0.35 else []
+    while looks[-1].stop - looks[-1].start < len(take.dry) and seconds < 100:
+        best = min(looks + short, key=lambda found: found.doubt)
+        few_cycles = best.hypotheses[0].rate_hz * (best.stop - best.start) < 2.5 * take.sample_rate
+        if not few_cycles and best.doubt < 0.4:
+            break
+        seconds *= 3
+        looks = [*([] if few_cycles else looks), look(seconds, _LONG_WINDOW_SECONDS)]
+    yield from sorted(looks + short, key=lambda found: found.doubt)
+    if not short:
+        yield look(_FIRST_SECONDS, _SHORT_WINDOW_SECONDS)
 
 
 def best_lag(take: Take, stages: int) -> float:
     """How many samples later than its clock says the wet side is, to a quarter of one."""
     part = take.part(*richest_part(take, _FIRST_SECONDS))
-    evidence = spectra.of(part, _WINDOWS_SECONDS[0], most_frames=1_000).frames(64)
+    evidence = spectra.of(part, _LONG_WINDOW_SECONDS, most_frames=1_000).frames(64)
     families = _best_families(evidence, stages, _LAGS)[:4]
     lags = families[0].lag + np.arange(-4, 5) / 4 * take.sample_rate / 44_100
     shares = [

@@ -8,7 +8,7 @@ from phaserjax.fitting.result import Result
 from phaserjax.model import stability
 from phaserjax.model.phaser import Phaser
 
-POOR_ESR = 0.05
+_POOR_ESR = {"auto": 0.015, "paper": 0.05}
 _UNRELATED_CONFIDENCE = 9.0
 _NARROW_HZ = 60.0
 _UNRELATED = (
@@ -19,11 +19,15 @@ _UNRELATED = (
 
 def headline(result: Result) -> str:
     if result.warnings:
-        return "A poor match" if result.esr > POOR_ESR else "A match, with doubts"
+        return (
+            "A poor match"
+            if result.esr > _POOR_ESR[result.model.recipe]
+            else "A match, with doubts"
+        )
     return "A close match" if result.esr < 0.01 else "A fair match"
 
 
-def of_fit(result: Result, confidence: float) -> list[str]:
+def of_fit(result: Result, confidence: float, swapped: bool) -> list[str]:
     model, audio, fs = result.model, result.audio, result.model.sample_rate
     if not result.finished:
         return [
@@ -35,21 +39,21 @@ def of_fit(result: Result, confidence: float) -> list[str]:
     valid = (audio.dry != 0) | (audio.wet != 0)
     take = Take(audio.dry, audio.wet, np.ones_like(valid), np.ones_like(valid), fs, Clock())
     evidence = spectra.of(take, 0.186 if take.seconds > 1 else 0.046, 256)
-    warnings = []
-    if _is_swapped(model, result.esr):
+    warnings, poor = [], _POOR_ESR[model.recipe]
+    if swapped:
         warnings.append(
-            "The dry and wet sides seem to be swapped: the model boosts where a phaser cuts. "
-            "Give the recording from before the pedal as dry."
+            "The dry and wet sides seem to be swapped: a phaser turns the wet one into the dry "
+            "one at least as well. Give the recording from before the pedal as dry."
         )
-    elif _sweep_share(model, evidence) < max(1e-3, 0.3 * result.esr) and result.esr < POOR_ESR:
+    elif _sweep_share(model, evidence) < max(1e-3, 0.3 * result.esr) and result.esr < poor:
         warnings.append(
             "No sweep was found: the effect seems to be a fixed filter, not a phaser, and the rate "
             "means nothing. Check that the pedal was on and its depth up."
         )
-    elif result.esr > POOR_ESR:
+    elif result.esr > poor:
         remedy = "Try the auto recipe, and check" if model.recipe == "paper" else "Check"
         warnings.append(
-            f"The model leaves {100 * result.esr:.0f}% of the wet side unexplained: the effect may "
+            f"The model leaves {100 * result.esr:.1f}% of the wet side unexplained: the effect may "
             f"not be a phaser. {remedy} that there is no fuzz, reverb, flanger or loud noise in "
             "the chain, that no knob moved, and that dry and wet are not swapped."
         )
@@ -58,7 +62,7 @@ def of_fit(result: Result, confidence: float) -> list[str]:
             f"The take holds less than one LFO cycle (about {cycles:.2f}), so the rate and part of "
             "the sweep are guesses. Record at least two cycles."
         )
-    elif (result.holdout_esr or 0) > max(POOR_ESR, 4 * result.esr):
+    elif (result.holdout_esr or 0) > max(0.05, 4 * result.esr):
         warnings.append(
             "The model does much worse on the held-out audio. The LFO may have wandered or the "
             "playing changed; `evaluate` re-locks the LFO and tells which."
@@ -90,7 +94,7 @@ def of_evaluation(
             f"The take's gain is {gain:.3g} times the model's, and gain is not re-locked. With "
             f"that matched the ESR would be {100 * at_best_gain:.3g}%."
         )
-    elif error > POOR_ESR:
+    elif error > 0.05:
         warnings.append(
             "The model does not match this take. Check that it is the same pedal and setting, at "
             "the same polarity; on a long take the LFO may have wandered."
@@ -103,11 +107,6 @@ def _sweep_share(model: Phaser, evidence: spectra.Spectra) -> float:
     turned = model.phase + model.rate_hz * evidence.seconds[:: len(evidence.seconds) // 64 + 1]
     response, power = model.response(evidence.hz, turned), np.mean(np.abs(evidence.dry) ** 2, 0)
     return float(response.var(0) @ power / (np.mean(np.abs(response) ** 2, 0) @ power + 1e-300))
-
-
-def _is_swapped(model: Phaser, error: float) -> bool:
-    """A phaser's inverse is nearly all feedback: peaks where the notches were, and no notch."""
-    return False
 
 
 def _bandwidth_hz(dry: np.ndarray, sample_rate: int) -> float:

@@ -22,8 +22,7 @@ class Params(NamedTuple):
     Attributes:
         skew: The share of a cycle in which the sweep rises.
         shape: The weights of `sweep_basis` that give log break frequency.
-        filters: For pre, wet, loop and post: log frequency, log damping, the band gain, and
-            what the low and high gains add to it.
+        filters: For pre, wet, loop and post: log frequency, log damping, low, band and high gains.
             The wet filter's gains are the wet level, and the loop filter's are the feedback.
         dry: The dry path's gain.
         delay: The loop's delay in samples.
@@ -41,7 +40,7 @@ class Params(NamedTuple):
 def flat(dry: float, wet: float, feedback: float, delay: float) -> Params:
     """A circuit with flat filters and no sweep yet."""
     gains = (1.0, wet, feedback, 1.0)
-    table = np.array([[np.log(hz), 0.0, g, 0.0, 0.0] for hz, g in zip(_FILTER_HZ, gains)])
+    table = np.array([[np.log(hz), 0.0, g, g, g] for hz, g in zip(_FILTER_HZ, gains)])
     return Params(0.5, np.zeros(1 + DEGREE + SINES), table, dry, delay, np.zeros(limits.STAGES[1]))
 
 
@@ -57,15 +56,26 @@ def sweep_basis(skew: Array, cycles: Array) -> Array:
     )
 
 
+def nearest_sweep(log_hz: np.ndarray, weight: np.ndarray) -> tuple[float, float, np.ndarray]:
+    """The skew, phase and cubic shape that best match a sweep given in equal bins of one cycle."""
+    phases, skews = (
+        x.ravel() for x in np.meshgrid(np.arange(48) / 48, [0.5, 0.35, 0.65, 0.2, 0.8])
+    )
+    cycles = phases[:, None] + (np.arange(len(log_hz)) + 0.5) / len(log_hz)
+    basis = sweep_basis(skews[:, None], cycles)[..., :4]
+    weighted = basis.mT * weight / weight.sum()
+    ridge, moments = np.diag([1e-9, 1e-3, 0.02, 0.05]), weighted @ log_hz
+    shapes = np.linalg.solve(weighted @ basis + ridge, moments[..., None])[..., 0]
+    best = np.argmax(np.sum(shapes * moments, 1) - 0.02 * (skews - 0.5) ** 2 - (shapes[:, 1] < 0))
+    return skews[best], phases[best], np.pad(shapes[best], (0, len(ORDERS) - 4))
+
+
 def network(params: Params) -> Network:
     """The loop filter is scaled smoothly so that its peak never passes `limits.FEEDBACK`.
 
     The parameters may have a trailing batch axis.
     """
-    pre, wet, loop, post = (
-        Filter(np.exp(log_hz), np.exp(log_damping), band + low, band, band + high)
-        for log_hz, log_damping, band, low, high in params.filters
-    )
+    pre, wet, loop, post = (Filter(*np.exp(row[:2]), *row[2:]) for row in params.filters)
     excess = np.minimum(filters.peak_gain(loop) / limits.FEEDBACK, 1e6)
     feedback = (1 + excess**32) ** (-1 / 32)
     return Network(pre, wet, loop, post, params.dry, 1.0, feedback, params.delay)

@@ -13,8 +13,6 @@ from phaserjax.model.framing import Framing
 from phaserjax.model.network import Network, Paths
 from phaserjax.model.waveshaper import Waveshaper
 
-_MOST_FOLDS = 8
-
 
 class Biquad(NamedTuple):
     """(b0 + b1·z⁻¹ + b2·z⁻²) / (1 + a1·z⁻¹ + a2·z⁻²)."""
@@ -88,7 +86,7 @@ def to_phaser(params: Params, framing: Framing, stages: int) -> phaser.Phaser:
     # The MLP may fold the wave, so that the sweep repeats several times in one turn of z_a. The
     # table then spans one repeat; what tells the repeats apart is below the fit's own error.
     points = phaser.SWEEP_POINTS
-    folds = _folds(_sweep_hz(p, np.arange(points) / points, fs))
+    folds = phaser.repeats(np.log(_sweep_hz(p, np.arange(points) / points, fs)))
     cycles = np.arange(points * folds) / (points * folds)
     sweep_hz = np.exp(np.log(_sweep_hz(p, cycles, fs)).reshape(folds, points).mean(0))
 
@@ -116,10 +114,3 @@ def _sweep_hz(params: Params, cycles: np.ndarray, sample_rate: int) -> np.ndarra
     d = np.asarray(_shape(params.mlp, np.abs(params.lfo.z_b) * np.cos(2 * np.pi * cycles)), float)
     hz = np.arctan(np.abs(np.tan(d))) * sample_rate / np.pi  # A negative tan d is not causal.
     return np.clip(hz, limits.BREAK_HZ, limits.BREAK_FRACTION * sample_rate)
-
-
-def _folds(sweep_hz: np.ndarray) -> int:
-    """How many times the sweep repeats in its table, to within 2% of its variance."""
-    power = np.abs(np.fft.rfft(np.log(sweep_hz))[1:]) ** 2
-    repeats = range(_MOST_FOLDS, 1, -1)
-    return next((n for n in repeats if power[n - 1 :: n].sum() > 0.98 * power.sum() + 1e-9), 1)

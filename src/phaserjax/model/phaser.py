@@ -137,6 +137,14 @@ def sweep_at(sweep_hz: Array, cycles: Array) -> Array:
     return xp.exp(table[index] + (position - index) * xp.diff(table)[index])
 
 
+def repeats(log_hz: np.ndarray) -> int:
+    """How many times a sweep repeats in its table, to within 2% of its variance."""
+    power = np.abs(np.fft.rfft(log_hz)[1:]) ** 2
+    return next(
+        (n for n in range(8, 1, -1) if power[n - 1 :: n].sum() > 0.98 * power.sum() + 1e-9), 1
+    )
+
+
 def network_of(model: Phaser) -> Network:
     """The model's fixed part, as the engines take it."""
     return Network(

@@ -1,0 +1,76 @@
+"""Keeps a part of the model only if it pays for itself, so that the rest can be read and turned."""
+
+import numpy as np
+
+from phaserjax import limits
+from phaserjax.fitting.clock import Take
+from phaserjax.fitting.estimate import Estimate
+from phaserjax.fitting.job import Job
+from phaserjax.fitting.refine import FINE, NEGLIGIBLE_ESR, ROUGH, Descent
+from phaserjax.model import auto, filters, phaser
+
+_STAGE_PRICE = 1.18  # The ESR's factor that a stagger, or one more stage, must be worth.
+_FAINT_FEEDBACK = 0.2
+_PRE, _WET, _LOOP, _POST = range(4)
+
+
+def best_stagger(take: Take, span: tuple[int, int], estimate: Estimate, job: Job) -> Estimate:
+    """Tries equal stages if they are staggered, and staggered ones if they are equal."""
+    if estimate.staggered:
+        other, limit = estimate.spread(0.0), estimate.esr * _STAGE_PRICE + NEGLIGIBLE_ESR
+    else:
+        other, limit = estimate.spread(0.25), estimate.esr / _STAGE_PRICE - 1e-5
+    return _if_under(limit, take, span, other, job) or estimate
+
+
+def fewest_stages(take: Take, span: tuple[int, int], estimate: Estimate, job: Job) -> Estimate:
+    """A staggered fit with too many stages parks the spare ones far from the rest. Drops those."""
+    while (
+        estimate.stages > limits.STAGES[0]
+        and np.ptp(estimate.params.log_ratios[: estimate.stages]) > 1.5
+    ):
+        limit = estimate.esr * _STAGE_PRICE + NEGLIGIBLE_ESR
+        if not (fewer := _if_under(limit, take, span, estimate.without_outlier(), job)):
+            break
+        estimate = fewer
+    return estimate
+
+
+def simplest(take: Take, span: tuple[int, int], estimate: Estimate, job: Job) -> Estimate:
+    """Tries doing without wander, drift, filters, the loop's delay and a sliver of latency."""
+    if job.should_stop():
+        return estimate
+    descent = Descent(take, span, estimate, job)
+    at = descent.index
+
+    def flatten(rows: list[int], tolerance: float) -> bool:
+        net, fs = auto.network(descent.estimate.params), take.sample_rate
+        warped = filters.warp(phaser.MIDBAND_HZ, fs)
+        levels = np.array([[filters.response(net[row], warped, fs).real.mean()] for row in rows])
+        return descent.fix(at.params.filters[rows, 2:], levels, tolerance)
+
+    descent.fix(at.wander, 0.0, 0.05)
+    descent.fix(at.slip, 0.0, 0.1)
+    if not flatten([_PRE, _WET, _LOOP, _POST], 0.03):
+        # A shape learned from faint feedback would mislead whoever turns it up.
+        faint = abs(estimate.model(take.sample_rate).feedback) < _FAINT_FEEDBACK
+        flatten([_LOOP], 0.05 + 5e-5 / descent.esr if faint else 0.01)
+        flatten([_WET], 0.01)
+    delay = descent.estimate.params.delay
+    if not descent.fix(at.params.delay, 0.0, 0.02) and abs(delay - 1) < 0.1:
+        descent.fix(at.params.delay, 1.0, 0.02)
+    latency, drift = descent.estimate.clock
+    if not drift and abs(latency - round(latency)) < 0.12:
+        descent.fix(at.latency, round(latency), 0.03)
+    return descent.run(((8.0, 2, 0.01),)).estimate
+
+
+def _if_under(
+    limit: float, take: Take, span: tuple[int, int], estimate: Estimate, job: Job
+) -> Estimate | None:
+    if limit <= 0 or job.should_stop():
+        return None
+    descent = Descent(take, span, estimate, job).run(ROUGH, limit)
+    if descent.esr < 1.1 * limit + 1e-5:
+        descent.run(FINE)
+    return descent.estimate if descent.esr < limit else None
