@@ -36,12 +36,12 @@ def sweep(result: Result) -> Figure:
     part = slice(first, first + length)
     centres, hz, (dry, wet) = _powers(fs, audio.dry[part], audio.wet[part])
     gain_db = np.where(dry > 1e-7 * dry.max(), _decibels(wet) - _decibels(dry), np.nan)
-    middle, seconds = np.nanmedian(gain_db), (first + centres) / fs
+    top_db, seconds = np.nanpercentile(gain_db, 97), (first + centres) / fs
 
     figure = _figure(3.8, right=0.97)
     axes = figure.subplots()
     mesh = axes.pcolormesh(
-        seconds, hz, gain_db.T, cmap="magma", vmin=middle - 22, vmax=middle + 10, rasterized=True
+        seconds, hz, gain_db.T, cmap="magma", vmin=top_db - 36, vmax=top_db, rasterized=True
     )
     cycles = audio.cycles[first + centres]
     axes.plot(
@@ -58,7 +58,8 @@ def sweep(result: Result) -> Figure:
         yscale="log", ylim=hz[[0, -1]], xlabel="time (s)", ylabel="frequency (Hz)", facecolor="0.5"
     )
     _plain_ticks(axes.yaxis)
-    axes.legend(loc="upper right", facecolor="0.2", labelcolor="w", framealpha=0.9)
+    figure.subplots_adjust(top=0.89)
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, facecolor="0.1", labelcolor="w")
     figure.colorbar(mesh, label="measured gain (dB)", pad=0.02)
     return figure
 

@@ -43,25 +43,27 @@ def simplest(take: Take, span: tuple[int, int], estimate: Estimate, job: Job) ->
     descent = Descent(take, span, estimate, job)
     at = descent.index
 
+    def midband(row: int) -> np.ndarray:
+        section, fs = auto.network(descent.estimate.params)[row], take.sample_rate
+        return filters.response(section, filters.warp(phaser.MIDBAND_HZ, fs), fs)
+
     def flatten(rows: list[int], tolerance: float) -> bool:
-        net, fs = auto.network(descent.estimate.params), take.sample_rate
-        warped = filters.warp(phaser.MIDBAND_HZ, fs)
-        levels = np.array([[filters.response(net[row], warped, fs).real.mean()] for row in rows])
+        levels = np.array([[midband(row).real.mean()] for row in rows])
         return descent.fix(at.params.filters[rows, 2:], levels, tolerance)
 
     descent.fix(at.wander, 0.0, 0.05)
     descent.fix(at.slip, 0.0, 0.1)
     if not flatten([_PRE, _WET, _LOOP, _POST], 0.03):
         # A shape learned from faint feedback would mislead whoever turns it up.
-        faint = abs(estimate.model(take.sample_rate).feedback) < _FAINT_FEEDBACK
+        faint = np.abs(midband(_LOOP)).mean() < _FAINT_FEEDBACK
         flatten([_LOOP], 0.05 + 5e-5 / descent.esr if faint else 0.01)
         flatten([_WET], 0.01)
     delay = descent.estimate.params.delay
     if not descent.fix(at.params.delay, 0.0, 0.02) and abs(delay - 1) < 0.1:
         descent.fix(at.params.delay, 1.0, 0.02)
     latency, drift = descent.estimate.clock
-    if not drift and abs(latency - round(latency)) < 0.12:
-        descent.fix(at.latency, round(latency), 0.03)
+    if not drift and abs(latency - round(latency)) < 0.15:
+        descent.fix(at.latency, round(latency), 0.03 + 5e-6 / descent.esr)
     return descent.run(((8.0, 2, 0.01),)).estimate
 
 

@@ -87,11 +87,13 @@ class Descent:
         self._now = self._problem.evaluate(vector)
         # The linear model's answer is enough, unless it is close or the fit is nearly exact.
         for _ in range(4):
-            if self.esr <= limit or self.esr > max(1.03 * limit, 1e-3 * (esr < 2e-5)):
+            if self.esr <= limit or self.esr > max(
+                limit + min(limit / 2, 1e-4), 1e-3 * (esr < 2e-5)
+            ):
                 break
             last, self._damping = self.esr, min(self._damping, 0.01 * self.esr)
             self._step(16)
-            if self.esr > 0.6 * last:
+            if self.esr - limit > 0.6 * (last - limit):
                 break
         if self.esr <= limit:
             return True

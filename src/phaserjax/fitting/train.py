@@ -78,6 +78,12 @@ def compiled(objective: Objective, mesh: Mesh, batch: int) -> Callable[..., Any]
     return devices.jit(devices.map_seeds(functools.partial(advance, objective), mesh, batch))
 
 
+def batch_size(data: Any, cfg: Config, seeds: int) -> int:
+    """The step's temporaries measure about six times its data, for each seed."""
+    data_bytes = sum(np.asarray(x).nbytes for x in jax.tree.leaves(data))
+    return min(cfg.seed_batch or devices.batch_size(6 * data_bytes), seeds)
+
+
 def train(
     objective: Objective, params: Any, data: Any, cfg: Config, job: Job, name: str = "train"
 ) -> Trained:
@@ -89,9 +95,7 @@ def train(
     trained = Trained(state, empty, empty)
     trained = job.recall(name, trained) or trained
 
-    # The step's temporaries measure about six times its input audio, for each seed.
-    data_bytes = sum(np.asarray(x).nbytes for x in jax.tree.leaves(data))
-    batch = min(cfg.seed_batch or devices.batch_size(6 * data_bytes), seeds)
+    batch = batch_size(data, cfg, seeds)
     call, data = compiled(objective, mesh, batch), devices.replicate(data, mesh)
 
     while (done := trained.losses.shape[1]) < cfg.steps and not _plateau(trained, cfg.patience):

@@ -49,7 +49,12 @@ def warp_breaks(break_hz: Array, sample_rate: Array) -> Array:
     """Break frequencies, held to their limits and warped."""
     xp = namespace(break_hz, sample_rate)
     held = xp.clip(break_hz, limits.BREAK_HZ, limits.BREAK_FRACTION * sample_rate)
-    return filters.warp(held, sample_rate)
+    # `filters.warp`, by the tangent's Padé approximant: good to 1e-7 here, and XLA vectorises it.
+    x = held * (np.pi / sample_rate)
+    s = x * x
+    return (
+        x * (135135 + s * (-17325 + s * (378 - s))) / (135135 + s * (-62370 + s * (3150 - 28 * s)))
+    )
 
 
 def cascade(warped_breaks: Array, warped: Array) -> Array:

@@ -214,9 +214,14 @@ def describe(model: Phaser) -> dict[str, str]:
     }
     for name in FILTERS:
         f = getattr(model, name)
+        is_flat = np.ptp(f[2:]) < 1e-9
         rows[f"{name} filter"] = (
-            f"{f.frequency_hz:.0f} Hz, damping {f.damping:.3g}; "
-            f"low {f.low:.3f}, band {f.band:.3f}, high {f.high:.3f}"
+            ("flat, inverting" if f.band < 0 else "flat")
+            if is_flat
+            else (
+                f"{f.frequency_hz:.0f} Hz, damping {f.damping:.3g}; "
+                f"low {f.low:.3f}, band {f.band:.3f}, high {f.high:.3f}"
+            )
         )
     if model.stereo_phase:
         rows["stereo"] = f"{model.stereo_phase:+.3f} cycles"
