@@ -33,7 +33,7 @@ def define_flags(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues) -> None:
-    from phaserjax.engines import render
+    from phaserjax.engines import render, stream
     from phaserjax.files import audio, model_file
 
     source, output = options.path(values.input), options.path(values.output)
@@ -45,7 +45,9 @@ def run(values: flags.FlagValues) -> None:
         channels = render.output_channels(model, sound.channels)
 
         def blocks() -> Iterator[Any]:
-            for block in audio.blocks(sound, source):
+            for block in audio.blocks(
+                sound, source, size=stream.LONG_BLOCK // (1 if channels <= 2 else 32)
+            ):
                 meter("render (s)", sound.tell() // rate, -(-sound.frames // rate))
                 yield block
 

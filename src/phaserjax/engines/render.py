@@ -52,7 +52,8 @@ def render(
     elif traced:
         y = _traced(model, columns, channels, sample_rate, framing)
     else:
-        y = np.concatenate(list(render_blocks(model, [columns], channels, sample_rate, framing)))
+        blocks = list(render_blocks(model, [columns], channels, sample_rate, framing))
+        y = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
     return y[:, 0] if x.ndim == 1 and channels == 1 else y.T if channels_first else y
 
 

@@ -13,7 +13,8 @@ from phaserjax.model import filters, network, phaser
 from phaserjax.model.filters import Filter
 from phaserjax.model.network import Network
 
-CIRCUIT_SIZE = 29
+_CIRCUIT_SIZE = 29
+_CONTROL_SAMPLES = 8
 
 
 class Section(NamedTuple):
@@ -46,7 +47,7 @@ class Circuit(NamedTuple):
         pre, wet, loop, post = (
             Section(*(vector[i + k] for k in range(6))) for i in range(0, 24, 6)
         )
-        return cls(pre, wet, loop, post, *(vector[i] for i in range(24, CIRCUIT_SIZE)))
+        return cls(pre, wet, loop, post, *(vector[i] for i in range(24, _CIRCUIT_SIZE)))
 
     def vector(self) -> Array:
         xp = namespace(self)
@@ -65,7 +66,7 @@ class State(NamedTuple):
         return cls(tuple((vector[i], vector[i + 1]) for i in range(0, 8, 2)), vector[8], vector[9:])
 
     def vector(self) -> jax.Array:
-        return jnp.hstack(jax.tree.leaves(self))
+        return jnp.concatenate([jnp.stack(jax.tree.leaves(self)[:-1]), self.stages])
 
 
 def at_rest(stages: int) -> np.ndarray:
@@ -138,9 +139,15 @@ def run(
     parallel: bool | None = None,
 ) -> jax.Array:
     """Mono `x` from rest, with the LFO at `cycles` on the first sample. Differentiable."""
-    cycles = cycles + model.rate_hz / sample_rate * jnp.arange(len(x))
-    break_hz = model.break_hz(cycles)[:, None] * model.stage_ratios
-    inputs = x, stage_coefficients(break_hz, model.sample_rate, sample_rate)
+    # Gathering from the sweep's table, and scattering its gradient, would cost more than the loop.
+    points = jnp.arange(len(x) // _CONTROL_SAMPLES + 2) * _CONTROL_SAMPLES
+    break_hz = (
+        model.break_hz(cycles + model.rate_hz / sample_rate * points)[:, None] * model.stage_ratios
+    )
+    coarse = stage_coefficients(break_hz, model.sample_rate, sample_rate)[:, None]
+    ramp = np.arange(_CONTROL_SAMPLES)[:, None] / _CONTROL_SAMPLES
+    fine = (1 - ramp) * coarse[:-1] + ramp * coarse[1:]
+    inputs = x, fine.reshape(-1, model.stages)[: len(x)].astype(jnp.float32)
     c = circuit(phaser.network_of(model), model.sample_rate, sample_rate)
     c, rest = jax.tree.map(jnp.float32, (c, State.of(at_rest(model.stages))))
     if parallel or (parallel is None and not recurrence.on_cpu()):

@@ -8,15 +8,16 @@ import numpy as np
 
 from phaserjax import limits
 from phaserjax.arrays import as_audio
-from phaserjax.engines import recurrence, samples
+from phaserjax.engines import lanes, recurrence, samples
 from phaserjax.errors import PhaserError, check_integer
 from phaserjax.model import phaser, stability
 from phaserjax.model.phaser import Phaser
 
-# Blocks of any size run as pieces of these two, so that nothing else is ever compiled.
-_SHORT, LONG = 128, 16_384
+# Blocks of any size run as pieces of these two, so that no new size is ever compiled.
+_SHORT, _LONG = 128, 16_384
+LONG_BLOCK = 2 * lanes.SIZE  # From here on, the lanes repay their compilation.
 _GLIDE_SECONDS = 0.01
-_RAMP = np.arange(LONG)
+_RAMP = np.arange(_LONG)
 
 
 class _Voice(NamedTuple):
@@ -76,8 +77,22 @@ def advance(
     fs, voice, memory, cycles, glide = state
     memory, output = memory.copy(), np.empty(block.shape, np.float32)
     increment, start = voice.model.rate_hz / fs, 0
+    while (
+        len(block) >= LONG_BLOCK
+        and wander is None
+        and len(block) - start >= lanes.SIZE
+        and np.abs(glide).max() < 1e-9
+        and recurrence.on_cpu()
+    ):
+        span = slice(start, start + lanes.SIZE)
+        for channel in range(len(memory)):
+            phase = cycles + channel_phase(voice.model, channel)
+            output[span, channel], memory[channel] = lanes.run(
+                voice.constants, memory[channel], block[span, channel], phase, increment, fs
+            )
+        cycles, start = (cycles + increment * lanes.SIZE) % 1, start + lanes.SIZE
     while start < len(block):
-        size = LONG if len(block) - start > LONG // 8 else _SHORT
+        size = _LONG if len(block) - start > _LONG // 8 else _SHORT
         count = min(size, len(block) - start)
         span = slice(start, start + count)
         turned = cycles + increment * _RAMP[:count] + (0 if wander is None else wander[span])
@@ -106,7 +121,9 @@ def _voice(source: Phaser, sample_rate: int) -> _Voice:
     circuit = samples.circuit(phaser.network_of(model), model.sample_rate, sample_rate)
     # A call costs microseconds for each argument, so the scalars travel as one array.
     scalars = [model.sample_rate, *jax.tree.leaves(circuit)]
-    arrays = tuple(np.asarray(x, np.float32) for x in (scalars, model.sweep_hz, model.stage_ratios))
+    arrays = tuple(
+        np.asarray(x, np.float32) for x in (scalars, np.log(model.sweep_hz), model.stage_ratios)
+    )
     return _Voice(source, model, jax.device_put(arrays), circuit[4:7])
 
 
@@ -126,7 +143,7 @@ def _retuned(state: StreamState, model: Phaser) -> StreamState:
 @jax.jit(static_argnames="sample_rate")
 def _piece(
     scalars: jax.Array,
-    sweep_hz: jax.Array,
+    log_hz: jax.Array,
     ratios: jax.Array,
     carried: jax.Array,
     signals: jax.Array,
@@ -138,7 +155,7 @@ def _piece(
     x, cycles = signals
     index = jnp.arange(len(x))
     left = jnp.exp(-index / (_GLIDE_SECONDS * sample_rate))
-    break_hz = phaser.sweep_at(sweep_hz, cycles) * jnp.exp(glide[0] * left)
+    break_hz = phaser.sweep_at(log_hz, cycles) * jnp.exp(glide[0] * left)
     coefficients = samples.stage_coefficients(break_hz[:, None] * ratios, native_rate, sample_rate)
 
     inputs = index < count, left, x, coefficients

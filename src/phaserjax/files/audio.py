@@ -51,12 +51,14 @@ def opened(path: Path) -> Iterator[soundfile.SoundFile]:
         yield file
 
 
-def blocks(file: soundfile.SoundFile, path: Path, most: int | None = None) -> Iterator[np.ndarray]:
+def blocks(
+    file: soundfile.SoundFile, path: Path, most: int | None = None, size: int = _BLOCK_SAMPLES
+) -> Iterator[np.ndarray]:
     """Up to `most` finite float32 samples from where the file stands, as (samples, channels)."""
     left = file.frames - file.tell() if most is None else min(most, file.frames - file.tell())
     while left > 0:
         try:
-            block = file.read(min(left, _BLOCK_SAMPLES), "float32", always_2d=True)
+            block = file.read(min(left, size), "float32", always_2d=True)
         except soundfile.SoundFileError as error:
             raise PhaserError(
                 f"{path} is truncated or damaged. Copy or export it again."

@@ -110,7 +110,7 @@ class Phaser:
 
     def break_hz(self, cycles: Array) -> Array:
         """The sweep at LFO phases in cycles, interpolated in log frequency."""
-        return sweep_at(self.sweep_hz, cycles)
+        return sweep_at(namespace(self.sweep_hz).log(self.sweep_hz), cycles)
 
     def response(self, frequency_hz: Array, cycles: Array) -> Array:
         """The complex gain with the LFO held still, of shape cycles.shape + frequency_hz.shape."""
@@ -128,13 +128,13 @@ def check_model(model: Any) -> None:
         raise PhaserError(f"The model is a {type(model).__name__}. Pass result.model, or load(…).")
 
 
-def sweep_at(sweep_hz: Array, cycles: Array) -> Array:
-    """Reads a table of one cycle, interpolating in log frequency."""
-    xp = namespace(sweep_hz, cycles)
-    table = xp.log(xp.concatenate([sweep_hz, sweep_hz[:1]]))
-    position = (cycles - xp.floor(cycles)) * len(sweep_hz)
-    index = xp.minimum(xp.floor(position), len(sweep_hz) - 1).astype(np.int32)
-    return xp.exp(table[index] + (position - index) * xp.diff(table)[index])
+def sweep_at(log_hz: Array, cycles: Array) -> Array:
+    """Reads a table of one cycle's log frequencies, in Hz."""
+    xp, points = namespace(log_hz, cycles), len(log_hz)
+    position = (cycles - xp.floor(cycles)) * points
+    index = xp.minimum(xp.floor(position), points - 1).astype(np.int32)
+    table = xp.concatenate([log_hz, log_hz[:1]])
+    return xp.exp(table[index] + (position - index) * (table[index + 1] - table[index]))
 
 
 def repeats(log_hz: np.ndarray) -> int:
