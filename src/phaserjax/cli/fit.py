@@ -56,6 +56,8 @@ def run(values: flags.FlagValues) -> int:
 
     out = options.path(values.out)
     run_folder.claim(out, overwrite=values.overwrite, resume=values.resume)
+    if values.report:
+        run_folder.preload_report()
     result = run_folder.fit(
         out, dry, wet, dataclasses.replace(cfg, start_seconds=start), resume=values.resume
     )

@@ -2,8 +2,10 @@
 
 import contextlib
 import dataclasses
+import importlib
 import json
 import os
+import threading
 import warnings
 from pathlib import Path
 
@@ -35,6 +37,11 @@ def claim(out: Path, *, overwrite: bool, resume: bool = False) -> None:
             f"{out} already holds a run. Pass {go_on}--overwrite to replace it, or another --out."
         )
     atomic.check_writable(out)
+
+
+def preload_report() -> None:
+    """Imports matplotlib while the fit keeps the main thread in compiled code."""
+    threading.Thread(target=importlib.import_module, args=["phaserjax.report.page"]).start()
 
 
 def fit(

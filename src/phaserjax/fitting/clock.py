@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_TAYLOR_TERMS = 9  # For half a sample at Nyquist the next term is under 2e-4.
+_ERROR_AT_NYQUIST = 1e-3
 _PIECE, _MARGIN = 2**17, 2**11
 _DIFFERENCES = np.array([-3, 32, -168, 672, 0, -672, 168, -32, 3], np.float32) / 840
 
@@ -82,13 +82,15 @@ def read(signal: np.ndarray, clock: Clock, length: int) -> np.ndarray:
         n = np.arange(start, min(start + size, length))
         first = start + math.floor(clock.lag(start)) - _MARGIN
         spectrum = np.fft.rfft(excerpt(signal, first, _PIECE))
-        position = n + clock.lag(n) - first
+        # The middle's fraction is shifted exactly, and what drift adds to it by a Taylor series.
+        shift = float(clock.lag(n.mean())) % 1
+        spectrum *= np.exp(jw * shift)
+        position = n + clock.lag(n) - shift - first
         index = np.rint(position).astype(int)
-        if not clock.drift:
-            output[n] = np.fft.irfft(spectrum * np.exp(jw * float(position[0] - index[0])))[index]
-            continue
         fraction, total = (position - index).astype(np.float32), np.zeros(len(n), np.float32)
-        for order in reversed(range(_TAYLOR_TERMS)):
+        most = np.pi * float(np.abs(fraction).max())
+        terms = next(k for k in range(1, 12) if most**k / math.factorial(k) < _ERROR_AT_NYQUIST)
+        for order in reversed(range(terms)):
             total = np.fft.irfft(spectrum * jw**order)[index] + total * fraction / (order + 1)
         output[n] = total
     return output

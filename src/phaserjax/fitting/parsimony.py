@@ -64,7 +64,7 @@ def simplest(take: Take, span: tuple[int, int], estimate: Estimate, job: Job) ->
     latency, drift = descent.estimate.clock
     if not drift and abs(latency - round(latency)) < 0.15:
         descent.fix(at.latency, round(latency), 0.03 + 5e-6 / descent.esr)
-    return descent.run(((8.0, 2, 0.01),)).estimate
+    return descent.run(((8.0, 1, 0.01),)).estimate
 
 
 def _if_under(

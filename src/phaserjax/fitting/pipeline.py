@@ -87,8 +87,12 @@ def _bounds(take: Take, cfg: Config) -> tuple[int, int, int]:
 
 def _fingerprint(take: Take, cfg: Config) -> dict[str, Any]:
     """All that the result depends on."""
-    audio = hashlib.sha256(take.dry.tobytes())
-    audio.update(take.wet.tobytes())
     settings = dataclasses.asdict(cfg)
     del settings["seed_batch"]
-    return settings | {"audio": audio.hexdigest()}
+    return settings | {"audio": _audio_hash(take)}
+
+
+def _audio_hash(take: Take) -> str:
+    digest = hashlib.sha256(take.dry.tobytes())
+    digest.update(take.wet.tobytes())
+    return digest.hexdigest()

@@ -1,5 +1,7 @@
 """Refinement as least squares: an `Estimate` as a vector, its error, and its normal equations."""
 
+import concurrent.futures
+import os
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ from phaserjax.fitting.segments import BATCH, LENGTH
 from phaserjax.model import auto
 
 _SETTLING_SECONDS = 0.1  # Left unscored, for the pedal was not at rest when the part began.
+_THREADS = min(os.cpu_count() or 1, 4)  # One call of the recursion keeps one core busy.
 _MOST_KNOTS = 600
 _TAYLOR_SAMPLES = 0.1  # How far the lag may move before the wet side is read anew.
 _RAMP = np.arange(LENGTH, dtype=np.float32) / LENGTH
@@ -108,13 +111,15 @@ class Problem:
     def evaluate(self, vector: np.ndarray) -> Outcome:
         output = np.empty_like(self._dry)
         states = np.tile(samples.at_rest(segments.slots(self._like.stages)), (self.count + 1, 1))
-        cycles = self._cycles(vector)
+        cycles, player = self._cycles(vector), self._player(vector)
         for first in range(0, self.count, BATCH):
             chosen = first + np.arange(BATCH)
             batch = self._batch(cycles, chosen, states)
-            output[chosen], states[chosen + 1] = segments.play(vector[: self.index.phase], batch)
-        error = ((output - self._target(vector, slice(None))) * self._mask).ravel()
-        esr = float(np.einsum("i,i", error, error)) / self._energy
+            output[chosen], states[chosen + 1] = player.play(batch)
+        error = (output - self._target(vector, slice(None))) * self._mask
+        esr = float(
+            np.einsum("sn,sn->s", error, error).sum(dtype=float) / (self._energies.sum() + 1e-30)
+        )
         return Outcome(vector, esr if np.isfinite(esr) else np.inf, output, states)
 
     def normal_equations(
@@ -122,23 +127,28 @@ class Problem:
     ) -> tuple[np.ndarray, np.ndarray]:
         """JᵀJ and Jᵀr in units of ESR, from `count` segments that differ with `turn`."""
         vector, at = outcome.vector, self.index
-        if (
-            np.abs(self._line[[0, -1]] @ (vector[[at.latency, at.slip]] - self._read_at)).max()
-            > _TAYLOR_SAMPLES
-        ):
+        moved = self._line[[0, -1]] @ (vector[[at.latency, at.slip]] - self._read_at)
+        if np.abs(moved).max() > _TAYLOR_SAMPLES:
             self._read_wet(vector)
-        chosen, cycles, grams, energy = self._choose(count, turn), self._cycles(vector), [], 1e-30
-        for group in chosen.reshape(-1, BATCH):
-            target, slope, mask = (
-                self._target(vector, group),
+        chosen, cycles, player = (
+            self._choose(count, turn),
+            self._cycles(vector),
+            self._player(vector),
+        )
+
+        def products(group: np.ndarray) -> np.ndarray:
+            slope, residual = (
                 self._wet[1][group],
-                self._mask[group],
+                outcome.output[group] - self._target(vector, group),
             )
-            extra = np.stack([-slope, -slope * _RAMP, outcome.output[group] - target], -1)
-            batch = self._batch(cycles, group, outcome.states)
-            grams.append(segments.products(vector[: at.phase], batch, mask, extra))
-            energy += np.sum((target * mask) ** 2)
-        gram = np.concatenate(grams).astype(float) / energy
+            extra = np.stack([-slope, -slope * _RAMP, residual], -1)
+            return player.products(
+                self._batch(cycles, group, outcome.states), self._mask[group], extra
+            )
+
+        with concurrent.futures.ThreadPoolExecutor(_THREADS) as pool:
+            gram = np.concatenate(list(pool.map(products, chosen.reshape(-1, BATCH))), dtype=float)
+        gram /= self._energies[chosen].sum() + 1e-30
 
         # The chain rule, from each segment's four timing columns to the take's timing unknowns.
         size = int(at.phase)
@@ -168,6 +178,9 @@ class Problem:
         ) % 1  # Even steps could beat with the LFO.
         return np.searchsorted(total, (np.arange(count) + offsets) / count * total[-1])
 
+    def _player(self, vector: np.ndarray) -> segments.Player:
+        return segments.Player(vector[: self.index.phase], self._like.stages, self._fs)
+
     def _cycles(self, vector: np.ndarray) -> np.ndarray:
         at = self.index
         return self._line @ vector[[at.phase, at.cycles]] + np.interp(
@@ -195,7 +208,7 @@ class Problem:
         slope = clock.derivative(wet)
         self._wet = [self._cut(x) for x in (wet, slope, clock.derivative(slope) / 2)]
         self._read_at = vector[[self.index.latency, self.index.slip]]
-        self._energy = float(np.sum((self._wet[0] * self._mask) ** 2, dtype=float)) + 1e-30
+        self._energies = np.sum((self._wet[0] * self._mask) ** 2, axis=1, dtype=float)
 
     def _target(self, vector: np.ndarray, chosen: np.ndarray | slice) -> np.ndarray:
         lags = (

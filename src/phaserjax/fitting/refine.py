@@ -34,7 +34,7 @@ class Descent:
     def __init__(self, take: Take, span: tuple[int, int], estimate: Estimate, job: Job) -> None:
         problem = Problem(take, *span, estimate)
         self._problem, self._job, self._steps, self.index = problem, job, 0, problem.index
-        self._equations: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+        self._equations: tuple[np.ndarray, np.ndarray] | None = None
         self._low, self._high = _bounds(problem)
         self._prior, self._usual = _prior(problem)
         at = problem.index
@@ -54,7 +54,7 @@ class Descent:
         return self._problem.estimate(self._now)
 
     def run(self, schedule: Schedule, rival: float = np.inf) -> "Descent":
-        """For each row of the schedule, steps until two in a row gain little.
+        """For each row of the schedule, steps until two in a row gain little, or a bold one less.
 
         Gives up early if, at its pace, it would not reach an ESR of `rival`.
         """
@@ -66,8 +66,9 @@ class Descent:
                 before = self.esr
                 self._step(round(seconds * self._problem.sample_rate / LENGTH))
                 self._job.report("refine", self._steps, 0, self.esr)
-                slow = slow + 1 if self.esr > (1 - least_gain) * before else 0
-                if slow == 2:
+                gain = 1 - self.esr / before
+                slow = slow + 1 if gain < least_gain else 0
+                if slow == 2 or (0 < gain < least_gain / 4 and self._damping < 0.01 * self.esr):
                     break
                 if step >= 3 and self.esr * (self.esr / before) ** 8 > 1.5 * rival:
                     return self
@@ -77,12 +78,13 @@ class Descent:
         """Fixes some unknowns for good if, once the rest make up for it, the ESR is at most
         `tolerance` of itself higher."""
         if self._equations is None:
-            self._linearise(min(self._problem.count, 32))
+            self._linearise(max(32, 3 * len(self.index.wander)))
         before = self._now, self._free, self._damping, self._equations
         esr, limit = self.esr, (1 + tolerance) * self.esr + NEGLIGIBLE_ESR
         self._free, jump = self._free.copy(), np.zeros(len(self._free))
         self._free[unknowns], jump[unknowns] = False, values - self._now.vector[unknowns]
-        vector = self._solve(jump, 1e-3 * esr)
+        assert self._equations
+        vector = self._solve(self._now.vector + jump, self._equations[0] @ jump, 1e-3 * esr)
         vector[unknowns] = values
         self._now = self._problem.evaluate(vector)
         # The linear model's answer is enough, unless it is close or the fit is nearly exact.
@@ -102,16 +104,15 @@ class Descent:
 
     def _linearise(self, count: int) -> None:
         self._steps += 1
-        self._equations = (
-            *self._problem.normal_equations(self._now, count, self._steps),
-            self._now.vector,
-        )
+        self._equations = self._problem.normal_equations(self._now, count, self._steps)
 
     def _step(self, count: int) -> None:
         self._linearise(count)
         damping = self._damping
         for _ in range(4):
-            outcome = self._problem.evaluate(self._solve(0.0, damping))
+            outcome = self._problem.evaluate(
+                self._solve(self._now.vector, self._gradient(), damping)
+            )
             if self._cost(outcome) < self._cost(self._now):
                 self._now, self._damping = outcome, max(damping / 5, 1e-9)
                 return
@@ -123,15 +124,16 @@ class Descent:
         away = outcome.vector - self._usual
         return outcome.esr * np.exp(min(away @ self._prior @ away, 10))
 
-    def _solve(self, jump: np.ndarray | float, damping: float) -> np.ndarray:
-        """The best vector by the last normal equations, after `jump`."""
+    def _gradient(self) -> np.ndarray:
         assert self._equations
-        (hessian, gradient, origin), vector = self._equations, self._now.vector + jump
+        return self._equations[1] + self.esr * self._prior @ (self._now.vector - self._usual)
+
+    def _solve(self, vector: np.ndarray, gradient: np.ndarray, damping: float) -> np.ndarray:
+        """`vector` after a damped Gauss–Newton step."""
+        assert self._equations
+        hessian, vector = self._equations[0], vector.copy()
         if not np.isfinite(hessian).all():
             return vector
-        gradient = (
-            gradient + hessian @ (vector - origin) + self.esr * self._prior @ (vector - self._usual)
-        )
         # Every unknown is in units of about one, so damping is mostly alike for all.
         ridge = damping * (1 + np.diag(hessian)) + 1e-7 * np.diag(hessian)
         matrix = hessian + self.esr * self._prior + np.diag(ridge)

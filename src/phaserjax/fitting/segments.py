@@ -23,6 +23,7 @@ from phaserjax.model import auto
 BATCH, LENGTH = 8, 4_096
 _CONTROL_SAMPLES = 16  # The sweep is computed this often, and interpolated.
 _PERIODS = LENGTH // _CONTROL_SAMPLES
+_RAMP = np.linspace(0, 1, _PERIODS + 1)
 _LIKE = auto.flat(1, 1, 0, 1)
 _DELTA = 1e-5
 
@@ -71,62 +72,70 @@ def prepare(stages: int) -> None:
     _programs(slots(stages))
 
 
-def play(vector: np.ndarray, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
-    """The output, and each segment's last state."""
-    program = _programs(slots(batch.stages))[0].result()
-    return jax.device_get(program(*_float32((_controls(vector, batch), batch))))
+class Player:
+    """The programs at one vector of parameters."""
+
+    def __init__(self, vector: np.ndarray, stages: int, sample_rate: int) -> None:
+        self._vector, self._params = vector, unflatten(vector)
+        self._stages, self._sample_rate = stages, sample_rate
+        self._circuit = self._circuit_at(vector)
+
+    def play(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        """The output, and each segment's last state."""
+        program = _programs(slots(self._stages))[0].result()
+        return jax.device_get(program(*_float32((self.controls(batch), batch))))
+
+    def products(self, batch: Batch, mask: np.ndarray, extra: np.ndarray) -> np.ndarray:
+        """JᵀJ for each segment, over the samples in `mask`.
+
+        J's columns are the output's derivatives by the vector, `phase` and `advance`, and then
+        those of `extra`, which is (BATCH, LENGTH, 3).
+        """
+        program = _programs(slots(self._stages))[1].result()
+        return np.asarray(
+            program(*_float32((self.controls(batch), self.tangents(batch), batch, mask, extra)))
+        )
+
+    def controls(self, batch: Batch) -> _Controls:
+        basis = auto.sweep_basis(float(self._params.skew), _cycles(batch).astype(np.float32))
+        return _Controls(self._circuit, basis @ self._params.shape, self._params.log_ratios)
+
+    def tangents(self, batch: Batch) -> _Controls:
+        """The controls' derivatives, along a leading axis of J's columns."""
+        (skew, shape, *_), size, cycles = self._params, len(self._vector), _cycles(batch)
+        at, unit = unflatten(np.arange(size)), np.eye(size, size + 2)
+        up, down = (self._circuit_at(self._vector[:, None] + d * unit) for d in (_DELTA, -_DELTA))
+        basis, log_hz = (
+            auto.sweep_basis(skew, cycles),
+            np.zeros((size + 2, *cycles.shape), np.float32),
+        )
+        log_hz[at.shape] = np.moveaxis(basis, -1, 0)
+        log_hz[-2] = (auto.sweep_basis(skew, cycles + _DELTA) - basis) @ shape / _DELTA
+        log_hz[-1] = log_hz[-2] * _RAMP
+        # More skew delays each point of the sweep, the top most and the bottom not at all.
+        log_hz[at.skew] = -log_hz[-2] * np.interp(cycles % 1, [0, skew, 1], [0, 1, 0])
+        return _Controls((up - down).T / (2 * _DELTA), log_hz, unit[at.log_ratios].T)
+
+    def _circuit_at(self, vector: np.ndarray) -> np.ndarray:
+        net = auto.network(unflatten(vector))
+        return samples.circuit(net, self._sample_rate, self._sample_rate).vector()
 
 
-def products(vector: np.ndarray, batch: Batch, mask: np.ndarray, extra: np.ndarray) -> jax.Array:
-    """JᵀJ for each segment, over the samples in `mask`.
-
-    J's columns are the output's derivatives by `vector`, `phase` and `advance`, and then those of
-    `extra`, which is (BATCH, LENGTH, 3).
-    """
-    arguments = _controls(vector, batch), _tangents(vector, batch), batch, mask, extra
-    return _programs(slots(batch.stages))[1].result()(*_float32(arguments))
-
-
-def _circuit(vector: np.ndarray, batch: Batch) -> np.ndarray:
-    net = auto.network(unflatten(vector))
-    return samples.circuit(net, batch.sample_rate, batch.sample_rate).vector()
-
-
-def _basis(skew: float, batch: Batch, lead: float = 0.0) -> np.ndarray:
-    ramp = np.linspace(0, 1, _PERIODS + 1)
-    return auto.sweep_basis(skew, lead + batch.phase[:, None] + batch.advance[:, None] * ramp)
-
-
-def _controls(vector: np.ndarray, batch: Batch) -> _Controls:
-    params = unflatten(vector)
-    return _Controls(
-        _circuit(vector, batch), _basis(params.skew, batch) @ params.shape, params.log_ratios
-    )
-
-
-def _tangents(vector: np.ndarray, batch: Batch) -> _Controls:
-    """The controls' derivatives, along a leading axis of J's columns."""
-    params, at = unflatten(vector), unflatten(np.arange(len(vector)))
-    unit = np.eye(len(vector), len(vector) + 2)
-    up, down = (_circuit(vector[:, None] + step * unit, batch) for step in (_DELTA, -_DELTA))
-    basis, log_hz = _basis(params.skew, batch), np.zeros((len(vector) + 2, BATCH, _PERIODS + 1))
-    log_hz[at.shape] = np.moveaxis(basis, -1, 0)
-    log_hz[at.skew] = (_basis(params.skew + _DELTA, batch) - basis) @ params.shape / _DELTA
-    log_hz[-2] = (_basis(params.skew, batch, _DELTA) - basis) @ params.shape / _DELTA
-    log_hz[-1] = log_hz[-2] * np.linspace(0, 1, _PERIODS + 1)
-    return _Controls((up - down).T / (2 * _DELTA), log_hz, unit[at.log_ratios].T)
+def _cycles(batch: Batch) -> np.ndarray:
+    return batch.phase[:, None] + batch.advance[:, None] * _RAMP
 
 
 @functools.cache
 def _programs(count: int) -> list[concurrent.futures.Future]:
-    audio, each, vector = np.zeros((BATCH, LENGTH)), np.zeros(BATCH), flatten(_LIKE, count)
+    audio, each = np.zeros((BATCH, LENGTH)), np.zeros(BATCH)
+    player = Player(flatten(_LIKE, count), count, 44_100)
     batch = Batch(
         audio, each, each, np.tile(samples.at_rest(count), (BATCH, 1)), each, count, 44_100
     )
     controls, tangents, batch, mask, extra = _float32(
         (
-            _controls(vector, batch),
-            _tangents(vector, batch),
+            player.controls(batch),
+            player.tangents(batch),
             batch,
             audio,
             np.zeros((BATCH, LENGTH, 3)),

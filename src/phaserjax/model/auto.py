@@ -50,9 +50,13 @@ def sweep_basis(skew: Array, cycles: Array) -> Array:
     within = cycles - xp.floor(cycles)
     turn = xp.where(within < skew, within / skew, (within - 1) / (1 - skew))  # ±1 at the top.
     angle = xp.arccos((2 * xp.abs(turn) - 1) * (1 - 1e-6))  # Its derivative is infinite at ±1.
-    polynomials = xp.cos(angle[..., None] * np.arange(1 + DEGREE))
+    polynomials = xp.cos(angle[..., None] * np.arange(1 + DEGREE, dtype=angle.dtype))
     return xp.concatenate(
-        [polynomials, xp.sin(turn[..., None] * (np.pi * np.arange(1, 1 + SINES)))], -1
+        [
+            polynomials,
+            xp.sin(turn[..., None] * (np.pi * np.arange(1, 1 + SINES, dtype=turn.dtype))),
+        ],
+        -1,
     )
 
 

@@ -1,0 +1,63 @@
+import os
+import tempfile
+from pathlib import Path
+
+# Workers and subprocesses share compiled programs, and leave the user's own cache alone.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _CACHE = tempfile.TemporaryDirectory()
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE.name
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+
+import hypothesis
+import pytest
+import soundfile
+
+import phaserjax
+from helpers import FS, PEDAL, guitar
+from phaserjax.cli.main import main
+from textbook_phaser import play
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=40
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def pair():
+    dry = guitar(2.5)
+    return dry, play(PEDAL, dry, FS)
+
+
+@pytest.fixture(scope="session")
+def fitted(pair):
+    return phaserjax.fit(*pair, phaserjax.Config(sample_rate=FS))
+
+
+@pytest.fixture
+def sides(pair, tmp_path):
+    """The flags that name the pair, as files."""
+    for name, side in zip(("dry", "wet"), pair):
+        soundfile.write(tmp_path / f"{name}.wav", side, FS, "FLOAT")
+    return [f"--dry={tmp_path}/dry.wav", f"--wet={tmp_path}/wet.wav"]
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command in this process, checks its status, and returns what it printed."""
+
+    def run(*arguments, status=0):
+        code = main([str(argument) for argument in arguments])
+        printed = capsys.readouterr()
+        assert code == status, printed.err
+        return printed
+
+    return run
+
+
+@pytest.fixture
+def recording():
+    folder = os.environ.get("PHASERJAX_RECORDINGS")
+    if not folder:
+        pytest.skip("Real pedal audio is not shipped; name its folder in PHASERJAX_RECORDINGS.")
+    return lambda pattern: soundfile.read(next(Path(folder).glob(pattern)), dtype="float32")[0]

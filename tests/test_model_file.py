@@ -1,0 +1,111 @@
+"""model.json: round trips, editors, damage, and every released version."""
+
+import dataclasses
+import json
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import phaserjax
+from helpers import SAMPLES, coloured_model, noise
+
+TEXT = (SAMPLES / "model-v1.json").read_text()
+DOCUMENT = json.loads(TEXT)
+values = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=5),
+    lambda inner: (
+        st.lists(inner, max_size=4) | st.dictionaries(st.text(max_size=5), inner, max_size=3)
+    ),
+    max_leaves=6,
+)
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    return tmp_path_factory.mktemp("model") / "model.json"
+
+
+def assert_same(a, b):
+    assert jax.tree.structure(a) == jax.tree.structure(b)
+    for x, y in zip(*map(jax.tree.leaves, (a, b))):
+        np.testing.assert_allclose(x, y, rtol=1e-12)
+
+
+def loads_safely_or_is_refused(path):
+    try:
+        model = phaserjax.load(path)
+        assert np.isfinite(phaserjax.render(model, noise(300), 44_100)).all()
+    except phaserjax.PhaserError as error:
+        assert str(error).endswith(".")
+
+
+def test_round_trip(tmp_path):
+    model = dataclasses.replace(coloured_model(), finished=False, stereo_phase=0.2, recipe="paper")
+    phaserjax.save(model, tmp_path)
+    assert_same(phaserjax.load(tmp_path / "model.json"), model)
+    assert [file.name for file in tmp_path.iterdir()] == ["model.json"]
+
+
+def test_version_1_opens_whole():
+    assert_same(phaserjax.load(SAMPLES / "model-v1.json"), coloured_model())
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+def test_files_load_as_editors_save_them(path, encoding):
+    path.write_bytes(TEXT.replace("\n", "\r\n").encode(encoding))
+    assert_same(phaserjax.load(path), coloured_model())
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (TEXT[:200], "damaged"),
+        ("[" * 100_000, "damaged"),
+        (TEXT + " " * 1_000_000, "limit"),
+        ('{"esr": 0.1}', "not a model"),
+        (json.dumps(DOCUMENT | {"version": 2}), "newer.*Upgrade"),
+        (json.dumps({k: v for k, v in DOCUMENT.items() if k != "mix"}), 'missing the field "mix"'),
+        (json.dumps(DOCUMENT | {"feedbak": 0.1}), 'edit "feedback"'),
+        (json.dumps(DOCUMENT | {"feedback": 1.2}), "unstable.*feedback"),
+        (
+            json.dumps(DOCUMENT | {"pre": DOCUMENT["pre"] | {"damping": -1}}),
+            "pre filter is unstable",
+        ),
+        (json.dumps(DOCUMENT | {"gain": float("nan")}), "gain is nan"),
+        (TEXT.replace('"mix"', '"mix": 0.1, "mix"'), "twice"),
+    ],
+    ids=lambda value: value[:12],
+)
+def test_a_bad_file_names_its_cause(path, text, message):
+    path.write_text(text)
+    with pytest.raises(phaserjax.PhaserError, match=message):
+        phaserjax.load(path)
+
+
+@given(st.sampled_from(sorted(DOCUMENT)), values)
+def test_any_value_in_any_field(path, name, value):
+    path.write_text(json.dumps(DOCUMENT | {name: value}))
+    loads_safely_or_is_refused(path)
+
+
+@given(st.integers(0, 900), st.binary(max_size=4), st.integers(0, 4))
+def test_any_damage_to_the_bytes(path, at, inserted, removed):
+    path.write_bytes(TEXT.encode()[:at] + inserted + TEXT.encode()[at + removed :])
+    loads_safely_or_is_refused(path)
+
+
+def test_a_model_that_would_not_load_is_not_saved(path):
+    path.write_text(TEXT)
+    with pytest.raises(phaserjax.PhaserError, match="unstable"):
+        phaserjax.save(dataclasses.replace(coloured_model(), feedback=2.0), path)
+    assert path.read_text() == TEXT
+
+
+def test_the_presets_are_colour_off_and_on():
+    off, on = phaserjax.load("small-stone"), phaserjax.load("small-stone-colour")
+    assert off.stages == on.stages == 4 and abs(off.feedback) < 0.1 < 0.6 < on.feedback
+    with pytest.raises(phaserjax.PhaserError, match="small-stone-colour"):
+        phaserjax.load("big-muff")
