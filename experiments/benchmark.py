@@ -5,7 +5,6 @@ call's extra time is shown apart, as compilation.
 """
 
 import functools
-import importlib.metadata
 import os
 import platform
 import subprocess
@@ -219,9 +218,7 @@ def _row(work: str, seconds: float, peer: str, peer_seconds: float, **apart: flo
 def main() -> None:
     parts = {f.__name__: f for f in (step, fit, render, gradient, stream, length)}
     chosen = [check_choice("--only", name, list(parts)) for name in _ONLY.value or parts]
-    print(
-        f"Python {platform.python_version()}, jax {importlib.metadata.version('jax')}, {os.cpu_count()} cores, {jax.devices()}"
-    )
+    print(f"Python {platform.python_version()}, jax {jax.__version__}, on {jax.devices()}")
     rows = []
     for name in chosen:
         try:

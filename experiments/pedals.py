@@ -114,12 +114,10 @@ def main() -> None:
     if rows := runner.sweep(runs, experiment="pedals"):
         runner.write_table("pedals", rows)
         for row in rows:
-            published = (
-                f", published {row['published_percent']:.3g}%" if "published_percent" in row else ""
-            )
-            print(
-                f"{row['case']:<20} {row['esr_percent']:.3g}% (target {row['target_percent']}%{published}): {row['scored_on']}"
-            )
+            beside = f"target {row['target_percent']}%"
+            if "published_percent" in row:
+                beside += f", published {row['published_percent']:.3g}%"
+            print(f"{row['case']:<20} {row['esr_percent']:.3g}% ({beside}): {row['scored_on']}")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The paper's model in eager PyTorch: the benchmark's peer, and an oracle for the tests.
+"""The paper's model with four stages in eager PyTorch: the benchmark's peer.
 
 It has the same savings as a careful port would: the input's spectra are computed once, only the
 non-negative bins are used, and the overlap-add is four slices.
@@ -11,14 +11,9 @@ import torch
 
 
 class PaperModel(torch.nn.Module):
-    def __init__(self, dry: np.ndarray, length: int, dft_length: int, stages: int = 4) -> None:
+    def __init__(self, dry: np.ndarray, length: int, dft_length: int) -> None:
         super().__init__()
-        self.samples, self.length, self.dft_length, self.stages = (
-            len(dry),
-            length,
-            dft_length,
-            stages,
-        )
+        self.samples, self.length, self.dft_length = len(dry), length, dft_length
         hop = length // 4
         padded = torch.nn.functional.pad(torch.tensor(dry), (3 * hop, 3 * hop + -len(dry) % hop))
         window = torch.hann_window(length)
@@ -46,11 +41,8 @@ class PaperModel(torch.nn.Module):
         lfo = (self.z_b * torch.exp(self.frame * torch.log(self.z_a))).real
         tangent, z1 = torch.tan(self.mlp(lfo[:, None])), self.z1
         p = (1 - tangent) / (1 + tangent)
-        stage = cascade = (p - z1) / (1 - p * z1)
-        if self.stages == 4:  # Two products are several times faster than a complex power.
-            cascade = torch.square(torch.square(stage))
-        else:
-            cascade = stage**self.stages
+        stage = (p - z1) / (1 - p * z1)
+        cascade = stage.square().square()  # Several times faster than a complex power.
         h1, h2 = (
             (b[0] + (b[1] + b[2] * z1) * z1) / (1 + (a[0] + a[1] * z1) * z1)
             for b, a in zip(self.b, self.a)

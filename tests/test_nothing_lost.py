@@ -123,7 +123,8 @@ def test_an_unwritable_folder_is_found_before_the_fit(sides, cli, tmp_path):
 def test_a_full_disk_harms_nothing_earlier(tmp_path, arguments):
     old = tmp_path / arguments[-1].partition("=")[2]
     old.write_text("precious")
-    limited = f"import resource, runpy; resource.setrlimit({resource.RLIMIT_FSIZE}, (2000, 2000)); runpy.run_module('phaserjax', run_name='__main__')"
+    limited = f"import resource, runpy; resource.setrlimit({resource.RLIMIT_FSIZE}, (2000, 2000));"
+    limited += "runpy.run_module('phaserjax', run_name='__main__')"
     done = subprocess.run(
         [sys.executable, "-B", "-c", limited, *arguments],
         cwd=tmp_path,

@@ -87,5 +87,6 @@ class Config:
             object.__setattr__(self, name, value)
         if 0 < self.holdout_seconds < limits.FIT_SECONDS[0]:
             raise PhaserError(
-                f"holdout_seconds is {self.holdout_seconds}; use 0, or {limits.FIT_SECONDS[0]} and more."
+                f"holdout_seconds is {self.holdout_seconds}; use 0, "
+                f"or {limits.FIT_SECONDS[0]} and more."
             )

@@ -159,7 +159,7 @@ def _decibels(power: np.ndarray) -> np.ndarray:
 def _powers(
     sample_rate: int, *signals: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-    """The frames' centres in samples, the bands' frequencies, and each signal's mean power there."""
+    """The frames' centres in samples, the bands' frequencies, and each signal's power there."""
     size = round(0.046 * sample_rate)
     hop = max(size // 8, len(signals[0]) // _MOST_FRAMES)
     top_hz = min(_BAND_HZ[1], 0.45 * sample_rate)

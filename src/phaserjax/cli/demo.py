@@ -36,7 +36,8 @@ def run(values: flags.FlagValues) -> int:
             )
 
     print(
-        f"The hidden pedal has 4 stages, feedback 0.7, and a {1 / _PERIOD_SECONDS} Hz triangle sweep from 637 to 2546 Hz.",
+        f"The hidden pedal has 4 stages, feedback 0.7, and a {1 / _PERIOD_SECONDS} Hz triangle "
+        "sweep from 637 to 2546 Hz.",
         flush=True,
     )
     dry = signals.guitar(_SECONDS, _RATE_HZ)

@@ -4,6 +4,7 @@ Ctrl-C or SIGTERM saves the best model so far, and --resume goes on from there."
 
 import dataclasses
 from pathlib import Path
+from typing import Any
 
 from absl import flags
 
@@ -42,7 +43,8 @@ def define_flags(values: flags.FlagValues) -> None:
 
 def run(values: flags.FlagValues) -> int:
     names = (*_SETTINGS, "dry_channel", "wet_channel")
-    cfg = Config(sample_rate=44_100, **{name: values[name].value for name in names})
+    settings: dict[str, Any] = {name: values[name].value for name in names}
+    cfg = Config(sample_rate=44_100, **settings)  # Checked before any audio is read.
     cluster.join(values)
     from phaserjax.cli import run_folder
 

@@ -56,9 +56,8 @@ def _run(name: str, arguments: list[str]) -> int:
     command, values = _command(name), flags.FlagValues()
     command.define_flags(values)
     if _HELP & set(arguments) - {"help"}:
-        print(
-            f"Usage: phaserjax {name} [--flag=value ...]\n\n{command.__doc__}\n\n{options.describe(values)}"
-        )
+        usage = f"Usage: phaserjax {name} [--flag=value ...]"
+        print(usage, command.__doc__, options.describe(values), sep="\n\n")
         return 0
     options.parse(values, arguments)
     _cache_compilation()
@@ -84,7 +83,7 @@ def _cache_compilation() -> None:
     """Keeps compiled programs between runs, unless the user has set JAX's cache up already."""
     import jax
 
-    if jax.config.jax_compilation_cache_dir is None:
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
         jax.config.update("jax_compilation_cache_dir", str(Path(home) / "phaserjax"))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:

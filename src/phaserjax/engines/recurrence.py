@@ -97,7 +97,7 @@ def _differentiate(step: Step, primals: tuple, tangents: tuple) -> tuple:
 
     def transposed(_: Any, vector: jax.Array) -> jax.Array:
         t, z = unravel(vector)
-        pulled = _pull_back(step, *primals, states, z)
+        pulled = _pull_back(step, primals, states, z)
         return ravel_pytree((jax.tree.map(jnp.add, t, pulled), z))[0]
 
     solution = jax.lax.custom_linear_solve(
@@ -120,10 +120,9 @@ def _record(step: Step, fixed: Any, state: Any, inputs: Any) -> tuple:
     return scan(recorded, fixed, state, inputs)[1]
 
 
-def _pull_back(
-    step: Step, fixed: Any, state: Any, inputs: Any, states: Any, cotangent: jax.Array
-) -> tuple:
+def _pull_back(step: Step, primals: tuple, states: Any, cotangent: jax.Array) -> tuple:
     """The gradient in `fixed`, `state` and `inputs`, as one loop from the end."""
+    fixed, state, inputs = primals
 
     def back(fixed: Any, carry: tuple, items: tuple) -> tuple:
         (total, later), (before, item, by_output) = carry, items

@@ -114,7 +114,7 @@ def step(c: Circuit, state: State, inputs: tuple, unroll: bool = True) -> tuple[
 
     # Each stage's input is gain·v + offset, where v, the first one's, is not yet known.
     def through(before: tuple, stage: tuple) -> tuple[tuple, tuple]:
-        return (stage[0] * before[0], _all_pass(*stage, before[1])[0]), before
+        return (stage[0] * before[0], _all_pass(stage[0], stage[1], before[1])[0]), before
 
     first = jnp.ones_like(u), jnp.zeros_like(u)
     (gain, offset), (gains, offsets) = jax.lax.scan(

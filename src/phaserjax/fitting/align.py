@@ -112,7 +112,7 @@ def _fine(
         shifts = np.rint(drifts * (centre - middle) * _UPSAMPLE).astype(int)
         score += row.take(shifts[:, None] + offsets, mode="wrap")
     score = np.abs(score)
-    best = np.unravel_index(score.argmax(), score.shape)[0]
+    best = int(score.max(1).argmax())
     # A slow sweep moves the peak a little too, so a line must do clearly better than no drift.
     if not clock.drift and score[best].max() < 1.2 * score[steps].max():
         best = steps

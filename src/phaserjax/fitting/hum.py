@@ -4,6 +4,7 @@ A notch on the recordings would take the guitar's own low notes with it. Hum tha
 pedal is not here at all: the model explains it.
 """
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -24,7 +25,7 @@ def removed(take: Take, play: Play) -> tuple[Take, float | None]:
     fs, valid, wet = take.sample_rate, take.valid(), take.aligned()
     edges = np.linspace(0, len(wet), max(1, round(take.seconds / _BLOCK_SECONDS)) + 1).astype(int)
     sides, found = [take.dry.copy(), take.wet.copy()], []
-    for start, stop in zip(edges, edges[1:]):
+    for start, stop in itertools.pairwise(edges):
         mask = valid[start:stop]
         target, estimate = wet[start:stop] * mask, play(take.dry[start:stop], start) * mask
         lines = _lines(target, estimate, fs)

@@ -41,7 +41,7 @@ def prepare(
             (dry, wet), ("dry", "wet"), rates, (dry_channel, wet_channel)
         )
     ]
-    if np.array_equal(*sides):
+    if np.array_equal(sides[0], sides[1]):
         raise PhaserError(
             "The dry and wet sides are the same audio. Give the recording from before the pedal "
             "as dry, and the one from after it as wet."

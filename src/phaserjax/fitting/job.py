@@ -82,8 +82,8 @@ class Job:
         """The pytree kept under `name`, with the structure of `like`, or None."""
         if f"{name}.0" not in self._arrays:
             return None
-        structure = jax.tree.structure(like)
-        leaves = [self._arrays[f"{name}.{i}"] for i in range(structure.num_leaves)]
+        places, structure = jax.tree.flatten(like)
+        leaves = [self._arrays[f"{name}.{i}"] for i in range(len(places))]
         return jax.tree.unflatten(structure, leaves)
 
     def keep(self, name: str, tree: Any) -> None:

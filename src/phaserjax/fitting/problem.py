@@ -70,11 +70,8 @@ class Problem:
             [np.ones(self.count + 1), (self._edges - self._middle) / self._half], 1
         )
         size = len(segments.flatten(like.params, like.stages))
-        self.index = Unknowns(
-            segments.unflatten(np.arange(size)),
-            *(size + np.arange(4)),
-            size + 4 + np.arange(len(self.knots)),
-        )
+        timing, wander = size + np.arange(4), size + 4 + np.arange(len(self.knots))
+        self.index = Unknowns._make([segments.unflatten(np.arange(size)), *timing, wander])
         self._read_wet(self.vector(like))
 
     @property

@@ -93,7 +93,8 @@ class Objective(NamedTuple):
         error = response * (post * _phasor(-data.radians * trial.lag)) * data.dry - data.wet
         return jnp.sum(error.real**2 + error.imag**2)
 
-    score = loss
+    def score(self, params: jax.Array, data: Data) -> jax.Array:
+        return self.loss(params, data)
 
 
 def rank(found: search.Found, take: Take, cfg: Config, job: Job, name: str) -> Ranked:
@@ -150,7 +151,7 @@ def _varied(hypotheses: list[search.Hypothesis], count: int) -> list[search.Hypo
         )
 
     chosen: list[search.Hypothesis] = []
-    rest = []
+    rest: list[search.Hypothesis] = []
     for i, hypothesis in enumerate(hypotheses):
         (rest if repeats(i) else chosen).append(hypothesis)
     return [(chosen + rest)[i % len(hypotheses)] for i in range(count)]
@@ -200,5 +201,5 @@ def _start(hypothesis: search.Hypothesis, middle: float) -> Trial:
 
 def _label(hypothesis: search.Hypothesis) -> str:
     family = hypothesis.family
-    sign = "+" if family.dry > 0 else "−"
-    return f"{family.stages} stages, {hypothesis.rate_hz:.3g} Hz, mix {sign}, feedback {family.feedback:+g}"
+    circuit = f"mix {'+' if family.dry > 0 else '−'}, feedback {family.feedback:+g}"
+    return f"{family.stages} stages, {hypothesis.rate_hz:.3g} Hz, {circuit}"

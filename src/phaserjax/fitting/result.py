@@ -17,7 +17,7 @@ class Seed(NamedTuple):
         label: The seed's number, or the hypothesis that it stood for.
         history: The loss at each Adam step.
         esr: The error at its best step, on the frames engine; infinite if it had none.
-        outcome: "best" for the one kept, "diverged" if its loss stopped being finite, else "beaten".
+        outcome: "best" for the one kept, "diverged" if its loss became NaN, else "beaten".
     """
 
     label: str

@@ -1,5 +1,6 @@
 """Short-time spectra of a take, weighted so that a guitar's loud low notes do not decide alone."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ class Spectra(NamedTuple):
         total = np.cumsum(self.weight)
         edges = np.searchsorted(total, np.arange(count + 1) / count * total[-1])
         level = np.sum(np.abs(self.dry) ** 2, axis=1)
-        chosen = [a + level[a : max(b, a + 1)].argmax() for a, b in zip(edges, edges[1:])]
+        chosen = [a + level[a : max(b, a + 1)].argmax() for a, b in itertools.pairwise(edges)]
         return self._replace(**{name: getattr(self, name)[chosen] for name in self._fields[:4]})
 
     def delayed(self, lag: float) -> "Spectra":

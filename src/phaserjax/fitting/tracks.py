@@ -1,5 +1,7 @@
 """Paths through a table of costs, and the periods in them."""
 
+import itertools
+
 import numpy as np
 
 
@@ -7,7 +9,7 @@ def cheapest_paths(cost: np.ndarray, jump: float) -> np.ndarray:
     """Viterbi: (frames, tables, levels) to (frames, tables), at a price of `jump` a level moved."""
     ramp = (jump * np.arange(cost.shape[-1])).astype(cost.dtype)
     total = cost.copy()
-    for before, here in zip(total, total[1:]):
+    for before, here in itertools.pairwise(total):
         from_below = np.minimum.accumulate(before - ramp, axis=-1) + ramp
         from_above = np.minimum.accumulate((before + ramp)[:, ::-1], axis=-1)[:, ::-1] - ramp
         here += np.minimum(from_below, from_above)

@@ -20,6 +20,8 @@ STEPS_PER_CALL = 25
 class Objective(Protocol):
     """What to minimise. It must be hashable, for it is a static argument of `jit`."""
 
+    def __hash__(self) -> int: ...
+
     def loss(self, params: Any, data: Any) -> jax.Array:
         """What the gradient is taken of."""
 

@@ -172,7 +172,8 @@ def from_network(net: Network, *, sample_rate: int, **rest: Any) -> Phaser:
     """A model from a network, with the filters' levels moved into gain, mix and feedback."""
     net = on_host(net)
     warped = filters.warp(MIDBAND_HZ, sample_rate)
-    unit, levels = {}, {}
+    unit: dict[str, Any] = {}
+    levels = {}
     for name, f in zip(FILTERS, net[:4]):
         gains = filters.response(f, warped, sample_rate)
         size = filters.peak_gain(f) if name == "loop" else np.sqrt(np.mean(np.abs(gains) ** 2))
