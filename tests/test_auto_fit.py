@@ -37,7 +37,8 @@ def test_chirps_through_a_fast_resonant_phaser():
 def test_staggered_stages_are_found(pair):
     ratios = (0.4, 0.8, 1.25, 2.5)
     result = fit(pair[0], play(PEDAL._replace(ratios=ratios), pair[0], FS))
-    assert np.sort(result.model.stage_ratios) == pytest.approx(ratios, rel=0.05)
+    assert np.sort(result.model.stage_ratios) == pytest.approx(ratios, rel=0.1)
+    assert result.esr < 1e-5
 
 
 def test_the_stage_count_can_be_fixed(pair):

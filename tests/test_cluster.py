@@ -3,6 +3,7 @@
 import functools
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -104,4 +105,5 @@ def test_the_train_step_lowers_for_cuda_with_no_callback(monkeypatch):
     gradient = jax.jit(jax.grad(lambda model: samples.run(model, x, 0.0, FS, True).sum()))
     for function, inputs in ((step, arguments), (gradient, (model,))):
         exported = jax.export.export(function, platforms=["cuda"])(*inputs)
-        assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()
+        assert exported.platforms == ("cuda",)
+        assert not re.search(r"custom_call @\w*callback", exported.mlir_module())

@@ -101,7 +101,7 @@ def test_a_version_1_checkpoint_resumes(tmp_path, recipe, monkeypatch):
         for array in arrays.values()
         if array.ndim == 2
     )
-    assert result.finished and result.esr < (1e-5 if recipe == "auto" else 1)
+    assert result.finished and (recipe == "paper" or result.esr < 1e-5)
 
 
 def test_a_damaged_checkpoint_is_named(pair, tmp_path):

@@ -60,7 +60,7 @@ def test_dp2_gives_the_papers_table():
 
 def test_a_real_small_stone_from_chirps(recording):
     chirps = recording("ddsp-phaser/exp1/train_input_dry.mp3")
-    result = fit(chirps, recording("ddsp-phaser/exp1/SS-A_train*"), recipe="paper", steps=1_200)
+    result = fit(chirps, recording("ddsp-phaser/exp1/SS-A_train*"), recipe="paper", steps=2_500)
     dry = np.r_[chirps, recording("ddsp-phaser/dry/full_input_dry.mp3")[: 10 * FS]]
     wet = recording("ddsp-phaser/exp1/SS-A_full*")[: 10 * FS]
     assert phaserjax.esr(wet, phaserjax.render(result.model, dry)[len(chirps) :]) < 0.02

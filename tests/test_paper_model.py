@@ -88,8 +88,8 @@ def test_poles_and_zeros_are_the_papers(stages):
 
     poles = np.exp(2j * np.pi * k / stages) / g2 ** (1 / stages)
     zeros = (g1 / (1 - g1 * g2)) ** (1 / stages) * np.exp(1j * np.pi * (2 * k + 1) / stages)
-    assert np.abs(transfer(1 / (poles * (1 + 1e-9)))).min() > 1e6
-    assert np.abs(transfer(1 / zeros)).max() < 1e-9
+    assert np.abs(transfer(poles * (1 + 1e-9))).min() > 1e6
+    assert np.abs(transfer(zeros)).max() < 1e-9
 
 
 @pytest.mark.parametrize("stages", [3, 4])
@@ -125,7 +125,7 @@ def test_gradient_equals_finite_differences(params):
                 for d in (h, -h)
             )
             assert np.sum(slope * way).real == pytest.approx(
-                (up - down) / (2 * h), rel=5e-3, abs=1e-6
+                float(up - down) / (2 * h), rel=5e-3, abs=1e-6
             )
 
 

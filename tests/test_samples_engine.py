@@ -113,10 +113,10 @@ def test_transformations_compose(length):
     def power(feedback):
         return jnp.sum(phaserjax.render(model.with_knobs(feedback=feedback), x) ** 2)
 
-    forward = jax.jit(jax.jacfwd(power))(0.5)
+    forward = float(jax.jit(jax.jacfwd(power))(0.5))
     backward = jax.jit(jax.vmap(jax.grad(power)))(jnp.array([0.5, 0.1]))
-    assert forward == pytest.approx(backward[0], rel=1e-3)
-    assert forward == pytest.approx((power(0.51) - power(0.49)) / 0.02, rel=0.01)
+    assert forward == pytest.approx(float(backward[0]), rel=1e-3)
+    assert forward == pytest.approx(float(power(0.51) - power(0.49)) / 0.02, rel=0.01)
 
 
 def test_refinements_jacobian_equals_finite_differences():
@@ -124,7 +124,9 @@ def test_refinements_jacobian_equals_finite_differences():
     params.shape[:3], params.filters[:, 2] = (6.5, 0.8, 0.1), 0.3
     vector, shape = segments.flatten(params, 3), (segments.BATCH, segments.LENGTH)
     dry, each = noise(np.prod(shape)).reshape(shape), np.arange(segments.BATCH)
-    batch = segments.Batch(dry, 0.2 * each, 0.2 + 0 * each, np.zeros((8, 13)), each > 0, 3, FS)
+    batch = segments.Batch(
+        dry, 0.1 + 0.237 * each, 0.237 + 0 * each, np.zeros((8, 13)), each > 0, 3, FS
+    )
     probe = np.stack([dry] * 3, -1)
     found = segments.Player(vector, 3, FS).products(batch, np.ones(shape), probe).sum(0)[-1]
     for i, way in enumerate(3e-3 * np.eye(len(vector))):

@@ -20,7 +20,7 @@ CASES = {
         lambda: (play(PEDAL._replace(mix=0.7, feedback=0), DRY, FS), DRY),
         "seem to be swapped",
     ),
-    "unrelated": (lambda: (DRY, play(PEDAL, guitar(1.5, seed=9), FS)), "unrelated"),
+    "unrelated": (lambda: (DRY, play(PEDAL, guitar(1.5, 40_000, seed=9), FS)), "unrelated"),
     "fixed filter": (lambda: (DRY, signal.lfilter(*signal.butter(2, 0.07), DRY)), "not a phaser"),
     "fuzz": (lambda: (DRY, np.tanh(30 * DRY)), "not be a phaser"),
     "reverb": (lambda: (DRY, pedalboard.Reverb()(DRY, FS)), "not be a phaser"),

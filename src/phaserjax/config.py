@@ -49,7 +49,7 @@ class Config:
         steps: Adam steps. auto: 125. paper: 5000.
         learning_rate: Adam's. auto: 0.03. paper: 0.001.
         patience: Stop Adam once no seed, at its pace over this many steps, would beat the best
-            by 5% in as many again. By default every step runs.
+            by 5% in as many again. By default every step runs; paper always runs 1000.
         window_seconds: The frame length of the `frames` engine, and so of paper training.
         dft_factor: The DFT length is the frame length's next power of two, times this.
         seed_batch: Seeds that a device trains at once. By default as many as fit in its memory.

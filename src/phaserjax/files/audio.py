@@ -148,11 +148,11 @@ def write_blocks(
 
 
 def _is_truncated(file: soundfile.SoundFile) -> bool:
-    """Whether libsndfile's log notes a chunk that claims more bytes than the file has."""
+    """Whether libsndfile's log notes an unended Ogg stream, or a chunk longer than the file."""
     claims = re.findall(
         r"(?:data|SSND|riff|Riff size) *: (\d+) \(should be (\d+)\)", file.extra_info
     )
-    return any(
+    return "lacks an end-of-stream" in file.extra_info or any(
         int(claim) > int(real) + 8 and int(claim) not in _UNKNOWN_SIZES for claim, real in claims
     )
 

@@ -32,7 +32,7 @@ def removed(take: Take, play: Play) -> tuple[Take, float | None]:
         if not len(lines):
             continue
         found.append(lines[0])
-        waves = _waves(lines / fs, np.arange(stop - start))
+        waves = _waves(lines / fs, np.arange(stop - start), stop - start)
         basis = np.concatenate([[-play(wave, start) for wave in waves], waves]) * mask
         normal = (basis @ basis.T).astype(float)
         normal += 1e-4 * np.diag(np.diag(normal))  # Where the pedal is still, either side would do.
@@ -42,7 +42,9 @@ def removed(take: Take, play: Play) -> tuple[Take, float | None]:
             [round(n + take.clock.lag(n)) for n in (start, stop)], 0, len(take.wet)
         )
         position = (np.arange(first, last) - take.clock.latency) / (1 + take.clock.drift) - start
-        sides[1][first:last] -= in_wet @ _waves(lines / fs, position) * take.wet_live[first:last]
+        sides[1][first:last] -= (
+            in_wet @ _waves(lines / fs, position, stop - start) * take.wet_live[first:last]
+        )
     return take._replace(dry=sides[0], wet=sides[1]), float(found[0]) if found else None
 
 
@@ -66,9 +68,12 @@ def _lines(target: np.ndarray, estimate: np.ndarray, sample_rate: int) -> np.nda
     # A line's peak, times the window's width in bins, is its energy.
     energy = power[best][keep].sum() * 1.5 * size / low.shape[1]
     audible = energy > max(0.1 * error.sum(), 1e-5 * np.sum(np.abs(spectra[0]) ** 2))
-    return _MAINS_HZ[best] * _HARMONICS[keep & audible]
+    # The model's filters may have bent to hide the lowest lines.
+    return _MAINS_HZ[best] * _HARMONICS[(keep | (_HARMONICS <= 3)) & audible]
 
 
-def _waves(cycles_per_sample: np.ndarray, position: np.ndarray) -> np.ndarray:
+def _waves(cycles_per_sample: np.ndarray, position: np.ndarray, length: int) -> np.ndarray:
+    """Sinusoids, and the same on a ramp, which make up for a slightly wrong frequency."""
     angle = (2 * np.pi * (cycles_per_sample[:, None] * position % 1)).astype(np.float32)
-    return np.concatenate([np.cos(angle), np.sin(angle)])
+    steady = np.concatenate([np.cos(angle), np.sin(angle)])
+    return np.concatenate([steady, steady * (2 * position / length - 1).astype(np.float32)])

@@ -20,6 +20,8 @@ from phaserjax.model.framing import Framing
 
 # The templates put the lag of digital phasers 0 to 0.75 samples before the true one.
 _SEARCH_EARLY_SAMPLES = 0.375
+# While |z_a| climbs from 0.7 to 1 the undamped LFO is no better than none: that is no plateau.
+_LOCKING_STEPS = 1_000
 
 
 class Data(NamedTuple):
@@ -78,7 +80,7 @@ def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
     gain = np.copysign(gain, np.dot(dry, wet))
 
     data = Data(fused_frames.grouped_spectra(dry, objective.framing), wet / np.float32(gain))
-    trained = train.train(objective, initial_seeds(cfg), data, cfg, job)
+    trained = train.train(objective, initial_seeds(cfg), data, cfg, job, grace=_LOCKING_STEPS)
     scores = trained.state.best_score
     best = int(scores.argmin())
     if not np.isfinite(scores[best]):

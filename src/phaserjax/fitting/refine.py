@@ -153,7 +153,7 @@ def _bounds(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     for unknowns, span in (
         (at.params.skew, (0.02, 0.98)),
         (at.params.filters[:, 0], np.log([5, 0.45 * fs])),
-        (at.params.filters[:, 1], np.log([0.1, 30])),
+        (at.params.filters[:, 1], np.log([0.35, 30])),
         # Pre and post stay minimum-phase, or they could take the rig's latency into the model.
         (at.params.filters[[0, 3], 2:], (0, np.inf)),
         (at.params.delay, (_LEAST_DELAY, 4 * max(1, fs / 44_100))),

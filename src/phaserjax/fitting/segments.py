@@ -169,7 +169,7 @@ def _play(controls: _Controls, batch: Batch, unroll: bool = True) -> tuple[jax.A
         (dry, coefficients[:, :-1], coefficients[:, 1:], restart, given),
     )
     period = functools.partial(_control_period, unroll)
-    results: tuple = recurrence.run(period, controls.circuit, batch.states[0], periods)[1]
+    results: Any = recurrence.run(period, controls.circuit, batch.states[0], periods)[1]
     output, states = results
     return output.reshape(BATCH, LENGTH), states[_PERIODS - 1 :: _PERIODS]
 

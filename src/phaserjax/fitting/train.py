@@ -87,9 +87,18 @@ def batch_size(data: Any, cfg: Config, seeds: int) -> int:
 
 
 def train(
-    objective: Objective, params: Any, data: Any, cfg: Config, job: Job, name: str = "train"
+    objective: Objective,
+    params: Any,
+    data: Any,
+    cfg: Config,
+    job: Job,
+    name: str = "train",
+    grace: int = 0,
 ) -> Trained:
-    """Trains each seed in `params`, with `cfg`'s steps, learning rate, patience and batch."""
+    """Trains each seed in `params`, with `cfg`'s steps, learning rate, patience and batch.
+
+    `name` is what the job keeps the state under. Patience starts after `grace` steps.
+    """
     assert cfg.steps and cfg.learning_rate
     state = start(params)
     seeds, mesh = len(state.best_score), devices.mesh()
@@ -100,8 +109,10 @@ def train(
     batch = batch_size(data, cfg, seeds)
     call, data = compiled(objective, mesh, batch), devices.replicate(data, mesh)
 
-    while (done := trained.losses.shape[1]) < cfg.steps and not _plateau(trained, cfg.patience):
-        if done and job.should_stop(together=True):
+    while (done := trained.losses.shape[1]) < cfg.steps:
+        if done and (
+            job.should_stop(together=True) or (done > grace and _plateau(trained, cfg.patience))
+        ):
             break
         steps = min(STEPS_PER_CALL, cfg.steps - done)
         settings = devices.replicate((np.float32(cfg.learning_rate), np.int32(steps)), mesh)

@@ -55,7 +55,8 @@ def of_fit(result: Result, confidence: float, swapped: bool) -> list[str]:
         warnings.append(
             f"The model leaves {100 * result.esr:.1f}% of the wet side unexplained: the effect may "
             f"not be a phaser. {remedy} that there is no fuzz, reverb, flanger or loud noise in "
-            "the chain, that no knob moved, and that dry and wet are not swapped."
+            "the chain, that no knob moved, and that dry and wet are from one take and "
+            "not swapped."
         )
     elif (cycles := model.rate_hz * valid.sum() / fs) < 1:
         warnings.append(
