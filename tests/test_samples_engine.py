@@ -121,7 +121,7 @@ def test_transformations_compose(length):
 
 def test_refinements_jacobian_equals_finite_differences():
     params = auto.flat(0.6, 0.5, 0.4, 0.7)
-    params.shape[:3], params.filters[:, 2] = (6.5, 0.8, 0.1), 0.3
+    params.shape[:4], params.filters[:, 2] = (6.5, 0.9, 0, -0.1), 0.3  # A sweep with no corners.
     vector, shape = segments.flatten(params, 3), (segments.BATCH, segments.LENGTH)
     dry, each = noise(np.prod(shape)).reshape(shape), np.arange(segments.BATCH)
     batch = segments.Batch(

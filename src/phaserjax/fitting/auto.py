@@ -33,7 +33,7 @@ def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
     estimate = run("fine", _polished, rough.span, rough.estimate)
     estimate = run("stagger", parsimony.best_stagger, rough.span, estimate)
     if not cfg.stages:
-        estimate = run("count", parsimony.fewest_stages, rough.span, estimate)
+        estimate = run("count", parsimony.best_count, rough.span, estimate)
     swapped = job.once("swapped", False, lambda: _is_swapped(clean, rough.span, estimate, cfg, job))
     if rough.span != (0, length):
         estimate = run("whole", _extended, (0, length), _followed(clean, length, estimate))

@@ -11,7 +11,7 @@ from phaserjax.fitting import rank, search, segments
 from phaserjax.fitting.clock import Take
 from phaserjax.fitting.estimate import Estimate
 from phaserjax.fitting.job import Job
-from phaserjax.fitting.refine import ROUGH, Descent
+from phaserjax.fitting.refine import FINE, ROUGH, Descent
 from phaserjax.fitting.result import Seed, seeds_of
 
 POOR_ESR = 0.015
@@ -63,13 +63,31 @@ def _refined(
         if tried and (outranked or len(tried) == most or job.stopped):
             break
         if not any(_alike(estimate, ranked.estimates[j]) for j in tried):
-            spread = ranked.spreads[i] if ranked.spreads[i] > _STAGGERED_NEPERS else 0.0
-            start = estimate.spread(spread).unfolded()
-            tried[i] = Descent(take, span, start, job).run(ROUGH, lowest).estimate
-            if (start := tried[i].unfolded()) is not tried[i]:
-                tried[i] = Descent(take, span, start, job).run(ROUGH, lowest).estimate
+            tried[i] = _roughly(take, span, estimate, ranked.spreads[i], lowest, job)
+    # A rough error cannot settle a close call.
+    lowest = min(e.esr for e in tried.values())
+    finalists = {i: e for i, e in tried.items() if e.esr <= 2 * lowest}
+    if len({e.stages for e in finalists.values()}) > 1 and lowest < POOR_ESR:
+        finalists = {
+            i: Descent(take, span, e, job).run(FINE).estimate for i, e in finalists.items()
+        }
     # Staggered stages can imitate fewer equal ones, so they must do clearly better.
-    return min(tried.items(), key=lambda item: item[1].esr * (1.2 if item[1].staggered else 1))
+    return min(finalists.items(), key=lambda item: item[1].esr * (1.2 if item[1].staggered else 1))
+
+
+def _roughly(
+    take: Take, span: tuple[int, int], estimate: Estimate, spread: float, rival: float, job: Job
+) -> Estimate:
+    def descend(start: Estimate) -> Estimate:
+        return Descent(take, span, start, job).run(ROUGH, rival).estimate
+
+    estimate = descend(estimate.spread(spread if spread > _STAGGERED_NEPERS else 0.0).unfolded())
+    if (unfolded := estimate.unfolded()) is not estimate:
+        estimate = descend(unfolded)
+    if POOR_ESR < estimate.esr < min(0.2, 3 * rival) and spread > 0.15 and not estimate.staggered:
+        staggered = descend(estimate.spread(spread))
+        return staggered if staggered.esr < estimate.esr / 2 else estimate
+    return estimate
 
 
 def _alike(a: Estimate, b: Estimate) -> bool:

@@ -71,6 +71,14 @@ class Estimate(NamedTuple):
         params = self.params._replace(log_ratios=log_ratios, filters=filters)
         return self._replace(params=params, stages=self.stages - 1)
 
+    def with_outlier(self, side: int) -> "Estimate":
+        """With one more stage, well above the rest if `side` is 1 and well below if it is −1."""
+        log_ratios, filters = self.params.log_ratios.copy(), self.params.filters.copy()
+        log_ratios[self.stages] = side * (np.max(side * log_ratios[: self.stages]) + 2)
+        filters[1:3, 2:] *= side
+        params = self.params._replace(log_ratios=log_ratios, filters=filters)
+        return self._replace(params=params, stages=self.stages + 1)
+
     def model(self, sample_rate: int) -> Phaser:
         model = auto.to_phaser(self.params, self.stages, self.rate_hz, self.phase, sample_rate)
         return dataclasses.replace(model, gain=model.gain * self.gain)

@@ -23,8 +23,10 @@ def best_stagger(take: Take, span: tuple[int, int], estimate: Estimate, job: Job
     return _if_under(limit, take, span, other, job) or estimate
 
 
-def fewest_stages(take: Take, span: tuple[int, int], estimate: Estimate, job: Job) -> Estimate:
-    """A staggered fit with too many stages parks the spare ones far from the rest. Drops those."""
+def best_count(take: Take, span: tuple[int, int], estimate: Estimate, job: Job) -> Estimate:
+    """Staggered stages blur their count. Spare ones get parked far from the rest, and the filters
+    stand in for missing ones; so this tries dropping an outlier, and else adding one."""
+    first = estimate.stages
     while (
         estimate.stages > limits.STAGES[0]
         and np.ptp(estimate.params.log_ratios[: estimate.stages]) > 1.5
@@ -33,6 +35,12 @@ def fewest_stages(take: Take, span: tuple[int, int], estimate: Estimate, job: Jo
         if not (fewer := _if_under(limit, take, span, estimate.without_outlier(), job)):
             break
         estimate = fewer
+    while estimate.staggered and first <= estimate.stages < limits.STAGES[1]:
+        limit = estimate.esr / _STAGE_PRICE**2 - 1e-5
+        tries = (_if_under(limit, take, span, estimate.with_outlier(side), job) for side in (-1, 1))
+        if not (more := next(filter(None, tries), None)):
+            break
+        estimate = more
     return estimate
 
 
