@@ -23,13 +23,16 @@ def run(name: str, period: float, recipe: str, folder: Path) -> list[runner.Row]
     )
     window = max(ms for ms in _WINDOWS_MS if ms <= 100 * period) / 1000
     result, row = scoring.train(name, case, window if recipe == "paper" else None, folder)
-    if recipe == "auto":
-        return [row | {"inference": "auto"}]
     engines = {str(ms): {"window_seconds": ms / 1000} for ms in _WINDOWS_MS}
     return [
         row | {"inference": label, "esr_percent": scoring.following_esr(result, case, **engine)}
         for label, engine in (engines | {"samples": {"engine": "samples"}}).items()
     ]
+
+
+def _label(row: runner.Row) -> str:
+    recipe = f"paper, {row['window_ms']:g} ms" if row["window_ms"] else "auto"
+    return f"{row['case']} ({recipe})"
 
 
 def main() -> None:
@@ -41,17 +44,13 @@ def main() -> None:
         periods, recipes = dict(list(periods.items())[:2]), ["paper"]
     runs = {
         f"{name}_{recipe}": functools.partial(run, name, period, recipe)
-        for name, period in periods.items()
         for recipe in recipes
+        for name, period in periods.items()
     }
     if rows := runner.sweep(runs, experiment="inference_window", layout=recordings.layout()):
         runner.write_table("inference_window", rows)
-        labels = {
-            row["case"]: f"{row['case']}, trained at {row['window_ms']:g} ms"
-            for row in runner.where(rows, recipe="paper")
-        }
-        cells = {(labels[row["case"]], row["inference"]): row["esr_percent"] for row in rows}
-        label = "window at inference (ms); the samples engine; the auto recipe"
+        cells = {(_label(row), row["inference"]): row["esr_percent"] for row in rows}
+        label = "window at inference (ms), or the samples engine"
         runner.write_figure("inference_window", figures.esr_grid(cells, label))
 
 
