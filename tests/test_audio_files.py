@@ -7,7 +7,7 @@ import pytest
 import soundfile
 
 import phaserjax
-from helpers import FS, guitar
+from helpers import FS, guitar, noise
 from phaserjax.files import audio
 
 X = guitar(1)
@@ -93,3 +93,19 @@ def test_output_is_float_where_it_can_be_and_warns_where_it_clips(tmp_path):
     np.testing.assert_allclose(
         soundfile.read(tmp_path / "loud.flac")[0], np.clip(8 * X, -1, 1), atol=1e-6
     )
+
+
+def test_a_file_that_cannot_seek_is_read_from_anywhere(tmp_path):
+    soundfile.write(tmp_path / "phone.raw", X, 8_000, "GSM610", format="WAV")
+    whole = audio.read(tmp_path / "phone.raw")[0]
+    np.testing.assert_array_equal(audio.read(tmp_path / "phone.raw", 2)[0], whole[16_000:])
+
+
+def test_an_mp3_with_no_length_in_its_header_is_not_cut_short_silently(tmp_path):
+    path = tmp_path / "vbr.mp3"
+    soundfile.write(path, np.r_[noise(FS // 2), np.zeros(3 * FS), X], FS, bitrate_mode="VARIABLE")
+    assert len(audio.read(path)[0]) == 9 * FS // 2
+    data = path.read_bytes()
+    path.write_bytes(data[data.index(b"\xff\xfb", data.index(b"LAME")) :])
+    with pytest.raises(phaserjax.PhaserError, match="ffmpeg"):
+        audio.read(path)

@@ -13,7 +13,9 @@ import pytest
 
 import phaserjax
 from helpers import COMMAND, FS, SAMPLES, guitar
+from phaserjax.cli.progress import Meter
 from phaserjax.files import checkpoints
+from phaserjax.fitting.job import Progress
 from textbook_phaser import Pedal, play
 
 CFG = phaserjax.Config(sample_rate=FS)
@@ -77,6 +79,39 @@ def test_sigterm_then_kill_then_resume(sides, cli, tmp_path):
     cli(*flags, f"--out={run}", "--resume")
     cli(*flags, f"--out={tmp_path}/whole")
     assert (run / "model.json").read_text() == (tmp_path / "whole/model.json").read_text()
+
+
+def test_a_finished_run_survives_resuming_and_an_interrupted_overwrite(
+    sides, cli, tmp_path, monkeypatch
+):
+    run = tmp_path / "run"
+    flags = "fit", *sides, f"--out={run}", "--duration_seconds=1", "--noreport"
+    cli(*flags)
+    phaserjax.save(phaserjax.load(run).with_knobs(mix=0.25), run)
+    assert "done already" in cli(*flags, "--resume").out
+    with monkeypatch.context() as patch:
+        progress = interrupt_at("train", 25)
+        patch.setattr(Meter, "__call__", lambda _, *report: progress(Progress(*report)))
+        cli(*flags, "--overwrite", "--stages=4", status=130)
+    assert (
+        phaserjax.load(run).mix == 0.25
+        and not phaserjax.load(run / "model-unfinished.json").finished
+    )
+    cli(*flags, "--resume", "--stages=4")
+    assert phaserjax.load(run).mix == pytest.approx(0.5, abs=0.01)
+    assert not (run / "model-unfinished.json").exists()
+
+
+def test_sigterm_during_a_render_leaves_no_partial_file(sides, cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(Meter, "__call__", lambda *_: signal.raise_signal(signal.SIGTERM))
+    cli(
+        "render",
+        "--model=small-stone",
+        f"--input={tmp_path}/dry.wav",
+        f"--output={tmp_path}/wet.wav",
+        status=130,
+    )
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["dry.wav", "wet.wav"]
 
 
 @pytest.mark.parametrize("recipe", ["auto", "paper"])

@@ -153,3 +153,16 @@ def test_a_stream_refuses_what_does_not_fit_it():
         phaserjax.stream(model_of(PEDAL._replace(ratios=(1, 1))), state, np.zeros((8, 2)))
     with pytest.raises(phaserjax.PhaserError, match="NaN"):
         phaserjax.stream(model, state, np.full((8, 2), np.nan))
+
+
+def test_integer_pcm_is_scaled_alike_everywhere():
+    model, x = model_of(), np.rint(2**15 * noise(50)).astype(np.int16)
+    y = phaserjax.render(model, x / 2**15)
+    for other in (
+        phaserjax.render(model, x[None])[0],
+        jax.jit(phaserjax.render)(model, x),
+        streamed([x], [model]),
+    ):
+        assert phaserjax.esr(np.rint(2**15 * y).astype(np.int16), other) < 1e-6
+    with pytest.raises(phaserjax.PhaserError, match="scale"):
+        streamed([x.tolist()], [model])

@@ -35,6 +35,13 @@ def on_host(tree: Any) -> Any:
     return jax.tree.map(lambda x: np.asarray(x, float) if np.ndim(x) else float(x), tree)
 
 
+def from_pcm(array: Array) -> Array:
+    """Scales integers of up to 32 bits to ±1 by their type. Anything else is left as it is."""
+    if array.dtype.kind not in "iu" or array.dtype.itemsize > 4:
+        return array
+    return array / 2.0 ** (8 * array.dtype.itemsize - 1) - float(array.dtype.kind == "u")
+
+
 def as_audio(samples: Any, name: str) -> np.ndarray:
     """Finite float32 audio of shape (samples,) or (samples, channels), from what a user passes.
 
@@ -52,13 +59,10 @@ def as_audio(samples: Any, name: str) -> np.ndarray:
             f"{name} is not audio (it has type {array.dtype} and shape {array.shape}). Pass real "
             "numbers of shape (samples,) or (samples, channels); read files with soundfile.read."
         )
-    if array.dtype.kind in "iu":
-        bits = 8 * array.dtype.itemsize
-        zero = 2.0 ** (bits - 1) if array.dtype.kind == "u" else 0.0
-        if bits == 64:
-            top = max(array.max(initial=0), -1.0 - array.min(initial=0))
-            bits, zero = next((b for b in (16, 24) if top < 2 ** (b - 1)), 32), 0.0
-        array = (array - zero) / 2.0 ** (bits - 1)
+    if array.dtype.kind in "iu" and array.dtype.itemsize == 8:
+        top = max(array.max(initial=0), -1.0 - array.min(initial=0))
+        array = array / 2.0 ** next((b for b in (15, 23) if top < 2**b), 31)
+    array = from_pcm(array)
     with np.errstate(over="ignore"):
         array = array.astype(np.float32, copy=False)
     if not np.isfinite(array).all():

@@ -13,7 +13,7 @@ DFT_FACTOR = (1, 8)
 WINDOW_SECONDS = (0.002, 4.0)
 STORED_WINDOW_SECONDS = (0.001, 4.0)  # A window is cut down to a multiple of four samples.
 TEXT_FILE_BYTES = 1_000_000  # Model files and flag files.
-SWEEP_POINTS = (2, 4_096)
+SWEEP_LENGTH = (2, 4_096)
 
 SEARCH_RATE_HZ = (0.03, 15.0)
 FEEDBACK = 0.98
@@ -32,7 +32,7 @@ KNOBS = {
 
 
 def check_seconds(name: str, seconds: float) -> None:
-    """Raises unless a side's length is within the"""
+    """Raises unless a side's length is within the limits."""
     least, most = FIT_SECONDS
     if seconds < least:
         raise PhaserError(
@@ -42,5 +42,5 @@ def check_seconds(name: str, seconds: float) -> None:
     if seconds > most:
         raise PhaserError(
             f"{name} is too long: {seconds:.0f} s, where the limit is {most:.0f} s. Cut it, or "
-            "choose a part with --start_seconds and --duration_seconds."
+            "have fit choose a part with --start_seconds and --duration_seconds."
         )

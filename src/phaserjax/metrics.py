@@ -3,21 +3,23 @@
 import jax.numpy as jnp
 import numpy as np
 
-from phaserjax.arrays import Array, is_traced
+from phaserjax.arrays import Array, from_pcm, is_traced
 from phaserjax.errors import PhaserError
 
 
 def esr(target: Array, estimate: Array) -> Array:
     """The error-to-signal ratio, Σ(target − estimate)² / Σ target², as a fraction.
 
-    A float, or a JAX scalar under `jit`, `grad` and `vmap`.
+    A float, or a JAX scalar under `jit`, `grad` and `vmap`. Integer PCM is scaled to ±1.
 
     >>> esr([1.0, -1.0], [0.5, -0.5])
     0.25
     """
     traced = is_traced(target, estimate)
-    if not traced:
-        target, estimate = np.asarray(target, float), np.asarray(estimate, float)
+    xp = jnp if traced else np
+    target, estimate = (
+        xp.asarray(from_pcm(x) if hasattr(x, "dtype") else x, float) for x in (target, estimate)
+    )
     if target.shape != estimate.shape:
         raise PhaserError(
             f"The target has shape {target.shape} and the estimate {estimate.shape}. "

@@ -65,5 +65,9 @@ def run(values: flags.FlagValues) -> int:
     )
     result = dataclasses.replace(result, config=cfg, warnings=(*result.warnings, *notes))
     return run_folder.write(
-        out, result, (Path(values.dry).name, Path(values.wet).name), report=values.report
+        out,
+        result,
+        (Path(values.dry).name, Path(values.wet).name),
+        report=values.report,
+        resumed=values.resume,
     )

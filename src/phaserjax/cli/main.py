@@ -5,6 +5,7 @@ No command imports JAX before its flags are parsed, so help and usage errors com
 
 import importlib
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -23,6 +24,8 @@ _HELP = {"help", "-h", "--help", "-help", "--helpshort", "--helpfull"}
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns the exit status: 1 for bad input, 2 for bad usage, 130 if interrupted."""
     name, *arguments = (sys.argv[1:] if argv is None else argv) or ["help"]
+    if name == "help" and arguments:
+        name, arguments = arguments[0], ["--help"]
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -34,6 +37,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             return _fail(f"Unknown command {name!r}. Use one of: {', '.join(_COMMANDS)}.", 2)
         print(_overview())
         return 0
+    # As an exception, SIGTERM unwinds and leaves no partial file behind.
+    handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", PhaserWarning)
@@ -50,6 +55,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail("Out of memory. Use a shorter part of the take, or fewer seeds.", 1)
     except KeyboardInterrupt:
         return _fail("Interrupted.", 130)
+    finally:
+        signal.signal(signal.SIGTERM, handler or signal.SIG_DFL)
 
 
 def _run(name: str, arguments: list[str]) -> int:

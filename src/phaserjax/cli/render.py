@@ -41,16 +41,16 @@ def run(values: flags.FlagValues) -> None:
     options.check_distinct(output, source, file)
     model = model_file.load(file).with_knobs(**{name: values[name].value for name in _KNOBS})
     with audio.opened(source) as sound, contextlib.closing(Meter()) as meter:
-        rate, framing = render.choose(model, sound.samplerate, values.engine, values.window_seconds)
+        rate, framing = render.choose(
+            model, sound.sample_rate, values.engine, values.window_seconds
+        )
         channels = render.output_channels(model, sound.channels)
 
         def blocks() -> Iterator[Any]:
-            for block in audio.blocks(
-                sound, source, size=stream.LONG_BLOCK // (1 if channels <= 2 else 32)
-            ):
-                meter("render (s)", sound.tell() // rate, -(-sound.frames // rate))
+            for block in sound.blocks(size=stream.LONG_BLOCK // (1 if channels <= 2 else 32)):
+                meter("render (s)", sound.position // rate, -(-sound.length // rate))
                 yield block
 
         rendered = render.render_blocks(model, blocks(), channels, rate, framing)
-        audio.write_blocks(output, rendered, rate, sound.frames, channels)
+        audio.write_blocks(output, rendered, rate, sound.length, channels)
     print(f"Wrote {output}")

@@ -16,11 +16,12 @@ from phaserjax import api
 from phaserjax.cli.progress import Meter
 from phaserjax.config import Config
 from phaserjax.errors import PhaserError, PhaserWarning
-from phaserjax.files import atomic, checkpoints, model_file
+from phaserjax.files import atomic, checkpoints, model_file, text
 from phaserjax.fitting import devices
 from phaserjax.fitting.result import Result
 
 _SUMMARY, _REPORT, _CHECKPOINTS = "summary.json", "report.html", "checkpoints"
+_UNFINISHED = "model-unfinished.json"
 
 
 def claim(out: Path, *, overwrite: bool, resume: bool = False) -> None:
@@ -54,21 +55,40 @@ def fit(
         )
 
 
-def write(out: Path, result: Result, names: tuple[str, str], *, report: bool) -> int:
+def write(
+    out: Path, result: Result, names: tuple[str, str], *, report: bool, resumed: bool = False
+) -> int:
     """Saves the result, the model first, and prints it. Returns the exit status."""
     if jax.process_index() == 0:
-        model_file.save(result.model, out / model_file.FILE_NAME)
-        summary = json.dumps(result.summary(), indent=2, ensure_ascii=False)
-        atomic.write_text(out / _SUMMARY, summary + "\n")
+        note = _save(out, result, resumed)
         print(dataclasses.replace(result, warnings=()), flush=True)
         for warning in result.warnings:
             warnings.warn(warning, PhaserWarning, stacklevel=1)
-        # A job that is being pre-empted has no time to draw.
-        if report := report and result.finished:
+        if report and result.finished:  # A job that is being pre-empted has no time to draw.
             from phaserjax.report import page
 
             atomic.write_text(out / _REPORT, page.html(result, *names))
-        else:
-            (out / _REPORT).unlink(missing_ok=True)
-        print(f"Wrote {out / model_file.FILE_NAME}" + (f"; open {out / _REPORT}" if report else ""))
+            note += f"; open {out / _REPORT}"
+        print(note)
     return 0 if result.finished else 130
+
+
+def _save(out: Path, result: Result, resumed: bool) -> str:
+    """Never puts an unfinished model over a finished one, and returns what it did."""
+    file, earlier = out / model_file.FILE_NAME, {}
+    with contextlib.suppress(ValueError, TypeError):
+        earlier = (
+            dict(json.loads(text.read_text(out / _SUMMARY, "summary"))) if file.exists() else {}
+        )
+    if earlier.get("finished") and not result.finished:
+        model_file.save(result.model, out / _UNFINISHED)
+        return f"Wrote {out / _UNFINISHED}, and kept the finished {file}"
+    summary = json.dumps(result.summary(), indent=2, ensure_ascii=False)
+    if not (
+        is_known := resumed and earlier == json.loads(summary)
+    ):  # It may have been edited since.
+        model_file.save(result.model, file)
+        (out / _REPORT).unlink(missing_ok=True)
+        atomic.write_text(out / _SUMMARY, summary + "\n")
+    (out / _UNFINISHED).unlink(missing_ok=True)
+    return f"This fit was done already; kept {file}" if is_known else f"Wrote {file}"

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from phaserjax import limits
-from phaserjax.arrays import Array, as_audio, is_traced, on_host
+from phaserjax.arrays import Array, as_audio, from_pcm, is_traced, on_host
 from phaserjax.config import ENGINES
 from phaserjax.engines import frames, samples, stream
 from phaserjax.errors import PhaserError, check_choice, check_integer, check_number
@@ -29,8 +29,8 @@ def render(
 
     Args:
         model: Its LFO is at `model.phase` on the first sample.
-        x: (samples,) or (samples, channels). Channels first is recognised too, if there are more
-            than 64 samples.
+        x: (samples,) or (samples, channels). Channels first is recognised too, for one channel
+            or more than 64 samples.
         sample_rate: Of `x`; by default the model's.
         engine: "samples" or "frames". By default "frames" if the model is from the paper recipe
             or a window is given.
@@ -41,10 +41,14 @@ def render(
     """
     sample_rate, framing = choose(model, sample_rate, engine, window_seconds)
     traced = is_traced(model, x)
-    x = jnp.asarray(x, jnp.float32) if is_traced(x) else as_audio(x, "The input")
+    x = (
+        jnp.asarray(from_pcm(jnp.asarray(x)), jnp.float32)
+        if is_traced(x)
+        else as_audio(x, "The input")
+    )
     if x.ndim not in (1, 2):
         raise PhaserError(f"The input has shape {x.shape}; use (samples,) or (samples, channels).")
-    channels_first = x.ndim == 2 and 0 < x.shape[0] <= limits.CHANNELS < x.shape[1]
+    channels_first = x.ndim == 2 and (len(x) == 1 or 0 < len(x) <= limits.CHANNELS < x.shape[1])
     columns = x[:, None] if x.ndim == 1 else x.T if channels_first else x
     channels = output_channels(model, columns.shape[1])
     if not len(columns):

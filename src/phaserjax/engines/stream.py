@@ -57,7 +57,13 @@ def stream(model: Phaser, state: StreamState, block: Any) -> tuple[StreamState, 
     Pass a model with other knob settings at any block: the sound glides there in about 10 ms, and
     a new rate goes on from the LFO's present phase.
     """
-    block = as_audio(block, "The block")
+    if not isinstance(state, StreamState):
+        raise PhaserError("Call stream(model, state, block), with the state from stream_init.")
+    given, block = block, as_audio(block, "The block")
+    if np.asarray(given).dtype == np.int64 and block.any():
+        raise PhaserError(
+            "One block cannot tell these integers' scale. Pass floats, int16 or int32."
+        )
     columns = block[:, None] if block.ndim == 1 else block
     if columns.shape[1] != len(state.memory):
         raise PhaserError(
@@ -77,13 +83,9 @@ def advance(
     fs, voice, memory, cycles, glide = state
     memory, output = memory.copy(), np.empty(block.shape, np.float32)
     increment, start = voice.model.rate_hz / fs, 0
-    while (
-        len(block) >= LONG_BLOCK
-        and wander is None
-        and len(block) - start >= lanes.SIZE
-        and np.abs(glide).max() < 1e-9
-        and recurrence.on_cpu()
-    ):
+    is_still = wander is None and np.abs(glide).max() < 1e-9
+    use_lanes = len(block) >= LONG_BLOCK and is_still and recurrence.on_cpu()
+    while use_lanes and len(block) - start >= lanes.SIZE:
         span = slice(start, start + lanes.SIZE)
         for channel in range(len(memory)):
             phase = cycles + channel_phase(voice.model, channel)
@@ -128,6 +130,7 @@ def _voice(source: Phaser, sample_rate: int) -> _Voice:
 
 
 def _retuned(state: StreamState, model: Phaser) -> StreamState:
+    phaser.check_model(model)
     if model.stages != state.voice.model.stages:
         raise PhaserError("This model has another number of stages. Start a new stream for it.")
 

@@ -51,7 +51,7 @@ class Checkpoints:
         if differences:
             raise PhaserError(
                 f"The checkpoint in {self._folder} is from a fit with {', '.join(differences)}. "
-                "Resume with the same audio and settings, or start afresh in another folder."
+                "Resume with the same audio and settings, or start afresh without resuming."
             )
         return arrays
 

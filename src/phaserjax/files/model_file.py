@@ -37,7 +37,7 @@ _NUMBERS = {
 }
 _LISTS = {
     "stage_ratios": (limits.STAGES, (1e-4, 1e4)),
-    "sweep_hz": (limits.SWEEP_POINTS, (1e-6, 1e9)),
+    "sweep_hz": (limits.SWEEP_LENGTH, (1e-6, 1e9)),
 }
 _FIELDS = ("recipe", "finished", *_INTEGERS, *_NUMBERS, *FILTERS, *_LISTS)
 
@@ -56,7 +56,8 @@ def save(model: Phaser, path: str | os.PathLike[str]) -> None:
         raise PhaserError(f"This model is not saved, for it would not load: {error}") from error
     lines = ",\n".join(f'  "{name}": {json.dumps(value)}' for name, value in document.items())
     lines = re.sub(r"((?:[-+.e\d]+, ){3}[-+.e\d]+,) ", "\\1\n    ", lines)
-    atomic.write_text(_inside(Path(path)), f"{{\n{lines}\n}}\n")
+    file = Path(path, FILE_NAME) if os.fspath(path).endswith(("/", os.sep)) else _inside(Path(path))
+    atomic.write_text(file, f"{{\n{lines}\n}}\n")
 
 
 def load(path: str | os.PathLike[str]) -> Phaser:

@@ -169,8 +169,7 @@ def _play(controls: _Controls, batch: Batch, unroll: bool = True) -> tuple[jax.A
         (dry, coefficients[:, :-1], coefficients[:, 1:], restart, given),
     )
     period = functools.partial(_control_period, unroll)
-    results: Any = recurrence.run(period, controls.circuit, batch.states[0], periods)[1]
-    output, states = results
+    output, states = recurrence.run(period, controls.circuit, batch.states[0], periods)[1]
     return output.reshape(BATCH, LENGTH), states[_PERIODS - 1 :: _PERIODS]
 
 
@@ -185,6 +184,7 @@ def _control_period(unroll: bool, vector: jax.Array, carried: jax.Array, inputs:
         return samples.step(circuit, state, (item[0], first + item[1] * (last - first)), unroll)
 
     ramp = np.arange(_CONTROL_SAMPLES, dtype=np.float32) / _CONTROL_SAMPLES
+    output: jax.Array
     state, output = jax.lax.scan(step, state, (dry, ramp))
     return state.vector(), (output, state.vector())
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from phaserjax.fitting import spectra
+from phaserjax.fitting import candidates, spectra
 from phaserjax.fitting.clock import Clock, Take
 from phaserjax.fitting.result import Result
 from phaserjax.model import stability
 from phaserjax.model.phaser import Phaser
 
-_POOR_ESR = {"auto": 0.015, "paper": 0.05}
+_POOR_ESR = {"auto": candidates.POOR_ESR, "paper": 0.05}
 _UNRELATED_CONFIDENCE = 9.0
 _NARROW_HZ = 60.0
 _UNRELATED = (

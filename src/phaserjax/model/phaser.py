@@ -98,6 +98,8 @@ class Phaser:
             "mix": mix,
             "stereo_phase": stereo_phase,
         }
+        if is_traced(stereo_phase):
+            raise PhaserError("stereo_phase sets the output's shape, so pass it a plain number.")
         knobs: dict[str, Any] = {
             name: value if is_traced(value) else check_number(name, value, *limits.KNOBS[name])
             for name, value in given.items()
@@ -114,11 +116,15 @@ class Phaser:
 
     def response(self, frequency_hz: Array, cycles: Array) -> Array:
         """The complex gain with the LFO held still, of shape cycles.shape + frequency_hz.shape."""
-        return transfer(self, frequency_hz, cycles, self.sample_rate)
+        hz = namespace(frequency_hz).asarray(frequency_hz)
+        gains = transfer(self, hz.ravel(), cycles, self.sample_rate)
+        return gains.reshape(gains.shape[:-1] + hz.shape)
 
     def __repr__(self) -> str:
         if is_traced(self) or not all(np.ndim(x) == 0 for x in (self.rate_hz, *self.pre)):
             return f"Phaser(traced or batched, sample_rate={self.sample_rate})"
+        if np.min(self.sweep_hz) <= 0:
+            return f"Phaser(not physical, as a gradient is; sample_rate={self.sample_rate})"
         rows = [f"  {name:<12}{value}" for name, value in describe(self).items()]
         return "\n".join(["Phaser" if self.finished else "Phaser (unfinished fit)", *rows])
 
@@ -205,7 +211,7 @@ def describe(model: Phaser) -> dict[str, str]:
     decibels = 20 * np.log10(max(abs(model.gain), 1e-12))
     rows = {
         "rate": f"{model.rate_hz:.4f} Hz",
-        "phase": f"{model.phase:.4f} cycles",
+        "phase": f"{round(model.phase, 4) % 1:.4f} cycles",
         "sweep": f"{low:.0f} to {high:.0f} Hz "
         f"(centre {model.centre_hz:.0f} Hz, {np.log2(high / low):.2f} octaves)",
         "stages": stages,
