@@ -34,8 +34,8 @@ def curves(rows: list[runner.Row]) -> Figure:
 
 def main() -> None:
     quick, runs = runner.QUICK.value, {}
-    for period in (0.5, 2) if quick else (0.5, 2, 8):
-        windows = [period * 2 ** (b / 2) / 100 for b in ((4, 6) if quick else range(11))]
+    for period in (2,) if quick else (0.5, 2, 8):
+        windows = [period * 2 ** (b / 2) / 100 for b in ((2, 4) if quick else range(11))]
         for window in windows if quick else [*windows, None]:
             name = f"DP-{period:g}_" + (f"{window:.4f}" if window else "auto")
             runs[name] = functools.partial(run, period, 2 if quick else 10, window)
