@@ -1,8 +1,10 @@
 """The commands, as a user runs them."""
 
 import json
+import os
 import subprocess
 import sys
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -85,8 +87,6 @@ def test_render_never_overwrites_its_input(cli, sides, tmp_path):
 
 
 def test_render_memory_does_not_grow_with_the_file(cli, tmp_path):
-    import tracemalloc
-
     phaserjax.save(model_of(), tmp_path)
     peaks = []
     for repeats in (60, 60, 300):
@@ -155,3 +155,12 @@ def test_an_error_has_no_traceback(tmp_path):
         and done.stderr.startswith("Error: Cannot read a.wav")
         and "Traceback" not in done.stderr
     )
+
+
+def test_a_terminal_gets_a_progress_bar(tmp_path):
+    soundfile.write(tmp_path / "in.wav", guitar(1), FS)
+    screen, terminal = os.openpty()
+    flags = ["--model=small-stone", "--input=in.wav", "--output=out.wav"]
+    subprocess.run([*COMMAND, "render", *flags], cwd=tmp_path, stderr=terminal, check=True)
+    os.write(terminal, b"end")
+    assert b"100%|" in os.read(screen, 4_096)

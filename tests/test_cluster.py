@@ -12,6 +12,7 @@ import time
 import jax
 import numpy as np
 import pytest
+from absl import flags
 
 import phaserjax
 from helpers import COMMAND, FS, noise
@@ -81,8 +82,6 @@ def test_two_processes_stop_together_resume_and_match_one(sides, fitted, tmp_pat
 
 @pytest.mark.parametrize(("tasks", "calls"), [("1", 0), ("4", 1)])
 def test_srun_is_detected(monkeypatch, tasks, calls):
-    from absl import flags
-
     made, values = [], flags.FlagValues()
     monkeypatch.setenv("SLURM_STEP_NUM_TASKS", tasks)
     monkeypatch.setattr(jax.distributed, "initialize", lambda: made.append(1))

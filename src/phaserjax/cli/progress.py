@@ -1,6 +1,7 @@
 """A progress bar on a terminal, and a plain line every few seconds elsewhere."""
 
 import math
+import shutil
 import sys
 import time
 from typing import Any
@@ -23,8 +24,11 @@ class Meter:
                 from tqdm import tqdm
 
                 self.close()
+                # Left to itself, tqdm draws nothing on a terminal that reports no size.
+                columns, rows = shutil.get_terminal_size()
+                size = {"ncols": columns - 1, "nrows": rows}
                 self._bar = tqdm(
-                    desc=stage, total=total or None, initial=done, unit="", leave=False
+                    desc=stage, total=total or None, initial=done, unit="", leave=False, **size
                 )
             self._bar.set_postfix_str(note, refresh=False)
             self._bar.update(done - self._bar.n if total else 1)
