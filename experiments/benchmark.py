@@ -197,6 +197,7 @@ def _race(*contenders: Callable[[], Any]) -> tuple[list[float], float]:
     """Each one's median seconds, and what the first one's first call took beyond that."""
 
     def seconds(function: Callable[[], Any]) -> float:
+        time.sleep(0.2)  # PyTorch's idle threads spin for a while, and would slow the next one.
         start = time.perf_counter()
         jax.block_until_ready(function())
         return time.perf_counter() - start
@@ -216,7 +217,7 @@ def _row(work: str, seconds: float, peer: str, peer_seconds: float, **apart: flo
 
 
 def main() -> None:
-    parts = {f.__name__: f for f in (step, fit, render, gradient, stream, length)}
+    parts = {f.__name__: f for f in (stream, render, gradient, step, fit, length)}
     chosen = [check_choice("--only", name, list(parts)) for name in _ONLY.value or parts]
     print(f"Python {platform.python_version()}, jax {jax.__version__}, on {jax.devices()}")
     rows = []
