@@ -9,7 +9,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from numpy.lib.stride_tricks import sliding_window_view
 
-from phaserjax.fitting.result import Result
+from phaserjax.fitting.result import Result, onset
 from phaserjax.model.phaser import Phaser, check_model
 
 __all__ = ["error", "losses", "responses", "sweep"]
@@ -30,9 +30,7 @@ def sweep(result: Result) -> Figure:
     """The learned sweep and the model's deepest notches, over the measured wet-to-dry gain."""
     model, audio, fs = result.model, result.audio, result.model.sample_rate
     length = min(len(audio.dry), round(fs * max(2.0, 3.5 / max(model.rate_hz, 1e-3))))
-    first = min(
-        int(np.argmax(np.abs(audio.dry) > 0.05 * np.abs(audio.dry).max())), len(audio.dry) - length
-    )
+    first = min(onset(audio.dry), len(audio.dry) - length)
     part = slice(first, first + length)
     centres, hz, (dry, wet) = _powers(fs, audio.dry[part], audio.wet[part])
     gain_db = np.where(dry > 1e-7 * dry.max(), _decibels(wet) - _decibels(dry), np.nan)

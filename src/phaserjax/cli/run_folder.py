@@ -84,9 +84,8 @@ def _save(out: Path, result: Result, resumed: bool) -> str:
         model_file.save(result.model, out / _UNFINISHED)
         return f"Wrote {out / _UNFINISHED}, and kept the finished {file}"
     summary = json.dumps(result.summary(), indent=2, ensure_ascii=False)
-    if not (
-        is_known := resumed and earlier == json.loads(summary)
-    ):  # It may have been edited since.
+    is_known = resumed and earlier == json.loads(summary)
+    if not is_known:  # A known run's model may have been edited since.
         model_file.save(result.model, file)
         (out / _REPORT).unlink(missing_ok=True)
         atomic.write_text(out / _SUMMARY, summary + "\n")

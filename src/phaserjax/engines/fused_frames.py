@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phaserjax.engines import frames
+from phaserjax.engines import frames, recurrence
 from phaserjax.model.framing import LEAD, Framing
 from phaserjax.model.network import Paths
 
@@ -34,7 +34,7 @@ class Planes(NamedTuple):
 def grouped_spectra(x: np.ndarray, framing: Framing) -> Planes:
     """The spectra of `x` as (groups, frames in a group, bins). An accelerator gets one group."""
     count = framing.count(len(x))
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = recurrence.on_cpu()
     groups = min(count, -(-count * framing.dft_length // _CPU_GROUP_SAMPLES)) if on_cpu else 1
     size = -(-count // groups)
     groups = -(-count // size)

@@ -122,7 +122,7 @@ def _voice(source: Phaser, sample_rate: int) -> _Voice:
     model = stability.playable(source)
     circuit = samples.circuit(phaser.network_of(model), model.sample_rate, sample_rate)
     # A call costs microseconds for each argument, so the scalars travel as one array.
-    scalars = [model.sample_rate, *jax.tree.leaves(circuit)]
+    scalars = [model.sample_rate, *circuit.vector()]
     arrays = tuple(
         np.asarray(x, np.float32) for x in (scalars, np.log(model.sweep_hz), model.stage_ratios)
     )

@@ -14,7 +14,7 @@ from phaserjax.fitting.estimate import Estimate
 from phaserjax.fitting.job import Job
 from phaserjax.fitting.refine import FINE, NEGLIGIBLE_ESR, Descent
 from phaserjax.fitting.result import Fitted
-from phaserjax.model import filters, phaser
+from phaserjax.model import phaser
 
 Stage = Callable[[Take, tuple[int, int], Estimate, Job], Estimate]
 
@@ -92,8 +92,7 @@ def _is_swapped(
     more negative. So the fit alone may be exact, and a tie goes to the usual signs.
     """
     model, fs = estimate.model(take.sample_rate), take.sample_rate
-    warped = filters.warp(phaser.MIDBAND_HZ, fs)
-    wet, loop = (filters.response(f, warped, fs).real.mean() for f in (model.wet, model.loop))
+    wet, loop = (phaser.midband(f, fs).real.mean() for f in (model.wet, model.loop))
     inverted, poor = wet < 0 and model.feedback * loop < -0.15, estimate.esr > candidates.POOR_ESR
     if not job.agreed((poor or inverted or abs(model.feedback) > 0.93) and not job.should_stop()):
         return False

@@ -35,10 +35,8 @@ def best(take: Take, length: int, cfg: Config, job: Job, name: str, looks: int =
         itertools.islice(search.search(take.part(0, length), cfg.stages), looks)
     ):
         segments.prepare(found.hypotheses[0].family.stages)
-        ranked, span = (
-            rank.rank(found, take, cfg, job, f"{name}.train{i}"),
-            (found.start, found.stop),
-        )
+        ranked = rank.rank(found, take, cfg, job, f"{name}.train{i}")
+        span = found.start, found.stop
         refine = functools.partial(_refined, take, span, ranked, _CANDIDATES[i], job)
         chosen, estimate = job.once(f"{name}.rough{i}", (0, ranked.estimates[0]), refine)
         scores = np.array([e.esr for e in ranked.estimates])

@@ -9,6 +9,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from phaserjax.engines import recurrence
+
 _BY_SEED, _EVERYWHERE = PartitionSpec("seeds"), PartitionSpec()
 _CPU_BUDGET_BYTES = 2**24  # A CPU is fastest on as many seeds as stay in its cache.
 
@@ -89,7 +91,7 @@ def _place(tree: Any, sharding: NamedSharding) -> Any:
 @functools.cache
 def _accepts(options: tuple[tuple[str, int], ...]) -> bool:
     """XLA's options come and go between releases, and an unknown one is an error."""
-    if jax.default_backend() != "cpu":
+    if not recurrence.on_cpu():
         return False
     try:
         jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()

@@ -140,6 +140,6 @@ def _locked(model: Phaser, take: Take, engine: str | None) -> tuple[Phaser, Take
 
     whole = take._replace(clock=Clock(float(round(take.clock.latency))))
     is_near = not take.clock.drift and abs(whole.clock.latency - take.clock.latency) < 0.1
-    return model, whole if is_near and error(model, whole)[0] < 1.03 * loss + 1e-7 * np.sum(
-        estimate**2
-    ) else take
+    if is_near and error(model, whole)[0] < 1.03 * loss + 1e-7 * np.sum(estimate**2):
+        return model, whole
+    return model, take

@@ -7,7 +7,7 @@ from phaserjax.fitting.clock import Take
 from phaserjax.fitting.estimate import Estimate
 from phaserjax.fitting.job import Job
 from phaserjax.fitting.refine import FINE, NEGLIGIBLE_ESR, ROUGH, Descent
-from phaserjax.model import auto, filters, phaser
+from phaserjax.model import auto, phaser
 
 _STAGE_PRICE = 1.18  # The ESR's factor that a stagger, or one more stage, must be worth.
 _FAINT_FEEDBACK = 0.2
@@ -52,8 +52,7 @@ def simplest(take: Take, span: tuple[int, int], estimate: Estimate, job: Job) ->
     at = descent.index
 
     def midband(row: int) -> np.ndarray:
-        section, fs = auto.network(descent.estimate.params)[row], take.sample_rate
-        return filters.response(section, filters.warp(phaser.MIDBAND_HZ, fs), fs)
+        return phaser.midband(auto.network(descent.estimate.params)[row], take.sample_rate)
 
     def flatten(rows: list[int], tolerance: float) -> bool:
         levels = np.array([[midband(row).real.mean()] for row in rows])

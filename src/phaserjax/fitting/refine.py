@@ -16,9 +16,8 @@ from phaserjax.fitting.problem import Outcome, Problem
 from phaserjax.fitting.segments import LENGTH
 from phaserjax.model import auto
 
-Schedule = Sequence[
-    tuple[float, int, float]
-]  # Seconds in a Jacobian, most steps, least gain a step.
+# Rows of: seconds in a Jacobian, most steps, least gain a step.
+Schedule = Sequence[tuple[float, int, float]]
 ROUGH: Schedule = ((1.4, 14, 0.08),)
 FINE: Schedule = ((2.9, 16, 0.03), (8.0, 8, 0.015))
 

@@ -138,6 +138,11 @@ class Result:
         )
 
 
+def onset(dry: np.ndarray) -> int:
+    """The sample at which the playing starts."""
+    return int(np.argmax(np.abs(dry) > 0.05 * np.abs(dry).max()))
+
+
 def seeds_of(
     labels: list[str], losses: np.ndarray, scores: np.ndarray, best: int
 ) -> tuple[Seed, ...]:

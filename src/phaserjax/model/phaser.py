@@ -15,7 +15,7 @@ from phaserjax.model.network import Network
 
 SWEEP_POINTS = 256
 FILTERS = ("pre", "wet", "loop", "post")
-MIDBAND_HZ = np.geomspace(100, 3_000, 32)
+_MIDBAND_HZ = np.geomspace(100, 3_000, 32)
 
 
 def _static(**kwargs: Any) -> Any:
@@ -174,14 +174,18 @@ def transfer(model: Phaser, frequency_hz: Array, cycles: Array, sample_rate: int
     return paths.transfer(network.cascade(breaks, warped))
 
 
+def midband(f: Filter, sample_rate: int) -> np.ndarray:
+    """A filter's complex gains where a guitar has most of its energy."""
+    return filters.response(f, filters.warp(_MIDBAND_HZ, sample_rate), sample_rate)
+
+
 def from_network(net: Network, *, sample_rate: int, **rest: Any) -> Phaser:
     """A model from a network, with the filters' levels moved into gain, mix and feedback."""
     net = on_host(net)
-    warped = filters.warp(MIDBAND_HZ, sample_rate)
     unit: dict[str, Any] = {}
     levels = {}
     for name, f in zip(FILTERS, net[:4]):
-        gains = filters.response(f, warped, sample_rate)
+        gains = midband(f, sample_rate)
         size = filters.peak_gain(f) if name == "loop" else np.sqrt(np.mean(np.abs(gains) ** 2))
         levels[name] = np.copysign(size, gains.real.mean()) if size > 1e-9 else 0.0
         unit[name] = f.scaled(1 / levels[name]) if levels[name] else Filter()

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from phaserjax import plots
 from phaserjax.fitting import verdict
-from phaserjax.fitting.result import Result
+from phaserjax.fitting.result import Result, onset
 from phaserjax.model import phaser
 
 _PLAYER_SECONDS = 10
@@ -41,8 +41,7 @@ def _players(result: Result) -> tuple[float, dict[str, str]]:
     """When the excerpt starts, and its sounds. The last three share one gain."""
     dry, wet, estimate, _ = result.audio
     fs = result.model.sample_rate
-    onset = int(np.argmax(np.abs(dry) > 0.05 * np.abs(dry).max()))
-    start = max(min(onset - fs // 4, len(dry) - _PLAYER_SECONDS * fs), 0)
+    start = max(min(onset(dry) - fs // 4, len(dry) - _PLAYER_SECONDS * fs), 0)
     dry, wet, estimate = (x[start : start + _PLAYER_SECONDS * fs] for x in (dry, wet, estimate))
     sounds = {"Dry": dry, "Wet": wet, "Model": estimate, "Residual": wet - estimate}
     peaks = [float(np.abs(sound).max()) + 1e-30 for sound in sounds.values()]
