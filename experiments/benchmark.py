@@ -22,14 +22,14 @@ import soundfile
 from absl import flags
 
 import phaserjax
-import recordings
-import runner
-import textbook_phaser
 from phaserjax import signals
-from phaserjax.engines import fused_frames, samples
+from phaserjax.dafx23 import fused_frames
+from phaserjax.engines import samples
 from phaserjax.errors import check_choice
-from phaserjax.fitting import devices, paper, train
-from recordings import RATE_HZ
+from phaserjax.fitting.recipes import paper_recipe
+from phaserjax.fitting.running import devices, train
+from support import recordings, runner, textbook_phaser
+from support.recordings import RATE_HZ
 
 _PAPER_JOB_STEPS = 3 * 5_000
 _ONLY = flags.DEFINE_list("only", None, "Some of: step, fit, render, gradient, stream, length.")
@@ -119,14 +119,14 @@ def length() -> Iterator[runner.Row]:
 @functools.cache
 def _step_seconds(window: float) -> tuple[list[float], float]:
     """Ours, its FFTs and PyTorch's, for one seed and one step; and our compilation."""
-    import torch_paper
+    from support import torch_paper
 
     dry, wet = recordings.digital(2, 2.67).training
     cfg = phaserjax.Config(sample_rate=RATE_HZ, recipe="paper", window_seconds=window, seeds=3)
-    objective, mesh = paper.objective_of(cfg), devices.mesh()
+    objective, mesh = paper_recipe.objective_of(cfg), devices.mesh()
     framing, steps = objective.framing, train.STEPS_PER_CALL
-    data = paper.Data(fused_frames.grouped_spectra(dry, framing), wet)
-    state = devices.shard(train.start(paper.initial_seeds(cfg)), mesh)
+    data = paper_recipe.Data(fused_frames.grouped_spectra(dry, framing), wet)
+    state = devices.shard(train.start(paper_recipe.initial_seeds(cfg)), mesh)
     shared = devices.replicate((data, np.float32(1e-3), np.int32(steps)), mesh)
     ours = train.compiled(objective, mesh, train.batch_size(data, cfg, 3))
     spectra = jnp.ones((framing.count(len(dry)), len(framing.bin_hz)), jnp.complex64)

@@ -6,11 +6,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-import figures
-import recordings
-import runner
-import scoring
 from phaserjax import reference
+from support import figures, recordings, runner, scoring
 
 _SECONDS = 2.67
 _TIMES = np.arange(0, _SECONDS, 0.005)

@@ -3,10 +3,7 @@
 import functools
 from pathlib import Path
 
-import figures
-import recordings
-import runner
-import scoring
+from support import figures, recordings, runner, scoring
 
 _WINDOWS_MS = (10, 20, 40, 80, 160, 320, 640, 1280)
 _PERIODS = {name: setting[2] for name, setting in recordings.SETTINGS.items()}

@@ -6,9 +6,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter
 
-import recordings
-import runner
-import scoring
+from support import recordings, runner, scoring
 
 
 def run(period: float, seconds: float, window: float | None, folder: Path) -> list[runner.Row]:

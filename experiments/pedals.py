@@ -9,11 +9,9 @@ from pathlib import Path
 import numpy as np
 
 import phaserjax
-import recordings
-import runner
-import scoring
 from phaserjax import signals
-from recordings import RATE_HZ
+from support import recordings, runner, scoring
+from support.recordings import RATE_HZ
 
 # Seconds fitted, and the most ESR in % on the next 10 s.
 EXP3 = {"A": (8, 0.4), "B": (8, 0.4), "C": (24, 0.45), "D": (8, 1.2), "E": (8, 2.5), "F": (36, 0.6)}

@@ -7,8 +7,7 @@ import tempfile
 from pathlib import Path
 
 import phaserjax
-import recordings
-import runner
+from support import recordings, runner
 
 _SETTINGS = {"small-stone": "SS-B", "small-stone-colour": "SS-D"}
 

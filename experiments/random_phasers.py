@@ -7,11 +7,9 @@ import numpy as np
 from absl import flags
 
 import phaserjax
-import runner
-import scoring
-import textbook_phaser
 from phaserjax import signals
-from recordings import RATE_HZ
+from support import runner, scoring, textbook_phaser
+from support.recordings import RATE_HZ
 
 _FIRST = flags.DEFINE_integer("first_seed", 0, "Tune on seeds from 1000; report those from 0.")
 _PEDALS = flags.DEFINE_integer("pedals", 100, "How many phasers.")

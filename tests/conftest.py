@@ -15,7 +15,7 @@ import soundfile
 import phaserjax
 from helpers import FS, PEDAL, guitar
 from phaserjax.cli.main import main
-from textbook_phaser import play
+from support.textbook_phaser import play
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40

@@ -10,7 +10,7 @@ import numpy as np
 import phaserjax
 from phaserjax import signals
 from phaserjax.model.filters import Filter
-from textbook_phaser import Pedal
+from support.textbook_phaser import Pedal
 
 FS = 44_100
 ROOT = Path(__file__).parent.parent

@@ -11,9 +11,8 @@ import soundfile
 from absl import flags
 from absl.testing import flagsaver
 
-import recordings
-import runner
 from helpers import FS, ROOT
+from support import recordings, runner
 
 
 def experiment(name, out, **environment):

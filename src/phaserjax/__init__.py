@@ -20,23 +20,23 @@ if TYPE_CHECKING:
     from phaserjax.files.faust import to_faust as to_faust
     from phaserjax.files.model_file import load as load
     from phaserjax.files.model_file import save as save
-    from phaserjax.fitting.evaluate import Evaluation as Evaluation
-    from phaserjax.fitting.evaluate import evaluate as evaluate
-    from phaserjax.fitting.result import Result as Result
+    from phaserjax.fitting.outcome.result import Result as Result
+    from phaserjax.fitting.recipes.evaluate import Evaluation as Evaluation
+    from phaserjax.fitting.recipes.evaluate import evaluate as evaluate
     from phaserjax.metrics import esr as esr
     from phaserjax.model.phaser import Phaser as Phaser
     from phaserjax.signals import chirp_train as chirp_train
 
 _HOMES = {
     "Config": "config",
-    "Evaluation": "fitting.evaluate",
+    "Evaluation": "fitting.recipes.evaluate",
     "Phaser": "model.phaser",
     "PhaserError": "errors",
     "PhaserWarning": "errors",
-    "Result": "fitting.result",
+    "Result": "fitting.outcome.result",
     "chirp_train": "signals",
     "esr": "metrics",
-    "evaluate": "fitting.evaluate",
+    "evaluate": "fitting.recipes.evaluate",
     "fit": "api",
     "load": "files.model_file",
     "render": "engines.render",

@@ -12,9 +12,9 @@ from phaserjax.config import Config
 from phaserjax.errors import PhaserError
 from phaserjax.files import atomic
 from phaserjax.files.checkpoints import Checkpoints
-from phaserjax.fitting import pipeline
-from phaserjax.fitting.job import Job, Progress
-from phaserjax.fitting.result import Result
+from phaserjax.fitting.outcome.result import Result
+from phaserjax.fitting.recipes import pipeline
+from phaserjax.fitting.running.job import Job, Progress
 
 
 def fit(

@@ -3,12 +3,13 @@
 import dataclasses
 from typing import Any
 
-from phaserjax import limits
+from phaserjax import limits, registry
 from phaserjax.errors import PhaserError, check_choice, check_integer, check_number
 
 RECIPES = ("auto", "paper")
 ENGINES = ("frames", "samples")
 
+_CHOICES = {"recipe": RECIPES, "effect": ("auto", *registry.EFFECTS), "init": ("random", "search")}
 _INTEGERS = {
     "sample_rate": limits.SAMPLE_RATE_HZ,
     "wet_sample_rate": limits.SAMPLE_RATE_HZ,
@@ -42,6 +43,9 @@ class Config:
             channels carry different audio.
         start_seconds, duration_seconds: The part of the dry side to use. By default all of it.
         recipe: "auto" needs no hints. "paper" is Carson et al., DAFx23, as published.
+        effect: "auto" tells the kind of pedal from the audio. Or name it: "phaser", "flanger",
+            "chorus", "vibrato", "tremolo" or "wah". `stages` and the paper recipe imply a phaser.
+        init: Where the paper recipe's LFO starts: "random" as published, or at what "search" finds.
         stages: The number of all-pass stages. auto: found from the audio. paper: 4.
         holdout_seconds: Leave this much of the end out of the fit, and score the model on it.
         seeds: Starting points trained side by side. auto: 12 hypotheses. paper: 3 random ones.
@@ -62,6 +66,8 @@ class Config:
     start_seconds: float = 0.0
     duration_seconds: float | None = None
     recipe: str = "auto"
+    effect: str = "auto"
+    init: str = "random"
     stages: int | None = None
     holdout_seconds: float = 0.0
     seeds: int | None = None
@@ -74,17 +80,23 @@ class Config:
     seed_batch: int | None = None
 
     def __post_init__(self) -> None:
-        check_choice("recipe", self.recipe, RECIPES)
+        for name, choices in _CHOICES.items():
+            check_choice(name, getattr(self, name), choices)
         for field in dataclasses.fields(self):
             name = field.name
             value: Any = getattr(self, name)
-            if name == "recipe" or (value is None and field.default is None):
+            if name in _CHOICES or (value is None and field.default is None):
                 continue
             if name in _INTEGERS:
                 value = check_integer(name, value, *_INTEGERS[name])
             else:
                 value = check_number(name, value, *_NUMBERS[name])
             object.__setattr__(self, name, value)
+        if self.effect not in ("auto", "phaser") and (self.stages or self.recipe == "paper"):
+            raise PhaserError(
+                f"effect is {self.effect}, but stages and the paper recipe are for phasers. "
+                "Drop one or the other."
+            )
         if 0 < self.holdout_seconds < limits.FIT_SECONDS[0]:
             raise PhaserError(
                 f"holdout_seconds is {self.holdout_seconds}; use 0, "

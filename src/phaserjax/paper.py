@@ -10,11 +10,12 @@ import jax.numpy as jnp
 
 from phaserjax.arrays import Array
 from phaserjax.config import Config
+from phaserjax.dafx23 import published
+from phaserjax.dafx23.published import Params
 from phaserjax.engines import frames
 from phaserjax.errors import PhaserError
-from phaserjax.fitting.paper import objective_of
-from phaserjax.model import filters, network, paper
-from phaserjax.model.paper import Params
+from phaserjax.fitting.recipes.paper_recipe import objective_of
+from phaserjax.model import filters, network
 from phaserjax.model.phaser import Phaser
 
 __all__ = ["Params", "apply", "init", "to_phaser"]
@@ -22,7 +23,7 @@ __all__ = ["Params", "apply", "init", "to_phaser"]
 
 def init(key: jax.Array, cfg: Config) -> Params:
     """The paper's initial values: a pytree of `lfo`, `mlp`, `g1`, `g2`, `phi`, `h1` and `h2`."""
-    return paper.init(key, objective_of(cfg).framing)
+    return published.init(key, objective_of(cfg).framing)
 
 
 def apply(params: Params, x: Array, cfg: Config, *, damped: bool = False) -> jax.Array:
@@ -32,13 +33,13 @@ def apply(params: Params, x: Array, cfg: Config, *, damped: bool = False) -> jax
         raise PhaserError(f"x has shape {x.shape}. Pass (samples,), and vmap over anything else.")
     framing, stages = objective_of(cfg)
     spectra = frames.analyse(x, framing)
-    breaks = paper.warped_breaks(params, len(spectra), damped=damped)
+    breaks = published.warped_breaks(params, len(spectra), damped=damped)
     warped = filters.warp(framing.bin_hz, framing.sample_rate)
     cascade = network.cascade(jnp.tile(breaks[:, None], stages), warped)
-    response = paper.paths(params, framing, stages).transfer(cascade)
+    response = published.paths(params, framing, stages).transfer(cascade)
     return frames.synthesise(response * spectra, framing)[: len(x)]
 
 
 def to_phaser(params: Params, cfg: Config) -> Phaser:
     """The same model in physical units, to print, save, export or play at another window."""
-    return paper.to_phaser(params, *objective_of(cfg))
+    return published.to_phaser(params, *objective_of(cfg))

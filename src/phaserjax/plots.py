@@ -9,7 +9,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from numpy.lib.stride_tricks import sliding_window_view
 
-from phaserjax.fitting.result import Result, onset
+from phaserjax.fitting.outcome.result import Result, onset
 from phaserjax.model.phaser import Phaser, check_model
 
 __all__ = ["error", "losses", "responses", "sweep"]

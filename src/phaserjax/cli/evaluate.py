@@ -21,7 +21,7 @@ def define_flags(values: flags.FlagValues) -> None:
 
 def run(values: flags.FlagValues) -> None:
     from phaserjax.files import model_file
-    from phaserjax.fitting.evaluate import evaluate
+    from phaserjax.fitting.recipes.evaluate import evaluate
 
     model = model_file.load(options.path(values.model))
     (dry, dry_rate), (wet, wet_rate), notes = options.read_sides(values)

@@ -8,13 +8,15 @@ from typing import Any
 
 from absl import flags
 
-from phaserjax import limits
+from phaserjax import limits, registry
 from phaserjax.cli import cluster, options
 from phaserjax.config import Config
 
 _MARGIN_SECONDS = 120  # Read beyond the part chosen, for the wet side may be that early or late.
 _SETTINGS = {
     "recipe": (str, "auto needs no hints; paper is Carson et al., DAFx23, as published."),
+    "effect": (str, f"auto tells it from the audio; or {', '.join(registry.EFFECTS)}."),
+    "init": (str, "Where the paper recipe's LFO starts: random as published, or search."),
     "stages": (int, "All-pass stages. Default: found by auto, and 4 for paper."),
     "start_seconds": (float, "Where in the dry file to start. This is the model's time zero."),
     "duration_seconds": (float, "How much to use. Default: all."),

@@ -17,8 +17,8 @@ from phaserjax.cli.progress import Meter
 from phaserjax.config import Config
 from phaserjax.errors import PhaserError, PhaserWarning
 from phaserjax.files import atomic, checkpoints, model_file, text
-from phaserjax.fitting import devices
-from phaserjax.fitting.result import Result
+from phaserjax.fitting.outcome.result import Result
+from phaserjax.fitting.running import devices
 
 _SUMMARY, _REPORT, _CHECKPOINTS = "summary.json", "report.html", "checkpoints"
 _UNFINISHED = "model-unfinished.json"

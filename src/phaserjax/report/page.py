@@ -11,8 +11,8 @@ import soxr
 from matplotlib.figure import Figure
 
 from phaserjax import plots
-from phaserjax.fitting import verdict
-from phaserjax.fitting.result import Result, onset
+from phaserjax.fitting.outcome import verdict
+from phaserjax.fitting.outcome.result import Result, onset
 from phaserjax.model import phaser
 
 _PLAYER_SECONDS = 10

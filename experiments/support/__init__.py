@@ -1,0 +1,1 @@
+"""What the experiments share: the runner, the audio, the scoring and the oracles."""

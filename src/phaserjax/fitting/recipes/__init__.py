@@ -1,0 +1,1 @@
+"""The order in which a fit, or an evaluation, does things."""

@@ -1,0 +1,104 @@
+"""The paper's recipe: Adam on the ESR of the frames engine, from random seeds."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from phaserjax.config import Config
+from phaserjax.dafx23 import fused_frames, published
+from phaserjax.errors import PhaserError
+from phaserjax.fitting.outcome.result import Fitted, seeds_of
+from phaserjax.fitting.running import train
+from phaserjax.fitting.running.job import Job
+from phaserjax.fitting.search import templates
+from phaserjax.fitting.take.clock import Clock, Take
+from phaserjax.metrics import esr
+from phaserjax.model.framing import Framing
+
+# The templates put the lag of digital phasers 0 to 0.75 samples before the true one.
+_SEARCH_EARLY_SAMPLES = 0.375
+# While |z_a| climbs from 0.7 to 1 the undamped LFO is no better than none: that is no plateau.
+_LOCKING_STEPS = 1_000
+
+
+class Data(NamedTuple):
+    """The dry side's spectra, which no parameter affects, and the wet side."""
+
+    spectra: fused_frames.Planes
+    wet: jax.Array | np.ndarray
+
+
+class Objective(NamedTuple):
+    """Trains with the damped LFO, and is judged with the undamped one that it will play with."""
+
+    framing: Framing
+    stages: int
+
+    def loss(self, params: published.Params, data: Data, damped: bool = True) -> jax.Array:
+        groups, size, _ = data.spectra.real.shape
+        breaks = published.warped_breaks(params, groups * size, damped=damped)
+        paths = published.paths(params, self.framing, self.stages)
+        estimate = fused_frames.run(self.framing, self.stages, breaks, paths, data.spectra)
+        return esr(data.wet, estimate[: len(data.wet)])
+
+    def score(self, params: published.Params, data: Data) -> jax.Array:
+        return self.loss(params, data, damped=False)
+
+
+def objective_of(cfg: Config) -> Objective:
+    framing = Framing.of(cfg.window_seconds, cfg.sample_rate, cfg.dft_factor)
+    return Objective(framing, cfg.stages or 4)
+
+
+def initial_seeds(cfg: Config) -> published.Params:
+    """Seed i depends on `cfg.seed` and i alone, and not on how many others there are."""
+    return jax.device_get(_initial_seeds(cfg.seed, cfg.seeds or 3, objective_of(cfg).framing))
+
+
+def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
+    """Trains every seed on the first `length` samples, and keeps the best."""
+    cfg = dataclasses.replace(
+        cfg,
+        sample_rate=take.sample_rate,
+        steps=cfg.steps or 5000,
+        learning_rate=cfg.learning_rate or 1e-3,
+    )
+    objective = objective_of(cfg)
+    # The sweep skews the correlation's peak by a sample or so. A fraction is left to h1.
+    lag = templates.best_lag(take.part(0, length), objective.stages)
+    clock = take.clock.moved(lag + _SEARCH_EARLY_SAMPLES)
+    take = take._replace(clock=clock if clock.drift else Clock(float(round(clock.latency))))
+    valid = take.valid()
+    dry, wet = (take.dry * valid)[:length], (take.aligned() * valid)[:length]
+    # The initial values suit a pedal of about unit gain. Adam's steps of 0.001 would not reach a
+    # rig's 40 dB or an inverted output, so those are taken out here and put back afterwards.
+    gain = float(np.linalg.norm(wet) / np.linalg.norm(dry))
+    gain = 1.0 if 1 / 3 < gain < 3 else gain / np.sqrt(2)
+    gain = np.copysign(gain, np.dot(dry, wet))
+
+    data = Data(fused_frames.grouped_spectra(dry, objective.framing), wet / np.float32(gain))
+    trained = train.train(objective, initial_seeds(cfg), data, cfg, job, grace=_LOCKING_STEPS)
+    scores = trained.state.best_score
+    best = int(scores.argmin())
+    if not np.isfinite(scores[best]):
+        raise PhaserError("Every seed diverged. Use a lower learning_rate or a longer window.")
+    params = jax.tree.map(lambda x: x[best], trained.state.best)
+    model = published.to_phaser(params, *objective)
+    labels = [f"seed {i}" for i in range(len(scores))]
+    return Fitted(
+        dataclasses.replace(model, gain=float(gain * model.gain)),
+        take,
+        seeds_of(labels, trained.losses, scores, best),
+        paper_values=published.normalised(params),
+    )
+
+
+@jax.jit(static_argnums=(1, 2))
+def _initial_seeds(seed: int, seeds: int, framing: Framing) -> published.Params:
+    key = jax.random.key(seed)
+    return jax.vmap(lambda i: published.init(jax.random.fold_in(key, i), framing))(
+        jnp.arange(seeds)
+    )

@@ -1,0 +1,1 @@
+"""Levenberg–Marquardt on the samples engine, for any core and any modulation."""

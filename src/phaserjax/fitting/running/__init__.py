@@ -1,0 +1,1 @@
+"""How a fit runs: progress, checkpoints, devices and Adam."""

@@ -1,0 +1,139 @@
+"""Adam on many seeds at once. Both recipes train with it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.sharding import Mesh
+
+from phaserjax.config import Config
+from phaserjax.fitting.running import devices
+from phaserjax.fitting.running.job import Job
+
+STEPS_PER_CALL = 25
+
+
+class Objective(Protocol):
+    """What to minimise. It must be hashable, for it is a static argument of `jit`."""
+
+    def __hash__(self) -> int: ...
+
+    def loss(self, params: Any, data: Any) -> jax.Array:
+        """What the gradient is taken of."""
+
+    def score(self, params: Any, data: Any) -> jax.Array:
+        """What the best step is chosen by."""
+
+
+class State(NamedTuple):
+    """One seed, or many along a leading axis."""
+
+    params: Any
+    adam: Any
+    best: Any
+    best_score: Any
+
+
+class Trained(NamedTuple):
+    """`losses` is (seeds, steps run), and `scores` is the best so far after each call."""
+
+    state: State
+    losses: np.ndarray
+    scores: np.ndarray
+
+
+def start(params: Any) -> State:
+    """The state of NumPy parameters with a leading axis of seeds."""
+    seeds = len(jax.tree.leaves(params)[0])
+    shapes = jax.eval_shape(jax.vmap(optax.adam(1.0).init), params)
+    adam = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+    return State(params, adam, params, np.full(seeds, np.inf, np.float32))
+
+
+def advance(objective: Objective, state: State, shared: tuple) -> tuple[State, jax.Array]:
+    """Up to `STEPS_PER_CALL` Adam steps of one seed, then a look at whether it is at its best."""
+    data, learning_rate, steps = shared
+    optimiser = optax.adam(learning_rate)
+
+    def step(i: jax.Array, carry: tuple) -> tuple:
+        params, adam, losses = carry
+        loss, gradient = jax.value_and_grad(objective.loss)(params, data)
+        # For a complex parameter JAX returns the conjugate of the direction of steepest ascent.
+        updates, adam = optimiser.update(optax.tree.conj(gradient), adam)
+        return optax.apply_updates(params, updates), adam, losses.at[i].set(loss)
+
+    carry = (state.params, state.adam, jnp.zeros(STEPS_PER_CALL, jnp.float32))
+    params, adam, losses = jax.lax.fori_loop(0, steps, step, carry)
+    score = objective.score(params, data).astype(jnp.float32)
+    better = score < state.best_score  # Never true of NaN.
+    best, score = optax.tree.where(better, (params, score), (state.best, state.best_score))
+    return State(params, adam, best, score), losses
+
+
+@functools.lru_cache(maxsize=16)
+def compiled(objective: Objective, mesh: Mesh, batch: int) -> Callable[..., Any]:
+    """`advance` for all seeds, as one program."""
+    return devices.jit(devices.map_seeds(functools.partial(advance, objective), mesh, batch))
+
+
+def batch_size(data: Any, cfg: Config, seeds: int) -> int:
+    """The step's temporaries measure about six times its data, for each seed."""
+    data_bytes = sum(np.asarray(x).nbytes for x in jax.tree.leaves(data))
+    return min(cfg.seed_batch or devices.batch_size(6 * data_bytes), seeds)
+
+
+def train(
+    objective: Objective,
+    params: Any,
+    data: Any,
+    cfg: Config,
+    job: Job,
+    name: str = "train",
+    grace: int = 0,
+) -> Trained:
+    """Trains each seed in `params`, with `cfg`'s steps, learning rate, patience and batch.
+
+    `name` is what the job keeps the state under. Patience starts after `grace` steps.
+    """
+    assert cfg.steps and cfg.learning_rate
+    state = start(params)
+    seeds, mesh = len(state.best_score), devices.mesh()
+    empty = np.zeros((seeds, 0), np.float32)
+    trained = Trained(state, empty, empty)
+    trained = job.recall(name, trained) or trained
+
+    batch = batch_size(data, cfg, seeds)
+    call, data = compiled(objective, mesh, batch), devices.replicate(data, mesh)
+
+    while (done := trained.losses.shape[1]) < cfg.steps:
+        if done and (
+            job.should_stop(together=True) or (done > grace and _plateau(trained, cfg.patience))
+        ):
+            break
+        steps = min(STEPS_PER_CALL, cfg.steps - done)
+        settings = devices.replicate((np.float32(cfg.learning_rate), np.int32(steps)), mesh)
+        outcome = call(devices.shard(trained.state, mesh), (data, *settings))
+        state, losses = devices.collect(outcome, seeds)
+        trained = Trained(
+            state,
+            np.hstack([trained.losses, losses[:, :steps]]),
+            np.hstack([trained.scores, state.best_score[:, None]]),
+        )
+        job.keep(name, trained)
+        job.report("train", done + steps, cfg.steps, state.best_score.min())
+    return trained
+
+
+def _plateau(trained: Trained, patience: int | None) -> bool:
+    if patience is None:
+        return False
+    calls = -(-patience // STEPS_PER_CALL)
+    if trained.scores.shape[1] <= 2 * calls:
+        return False
+    then, now = trained.scores[:, -1 - calls], trained.scores[:, -1]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return not np.any(now * (now / then) < 0.95 * now.min())

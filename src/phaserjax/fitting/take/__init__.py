@@ -1,0 +1,1 @@
+"""Two recordings become one aligned take."""

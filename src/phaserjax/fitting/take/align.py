@@ -1,0 +1,122 @@
+"""Finds the latency and the clock drift between two sides, by whitened cross-correlation.
+
+A phaser's dry path is a plain delay, so whitened correlation has a sharp peak there whatever the
+LFO does. A coarse pass at a low rate covers every lag at which the sides overlap. A fine pass
+correlates short blocks and finds the line, lag against time, along which they add up best.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import soxr
+
+from phaserjax.fitting.take.clock import Clock, excerpt
+
+_COARSE_RATE_HZ = 5_000
+_COARSE_SECONDS = 60.0
+_BLOCK_SECONDS = 0.16
+_BAND_HZ = (100, 8_000)
+_MOST_DRIFT = 250e-6
+_MOST_BLOCKS = 64
+_UPSAMPLE = 2
+
+
+class Alignment(NamedTuple):
+    """`confidence` is the coarse peak in standard deviations: about 5 for unrelated audio."""
+
+    clock: Clock
+    confidence: float
+
+
+def align(dry: np.ndarray, wet: np.ndarray, sample_rate: int) -> Alignment:
+    lag, anchor, confidence = _coarse(dry, wet, sample_rate)
+    clock, span = Clock(lag), 12 * sample_rate
+    reach = 0.006 * sample_rate + _MOST_DRIFT * min(len(dry), _COARSE_SECONDS * sample_rate) / 2
+    most_drift = _MOST_DRIFT
+    while True:
+        start = int(np.clip(anchor - span // 2, 0, max(len(dry) - span, 0)))
+        stop = min(start + span, len(dry))
+        clock = _fine(dry, wet, sample_rate, clock, range(start, stop), reach, most_drift)
+        if span >= len(dry):
+            return Alignment(clock, confidence)
+        reach, most_drift, span = 12, 6 / span, 4 * span
+
+
+def _coarse(dry: np.ndarray, wet: np.ndarray, sample_rate: int) -> tuple[float, int, float]:
+    """The lag to a few milliseconds, a dry sample near which it holds, and the confidence."""
+    sides = [soxr.resample(side, sample_rate, _COARSE_RATE_HZ, "MQ") for side in (dry, wet)]
+    starts, most = [0, 0], int(_COARSE_SECONDS * _COARSE_RATE_HZ)
+    shorter = int(len(sides[1]) < len(sides[0]))
+    if len(sides[shorter]) > 2 * most:  # Over a longer stretch drift would smear the peak away.
+        loud = np.abs(sides[shorter]) > 0.1 * np.abs(sides[shorter]).max()
+        starts[shorter] = max(int(loud.argmax()) - _COARSE_RATE_HZ, 0)
+        sides[shorter] = sides[shorter][starts[shorter] :][:most]
+    size = 1 << (len(sides[0]) + len(sides[1])).bit_length()
+    x, y = (_whitened(side, size) for side in sides)
+    lags = np.arange(1 - len(sides[0]), len(sides[1]))
+    strength = np.abs(np.fft.irfft(x.conj() * y, size))[lags]
+    # A periodic signal ties at each period, and then the smallest lag is the likeliest.
+    ties = lags[strength >= 0.997 * strength.max()]
+    lag = ties[np.abs(ties + starts[1] - starts[0]).argmin()]
+    near = np.abs(lags - lag) < 2 * _COARSE_RATE_HZ
+    confidence = strength.max() / (np.sqrt(np.mean(strength[near] ** 2)) + 1e-30)
+
+    first = max(0, -lag)
+    energy = np.cumsum(sides[0][first : len(sides[1]) - lag] ** 2, dtype=float)
+    anchor = starts[0] + first + np.searchsorted(energy, energy[-1] / 2)
+    ratio = sample_rate / _COARSE_RATE_HZ
+    return float(round((lag + starts[1] - starts[0]) * ratio)), int(anchor * ratio), confidence
+
+
+def _whitened(side: np.ndarray, size: int) -> np.ndarray:
+    # Abrupt ends would correlate with each other.
+    from_end = np.minimum(np.arange(len(side)), np.arange(len(side))[::-1])
+    spectrum = np.fft.rfft(side * np.minimum(from_end / (0.01 * _COARSE_RATE_HZ), 1), size)
+    width = max(1, round(4 * size / _COARSE_RATE_HZ))  # 4 Hz resolves a guitar's harmonics.
+    starts = np.arange(0, len(spectrum), width)
+    power = np.add.reduceat(np.abs(spectrum) ** 2, starts)
+    power = np.interp(np.arange(len(spectrum)), starts + width / 2, power)
+    spectrum[: 10 * width] = 0
+    return spectrum / np.sqrt(power + 1e-4 * power.mean() + 1e-30)
+
+
+def _fine(
+    dry: np.ndarray,
+    wet: np.ndarray,
+    sample_rate: int,
+    clock: Clock,
+    span: range,
+    reach: float,
+    most_drift: float,
+) -> Clock:
+    """The best line within `reach` samples and `most_drift` of `clock`."""
+    size = 1 << round(np.log2(_BLOCK_SECONDS * sample_rate))
+    count = int(np.clip(len(span) // size, 2, _MOST_BLOCKS))
+    starts = np.linspace(span.start, max(span.stop - size, span.start), count).astype(int)
+    centres = starts + size / 2
+    lags = np.asarray(clock.lag(centres))
+    window = np.hanning(size).astype(np.float32)
+    x = np.fft.rfft([excerpt(dry, s, size) for s in starts] * window)
+    y = np.fft.rfft([excerpt(wet, s + round(g), size) for s, g in zip(starts, lags)] * window)
+    hz = np.fft.rfftfreq(size, 1 / sample_rate)
+    cross = x.conj() * y * ((hz > _BAND_HZ[0]) & (hz < _BAND_HZ[1]))
+    cross *= np.exp(2j * np.pi * hz / sample_rate * (lags - np.rint(lags))[:, None])
+    cross /= np.abs(cross) + 1e-5 * np.abs(cross).mean() + 1e-30
+    correlation = np.fft.irfft(cross, size * _UPSAMPLE)
+
+    middle, steps = centres.mean(), int(most_drift * len(span))
+    drifts = np.arange(-steps, steps + 1) / len(span)
+    offsets = np.arange(-round(reach * _UPSAMPLE), round(reach * _UPSAMPLE) + 1)
+    score = np.zeros((len(drifts), len(offsets)), np.float32)
+    for row, centre in zip(correlation, centres):
+        shifts = np.rint(drifts * (centre - middle) * _UPSAMPLE).astype(int)
+        score += row.take(shifts[:, None] + offsets, mode="wrap")
+    score = np.abs(score)
+    best = int(score.max(1).argmax())
+    # A slow sweep moves the peak a little too, so a line must do clearly better than no drift.
+    if not clock.drift and score[best].max() < 1.2 * score[steps].max():
+        best = steps
+    offset = offsets[score[best].argmax()] / _UPSAMPLE
+    return Clock(
+        float(clock.latency + offset - drifts[best] * middle), float(clock.drift + drifts[best])
+    )

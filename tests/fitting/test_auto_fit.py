@@ -1,0 +1,102 @@
+"""The auto recipe, with no hints, and `evaluate`."""
+
+import numpy as np
+import pytest
+
+import phaserjax
+import random_phasers
+from helpers import FS, PEDAL, fit, guitar, model_of, noise
+from phaserjax import reference
+from support.textbook_phaser import play
+
+
+def test_the_pedal_is_read_back_in_physical_units(fitted, pair):
+    model = fitted.model
+    assert (model.stages, model.loop_delay_samples, fitted.latency_samples) == (4, 0, 0)
+    found = model.rate_hz, model.feedback, model.mix, model.gain, model.centre_hz
+    assert found == pytest.approx((1.3, 0.4, 0.5, 1.0, 800), rel=2e-3)
+    assert not np.ptp(model.stage_ratios) and not fitted.wander_cycles and not fitted.warnings
+    assert phaserjax.esr(pair[1], phaserjax.render(model, pair[0])) < 1e-6
+    assert "1.3000 Hz" in repr(model) and "2.50 octaves" in repr(model)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_phasers(seed):
+    pedal, dry, wet = random_phasers.take(seed)
+    assert random_phasers.judge(pedal, fit(dry, wet, holdout_seconds=1))["passed"]
+
+
+def test_chirps_through_a_fast_resonant_phaser():
+    dry = phaserjax.chirp_train(2)
+    result = fit(
+        dry, reference.digital_phaser(dry, FS, reference.triangle_sweep(len(dry), FS, 0.5))
+    )
+    assert result.esr < 1e-5 and result.model.loop_delay_samples == pytest.approx(1, abs=0.02)
+
+
+def test_staggered_stages_are_found(pair):
+    ratios = (0.4, 0.8, 1.25, 2.5)
+    result = fit(pair[0], play(PEDAL._replace(ratios=ratios), pair[0], FS))
+    assert np.sort(result.model.stage_ratios) == pytest.approx(ratios, rel=0.1)
+    assert result.esr < 1e-5
+
+
+def test_the_stage_count_can_be_fixed(pair):
+    result = fit(*pair, stages=2)
+    assert result.model.stages == 2 and result.esr > 1e-4
+
+
+def test_wander_is_followed_and_a_steady_rate_is_saved():
+    dry = guitar(20)
+    wander = 0.08 * np.cos(2 * np.pi * np.arange(len(dry)) / len(dry))
+    wet = play(PEDAL, dry, FS, wander)
+    result = fit(dry, wet)
+    assert result.esr < 1e-3 and result.steady_esr > 0.02
+    assert result.wander_cycles == pytest.approx(0.08, rel=0.1)
+    assert result.model.rate_hz == pytest.approx(PEDAL.rate_hz, rel=1e-3)
+    assert phaserjax.esr(wet, phaserjax.render(result.model, dry)) == pytest.approx(
+        result.steady_esr, rel=0.02
+    )
+
+
+def test_the_holdout_is_scored_and_not_fitted(pair):
+    dry, wet = pair
+    spoiled = np.r_[wet[: 2 * FS], 0.5 * wet[2 * FS :]]
+    result = fit(dry, spoiled, start_seconds=0.2, holdout_seconds=0.5)
+    assert result.esr < 1e-3 and result.holdout_esr == pytest.approx(1, rel=0.01)
+    later = phaserjax.render(result.model, dry[FS // 5 :])
+    assert phaserjax.esr(wet[FS // 5 :][FS // 10 :], later[FS // 10 :]) < 1e-5
+
+
+@pytest.mark.parametrize(("rate_hz", "delay"), [(1.32, 0), (4.0, 321)])
+def test_evaluate_relocks_rate_phase_and_latency(rate_hz, delay):
+    dry = guitar(3, seed=7)
+    wet = play(PEDAL._replace(rate_hz=rate_hz, phase=0.77), dry, FS) + 0.01 * noise(len(dry))
+    score = phaserjax.evaluate(model_of(), dry, np.r_[np.zeros(delay), wet])
+    assert (score.rate_hz, score.phase) == pytest.approx((rate_hz, 0.77), abs=1e-3)
+    assert score.latency_samples == delay and not score.warnings
+    again = phaserjax.render(model_of().with_knobs(rate_hz=score.rate_hz, phase=score.phase), dry)
+    assert phaserjax.esr(wet, again) == pytest.approx(score.esr, rel=1e-3)
+
+
+def test_evaluate_does_not_relock_gain(pair):
+    score = phaserjax.evaluate(model_of(), pair[0], 2 * pair[1])
+    assert score.esr == pytest.approx(0.25, rel=0.02) and "gain" in score.warnings[0]
+
+
+def test_a_real_pedal_with_feedback_on_other_clips(recording):
+    def clip(n):
+        return recording(f"modulation_fx/input_clip{n}*"), recording(
+            f"modulation_fx/SS-D_clip{n}_target*"
+        )
+
+    result = fit(*clip(0))
+    assert result.model.stages == 4 and not result.warnings
+    for model in (result.model, phaserjax.load("small-stone-colour")):
+        assert max(phaserjax.evaluate(model, *clip(n)).esr for n in (1, 4)) < 0.002
+
+
+def test_a_real_pedal_running_free(recording):
+    dry, wet = recording("ddsp-phaser/dry/full*"), recording("ddsp-phaser/exp3/SS-B_full_colour*")
+    result = fit(dry, wet, duration_seconds=18, holdout_seconds=10)
+    assert result.holdout_esr < 0.004 and result.latency_samples == pytest.approx(2, abs=0.4)
