@@ -1,17 +1,21 @@
-"""Learns a phaser pedal, hidden LFO included, from a dry and a wet recording.
+"""Learns a modulation pedal, hidden LFO included, from a dry and a wet recording.
 
-The names here, and those in `phaserjax.paper` and `phaserjax.plots`, are the whole public API.
-Each is imported on first use, so that `phaserjax --help` does not wait for JAX.
+The names here, and those in `phaserjax.nn`, `phaserjax.paper` and `phaserjax.plots`, are the whole
+public API. Each is imported on first use, so that `phaserjax --help` does not wait for JAX.
 """
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from phaserjax import registry
+
 if TYPE_CHECKING:
+    from phaserjax import nn as nn
     from phaserjax import paper as paper
     from phaserjax import plots as plots
     from phaserjax.api import fit as fit
     from phaserjax.config import Config as Config
+    from phaserjax.cores.all_pass.phaser import Phaser as Phaser
     from phaserjax.engines.render import render as render
     from phaserjax.engines.stream import stream as stream
     from phaserjax.engines.stream import stream_init as stream_init
@@ -24,13 +28,13 @@ if TYPE_CHECKING:
     from phaserjax.fitting.recipes.evaluate import Evaluation as Evaluation
     from phaserjax.fitting.recipes.evaluate import evaluate as evaluate
     from phaserjax.metrics import esr as esr
-    from phaserjax.model.phaser import Phaser as Phaser
+    from phaserjax.model.pedal import Pedal as Pedal
     from phaserjax.signals import chirp_train as chirp_train
 
 _HOMES = {
     "Config": "config",
     "Evaluation": "fitting.recipes.evaluate",
-    "Phaser": "model.phaser",
+    "Pedal": "model.pedal",
     "PhaserError": "errors",
     "PhaserWarning": "errors",
     "Result": "fitting.outcome.result",
@@ -45,11 +49,14 @@ _HOMES = {
     "stream_init": "engines.stream",
     "to_faust": "files.faust",
 }
+for _core, _entry in registry.CORES.items():
+    _HOMES[_entry.model.partition(".")[2]] = f"cores.{_core}.{_entry.model.partition('.')[0]}"
+_MODULES = ("nn", "paper", "plots")
 __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("paper", "plots"):
+    if name in _MODULES:
         return importlib.import_module(f"phaserjax.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'phaserjax' has no attribute {name!r}")
@@ -58,4 +65,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "paper", "plots"]
+    return [*__all__, *_MODULES]

@@ -26,7 +26,7 @@ def fit(
     checkpoint_dir: str | os.PathLike[str] | None = None,
     resume: bool = True,
 ) -> Result:
-    """Learns the phaser that turned `x` into `y`.
+    """Learns the pedal that turned `x` into `y`.
 
     Ctrl-C or SIGTERM returns the best model so far, with `result.finished` false: check that in a
     loop of fits. A second Ctrl-C raises `KeyboardInterrupt`.

@@ -13,21 +13,32 @@ DFT_FACTOR = (1, 8)
 WINDOW_SECONDS = (0.002, 4.0)
 STORED_WINDOW_SECONDS = (0.001, 4.0)  # A window is cut down to a multiple of four samples.
 TEXT_FILE_BYTES = 1_000_000  # Model files and flag files.
-SWEEP_LENGTH = (2, 4_096)
+SWEEP_LENGTH = (1, 4_096)
 
 SEARCH_RATE_HZ = (0.03, 15.0)
 FEEDBACK = 0.98
-BREAK_HZ = 10.0  # The lowest break frequency of an all-pass stage.
+BREAK_HZ = 10.0  # The lowest that a frequency is swept to.
 BREAK_FRACTION = 0.49  # The highest, as a fraction of the sample rate.
+
+DELAY_MS = 42.0  # The longest that a delay line holds.
 
 KNOBS = {
     "rate_hz": (0.0, 20.0),
     "phase": (-1e6, 1e6),
     "depth": (0.0, 2.0),
     "centre_hz": (50.0, 10_000.0),
+    "centre_ms": (0.1, 40.0),
+    "resonance": (0.3, 30.0),
+    "drive": (0.0, 10.0),
     "feedback": (-FEEDBACK, FEEDBACK),
     "mix": (0.0, 1.0),
     "stereo_phase": (-1.0, 1.0),
+    "second_rate_hz": (0.0, 20.0),
+    "second_phase": (-1e6, 1e6),
+    "second_depth": (0.0, 2.0),
+    "sensitivity": (0.0, 10.0),
+    "attack_seconds": (0.0, 2.0),
+    "release_seconds": (0.0, 5.0),
 }
 
 

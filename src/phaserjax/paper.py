@@ -10,13 +10,14 @@ import jax.numpy as jnp
 
 from phaserjax.arrays import Array
 from phaserjax.config import Config
+from phaserjax.cores.all_pass import cascade
+from phaserjax.cores.all_pass.phaser import Phaser
 from phaserjax.dafx23 import published
 from phaserjax.dafx23.published import Params
 from phaserjax.engines import frames
 from phaserjax.errors import PhaserError
 from phaserjax.fitting.recipes.paper_recipe import objective_of
-from phaserjax.model import filters, network
-from phaserjax.model.phaser import Phaser
+from phaserjax.model import filters
 
 __all__ = ["Params", "apply", "init", "to_phaser"]
 
@@ -35,8 +36,8 @@ def apply(params: Params, x: Array, cfg: Config, *, damped: bool = False) -> jax
     spectra = frames.analyse(x, framing)
     breaks = published.warped_breaks(params, len(spectra), damped=damped)
     warped = filters.warp(framing.bin_hz, framing.sample_rate)
-    cascade = network.cascade(jnp.tile(breaks[:, None], stages), warped)
-    response = published.paths(params, framing, stages).transfer(cascade)
+    all_pass = cascade.response(jnp.tile(breaks[:, None], stages), warped)
+    response = published.paths(params, framing, stages).transfer(all_pass)
     return frames.synthesise(response * spectra, framing)[: len(x)]
 
 

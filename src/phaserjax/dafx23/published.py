@@ -7,12 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from phaserjax import limits
+from phaserjax.cores.all_pass.phaser import Phaser
 from phaserjax.dafx23 import oscillator
 from phaserjax.dafx23.waveshaper import Waveshaper
-from phaserjax.model import filters, phaser
+from phaserjax.model import filters, modulation, network
 from phaserjax.model.filters import Filter
 from phaserjax.model.framing import Framing
 from phaserjax.model.network import Network, Paths
+
+_SWEEP_POINTS = 256
 
 
 class Biquad(NamedTuple):
@@ -75,7 +78,7 @@ def normalised(params: Params) -> dict[str, Any]:
     return values
 
 
-def to_phaser(params: Params, framing: Framing, stages: int) -> phaser.Phaser:
+def to_phaser(params: Params, framing: Framing, stages: int) -> Phaser:
     """The same model in physical units, with its LFO undamped and its true, positive rate."""
     p, fs = jax.tree.map(np.asarray, params), framing.sample_rate
     turns = np.angle(complex(p.lfo.z_a)) / (2 * np.pi)
@@ -86,18 +89,19 @@ def to_phaser(params: Params, framing: Framing, stages: int) -> phaser.Phaser:
 
     # The MLP may fold the wave, so that the sweep repeats several times in one turn of z_a. The
     # table then spans one repeat; what tells the repeats apart is below the fit's own error.
-    points = phaser.SWEEP_POINTS
-    folds = phaser.repeats(np.log(_sweep_hz(p, np.arange(points) / points, fs)))
+    points = _SWEEP_POINTS
+    folds = modulation.count_repeats(np.log(_sweep_hz(p, np.arange(points) / points, fs)))
     cycles = np.arange(points * folds) / (points * folds)
     sweep_hz = np.exp(np.log(_sweep_hz(p, cycles, fs)).reshape(folds, points).mean(0))
 
     h1, h2 = (filters.from_biquad(h.b, h.a, fs) for h in (p.h1, p.h2))
     h2 = h2.scaled((-1) ** stages)
-    return phaser.from_network(
-        Network(Filter(), h2, h2, h1, p.g1, 1.0, abs(p.g2), max(p.phi, 0.0)),
+    net = Network(Filter(), h2, h2, h1, p.g1, 1.0, abs(p.g2), max(p.phi, 0.0))
+    return Phaser(
+        **network.to_fields(net, fs),
         sample_rate=fs,
-        rate_hz=rate_hz * folds,
-        phase=phase * folds % 1,
+        rate_hz=float(rate_hz * folds),
+        phase=float(phase * folds % 1),
         sweep_hz=sweep_hz,
         stage_ratios=np.ones(stages),
         recipe="paper",

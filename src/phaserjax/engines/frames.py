@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from phaserjax.arrays import Array, namespace
-from phaserjax.model import phaser
+from phaserjax.model import pedal
 from phaserjax.model.framing import LEAD, OVERLAP, Framing
 
 
@@ -43,9 +43,9 @@ def overlap_add(frames: jax.Array) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnames="framing")
-def run(model: phaser.Phaser, x: jax.Array, cycles: Array, framing: Framing) -> jax.Array:
+def run(model: pedal.Pedal, x: jax.Array, cycles: Array, framing: Framing) -> jax.Array:
     """Mono `x` through the model, with the LFO at `cycles` on the first sample."""
     spectra = analyse(x, framing)
     cycles = cycles + model.rate_hz * framing.centre_seconds(np.arange(len(spectra)))
-    response = phaser.transfer(model, framing.bin_hz, cycles, framing.sample_rate)
+    response = pedal.transfer(model, framing.bin_hz, model.control(cycles), framing.sample_rate)
     return synthesise(response * spectra, framing)[: len(x)]

@@ -1,74 +1,83 @@
-"""The samples engine on long audio, several times faster, in a CPU's vector lanes.
+"""The samples engine in a CPU's vector lanes, where each signal costs a fraction of one alone.
 
-One sample depends on the last, so a plain loop leaves the vector unit idle. Here 32 consecutive
-stretches run side by side, each from a guess at its first state: what the end of the stretch before
-it leaves when played from rest. A stable circuit forgets, so the guess is nearly always right to
-float32. Where a stretch does not end in the next one's guess, all run again from the true ends;
-each pass settles at least one more.
+One sample depends on the last, so a plain loop leaves the vector unit idle. The lanes may be
+different circuits on the same audio, as in a fit, or consecutive stretches of one signal. Each
+stretch then starts from a guess: what the end of the stretch before it leaves when played from
+rest. A stable circuit forgets, so the guess is nearly always right to float32. Where a stretch does
+not end in the next one's guess, all run again from the true ends; each pass settles one more.
 """
+
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from phaserjax.engines import recurrence, samples
-from phaserjax.model import phaser
+from phaserjax.model.kernel import Kernel
 
-_LANES, _LENGTH = 32, 2**14
-SIZE = _LANES * _LENGTH
-_TOLERANCE = 2e-5  # Of a lane's input peak or largest state, and so an ESR of about 1e-10.
+_TOLERANCE = 2e-5  # Of a lane's largest state or input, and so an ESR of about 1e-10.
 
 
-def run(
-    constants: tuple,
-    state: np.ndarray,
-    x: np.ndarray,
-    phase: float,
-    increment: float,
-    sample_rate: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The output for `SIZE` samples, and the last state. The LFO's `increment` is per sample."""
-    phases = (phase + increment * _LENGTH * np.arange(_LANES)) % 1
-    ramp = increment * np.arange(_LENGTH) % 1
-    return jax.device_get(
-        _run(constants, state, x, phases.astype(np.float32), ramp.astype(np.float32), sample_rate)
-    )
-
-
-@jax.jit(static_argnames="sample_rate")
-def _run(
-    constants: tuple,
-    state: jax.Array,
-    x: jax.Array,
-    phases: jax.Array,
-    ramp: jax.Array,
-    sample_rate: int,
+def play(
+    kernel: Kernel, circuit: samples.Circuit, rows: jax.Array, x: jax.Array, position: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    scalars, log_hz, ratios = constants
-    break_hz = phaser.sweep_at(log_hz, ramp[:, None] + phases)[:, None] * ratios[:, None]
+    """The last states and the output, from first states `rows` and `x`, (samples, lanes).
+
+    `position` is the control at evenly spaced points, the last of them one sample past the end.
+    """
+    periods = len(position) - 1
+    period_samples = len(x) // periods
+    coefficients = kernel.coefficients(circuit.core, position)
+
+    def play_period(circuit: samples.Circuit, state: samples.State, inputs: tuple) -> tuple:
+        x, first, last, tick = inputs
+        slopes = [(b - a) * np.float32(1 / period_samples) for a, b in zip(first, last)]
+
+        def play_sample(carry: tuple, x: jax.Array) -> tuple:
+            state, i = carry
+            now = tuple(a + i.astype(jnp.float32) * slope for a, slope in zip(first, slopes))
+            state, y = samples.step(kernel, circuit, state, (x, now, tick + i))
+            return (state, i + 1), y
+
+        (state, _), y = jax.lax.scan(play_sample, (state, jnp.int32(0)), x)
+        return state, y
+
     inputs = (
-        x.reshape(_LANES, _LENGTH).T,
-        samples.stage_coefficients(break_hz, scalars[0], sample_rate),
+        x.reshape(periods, period_samples, -1),
+        tuple(c[:-1] for c in coefficients),
+        tuple(c[1:] for c in coefficients),
+        period_samples * jnp.arange(periods, dtype=jnp.int32),
     )
-    level = jnp.abs(inputs[0]).max(0)
+    state, y = recurrence.scan(play_period, circuit, samples.State.of(kernel, rows), inputs)
+    return state.rows(kernel, len(x)), y.reshape(x.shape)
 
-    def play(firsts: jax.Array, inputs: tuple) -> tuple[jax.Array, jax.Array]:
-        last, y = recurrence.scan(
-            samples.step, samples.Circuit.of(scalars[1:]), samples.State.of(firsts), inputs
-        )
-        return last.vector(), y
 
-    def handed_on(lasts: jax.Array) -> jax.Array:
-        return jnp.concatenate([state[:, None], lasts[:, :-1]], axis=1)
+def settle(
+    run: Callable[[jax.Array], tuple[jax.Array, Any]],
+    first: jax.Array,
+    guessed_ends: jax.Array,
+    level: jax.Array,
+    reverse: bool = False,
+) -> tuple[jax.Array, Any]:
+    """Repeats `run` until each lane starts where the one before it ends.
+
+    `run` takes first states, (rows, lanes), to last states and anything else. `first` is the true
+    state of the first lane, or with `reverse` of the last. `level` is each lane's input peak.
+    """
+
+    def hand_on(ends: jax.Array) -> jax.Array:
+        if reverse:
+            return jnp.concatenate([ends[:, 1:], first[:, None]], axis=1)
+        return jnp.concatenate([first[:, None], ends[:, :-1]], axis=1)
 
     def again(carry: tuple) -> tuple:
-        firsts = handed_on(carry[1])
-        lasts, y = play(firsts, inputs)
-        allowed = _TOLERANCE * jnp.maximum(level, jnp.abs(firsts).max(0))
-        return jnp.any(jnp.abs(handed_on(lasts) - firsts) > allowed), lasts, y
+        starts = hand_on(carry[1])
+        ends, outputs = run(starts)
+        allowed = _TOLERANCE * jnp.maximum(level, jnp.abs(starts).max(0))
+        return jnp.any(jnp.abs(hand_on(ends) - starts) > allowed), ends, outputs
 
-    guess = play(
-        jnp.zeros((len(state), _LANES), jnp.float32), tuple(i[_LENGTH // 2 :] for i in inputs)
-    )[0]
-    _, lasts, y = jax.lax.while_loop(lambda carry: carry[0], again, (True, guess, inputs[0]))
-    return y.T.ravel(), lasts[:, -1]
+    shapes = jax.eval_shape(run, guessed_ends)[1]
+    blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+    return jax.lax.while_loop(lambda carry: carry[0], again, (True, guessed_ends, blank))[1:]

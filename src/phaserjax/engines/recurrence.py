@@ -1,4 +1,4 @@
-"""Runs a recurrence that is linear in its state, at speed on a CPU or an accelerator."""
+"""Runs a recurrence at speed: as one compiled loop on a CPU, or in parallel blocks."""
 
 import functools
 from collections.abc import Callable
@@ -15,30 +15,59 @@ _SHORTEST_TAGGED = 16  # XLA would simplify a very short loop, and so drop argum
 
 
 def on_cpu() -> bool:
+    """Whether JAX computes on the CPU by default."""
     return jax.default_backend() == "cpu"
 
 
+@functools.cache
+def host_device() -> Any:
+    """Where a loop over samples runs fastest: the CPU, unless JAX was told to leave it out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]
+
+
 def scan(step: Step, fixed: Any, state: Any, inputs: Any, reverse: bool = False) -> tuple[Any, Any]:
-    """`lax.scan`, compiled as one loop. Its reverse-mode derivative is slow; see `differentiable`.
-
-    XLA's CPU runtime dispatches each operation of each iteration on its own, at ten to twenty
-    times the cost of the arithmetic, unless the loop is inside a call with this experimental tag.
-
-    jax 0.10 aborts the process if XLA optimises an argument of such a call away. The barrier hides
-    the arguments' values from it, so `step` must get every array through `fixed`, not a closure.
-    """
+    """`lax.scan`, compiled as one loop. Its reverse-mode derivative is slow; see `adjoint`."""
 
     def whole(fixed: Any, state: Any, inputs: Any) -> tuple[Any, Any]:
         return jax.lax.scan(functools.partial(step, fixed), state, inputs, reverse=reverse)
 
-    result = jax.jit(whole)(*jax.tree.map(jax.lax.optimization_barrier, (fixed, state, inputs)))
-    if not on_cpu() or len(jax.tree.leaves(inputs)[0]) < _SHORTEST_TAGGED:
-        return result
+    if len(jax.tree.leaves(inputs)[0]) < _SHORTEST_TAGGED:
+        return whole(fixed, state, inputs)
+    return _as_one_kernel(whole, fixed, state, inputs)
+
+
+def scan_first(step: Step, fixed: Any, state: Any, inputs: Any, count: Any) -> tuple[Any, Any]:
+    """`scan` over the first `count` inputs alone, which may be traced. Outputs are scalars."""
+
+    def whole(fixed: Any, state: Any, inputs: Any, count: Any) -> tuple[Any, Any]:
+        def body(i: jax.Array, carry: tuple) -> tuple:
+            state, output = step(fixed, carry[0], jax.tree.map(lambda x: x[i], inputs))
+            return state, jax.lax.dynamic_update_index_in_dim(carry[1], output, i, 0)
+
+        outputs = jnp.zeros(len(jax.tree.leaves(inputs)[0]), jnp.float32)
+        return jax.lax.fori_loop(0, count, body, (state, outputs))
+
+    return _as_one_kernel(whole, fixed, state, inputs, count)
+
+
+def _as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Calls `function` with the tag that makes XLA compile its loop whole for a CPU.
+
+    Without this experimental tag the CPU runtime dispatches each operation of each iteration on
+    its own, at ten to twenty times the cost of the arithmetic. Other backends ignore it.
+
+    jax 0.10 aborts the process if XLA optimises an argument of such a call away. The barrier hides
+    the arguments' values from it, so a step must get every array as an argument, not by closure.
+    """
+    result = jax.jit(function)(*jax.tree.map(jax.lax.optimization_barrier, arguments))
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
 
 def block_parallel(step: Step, fixed: Any, state: Any, inputs: Any) -> tuple[Any, Any]:
-    """The same result as `scan` in about 3·√n dependent steps.
+    """For a step that is linear in its state, the result of `scan` in about 3·√n dependent steps.
 
     Each block maps its first state to its last by a matrix and an offset. Those maps are found
     for all blocks at once and chained, and then all blocks run at once from their true states.
@@ -67,68 +96,3 @@ def block_parallel(step: Step, fixed: Any, state: Any, inputs: Any) -> tuple[Any
     return state, jax.tree.map(
         lambda a, b: jnp.concatenate([a.reshape(whole, *b.shape[1:]), b]), outputs, rest
     )
-
-
-def run(step: Step, fixed: Any, state: Any, inputs: Any) -> tuple[Any, Any]:
-    """The last state and each step's output, in the form that suits the device."""
-    return (scan if on_cpu() else block_parallel)(step, fixed, state, inputs)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable(step: Step, fixed: Any, state: Any, inputs: Any) -> jax.Array:
-    """The scalar outputs of `scan`, with fast derivatives.
-
-    JAX's own transpose of a loop would lose the tag in `scan`, so `_pull_back` stands in for it.
-    """
-    return _outputs(step, fixed, state, inputs)
-
-
-@differentiable.defjvp
-def _differentiate(step: Step, primals: tuple, tangents: tuple) -> tuple:
-    """`custom_vjp` would forbid forward mode, but a linear solve may be given both directions.
-    With J the Jacobian, the system (t, z − J·t) = (tangents, 0) has the solution z = J·tangents."""
-    states, outputs = _record(step, *primals)
-    flat, unravel = ravel_pytree((tangents, jnp.zeros_like(outputs)))
-
-    def sheared(sign: int, vector: jax.Array) -> jax.Array:
-        t, z = unravel(vector)
-        moved = jax.jvp(functools.partial(_outputs, step), primals, t)[1]
-        return ravel_pytree((t, z + sign * moved))[0]
-
-    def transposed(_: Any, vector: jax.Array) -> jax.Array:
-        t, z = unravel(vector)
-        pulled = _pull_back(step, primals, states, z)
-        return ravel_pytree((jax.tree.map(jnp.add, t, pulled), z))[0]
-
-    solution = jax.lax.custom_linear_solve(
-        lambda v: sheared(-1, v), flat, lambda _, v: sheared(1, v), transposed
-    )
-    return outputs, unravel(solution)[1]
-
-
-def _outputs(step: Step, fixed: Any, state: Any, inputs: Any) -> jax.Array:
-    return scan(step, fixed, state, inputs)[1]
-
-
-def _record(step: Step, fixed: Any, state: Any, inputs: Any) -> tuple:
-    """The state before each step, and each output."""
-
-    def recorded(fixed: Any, before: Any, item: Any) -> tuple:
-        after, output = step(fixed, before, item)
-        return after, (before, output)
-
-    return scan(recorded, fixed, state, inputs)[1]
-
-
-def _pull_back(step: Step, primals: tuple, states: Any, cotangent: jax.Array) -> tuple:
-    """The gradient in `fixed`, `state` and `inputs`, as one loop from the end."""
-    fixed, state, inputs = primals
-
-    def back(fixed: Any, carry: tuple, items: tuple) -> tuple:
-        (total, later), (before, item, by_output) = carry, items
-        by_fixed, by_state, by_item = jax.vjp(step, fixed, before, item)[1]((later, by_output))
-        return (jax.tree.map(jnp.add, total, by_fixed), by_state), by_item
-
-    zeros = jax.tree.map(jnp.zeros_like, (fixed, state))
-    carry, by_inputs = scan(back, fixed, zeros, (states, inputs, cotangent), reverse=True)
-    return *carry, by_inputs

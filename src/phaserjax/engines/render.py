@@ -1,5 +1,7 @@
 """Plays audio through a model, on either engine."""
 
+import dataclasses
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -7,23 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from phaserjax import limits
-from phaserjax.arrays import Array, as_audio, from_pcm, is_traced, on_host
+from phaserjax.arrays import Array, as_audio, from_pcm, is_traced, namespace, on_host
 from phaserjax.config import ENGINES
-from phaserjax.engines import frames, samples, stream
-from phaserjax.errors import PhaserError, check_choice, check_integer, check_number
+from phaserjax.engines import frames, stream, traced, voice
+from phaserjax.errors import PhaserError, PhaserWarning, check_choice, check_integer, check_number
 from phaserjax.model.framing import LEAD, Framing
-from phaserjax.model.phaser import Phaser, check_model
+from phaserjax.model.pedal import Pedal, check_model
 
 _FRAMES_PIECE_SAMPLES = 2**17
 
 
 def render(
-    model: Phaser,
+    model: Pedal,
     x: Any,
     sample_rate: int | None = None,
     *,
     engine: str | None = None,
     window_seconds: float | None = None,
+    control: Any = None,
 ) -> Array:
     """Plays `x` through the model. Works under `jit`, `vmap` and `grad`, in the model and in `x`.
 
@@ -35,12 +38,16 @@ def render(
         engine: "samples" or "frames". By default "frames" if the model is from the paper recipe
             or a window is given.
         window_seconds: The frames engine's window; by default the model's.
+        control: Your own sweep, in place of the model's modulation: one value for each sample, or
+            one for all, in the core's units. Those are Hz for a phaser or a wah, milliseconds for
+            a delay, and a factor for a tremolo. It has gradients too.
 
     Returns:
-        float32 audio of the shape of `x`, except that a stereo phase offset turns mono to stereo.
+        float32 audio of the shape of `x`, except that a stereo model turns mono to stereo.
     """
+    if control is not None and engine is None and window_seconds is None:
+        engine = "samples"
     sample_rate, framing = choose(model, sample_rate, engine, window_seconds)
-    traced = is_traced(model, x)
     x = (
         jnp.asarray(from_pcm(jnp.asarray(x)), jnp.float32)
         if is_traced(x)
@@ -51,10 +58,16 @@ def render(
     channels_first = x.ndim == 2 and (len(x) == 1 or 0 < len(x) <= limits.CHANNELS < x.shape[1])
     columns = x[:, None] if x.ndim == 1 else x.T if channels_first else x
     channels = output_channels(model, columns.shape[1])
+    if control is not None:
+        control = _check_control(model, control, len(columns), framing)
     if not len(columns):
         y = np.zeros((0, channels), np.float32)
-    elif traced:
-        y = _traced(model, columns, channels, sample_rate, framing)
+    elif is_traced(model, x, control):
+        y = _render_traced(model, columns, channels, sample_rate, framing, control)
+    elif control is not None:
+        state, shape = stream.stream_init(model, sample_rate, channels), (len(columns), channels)
+        position = np.broadcast_to(state.voice.model.position_of(control)[:, None], shape)
+        y = stream.advance(state, np.broadcast_to(columns, shape), position=position)[1]
     else:
         blocks = list(render_blocks(model, [columns], channels, sample_rate, framing))
         y = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
@@ -62,7 +75,7 @@ def render(
 
 
 def choose(
-    model: Phaser, sample_rate: int | None, engine: str | None, window_seconds: float | None
+    model: Pedal, sample_rate: int | None, engine: str | None, window_seconds: float | None
 ) -> tuple[int, Framing | None]:
     """The sample rate, and the frames engine's framing or else None for the samples engine."""
     check_model(model)
@@ -76,18 +89,26 @@ def choose(
                 "The samples engine has no window. Drop window_seconds or the engine."
             )
         return sample_rate, None
+    if engine not in model.engines:
+        raise PhaserError(
+            f"The {engine} engine cannot play this {model.effect}. "
+            f"Its engines, which have no window: {', '.join(model.engines)}."
+        )
+    if not model.kernel(sample_rate).is_linear:
+        message = "The frames engine is linear, so it leaves out how this model's stages bend."
+        warnings.warn(f"{message} The samples engine plays that.", PhaserWarning, stacklevel=3)
     window_seconds = model.window_seconds if window_seconds is None else window_seconds
     window_seconds = check_number("window_seconds", window_seconds, *limits.STORED_WINDOW_SECONDS)
     return sample_rate, Framing.of(window_seconds, sample_rate, model.dft_factor)
 
 
-def output_channels(model: Phaser, channels: int) -> int:
+def output_channels(model: Pedal, channels: int) -> int:
     channels = check_integer("The number of channels", channels, 1, limits.CHANNELS)
-    return 2 if channels == 1 and model.stereo_phase else channels
+    return 2 if channels == 1 and model.is_stereo else channels
 
 
 def render_blocks(
-    model: Phaser,
+    model: Pedal,
     blocks: Iterable[np.ndarray],
     channels: int,
     sample_rate: int,
@@ -104,22 +125,57 @@ def render_blocks(
         yield output
 
 
-def _traced(
-    model: Phaser, columns: Array, channels: int, sample_rate: int, framing: Framing | None
+def _check_control(model: Pedal, control: Any, length: int, framing: Framing | None) -> Array:
+    """A user's control signal, as one value for each sample."""
+    if framing:
+        raise PhaserError("A control signal needs the samples engine. Drop the engine and window.")
+    if not is_traced(control):
+        try:
+            control = np.asarray(control.detach() if hasattr(control, "detach") else control, float)
+        except (TypeError, ValueError) as error:
+            raise PhaserError("control is not an array. Pass one number a sample.") from error
+        low, high = model.RANGES[model.SWEEP]
+        if not np.all((control >= low) & (control <= high)):
+            raise PhaserError(
+                f"control is this {model.effect}'s {model.CONTROL}, so keep it from {low:g} to "
+                f"{high:g} {model.UNIT}".rstrip()
+                + f". It has {control.min():.4g} to {control.max():.4g}."
+            )
+    if np.shape(control) not in ((), (length,)):
+        raise PhaserError(
+            f"control has shape {np.shape(control)}. Pass one value for each sample, ({length},)."
+        )
+    return namespace(control).broadcast_to(control, (length,))
+
+
+def _render_traced(
+    model: Pedal,
+    columns: Array,
+    channels: int,
+    sample_rate: int,
+    framing: Framing | None,
+    control: Array | None,
 ) -> Array:
     outputs = []
     for channel in range(channels):
-        x, phase = columns[:, channel % columns.shape[1]], stream.channel_phase(model, channel)
-        outputs.append(
-            frames.run(model, x, phase, framing)
-            if framing
-            else samples.run(model, x, phase, sample_rate)
-        )
+        x = columns[:, channel % columns.shape[1]]
+        if framing:
+            phase = voice.phases_of(model, channel)[0]
+            outputs.append(frames.run(_side_of(model, channel), x, phase, framing))
+        else:
+            outputs.append(traced.run(model, x, sample_rate, channel % 2, control))
     return jnp.stack(outputs, axis=1)
 
 
+def _side_of(model: Pedal, channel: int) -> Pedal:
+    """The model with the polarity that a channel's wet path has."""
+    if model.stereo_inverted and channel % 2:
+        return dataclasses.replace(model, wet=model.wet.scaled(-1.0))
+    return model
+
+
 def _frames_blocks(
-    model: Phaser, blocks: Iterable[np.ndarray], channels: int, framing: Framing
+    model: Pedal, blocks: Iterable[np.ndarray], channels: int, framing: Framing
 ) -> Iterator[np.ndarray]:
     """Runs pieces of one size, each with the three hops on either side that its frames reach."""
     margin = LEAD * framing.hop
@@ -131,7 +187,7 @@ def _frames_blocks(
         x = np.pad(x, ((0, size + 2 * margin - len(x)), (0, 0)))
         turned = model.rate_hz * position / framing.sample_rate % 1
         outputs = [
-            frames.run(model, x[:, c], turned + stream.channel_phase(model, c), framing)
+            frames.run(_side_of(model, c), x[:, c], turned + voice.phases_of(model, c)[0], framing)
             for c in range(channels)
         ]
         return np.stack(outputs, axis=1)[margin : min(margin + size, len(waiting))]

@@ -3,179 +3,210 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from phaserjax import limits
 from phaserjax.arrays import as_audio
-from phaserjax.engines import lanes, recurrence, samples
+from phaserjax.engines import voice as voices
+from phaserjax.engines.voice import GLIDE_SECONDS, GLIDES, LANE_SAMPLES, LANES, Voice
 from phaserjax.errors import PhaserError, check_integer
-from phaserjax.model import phaser, stability
-from phaserjax.model.phaser import Phaser
+from phaserjax.model import modulation, pedal
+from phaserjax.model.modulation import Follower
+from phaserjax.model.pedal import Pedal
 
 # Blocks of any size run as pieces of these two, so that no new size is ever compiled.
 _SHORT, _LONG = 128, 16_384
-LONG_BLOCK = 2 * lanes.SIZE  # From here on, the lanes repay their compilation.
-_GLIDE_SECONDS = 0.01
-_RAMP = np.arange(_LONG)
-
-
-class _Voice(NamedTuple):
-    """A model, made ready for one sample rate."""
-
-    source: Phaser
-    model: Phaser
-    constants: tuple[jax.Array, jax.Array, jax.Array]
-    levels: tuple[float, float, float]
+_MOST_SHORT_PIECES = 16  # More of them would take longer than one long piece.
+_IN_LANES = LANES * LANE_SAMPLES
+LONG_BLOCK = 2 * _IN_LANES  # From here on, the lanes repay their compilation.
+_SETTLED_GLIDE = 1e-9
+_RAMP = np.arange(_LONG + 1, dtype=float)
 
 
 class StreamState(NamedTuple):
     """All that a stream remembers between blocks. Treat it as opaque; it is never mutated."""
 
     sample_rate: int
-    voice: _Voice
+    voice: Voice
     memory: np.ndarray  # (channels, states).
-    cycles: float  # How far the LFO has turned, wrapped, in float64.
-    glide: np.ndarray  # (channels, 4): what is left of the jumps that knobs made.
+    cycles: np.ndarray  # How far each LFO has turned, wrapped, in float64.
+    glide: np.ndarray  # (channels, GLIDES): what is left of the jumps that knobs made.
 
 
-def stream_init(model: Phaser, sample_rate: int | None = None, channels: int = 1) -> StreamState:
+def stream_init(model: Pedal, sample_rate: int | None = None, channels: int = 1) -> StreamState:
     """The state of a stream at rest, at the model's own sample rate unless another is given."""
-    phaser.check_model(model)
+    pedal.check_model(model)
     sample_rate = model.sample_rate if sample_rate is None else sample_rate
     sample_rate = check_integer("sample_rate", sample_rate, *limits.SAMPLE_RATE_HZ)
     channels = check_integer("channels", channels, 1, limits.CHANNELS)
-    memory = np.tile(samples.at_rest(model.stages), (channels, 1))
-    return StreamState(
-        sample_rate, _voice(model, sample_rate), memory, 0.0, np.zeros((channels, 4))
-    )
+    voice = Voice.of(model, sample_rate)
+    memory = np.tile(voices.at_rest(voice.layout), (channels, 1))
+    cycles = np.zeros(len(voice.increments))
+    return StreamState(sample_rate, voice, memory, cycles, np.zeros((channels, GLIDES)))
 
 
-def stream(model: Phaser, state: StreamState, block: Any) -> tuple[StreamState, np.ndarray]:
-    """Processes a block of any length, (samples,) or (samples, channels), with no latency.
+def stream(model: Pedal, state: StreamState, block: Any) -> tuple[StreamState, np.ndarray]:
+    """Processes a block of any length with no latency, and returns one of the same shape.
 
-    Pass a model with other knob settings at any block: the sound glides there in about 10 ms, and
-    a new rate goes on from the LFO's present phase.
+    That is (samples,), (samples, channels) or (channels, samples); a square block is taken as the
+    second. Pass a model with other knob settings at any block: the sound glides there in about
+    10 ms, and a new rate goes on from the LFO's present phase.
     """
     if not isinstance(state, StreamState):
         raise PhaserError("Call stream(model, state, block), with the state from stream_init.")
-    given, block = block, as_audio(block, "The block")
-    if np.asarray(given).dtype == np.int64 and block.any():
+    given, block, channels = block, as_audio(block, "The block"), len(state.memory)
+    if _has_plain_integers(given) and block.any():
         raise PhaserError(
             "One block cannot tell these integers' scale. Pass floats, int16 or int32."
         )
-    columns = block[:, None] if block.ndim == 1 else block
-    if columns.shape[1] != len(state.memory):
+    channels_first = block.ndim == 2 and block.shape[1] != channels
+    columns = block[:, None] if block.ndim == 1 else block.T if channels_first else block
+    if columns.shape[1] != channels:
         raise PhaserError(
-            f"The block has shape {block.shape}, but the stream has {len(state.memory)} "
+            f"The block has shape {block.shape}, but the stream has {channels} "
             "channel(s). Pass (samples, channels), and the same count to stream_init."
         )
     if model is not state.voice.source:
-        state = _retuned(state, model)
+        state = _retune(state, model)
     state, output = advance(state, columns)
-    return state, output.reshape(block.shape)
+    return state, output.T if channels_first else output.reshape(block.shape)
 
 
 def advance(
-    state: StreamState, block: np.ndarray, wander: np.ndarray | None = None
+    state: StreamState,
+    block: np.ndarray,
+    leads: np.ndarray | None = None,
+    position: np.ndarray | None = None,
 ) -> tuple[StreamState, np.ndarray]:
-    """Runs checked audio. `wander` is added to each sample's LFO phase, in cycles."""
-    fs, voice, memory, cycles, glide = state
-    memory, output = memory.copy(), np.empty(block.shape, np.float32)
-    increment, start = voice.model.rate_hz / fs, 0
-    is_still = wander is None and np.abs(glide).max() < 1e-9
-    use_lanes = len(block) >= LONG_BLOCK and is_still and recurrence.on_cpu()
-    while use_lanes and len(block) - start >= lanes.SIZE:
-        span = slice(start, start + lanes.SIZE)
-        for channel in range(len(memory)):
-            phase = cycles + channel_phase(voice.model, channel)
-            output[span, channel], memory[channel] = lanes.run(
-                voice.constants, memory[channel], block[span, channel], phase, increment, fs
-            )
-        cycles, start = (cycles + increment * lanes.SIZE) % 1, start + lanes.SIZE
+    """Runs checked audio, (samples, channels).
+
+    Args:
+        leads: (LFOs, samples), added to their phases, in cycles.
+        position: (samples, channels), in place of the whole modulation.
+    """
+    output, start = np.empty(block.shape, np.float32), 0
+    is_plain = leads is None and position is None
+    if len(block) >= LONG_BLOCK and is_plain and np.abs(state.glide).max() < _SETTLED_GLIDE:
+        while len(block) - start >= _IN_LANES:
+            span = slice(start, start + _IN_LANES)
+            state, start = _play_in_lanes(state, block[span], output[span]), span.stop
     while start < len(block):
-        size = _LONG if len(block) - start > _LONG // 8 else _SHORT
-        count = min(size, len(block) - start)
-        span = slice(start, start + count)
-        turned = cycles + increment * _RAMP[:count] + (0 if wander is None else wander[span])
-        for channel in range(len(memory)):
-            signals = np.zeros((2, size), np.float32)
-            signals[0, :count] = block[span, channel]
-            signals[1, :count] = turned + channel_phase(voice.model, channel)
-            carried = np.concatenate([[count], glide[channel], memory[channel]], dtype=np.float32)
-            result = np.asarray(_piece(*voice.constants, carried, signals, fs))
-            output[span, channel], memory[channel] = result[:count], result[size:]
-        cycles = (cycles + increment * count) % 1
-        glide = glide * np.exp(-count / (_GLIDE_SECONDS * fs))
-        start += count
-    if not np.isfinite(memory).all():
+        size = _LONG if len(block) - start > _MOST_SHORT_PIECES * _SHORT else _SHORT
+        span = slice(start, start + size)
+        lead = None if leads is None else leads[:, span]
+        driven = None if position is None else position[span]
+        state, start = _play_piece(state, size, block[span], output[span], lead, driven), span.stop
+    if not np.isfinite(state.memory).all():
         raise PhaserError("The output overflowed. Lower the input's level or the feedback.")
-    return StreamState(fs, voice, memory, cycles, glide), output
+    return state, output
 
 
-def channel_phase(model: Phaser, channel: int) -> Any:
-    """The LFO phase at a channel's first sample, in cycles."""
-    return model.phase % 1 + channel % 2 * model.stereo_phase
-
-
-def _voice(source: Phaser, sample_rate: int) -> _Voice:
-    model = stability.playable(source)
-    circuit = samples.circuit(phaser.network_of(model), model.sample_rate, sample_rate)
-    # A call costs microseconds for each argument, so the scalars travel as one array.
-    scalars = [model.sample_rate, *circuit.vector()]
-    arrays = tuple(
-        np.asarray(x, np.float32) for x in (scalars, np.log(model.sweep_hz), model.stage_ratios)
-    )
-    return _Voice(source, model, jax.device_put(arrays), circuit[4:7])
-
-
-def _retuned(state: StreamState, model: Phaser) -> StreamState:
-    phaser.check_model(model)
-    if model.stages != state.voice.model.stages:
-        raise PhaserError("This model has another number of stages. Start a new stream for it.")
-
-    def controls(voice: _Voice) -> np.ndarray:
-        phases = [channel_phase(voice.model, channel) for channel in range(len(state.memory))]
-        sweep = np.log(voice.model.break_hz(state.cycles + np.array(phases)))
-        return np.array([[position, *voice.levels] for position in sweep])
-
-    voice = _voice(model, state.sample_rate)
-    return state._replace(voice=voice, glide=state.glide + controls(state.voice) - controls(voice))
-
-
-@jax.jit(static_argnames="sample_rate")
-def _piece(
-    scalars: jax.Array,
-    log_hz: jax.Array,
-    ratios: jax.Array,
-    carried: jax.Array,
-    signals: jax.Array,
+def play(
+    model: Pedal,
+    x: np.ndarray,
     sample_rate: int,
-) -> jax.Array:
-    """One channel's output, followed by its state after the first `count` samples."""
-    native_rate, circuit = scalars[0], samples.Circuit.of(scalars[1:])
-    count, glide, memory = carried[0], carried[1:5], carried[5:]
-    x, cycles = signals
-    index = jnp.arange(len(x))
-    left = jnp.exp(-index / (_GLIDE_SECONDS * sample_rate))
-    break_hz = phaser.sweep_at(log_hz, cycles) * jnp.exp(glide[0] * left)
-    coefficients = samples.stage_coefficients(break_hz[:, None] * ratios, native_rate, sample_rate)
-
-    inputs = index < count, left, x, coefficients
-    state, y = recurrence.run(
-        _gliding_step, (circuit, tuple(glide[1:])), samples.State.of(memory), inputs
-    )
-    return jnp.concatenate([y, state.vector()])
+    leads: np.ndarray | None = None,
+    channel: int = 0,
+    start: int = 0,
+) -> np.ndarray:
+    """Checked mono audio from rest, as one channel of the model plays it from sample `start`."""
+    state = stream_init(model, sample_rate)
+    state = state._replace(cycles=state.voice.increments * start % 1)
+    if channel % 2:
+        voice = state.voice
+        state = state._replace(
+            voice=voice._replace(packed=(voice.packed[1],) * 2, phases=voice.phases[[1, 1]])
+        )
+    return advance(state, x[:, None], leads)[1][:, 0]
 
 
-def _gliding_step(
-    fixed: tuple, state: samples.State, inputs: tuple
-) -> tuple[samples.State, jax.Array]:
-    (circuit, (dry, level, feedback)), (active, left, *signal) = fixed, inputs
-    gliding = circuit._replace(
-        dry=circuit.dry + dry * left,
-        level=circuit.level + level * left,
-        feedback=circuit.feedback + feedback * left,
-    )
-    after, y = samples.step(gliding, state, tuple(signal))
-    return jax.tree.map(lambda new, old: jnp.where(active, new, old), after, state), y
+def position_of(
+    model: Pedal, x: np.ndarray, sample_rate: int, leads: np.ndarray | None = None
+) -> np.ndarray:
+    """The position that the model's modulation has at each sample of `play`."""
+    seconds, position = np.arange(len(x)) / sample_rate, np.zeros(len(x))
+    lfos = zip(voices.phases_of(model, 0), voices.rates_of(model), voices.tables_of(model))
+    for i, (phase, rate_hz, table) in enumerate(lfos):
+        lead = 0 if leads is None else leads[i]
+        position += modulation.read_cycle(table, phase + rate_hz * seconds + lead)
+    if model.envelope:
+        place = voices.follow(model.envelope, x, sample_rate)
+        position += modulation.read_curve(model.envelope.curve, place)
+    return position
+
+
+def _play_piece(
+    state: StreamState,
+    size: int,
+    block: np.ndarray,
+    output: np.ndarray,
+    leads: np.ndarray | None,
+    position: np.ndarray | None,
+) -> StreamState:
+    fs, voice, before, cycles, glide = state
+    count, memory = len(block), np.empty_like(before)
+    program = voices.piece_program(voice.layout, size, fs, position is not None)
+    turned = cycles[:, None] + voice.increments[:, None] * _RAMP[:count]
+    if leads is not None:
+        turned += leads
+        turned -= np.floor(turned[:, :1])
+    signal_count = 1 + (len(cycles) if position is None else 1)
+    for channel in range(len(memory)):
+        given = np.zeros(1 + GLIDES + signal_count * size + memory.shape[1], np.float32)
+        given[0], given[1 : 1 + GLIDES] = count, glide[channel]
+        given[-memory.shape[1] :] = before[channel]
+        signals = given[1 + GLIDES : -memory.shape[1]].reshape(signal_count, size)
+        signals[0, :count] = block[:, channel]
+        if position is None:
+            signals[1:, :count] = turned + voice.phases[channel % 2, :, None]
+        else:
+            signals[1, :count] = position[:, channel]
+        result = np.asarray(program(voice.packed[channel % 2], given))
+        output[:, channel], memory[channel] = result[:count], result[size:]
+    cycles = (cycles + voice.increments * count) % 1
+    return StreamState(fs, voice, memory, cycles, glide * np.exp(-count / (GLIDE_SECONDS * fs)))
+
+
+def _play_in_lanes(state: StreamState, block: np.ndarray, output: np.ndarray) -> StreamState:
+    voice, memory = state.voice, np.empty_like(state.memory)
+    increments, program = voice.increments[:, None], voices.lanes_program(voice.layout)
+    ramps = increments * _RAMP[: LANE_SAMPLES + 1 : voice.layout.control_samples] % 1
+    for channel in range(len(memory)):
+        first = (state.cycles + voice.phases[channel % 2])[:, None]
+        phases = (first + increments * LANE_SAMPLES * np.arange(LANES)) % 1
+        arrays = (np.asarray(x, np.float32) for x in (block[:, channel], phases, ramps))
+        result = program(voice.packed[channel % 2], state.memory[channel], *arrays)
+        output[:, channel], memory[channel] = jax.device_get(result)
+    return state._replace(memory=memory, cycles=(state.cycles + voice.increments * _IN_LANES) % 1)
+
+
+def _has_plain_integers(block: Any) -> bool:
+    """Whether the block holds integers of no stated width."""
+    dtype = block.dtype if hasattr(block, "dtype") else np.asarray(block).dtype
+    return dtype.name == "int64" if isinstance(dtype, np.dtype) else str(dtype).endswith("int64")
+
+
+def _retune(state: StreamState, model: Pedal) -> StreamState:
+    """The state for another model, with glides that start from the sound of the last one."""
+    pedal.check_model(model)
+    old, new = state.voice, Voice.of(model, state.sample_rate)
+    if old.layout.kernel != new.layout.kernel or len(old.increments) != len(new.increments):
+        raise PhaserError(
+            "This model has another core, or another number of stages or LFOs. "
+            "Start a new stream for it."
+        )
+    memory, sides = state.memory, np.arange(len(state.memory)) % 2
+    heard = old.model.control_at(_present_position(old, state) + state.glide[:, 0])
+    jump = new.model.position_of(heard) - _present_position(new, state)
+    levels = state.glide[:, 1:] + (old.levels - new.levels)[sides]
+    return StreamState(state.sample_rate, new, memory, state.cycles, np.c_[jump, levels])
+
+
+def _present_position(voice: Voice, state: StreamState) -> np.ndarray:
+    """Each channel's."""
+    model, phases = voice.model, voice.phases[np.arange(len(state.memory)) % 2] + state.cycles
+    position = sum(map(modulation.read_cycle, voices.tables_of(model), phases.T))
+    if model.envelope:
+        place = Follower.of(model.envelope, state.sample_rate).place(state.memory[:, 1])
+        position += modulation.read_curve(model.envelope.curve, place)
+    return np.asarray(position)

@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phaserjax import limits
 from phaserjax.arrays import Array, constant, namespace
+
+_MIDBAND_HZ = np.geomspace(100, 3_000, 32)
 
 
 class Filter(NamedTuple):
@@ -35,6 +38,38 @@ def warp(frequency_hz: Array, sample_rate: Array) -> Array:
     """tan(π·f/fs): where the bilinear transform puts a frequency. Finite at Nyquist."""
     xp = namespace(frequency_hz, sample_rate)
     return xp.tan(np.pi * xp.minimum(frequency_hz / sample_rate, 0.499999))
+
+
+def warp_swept(frequency_hz: Array, sample_rate: Array) -> Array:
+    """`warp` for a frequency that is swept, which is first held to its limits."""
+    xp = namespace(frequency_hz, sample_rate)
+    held = xp.clip(frequency_hz, limits.BREAK_HZ, limits.BREAK_FRACTION * sample_rate)
+    # The tangent's Padé approximant: good to 1e-7 here, and XLA vectorises it.
+    x = held * (np.pi / sample_rate)
+    s = x * x
+    return (
+        x * (135135 + s * (-17325 + s * (378 - s))) / (135135 + s * (-62370 + s * (3150 - 28 * s)))
+    )
+
+
+def made_stable(f: Filter) -> Filter:
+    """`f` with a positive frequency and damping, whatever a gradient step has done to them."""
+    xp = namespace(f)
+    return f._replace(frequency_hz=xp.abs(f.frequency_hz), damping=xp.abs(f.damping))
+
+
+def midband(f: Filter, sample_rate: int) -> Array:
+    """The complex gains where a guitar has most of its energy."""
+    return response(f, warp(_MIDBAND_HZ, sample_rate), sample_rate)
+
+
+def describe(f: Filter) -> str:
+    if np.ptp(f[2:]) < 1e-9:
+        return "flat, inverting" if f.band < 0 else "flat"
+    return (
+        f"{f.frequency_hz:.0f} Hz, damping {f.damping:.3g}; "
+        f"low {f.low:.3f}, band {f.band:.3f}, high {f.high:.3f}"
+    )
 
 
 def response(f: Filter, warped: Array, sample_rate: Array) -> Array:

@@ -1,17 +1,18 @@
-"""The fixed part of a phaser, around its all-pass stages, and the transfer function."""
+"""The fixed part of a pedal, around its core, and the transfer function."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from phaserjax import limits
-from phaserjax.arrays import Array, namespace
+from phaserjax.arrays import Array, namespace, on_host
 from phaserjax.model import filters
 from phaserjax.model.filters import Filter
 
+FILTERS = ("pre", "wet", "loop", "post")
+
 
 class Network(NamedTuple):
-    """u = pre(x);  w = stages(u + feedback·loop(w delayed));  y = post(dry·u + level·wet(w))."""
+    """u = pre(x);  w = core(u + feedback·loop(w delayed));  y = post(dry·u + level·wet(w))."""
 
     pre: Filter
     wet: Filter
@@ -30,9 +31,9 @@ class Paths(NamedTuple):
     forward: Array
     loop: Array
 
-    def transfer(self, cascade: Array) -> Array:
-        """H, given the response of the all-pass stages."""
-        return self.direct + self.forward * cascade / (1 - self.loop * cascade)
+    def transfer(self, core: Array) -> Array:
+        """H, given the response of the core."""
+        return self.direct + self.forward * core / (1 - self.loop * core)
 
 
 def paths(network: Network, warped: Array, frequency_hz: Array, sample_rate: Array) -> Paths:
@@ -45,24 +46,23 @@ def paths(network: Network, warped: Array, frequency_hz: Array, sample_rate: Arr
     )
 
 
-def warp_breaks(break_hz: Array, sample_rate: Array) -> Array:
-    """Break frequencies, held to their limits and warped."""
-    xp = namespace(break_hz, sample_rate)
-    held = xp.clip(break_hz, limits.BREAK_HZ, limits.BREAK_FRACTION * sample_rate)
-    # `filters.warp`, by the tangent's Padé approximant: good to 1e-7 here, and XLA vectorises it.
-    x = held * (np.pi / sample_rate)
-    s = x * x
-    return (
-        x * (135135 + s * (-17325 + s * (378 - s))) / (135135 + s * (-62370 + s * (3150 - 28 * s)))
-    )
-
-
-def cascade(warped_breaks: Array, warped: Array) -> Array:
-    """The product of all-passes (g − jΩ)/(g + jΩ): (..., stages) and (bins,) to (..., bins)."""
-    real, imag = 1.0, 0.0  # Apart, because XLA vectorises real arithmetic only.
-    for k in range(warped_breaks.shape[-1]):
-        ratio = warped / warped_breaks[..., k, None]
-        scale = 2 / (1 + ratio**2)
-        cos, sin = scale - 1, -scale * ratio
-        real, imag = real * cos - imag * sin, real * sin + imag * cos
-    return real + 1j * imag
+def to_fields(net: Network, sample_rate: int) -> dict[str, Any]:
+    """A `Pedal`'s fields, with the filters' levels moved into gain, mix and feedback."""
+    net = on_host(net)
+    unit, levels = {}, {}
+    for name, f in zip(FILTERS, net[:4]):
+        gains = filters.midband(f, sample_rate)
+        size = filters.peak_gain(f) if name == "loop" else np.sqrt(np.mean(np.abs(gains) ** 2))
+        levels[name] = np.copysign(size, gains.real.mean()) if size > 1e-9 else 0.0
+        unit[name] = f.scaled(1 / levels[name]) if levels[name] else Filter()
+    dry, wet = net.dry, net.level * levels["wet"]
+    total = np.copysign(abs(dry) + abs(wet), dry or wet)
+    if wet * total < 0:
+        unit["wet"] = unit["wet"].scaled(-1.0)
+    scalars = {
+        "gain": total * levels["pre"] * levels["post"],
+        "mix": abs(wet / total) if total else 0.5,
+        "feedback": net.feedback * levels["loop"],
+        "loop_delay_samples": net.delay_samples,
+    }
+    return on_host(unit | scalars)

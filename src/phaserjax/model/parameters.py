@@ -1,4 +1,4 @@
-"""The auto recipe's parameters, and their meaning in physical units. Any values are stable."""
+"""The network as a fit or a Flax module moves it. Any values within the bounds are stable."""
 
 from typing import NamedTuple
 
@@ -6,96 +6,117 @@ import numpy as np
 
 from phaserjax import limits
 from phaserjax.arrays import Array, namespace
-from phaserjax.model import filters, phaser
+from phaserjax.model import filters
 from phaserjax.model.filters import Filter
-from phaserjax.model.network import Network
+from phaserjax.model.network import FILTERS, Network
 
-DEGREE = 10
-SINES = 4
-# How fast each column of `sweep_basis` varies.
-ORDERS = np.r_[np.arange(1 + DEGREE), 2 * np.arange(1, 1 + SINES)]
-_FILTER_HZ = (100.0, 1_000.0, 300.0, 4_000.0)  # Where pre, wet, loop and post start.
+GAINS = slice(2, 5)  # Of a filter's five numbers: low, band and high.
+START_LOOP_DELAY = 0.5  # In samples: between an analog loop's 0 and a digital one's 1.
+_START_HZ = (100.0, 1_000.0, 300.0, 4_000.0)  # Of pre, wet, loop and post.
+_LOWEST_HZ, _HIGHEST_FRACTION = 5.0, 0.45
+_DAMPING = (0.35, 30.0)  # With less, a filter would notch mains hum before it can be found.
+_LEAST_LOOP_DELAY = 0.05  # At 0 the delay stage has no derivative.
+_MOST_LOOP_DELAY_SECONDS = 4 / 44_100
+_KNEE = 32  # The order of the soft limit on the loop's gain: exact to 0.3% up to 0.9.
+_DAMPING_STIFFNESS = 0.3
 
 
-class Params(NamedTuple):
+class Unknown(NamedTuple):
+    """A number, or a vector of them, in units in which 1 is a large change.
+
+    Attributes:
+        free: Whether a fit may move it.
+        usual, stiffness: The prior, a cost of |stiffness·(value − usual)|². It decides only what
+            the audio leaves open. `stiffness` is a factor for each number, or a matrix.
+        step: The change by which its effect on the audio is measured.
+    """
+
+    value: Array
+    low: Array = -np.inf
+    high: Array = np.inf
+    free: Array = True
+    usual: Array = 0.0
+    stiffness: Array = 0.0
+    step: float = 1e-3
+
+
+class NetworkParams(NamedTuple):
     """
     Attributes:
-        skew: The share of a cycle in which the sweep rises.
-        shape: The weights of `sweep_basis` that give log break frequency.
-        filters: For pre, wet, loop and post: log frequency, log damping, low, band and high gains.
-            The wet filter's gains are the wet level, and the loop filter's are the feedback.
+        pre, wet, loop, post: Log frequency, log damping, and the low, band and high gains. The wet
+            filter's gains are the wet level, and the loop filter's are the feedback.
         dry: The dry path's gain.
         delay: The loop's delay in samples.
-        log_ratios: Each stage's break frequency over the sweep's. Those beyond the count are idle.
     """
 
-    skew: Array
-    shape: Array
-    filters: Array
+    pre: Array
+    wet: Array
+    loop: Array
+    post: Array
     dry: Array
     delay: Array
-    log_ratios: Array
+
+    @classmethod
+    def flat(
+        cls, dry: float, wet: float, feedback: float, delay: float = START_LOOP_DELAY
+    ) -> "NetworkParams":
+        gains = (1.0, wet, feedback, 1.0)
+        rows = [np.array([np.log(hz), 0.0, g, g, g]) for hz, g in zip(_START_HZ, gains)]
+        return cls._make([*rows, dry, delay])
+
+    @classmethod
+    def of(cls, net: Network) -> "NetworkParams":
+        """The inverse of `network`, for a stable one on the host."""
+        excess = min(abs(net.feedback) * filters.peak_gain(net.loop) / limits.FEEDBACK, 0.99999)
+        feedback = net.feedback * (1 - excess**_KNEE) ** (-1 / _KNEE)
+        scaled = net.pre, net.wet.scaled(net.level), net.loop.scaled(feedback), net.post
+        return cls._make([*map(filter_row, scaled), net.dry, net.delay_samples])
+
+    def network(self) -> Network:
+        """The loop is scaled smoothly so that its peak never passes `limits.FEEDBACK`.
+
+        The parameters may have a trailing batch axis.
+        """
+        xp = namespace(self)
+        pre, wet, loop, post = map(row_filter, self[:4])
+        excess = filters.peak_gain(loop) / limits.FEEDBACK
+        larger = xp.maximum(excess, 1)  # Taken out first, or the power would overflow.
+        feedback = (larger**-_KNEE + (excess / larger) ** _KNEE) ** (-1 / _KNEE) / larger
+        return Network(pre, wet, loop, post, self.dry, 1.0, feedback, self.delay)
+
+    def unknowns(self, sample_rate: int, has_feedback: bool) -> dict[str, Unknown]:
+        """A dry path or a loop delay of exactly 0 has been ruled out, and stays so."""
+        rows = {name: filter_unknown(getattr(self, name), sample_rate) for name in FILTERS}
+        for name in ("pre", "post"):
+            # They stay minimum-phase, or they could take the rig's latency into the model. Their
+            # levels only repeat the dry and wet gains, so those are drawn to 1.
+            rows[name].low[GAINS], rows[name].usual[GAINS] = 0, 1
+            rows[name] = rows[name]._replace(stiffness=np.r_[rows[name].stiffness, np.eye(5)[[3]]])
+        rows["loop"] = rows["loop"]._replace(free=has_feedback)
+        longest = _MOST_LOOP_DELAY_SECONDS * max(sample_rate, 44_100)
+        return rows | {
+            "dry": Unknown(self.dry, free=self.dry != 0),
+            "delay": Unknown(
+                self.delay, _LEAST_LOOP_DELAY, longest, has_feedback and self.delay > 0
+            ),
+        }
 
 
-def flat(dry: float, wet: float, feedback: float, delay: float) -> Params:
-    """A circuit with flat filters and no sweep yet."""
-    gains = (1.0, wet, feedback, 1.0)
-    table = np.array([[np.log(hz), 0.0, g, g, g] for hz, g in zip(_FILTER_HZ, gains)])
-    return Params(0.5, np.zeros(1 + DEGREE + SINES), table, dry, delay, np.zeros(limits.STAGES[1]))
+def row_filter(row: Array) -> Filter:
+    return Filter(*namespace(row).exp(row[:2]), *row[GAINS])
 
 
-def sweep_basis(skew: Array, cycles: Array) -> Array:
-    """Chebyshev polynomials of a skewed triangle, then sines that let its rise and fall differ."""
-    xp = namespace(skew, cycles)
-    within = cycles - xp.floor(cycles)
-    turn = xp.where(within < skew, within / skew, (within - 1) / (1 - skew))  # ±1 at the top.
-    angle = xp.arccos((2 * xp.abs(turn) - 1) * (1 - 1e-6))  # Its derivative is infinite at ±1.
-    polynomials = xp.cos(angle[..., None] * np.arange(1 + DEGREE, dtype=angle.dtype))
-    return xp.concatenate(
-        [
-            polynomials,
-            xp.sin(turn[..., None] * (np.pi * np.arange(1, 1 + SINES, dtype=turn.dtype))),
-        ],
-        -1,
-    )
+def filter_row(f: Filter) -> np.ndarray:
+    return np.r_[np.log(f[:2]), f[GAINS]]
 
 
-def nearest_sweep(log_hz: np.ndarray, weight: np.ndarray) -> tuple[float, float, np.ndarray]:
-    """The skew, phase and cubic shape that best match a sweep given in equal bins of one cycle."""
-    phases, skews = (
-        x.ravel() for x in np.meshgrid(np.arange(48) / 48, [0.5, 0.35, 0.65, 0.2, 0.8])
-    )
-    cycles = phases[:, None] + (np.arange(len(log_hz)) + 0.5) / len(log_hz)
-    basis = sweep_basis(skews[:, None], cycles)[..., :4]
-    weighted = basis.mT * weight / weight.sum()
-    ridge, moments = np.diag([1e-9, 1e-3, 0.02, 0.05]), weighted @ log_hz
-    shapes = np.linalg.solve(weighted @ basis + ridge, moments[..., None])[..., 0]
-    best = np.argmax(np.sum(shapes * moments, 1) - 0.02 * (skews - 0.5) ** 2 - (shapes[:, 1] < 0))
-    return skews[best], phases[best], np.pad(shapes[best], (0, len(ORDERS) - 4))
-
-
-def network(params: Params) -> Network:
-    """The loop filter is scaled smoothly so that its peak never passes `limits.FEEDBACK`.
-
-    The parameters may have a trailing batch axis.
-    """
-    pre, wet, loop, post = (Filter(*np.exp(row[:2]), *row[2:]) for row in params.filters)
-    excess = np.minimum(filters.peak_gain(loop) / limits.FEEDBACK, 1e6)
-    feedback = (1 + excess**32) ** (-1 / 32)
-    return Network(pre, wet, loop, post, params.dry, 1.0, feedback, params.delay)
-
-
-def to_phaser(
-    params: Params, stages: int, rate_hz: float, phase: float, sample_rate: int
-) -> phaser.Phaser:
-    log_ratios = params.log_ratios[:stages]
-    cycles = np.arange(phaser.SWEEP_POINTS) / phaser.SWEEP_POINTS
-    log_hz = sweep_basis(params.skew, cycles) @ params.shape + log_ratios.mean()
-    return phaser.from_network(
-        network(params),
-        sample_rate=sample_rate,
-        rate_hz=rate_hz,
-        phase=phase % 1,
-        sweep_hz=np.exp(np.clip(log_hz, 0, 13)),
-        stage_ratios=np.exp(log_ratios - log_ratios.mean()),
+def filter_unknown(row: Array, sample_rate: int) -> Unknown:
+    """A filter's five numbers, which are drawn towards a flat response."""
+    _, damping, low, band, high = np.eye(5)
+    return Unknown(
+        row,
+        low=np.r_[np.log([_LOWEST_HZ, _DAMPING[0]]), np.full(3, -np.inf)],
+        high=np.r_[np.log([_HIGHEST_FRACTION * sample_rate, _DAMPING[1]]), np.full(3, np.inf)],
+        usual=np.zeros(5),
+        stiffness=np.array([low - band, high - band, _DAMPING_STIFFNESS * damping]),
     )

@@ -12,12 +12,13 @@ import numpy as np
 from phaserjax import limits
 from phaserjax.arrays import on_host
 from phaserjax.errors import PhaserWarning
-from phaserjax.model import filters, phaser
+from phaserjax.model import filters, network, pedal
 from phaserjax.model.filters import Filter
-from phaserjax.model.phaser import FILTERS, Phaser
+from phaserjax.model.network import FILTERS
+from phaserjax.model.pedal import Pedal
 
 
-def instability(model: Phaser) -> str | None:
+def instability(model: Pedal) -> str | None:
     """Why the recursion could blow up, or None if it cannot."""
     for name in FILTERS:
         if not getattr(model, name).is_stable:
@@ -27,7 +28,7 @@ def instability(model: Phaser) -> str | None:
     return None
 
 
-def playable(model: Phaser) -> Phaser:
+def playable(model: Pedal) -> Pedal:
     """The model on the host if it is stable, otherwise the nearest stable one and a warning."""
     model = on_host(model)
     if reason := instability(model):
@@ -39,9 +40,9 @@ def playable(model: Phaser) -> Phaser:
     return model
 
 
-def stabilised(model: Phaser) -> Phaser:
+def stabilised(model: Pedal) -> Pedal:
     """The stable model whose filters are nearest to these where a guitar has its energy."""
-    net, fs = phaser.network_of(model), model.sample_rate
+    net, fs = pedal.network_of(model), model.sample_rate
     warped = filters.warp(np.geomspace(50, min(8_000, 0.4 * fs), 64), fs)
     pre, wet, loop, post = (
         f if f.is_stable else _nearest(_reflected(f), filters.response(f, warped, fs), warped, fs)
@@ -50,15 +51,8 @@ def stabilised(model: Phaser) -> Phaser:
     loop = loop.scaled(net.feedback)
     if filters.peak_gain(loop) > limits.FEEDBACK:
         loop = _bounded(loop, warped, fs)
-    stable = phaser.from_network(
-        net._replace(pre=pre, wet=wet, loop=loop, post=post, feedback=1.0),
-        sample_rate=fs,
-        rate_hz=model.rate_hz,
-        sweep_hz=model.sweep_hz,
-        stage_ratios=model.stage_ratios,
-    )
-    changed = ("gain", "mix", "feedback", *FILTERS)
-    return dataclasses.replace(model, **{name: getattr(stable, name) for name in changed})
+    stable = net._replace(pre=pre, wet=wet, loop=loop, post=post, feedback=1.0)
+    return dataclasses.replace(model, **network.to_fields(stable, fs))
 
 
 def _reflected(f: Filter) -> Filter:

@@ -6,24 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phaserjax.config import Config
+from phaserjax.fitting.faults.mends import Mends
+from phaserjax.fitting.running.train import Seed
 from phaserjax.fitting.take.clock import Take
-from phaserjax.model.phaser import Phaser
+from phaserjax.model.pedal import Pedal
 
-
-class Seed(NamedTuple):
-    """One starting point of the train stage.
-
-    Attributes:
-        label: The seed's number, or the hypothesis that it stood for.
-        history: The loss at each Adam step.
-        esr: The error at its best step, on the frames engine; infinite if it had none.
-        outcome: "best" for the one kept, "diverged" if its loss became NaN, else "beaten".
-    """
-
-    label: str
-    history: np.ndarray
-    esr: float
-    outcome: str
+_ONSET = 0.05  # Of the peak.
 
 
 class Audio(NamedTuple):
@@ -36,18 +24,23 @@ class Audio(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    """A recipe's answer. `take` has the final clock, and `wander` is in cycles at each sample.
+    """A recipe's answer.
 
-    `swapped` is true if the wet side explains the dry one better than the other way round.
+    Attributes:
+        take: As mended, and with the final clock.
+        leads: Each LFO's wander at each sample, in cycles; None if they are steady.
+        is_swapped: Whether the dry side seems to be the one that went through the pedal.
+        is_free: Whether the model's one cycle is a sweep that never repeats.
     """
 
-    model: Phaser
+    model: Pedal
     take: Take
     seeds: tuple[Seed, ...]
-    wander: np.ndarray | None = None
-    corrections: tuple[str, ...] = ()
+    leads: np.ndarray | None = None
+    mends: Mends = Mends()
     paper_values: dict[str, Any] | None = None
-    swapped: bool = False
+    is_swapped: bool = False
+    is_free: bool = False
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -68,9 +61,12 @@ class Result:
         paper_values: For the paper recipe, g1, g2, phi and the biquads, normalised as in Table 2.
         audio: `dry`, `wet` and the model's `estimate`, aligned, at the model's sample rate.
         config: The settings used.
+        control: The core's control at each sample of `audio`, as measured: wander included.
+        left_out: The stretches of `audio`, in seconds, that were faulty and are not scored.
+        right_esr: As `esr`, for a stereo pedal's right channel; the other figures are the left's.
     """
 
-    model: Phaser
+    model: Pedal
     esr: float
     steady_esr: float
     holdout_esr: float | None
@@ -83,6 +79,9 @@ class Result:
     paper_values: dict[str, Any] | None
     audio: Audio
     config: Config
+    control: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
+    left_out: tuple[tuple[float, float], ...] = ()
+    right_esr: float | None = None
 
     @property
     def finished(self) -> bool:
@@ -91,15 +90,25 @@ class Result:
 
     def summary(self) -> dict[str, Any]:
         """The contents of summary.json."""
+        (low, high), second = self.model.control_range(), self.model.second_lfo
         return {
             "finished": self.finished,
+            "effect": self.model.effect,
             "esr": self.esr,
             "steady_esr": self.steady_esr,
             "holdout_esr": self.holdout_esr,
+            "right_esr": self.right_esr,
             "rate_hz": self.model.rate_hz,
             "phase": self.model.phase,
             "wander_cycles": self.wander_cycles,
-            "stages": self.model.stages,
+            "second_rate_hz": second.rate_hz if second else None,
+            "follows_envelope": self.model.envelope is not None,
+            "control_min": low,
+            "control_max": high,
+            "control_unit": self.model.UNIT,
+            "stereo_phase": self.model.stereo_phase,
+            "stereo_inverted": self.model.stereo_inverted,
+            "stages": getattr(self.model, "stages", None),
             "feedback": self.model.feedback,
             "mix": self.model.mix,
             "latency_samples": self.latency_samples,
@@ -126,6 +135,8 @@ class Result:
         if self.wander_cycles:
             rows["ESR"] += f", following a wander of {self.wander_cycles:.2g} cycles"
             rows["steady ESR"] = f"{100 * self.steady_esr:.3g}% on the audio fitted"
+        if self.right_esr is not None:
+            rows["right ESR"] = f"{100 * self.right_esr:.3g}%; the other figures are the left's"
         if self.holdout_esr is not None:
             rows["holdout ESR"] = f"{100 * self.holdout_esr:.3g}%, the LFO running free"
         return rows | {"latency": f"{self.latency_samples:.2f} samples"}
@@ -140,12 +151,4 @@ class Result:
 
 def onset(dry: np.ndarray) -> int:
     """The sample at which the playing starts."""
-    return int(np.argmax(np.abs(dry) > 0.05 * np.abs(dry).max()))
-
-
-def seeds_of(
-    labels: list[str], losses: np.ndarray, scores: np.ndarray, best: int
-) -> tuple[Seed, ...]:
-    outcomes = ["beaten" if np.isfinite(history).all() else "diverged" for history in losses]
-    outcomes[best] = "best"
-    return tuple(map(Seed, labels, losses, scores.tolist(), outcomes))
+    return int(np.argmax(np.abs(dry) > _ONSET * np.abs(dry).max()))

@@ -1,74 +1,75 @@
-"""Says why a model may be poor. docs/recording.md explains each warning."""
+"""Says how far a model can be trusted, and why not. docs/recording.md explains each warning."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from phaserjax.fitting.outcome.result import Result
+from phaserjax import registry
+from phaserjax.fitting.outcome import diagnosis
+from phaserjax.fitting.outcome.result import Fitted, Result
+from phaserjax.fitting.refine.refiner import POOR_ESR
 from phaserjax.fitting.search import spectra
+from phaserjax.fitting.take.align import UNRELATED_CONFIDENCE
 from phaserjax.fitting.take.clock import Clock, Take
-from phaserjax.model import stability
-from phaserjax.model.phaser import Phaser
+from phaserjax.model import pedal, stability
+from phaserjax.model.pedal import Pedal
 
-_POOR_ESR = {"auto": 0.015, "paper": 0.05}
-_UNRELATED_CONFIDENCE = 9.0
+_POOR_ESR = {"auto": POOR_ESR, "paper": 0.05}
+_CLOSE_ESR = 0.01
+_UNRELATED_ESR = 0.5
+_FAR_WORSE = 3.0  # The factor by which other audio, or a steady LFO, counts as a different result.
+_MISMATCH_ESR, _HOLDOUT_FACTOR = 0.05, 4.0
+_GAIN_FACTOR, _GAIN_ESR = 2.0, 1e-3  # When a wrong gain is most of an evaluation's error.
+# A sweep that moves less of the response than this, or than this share of the error, is none.
+_LEAST_SWEEP_SHARE, _SWEEP_AGAINST_ERROR = 1e-3, 0.3
 _NARROW_HZ = 60.0
+_FINE_WINDOW_SECONDS, _SHORT_WINDOW_SECONDS = 0.186, 0.046
+# An analog LFO's rate wanders smoothly, by up to 2%. A knob makes a larger step, in one place.
+_LEAST_RATE_STEP, _STEP_SHARE, _LEAST_STRETCH = 0.025, 0.9, 0.1
+
 _UNRELATED = (
     "The dry and wet sides seem unrelated: no alignment stands out. Check that both are from the "
     "same take."
 )
 
 
+class _RateChange(NamedTuple):
+    seconds: float
+    before_hz: float
+    after_hz: float
+
+
 def headline(result: Result) -> str:
+    if result.esr > _POOR_ESR[result.model.recipe] and result.warnings:
+        return "A poor match"
+    if renders_far_worse(result):
+        return "A match only while the LFO's wander is followed"
     if result.warnings:
-        return (
-            "A poor match"
-            if result.esr > _POOR_ESR[result.model.recipe]
-            else "A match, with doubts"
-        )
-    return "A close match" if result.esr < 0.01 else "A fair match"
+        return "A match, with doubts"
+    return "A close match" if result.esr < _CLOSE_ESR else "A fair match"
 
 
-def of_fit(result: Result, confidence: float, swapped: bool) -> list[str]:
-    model, audio, fs = result.model, result.audio, result.model.sample_rate
+def renders_far_worse(result: Result) -> bool:
+    """Whether the saved model, whose LFO is steady, misses its own take by far more than `esr`."""
+    return result.steady_esr > max(_CLOSE_ESR, _FAR_WORSE * result.esr)
+
+
+def of_fit(result: Result, fitted: Fitted, confidence: float) -> list[str]:
+    model = result.model
     if not result.finished:
         return [
             "The fit was interrupted, so this is only the best model so far. Resume it to finish."
         ]
-    if result.esr > 0.5 and confidence < _UNRELATED_CONFIDENCE:
+    if result.esr > _UNRELATED_ESR and confidence < UNRELATED_CONFIDENCE:
         return [_UNRELATED]
 
-    valid = (audio.dry != 0) | (audio.wet != 0)
-    take = Take(audio.dry, audio.wet, np.ones_like(valid), np.ones_like(valid), fs, Clock())
-    evidence = spectra.of(take, 0.186 if take.seconds > 1 else 0.046, 256)
-    warnings, poor = [], _POOR_ESR[model.recipe]
-    if swapped:
+    warnings = [doubt] if (doubt := _main_doubt(result, fitted)) else []
+    if (result.right_esr or 0) > max(POOR_ESR, _FAR_WORSE * result.esr):
         warnings.append(
-            "The dry and wet sides seem to be swapped: a phaser turns the wet one into the dry "
-            "one at least as well. Give the recording from before the pedal as dry."
+            f"The right channel is not the left one at another LFO phase or polarity: the model "
+            f"leaves {100 * (result.right_esr or 0):.1f}% of it. Fit each alone, with wet_channel."
         )
-    elif _sweep_share(model, evidence) < max(1e-3, 0.3 * result.esr) and result.esr < poor:
-        warnings.append(
-            "No sweep was found: the effect seems to be a fixed filter, not a phaser, and the rate "
-            "means nothing. Check that the pedal was on and its depth up."
-        )
-    elif result.esr > poor:
-        remedy = "Try the auto recipe, and check" if model.recipe == "paper" else "Check"
-        warnings.append(
-            f"The model leaves {100 * result.esr:.1f}% of the wet side unexplained: the effect may "
-            f"not be a phaser. {remedy} that there is no fuzz, reverb, flanger or loud noise in "
-            "the chain, that no knob moved, and that dry and wet are from one take and "
-            "not swapped."
-        )
-    elif (cycles := model.rate_hz * valid.sum() / fs) < 1:
-        warnings.append(
-            f"The take holds less than one LFO cycle (about {cycles:.2f}), so the rate and part of "
-            "the sweep are guesses. Record at least two cycles."
-        )
-    elif (result.holdout_esr or 0) > max(0.05, 4 * result.esr):
-        warnings.append(
-            "The model does much worse on the held-out audio. The LFO may have wandered or the "
-            "playing changed; `evaluate` re-locks the LFO and tells which."
-        )
-    if _bandwidth_hz(audio.dry, fs) < _NARROW_HZ:
+    if _bandwidth_hz(result.audio.dry, model.sample_rate) < _NARROW_HZ:
         warnings.append(
             "The dry signal is too narrow to tell much, like a single note, so the model may fail "
             "on other playing. Play chords across the neck, or the test signal."
@@ -82,31 +83,99 @@ def of_fit(result: Result, confidence: float, swapped: bool) -> list[str]:
 
 
 def of_evaluation(
-    model: Phaser, wet: np.ndarray, estimate: np.ndarray, confidence: float
+    model: Pedal, esr: float, matched_esr: float, gain: float, confidence: float
 ) -> list[str]:
     warnings = [] if model.finished else ["The model is from a fit that was interrupted."]
-    wet, estimate = wet.astype(float), estimate.astype(float)
-    gain = wet @ estimate / (estimate @ estimate + 1e-300)
-    error, at_best_gain = (np.sum((wet - g * estimate) ** 2) / (wet @ wet) for g in (1, gain))
-    if error > 0.5 and confidence < _UNRELATED_CONFIDENCE:
+    if matched_esr > _UNRELATED_ESR and confidence < UNRELATED_CONFIDENCE:
         warnings.append(_UNRELATED)
-    elif error > 2 * at_best_gain + 1e-3:
+    elif esr > _GAIN_FACTOR * matched_esr + _GAIN_ESR:
         warnings.append(
-            f"The take's gain is {gain:.3g} times the model's, and gain is not re-locked. With "
-            f"that matched the ESR would be {100 * at_best_gain:.3g}%."
+            f"The take's gain is {gain:.3g} times the model's, and esr is at the model's own. With "
+            f"the level matched it is {100 * matched_esr:.3g}%."
         )
-    elif error > 0.05:
+    elif esr > _MISMATCH_ESR:
         warnings.append(
-            "The model does not match this take. Check that it is the same pedal and setting, at "
-            "the same polarity; on a long take the LFO may have wandered."
+            "The model does not match this take. Check that it is the same pedal and setting; if "
+            "the LFO wandered, follow_wander will tell."
         )
     return warnings
 
 
-def _sweep_share(model: Phaser, evidence: spectra.Spectra) -> float:
-    """How much of the model's response, where the dry side has energy, moves with the LFO."""
-    turned = model.phase + model.rate_hz * evidence.seconds[:: len(evidence.seconds) // 64 + 1]
-    response, power = model.response(evidence.hz, turned), np.mean(np.abs(evidence.dry) ** 2, 0)
+def _main_doubt(result: Result, fitted: Fitted) -> str | None:
+    """The one thing most wrong with the model, if anything is."""
+    model, audio = result.model, result.audio
+    if fitted.is_swapped:
+        return (
+            "The dry and wet sides seem to be swapped: the moving notches are in the dry one, and "
+            "a pedal turns the wet one into it. Give the recording from before the pedal as dry."
+        )
+    if result.esr > _POOR_ESR[model.recipe]:
+        cause = diagnosis.find_cause(model, audio.dry, audio.wet, audio.estimate)
+        return f"The model leaves {100 * result.esr:.1f}% of the wet side unexplained. {cause}"
+    if _sweep_share(result) < max(_LEAST_SWEEP_SHARE, _SWEEP_AGAINST_ERROR * result.esr):
+        return (
+            "No sweep was found: the effect seems to be a fixed filter or delay, not a phaser or "
+            "any modulation, and the rate means nothing. Check that the pedal was on and its depth up."
+        )
+    if fitted.is_free:
+        return (
+            "No LFO or envelope explains the sweep, so it was fitted freely and the model loops "
+            f"it every {1 / model.rate_hz:.1f} s. The circuit holds for other audio, and the sweep "
+            "does not: give render your own control."
+        )
+    if doubts := registry.fitter_class(model.CORE).doubts(model):
+        return doubts[0]
+    if change := _find_rate_change(result):
+        return (
+            f"The LFO's rate changes from {change.before_hz:.3g} to {change.after_hz:.3g} Hz at "
+            f"{result.config.start_seconds + change.seconds:.1f} s, as if its knob moved. The saved "
+            f"model's is steady, and leaves {100 * result.steady_esr:.0f}% of this take. Fit one "
+            "side of that moment, with start_seconds or duration_seconds."
+        )
+    cycles = model.rate_hz * np.sum((audio.dry != 0) | (audio.wet != 0)) / model.sample_rate
+    if model.has_lfo and cycles < 1:
+        return (
+            f"The take holds less than one LFO cycle (about {cycles:.2f}), so the rate and part of "
+            "the sweep are guesses. Record at least two cycles."
+        )
+    if (result.holdout_esr or 0) > max(_MISMATCH_ESR, _HOLDOUT_FACTOR * result.esr):
+        return (
+            "The model does much worse on the held-out audio. The LFO may have wandered or the "
+            "playing changed; `evaluate` re-locks the LFO and tells which."
+        )
+    return None
+
+
+def _find_rate_change(result: Result) -> _RateChange | None:
+    """Fits the LFO's phase with two straight lines that meet."""
+    if not renders_far_worse(result):
+        return None
+    places = np.linspace(0, len(result.audio.cycles) - 1, 200).astype(int)
+    seconds, cycles = places / result.model.sample_rate, result.audio.cycles[places]
+    straight = np.sum((cycles - np.polyval(np.polyfit(seconds, cycles, 1), seconds)) ** 2)
+    fits = []
+    for corner in seconds[
+        round(_LEAST_STRETCH * len(places)) : -round(_LEAST_STRETCH * len(places))
+    ]:
+        basis = np.c_[
+            np.ones(len(places)), np.minimum(seconds - corner, 0), np.maximum(seconds - corner, 0)
+        ]
+        weights = np.linalg.lstsq(basis, cycles)[0]
+        fits.append((np.sum((cycles - basis @ weights) ** 2), _RateChange(corner, *weights[1:])))
+    left, change = min(fits)
+    is_step = abs(change.after_hz - change.before_hz) > _LEAST_RATE_STEP * result.model.rate_hz
+    return change if is_step and left < (1 - _STEP_SHARE) * straight else None
+
+
+def _sweep_share(result: Result) -> float:
+    """How much of the model's response, where the dry side has energy, moves with the control."""
+    audio, fs = result.audio, result.model.sample_rate
+    live = np.ones(len(audio.dry), bool)
+    window = _FINE_WINDOW_SECONDS if len(live) > fs else _SHORT_WINDOW_SECONDS
+    evidence = spectra.of(Take(audio.dry, audio.wet, live, live, fs, Clock()), window, 256)
+    controls = np.quantile(result.control[::64], np.linspace(0.02, 0.98, 32))
+    response = pedal.transfer(result.model, evidence.hz, controls, fs)
+    power = np.mean(np.abs(evidence.dry) ** 2, 0)
     return float(response.var(0) @ power / (np.mean(np.abs(response) ** 2, 0) @ power + 1e-300))
 
 

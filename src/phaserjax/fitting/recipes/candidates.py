@@ -1,94 +1,136 @@
-"""From no hint to a rough estimate: search, rank, and refine the likeliest a little."""
+"""Tells the kind of pedal: every core searches, and the likeliest are refined and compared."""
 
-import functools
-import itertools
-from typing import NamedTuple
+import concurrent.futures
+import dataclasses
+from collections.abc import Iterator
 
-import numpy as np
-
+from phaserjax import registry
 from phaserjax.config import Config
-from phaserjax.fitting.outcome.result import Seed, seeds_of
-from phaserjax.fitting.refine import segments
-from phaserjax.fitting.refine.descent import FINE, ROUGH, Descent
+from phaserjax.fitting.refine import growth
 from phaserjax.fitting.refine.estimate import Estimate
-from phaserjax.fitting.running.job import Job
-from phaserjax.fitting.search import rank, templates
-from phaserjax.fitting.take.clock import Take
+from phaserjax.fitting.refine.refiner import POOR_ESR, SMALL_ESR, Refiner, Rough, Search
 
-POOR_ESR = 0.015
-_CANDIDATES = (4, 3, 2)  # The most that are refined from each look of the search.
-_STAGGERED_NEPERS = 0.5  # A smaller spread may only be the frames' blur.
-
-
-class Rough(NamedTuple):
-    """An estimate from the samples in `span`, and the hypotheses that it beat."""
-
-    estimate: Estimate
-    span: tuple[int, int]
-    seeds: tuple[Seed, ...]
+# Another core is refined only if its search left about as little doubt as the best one's did. While
+# the fit is poor the margin is wider, but a search that explains under a third is no lead at all.
+_DOUBT_FACTOR, _DOUBT_MARGIN, _DOUBT_MARGIN_IF_POOR, _HOPELESS_DOUBT = 1.5, 0.05, 0.3, 0.7
+_CONVINCING_ESR = 3e-4  # No larger core could pay for itself against this.
+_CLOSE_CALL = 5.0  # A rough error cannot settle a smaller factor than this between two cores.
+_PART_PRICE = 2.0  # For an envelope, a second LFO or a free sweep, against another core's one LFO.
+_WORTH_GROWING_ESR = 0.3
 
 
-def best(take: Take, length: int, cfg: Config, job: Job, name: str, looks: int = 3) -> Rough:
-    """Takes another look only while the fit is poor. `name` prefixes what the job keeps."""
-    job.report("search")
-    results = []
-    for i, found in enumerate(
-        itertools.islice(templates.search(take.part(0, length), cfg.stages), looks)
-    ):
-        segments.prepare(found.hypotheses[0].family.stages)
-        ranked = rank.rank(found, take, cfg, job, f"{name}.train{i}")
-        span = found.start, found.stop
-        refine = functools.partial(_refined, take, span, ranked, _CANDIDATES[i], job)
-        chosen, estimate = job.once(f"{name}.rough{i}", (0, ranked.estimates[0]), refine)
-        scores = np.array([e.esr for e in ranked.estimates])
-        results.append(
-            Rough(estimate, span, seeds_of(ranked.labels, ranked.losses, scores, chosen))
+@dataclasses.dataclass
+class _Entrant:
+    search: Search
+    attempts: Iterator[Rough]
+    rough: Rough
+
+    def take(self, estimate: Estimate) -> None:
+        self.rough = self.rough._replace(estimate=estimate)
+
+    @property
+    def refiner(self) -> Refiner:
+        return self.search.refiner.replace(span=self.rough.span)
+
+
+class Contest:
+    """The cores that have been tried on a take, each with its best estimate so far."""
+
+    def __init__(self, refiner: Refiner) -> None:
+        """Searches with every core, and refines the first attempt of each that is plausible."""
+        refiner.job.report("search")
+        self.refiner, self._job = refiner, refiner.job
+        self._entrants: list[_Entrant] = []
+        self.searches = search_all(refiner)
+        for search in self.searches:
+            if not self._entrants or (self._is_plausible(search) and not self._job.should_stop()):
+                attempts = search.attempts()
+                self._entrants.append(_Entrant(search, attempts, next(attempts)))
+
+    @property
+    def best(self) -> Rough:
+        return self._ranked()[0].rough
+
+    def persevere(self) -> None:
+        """While the fit is poor: a richer model, further attempts, and a sweep that is free."""
+        for entrant in self._ranked():
+            if entrant.search.doubt > _HOPELESS_DOUBT:
+                continue
+            steps = [self._enrich, self._try_again, self._follow_freely]
+            if not entrant.search.seems_periodic:
+                steps = [self._follow_freely, self._enrich, self._try_again]
+            for step in steps:
+                if self._is_poor():
+                    step(entrant)
+
+    def winner(self) -> tuple[Rough, Refiner]:
+        """The best by error and size, refined, with the refiner that it goes on under."""
+        lowest = _priced(self.best.estimate)
+        finalists = [e for e in self._entrants if _priced(e.rough.estimate) <= _CLOSE_CALL * lowest]
+        for entrant in finalists if self.best.estimate.esr < _WORTH_GROWING_ESR else ():
+            refiner, rough = entrant.refiner, entrant.rough.estimate
+            entrant.take(refiner.once("fine", lambda: refiner.finely(rough)))  # noqa: B023
+        winner, *others = self._ranked()
+        beaten = [
+            s._replace(outcome="beaten")
+            for other in others
+            for s in other.rough.seeds
+            if s.outcome == "best"
+        ]
+        return winner.rough._replace(seeds=(*winner.rough.seeds, *beaten)), winner.refiner
+
+    def _ranked(self) -> list[_Entrant]:
+        return sorted(self._entrants, key=lambda entrant: _priced(entrant.rough.estimate))
+
+    def _is_poor(self) -> bool:
+        return self.best.estimate.esr > POOR_ESR and not self._job.should_stop()
+
+    def _is_plausible(self, search: Search) -> bool:
+        best, least_doubt = self.best.estimate, self._ranked()[0].search.doubt
+        if best.esr > POOR_ESR:
+            return search.doubt < min(least_doubt + _DOUBT_MARGIN_IF_POOR, _HOPELESS_DOUBT)
+        if best.esr < _CONVINCING_ESR and search.guesses[0].core.PRICE >= best.core.PRICE:
+            return False
+        return search.doubt < _DOUBT_FACTOR * least_doubt + _DOUBT_MARGIN
+
+    def _enrich(self, entrant: _Entrant) -> None:
+        refiner, estimate = entrant.refiner, entrant.rough.estimate
+        if estimate.esr < _WORTH_GROWING_ESR:
+            entrant.take(refiner.once("enriched", lambda: growth.enrich(estimate, refiner)))
+
+    def _try_again(self, entrant: _Entrant) -> None:
+        while self._is_poor() and (rough := next(entrant.attempts, None)):
+            if rough.estimate.esr < entrant.rough.estimate.esr:
+                entrant.rough = rough
+
+    def _follow_freely(self, entrant: _Entrant) -> None:
+        search, rival = entrant.search, self.best.estimate
+        found = search.refiner.job.once(
+            f"{search.refiner.name}.free",
+            lambda: (free := growth.follow_freely(search, rival.esr)) and free.to_json(),
         )
-        if job.should_stop(together=True) or estimate.esr < POOR_ESR:
-            break
-    return min(results, key=lambda rough: rough.estimate.esr)
+        if found:
+            estimate = Estimate.from_json(found)
+            entrant.rough = entrant.rough._replace(estimate=estimate, span=search.refiner.span)
 
 
-def _refined(
-    take: Take, span: tuple[int, int], ranked: rank.Ranked, most: int, job: Job
-) -> tuple[int, Estimate]:
-    """The best hypothesis, and others if they ranked close to it or it does poorly."""
-    order = np.argsort([e.esr for e in ranked.estimates], kind="stable").tolist()
-    tried: dict[int, Estimate] = {}
-    for i in order:
-        estimate, lowest = ranked.estimates[i], min((e.esr for e in tried.values()), default=np.inf)
-        margin = 3.0 if lowest > POOR_ESR else 1.5 if lowest > 1e-4 else 1.0
-        outranked = estimate.esr > margin * ranked.estimates[order[0]].esr
-        if tried and (outranked or len(tried) == most or job.stopped):
-            break
-        if not any(_alike(estimate, ranked.estimates[j]) for j in tried):
-            tried[i] = _roughly(take, span, estimate, ranked.spreads[i], lowest, job)
-    # A rough error cannot settle a close call.
-    lowest = min(e.esr for e in tried.values())
-    finalists = {i: e for i, e in tried.items() if e.esr <= 2 * lowest}
-    if len({e.stages for e in finalists.values()}) > 1 and lowest < POOR_ESR:
-        finalists = {
-            i: Descent(take, span, e, job).run(FINE).estimate for i, e in finalists.items()
-        }
-    # Staggered stages can imitate fewer equal ones, so they must do clearly better.
-    return min(finalists.items(), key=lambda item: item[1].esr * (1.2 if item[1].staggered else 1))
+def search_all(refiner: Refiner) -> list[Search]:
+    """Each allowed core's search, the least doubtful first."""
+
+    def search(core: str) -> Search:
+        return fitters[core].search(refiner.under(core))
+
+    fitters = {core: registry.fitter_class(core) for core in allowed_cores(refiner.cfg)}
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        return sorted(pool.map(search, fitters), key=lambda search: search.doubt)
 
 
-def _roughly(
-    take: Take, span: tuple[int, int], estimate: Estimate, spread: float, rival: float, job: Job
-) -> Estimate:
-    def descend(start: Estimate) -> Estimate:
-        return Descent(take, span, start, job).run(ROUGH, rival).estimate
-
-    estimate = descend(estimate.spread(spread if spread > _STAGGERED_NEPERS else 0.0).unfolded())
-    if (unfolded := estimate.unfolded()) is not estimate:
-        estimate = descend(unfolded)
-    if POOR_ESR < estimate.esr < min(0.2, 3 * rival) and spread > 0.15 and not estimate.staggered:
-        staggered = descend(estimate.spread(spread))
-        return staggered if staggered.esr < estimate.esr / 2 else estimate
-    return estimate
+def allowed_cores(cfg: Config) -> list[str]:
+    effect = "phaser" if cfg.stages else cfg.effect
+    return list(registry.CORES) if effect == "auto" else [registry.EFFECTS[effect]]
 
 
-def _alike(a: Estimate, b: Estimate) -> bool:
-    same_lfo = abs(a.rate_hz / b.rate_hz - 1) < 0.01
-    return a.stages == b.stages and same_lfo and abs(a.esr - b.esr) < 0.1 * b.esr
+def _priced(estimate: Estimate) -> float:
+    """The error, weighed by the model's size."""
+    is_plain = len(estimate.sources) == 1 and not estimate.is_free
+    return (estimate.esr + SMALL_ESR) * estimate.core.PRICE * (1 if is_plain else _PART_PRICE)

@@ -1,33 +1,41 @@
-"""Scores a model on another take, re-locking only the latency and the LFO's rate and phase."""
+"""Scores a model on another take, re-locking only what differs from one recording to the next."""
 
 import dataclasses
 from typing import Any
 
 import numpy as np
+import soxr
 
 from phaserjax import limits
-from phaserjax.engines.render import choose, render
-from phaserjax.errors import check_integer
+from phaserjax.engines import stream
+from phaserjax.engines.render import choose
+from phaserjax.errors import PhaserError, check_integer
+from phaserjax.fitting.faults import hum
+from phaserjax.fitting.faults.mends import Mends
 from phaserjax.fitting.outcome import verdict
-from phaserjax.fitting.refine import lock
-from phaserjax.fitting.search import templates
+from phaserjax.fitting.refine import lock, relock
+from phaserjax.fitting.refine.relock import Lock
 from phaserjax.fitting.take import clock, intake
-from phaserjax.fitting.take.clock import Clock, Take
+from phaserjax.fitting.take.clock import Clock
 from phaserjax.metrics import esr
-from phaserjax.model.phaser import Phaser
-
-_LAGS = np.array([0.0, 1.0, -1.0, 2.0, 3.0])  # In samples at 44.1 kHz.
-_NEAR = 0.1  # Rates this close to the model's win a near tie.
-_NUDGE_CYCLES = 1e-4
+from phaserjax.model import stability
+from phaserjax.model.pedal import Pedal
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Evaluation:
-    """`render(model.with_knobs(rate_hz=rate_hz, phase=phase), x)` is the audio that was scored.
+    """With steady LFOs, the model turned to these rates and phases renders what was scored, on the
+    dry side's clock. Every ESR is a fraction, taken wherever both sides have audio.
 
     Attributes:
-        esr: A fraction, with a steady LFO, wherever both sides have audio.
+        esr: At the model's own gain.
+        gain: The take's gain over the model's; negative if its polarity is the opposite.
+        input_gain: For a model that responds to its level, how much hotter the pedal was driven
+            than the dry side says. Otherwise 1.
+        matched_esr: With those two gains applied.
         rate_hz, phase: The take's LFO. The phase is in cycles, at the first dry sample.
+        second_rate_hz, second_phase: The same for a second LFO; None without one.
+        wander_cycles: The farthest that an LFO was followed from its steady rate.
         latency_samples, drift_ppm, warnings, corrections: As in `Result`.
     """
 
@@ -38,10 +46,16 @@ class Evaluation:
     drift_ppm: float
     warnings: tuple[str, ...]
     corrections: tuple[str, ...]
+    gain: float = 1.0
+    input_gain: float = 1.0
+    matched_esr: float | None = None
+    second_rate_hz: float | None = None
+    second_phase: float | None = None
+    wander_cycles: float = 0.0
 
 
 def evaluate(
-    model: Phaser,
+    model: Pedal,
     x: Any,
     y: Any,
     sample_rate: int | None = None,
@@ -50,99 +64,90 @@ def evaluate(
     dry_channel: int | None = None,
     wet_channel: int | None = None,
     engine: str | None = None,
+    follow_wander: bool = False,
 ) -> Evaluation:
     """Scores `model` on the dry and wet recordings `x` and `y`, taken as `fit` takes them.
 
-    Gain is not re-locked: a take made at another level scores badly, with a warning.
+    The latency and each LFO's rate and phase are re-locked, and with `follow_wander` its wander.
     """
-    sample_rate = choose(model, sample_rate, engine, None)[0]
-    if wet_sample_rate is not None:
-        wet_sample_rate = check_integer("wet_sample_rate", wet_sample_rate, *limits.SAMPLE_RATE_HZ)
-    prepared = intake.prepare(x, y, sample_rate, wet_sample_rate, dry_channel, wet_channel)
-    intake.check_usable(prepared.take, "this take")
-    model, take = _roughly_locked(dataclasses.replace(model, stereo_phase=0.0), prepared.take)
-    model, take = _locked(model, take, engine)
+    rates, channels = (sample_rate, wet_sample_rate), (dry_channel, wet_channel)
+    return score(model, (x, y), rates, channels, engine, follow_wander)[0]
 
-    valid = take.valid()
-    wet, estimate = (
-        take.aligned() * valid,
-        render(model, take.dry, take.sample_rate, engine=engine) * valid,
-    )
-    found = Clock(take.clock.latency * sample_rate / take.sample_rate, take.clock.drift)
-    return Evaluation(
-        esr=esr(wet, estimate),
-        rate_hz=model.rate_hz,
-        phase=model.phase,
+
+def score(
+    model: Pedal,
+    sides: tuple[Any, Any],
+    rates: tuple[int | None, int | None],
+    channels: tuple[int | None, int | None],
+    engine: str | None,
+    follow_wander: bool,
+) -> tuple[Evaluation, np.ndarray]:
+    """`evaluate`, and the audio scored: (samples, channels), on the wet side's clock and rate."""
+    dry_rate, framing = choose(model, rates[0], engine, None)
+    wet_rate = dry_rate if rates[1] is None else rates[1]
+    wet_rate = check_integer("wet_sample_rate", wet_rate, *limits.SAMPLE_RATE_HZ)
+    engine = "frames" if framing else "samples"
+    if follow_wander and framing:
+        raise PhaserError("Following wander needs the samples engine. Pass that engine too.")
+    prepared = intake.prepare(*sides, dry_rate, wet_rate, *channels, stereo=model.is_stereo)
+    intake.check_usable(prepared.take, "this take")
+    locked, hum_hz = _lock(model, prepared.take, engine, follow_wander)
+
+    take, model = locked.take, locked.model
+    takes = [take, *([prepared.right._replace(clock=take.clock)] if prepared.right else [])]
+    valid, wet = np.array([t.valid() for t in takes]), np.array([t.aligned() for t in takes])
+    own = np.array([locked._replace(input_gain=1.0).play(engine, c) for c in range(len(takes))])
+    driven = own if locked.input_gain == 1 else [locked.play(engine, c) for c in range(len(takes))]
+    wet, driven = (wet * valid).astype(float), driven * valid
+    gain = float(np.sum(wet * driven) / (np.sum(driven**2, dtype=float) + 1e-300))
+    errors = esr(wet, own * valid), esr(wet, gain * driven)
+
+    found = Clock(take.clock.latency * dry_rate / take.sample_rate, take.clock.drift)
+    second = model.second_lfo
+    evaluation = Evaluation(
+        esr=errors[0],
+        matched_esr=errors[1],
+        gain=gain,
+        input_gain=locked.input_gain,
+        rate_hz=float(model.rate_hz),
+        phase=float(model.phase),
+        second_rate_hz=second.rate_hz if second else None,
+        second_phase=second.phase if second else None,
+        wander_cycles=max((float(np.abs(lead).max()) for _, lead in locked.wanders), default=0.0),
         latency_samples=found.latency,
         drift_ppm=1e6 * found.drift,
         warnings=(
-            *verdict.of_evaluation(model, wet, estimate, prepared.confidence),
+            *verdict.of_evaluation(model, *errors, gain, prepared.confidence),
             *prepared.warnings,
         ),
-        corrections=(*prepared.corrections, *found.corrections()),
+        corrections=(
+            *prepared.corrections,
+            *found.corrections(),
+            *Mends(hum_hz=hum_hz).describe(dry_rate, 0)[0],
+        ),
     )
+    inverse = Clock(-take.clock.latency / (1 + take.clock.drift), 1 / (1 + take.clock.drift) - 1)
+    audio = np.stack([clock.read(channel, inverse, len(take.wet)) for channel in own], axis=1)
+    if prepared.wet_rate != take.sample_rate:
+        audio = soxr.resample(audio, take.sample_rate, prepared.wet_rate)
+    return evaluation, audio
 
 
-def _roughly_locked(model: Phaser, take: Take) -> tuple[Phaser, Take]:
-    """Any rate on a part of the take, for the knob may have been turned; then the whole take."""
-    seconds = np.clip(3 / max(model.rate_hz, 1e-3), 12, 100)
-    part = take.part(*templates.richest_part(take, seconds))
-    lags, own_hz = _LAGS * take.sample_rate / 44_100, min(model.rate_hz, limits.SEARCH_RATE_HZ[1])
-    tables = lock.tables(model, part, tuple(lags))
-    lines = [lock.best_line(table, (1 - _NEAR) * own_hz, (1 + _NEAR) * own_hz) for table in tables]
-    others = [lock.best_line(table, *limits.SEARCH_RATE_HZ) for table in tables]
-    if max(others).agreement > max(lines).agreement + 0.005:
-        lines = others
-    line = max(lines)
-    take = take._replace(clock=take.clock.moved(lags[lines.index(line)]))
-    if len(part.dry) < len(take.dry):
-        line = lock.best_line(lock.tables(model, take)[0], 0.98 * line.rate_hz, 1.02 * line.rate_hz)
-    return model.with_knobs(rate_hz=line.rate_hz, phase=line.phase % 1), take
+def _lock(
+    model: Pedal, take: clock.Take, engine: str, follow_wander: bool
+) -> tuple[Lock, float | None]:
+    """The lock, on the take without hum, and the hum's frequency if it had any."""
+    locked = relock.refine(Lock(*lock.steady(model, take)), engine)
+    if follow_wander and model.has_lfo:
+        locked = relock.refine(locked.with_knots(), engine)
+    take, leads, fs = locked.take, locked.leads(), take.sample_rate
+    gain, stable = relock.best_gain(locked, engine), locked.model
+    if stability.instability(stable):
+        stable = stability.stabilised(stable)
 
+    def play(audio: np.ndarray, start: int) -> np.ndarray:
+        lead = None if leads is None else leads[:, start : start + len(audio)]
+        return np.float32(gain) * stream.play(stable, audio, fs, lead, start=start)
 
-def _locked(model: Phaser, take: Take, engine: str | None) -> tuple[Phaser, Take]:
-    """Gauss–Newton on phase, rate and latency, and on drift where the aligner found some."""
-    fs, valid = take.sample_rate, take.valid()
-    half = len(valid) / 2
-    line = np.linspace(-1, 1, len(valid), dtype=np.float32)
-
-    def play(model: Phaser) -> np.ndarray:
-        return render(model, take.dry, fs, engine=engine) * valid
-
-    def moved(step: np.ndarray) -> tuple[Phaser, Take]:
-        phase, cycles, lag, slip = step.tolist()
-        rate_hz = float(np.clip(model.rate_hz + cycles * fs / half, *limits.KNOBS["rate_hz"]))
-        turned = model.with_knobs(rate_hz=rate_hz, phase=(model.phase + phase - cycles) % 1)
-        return turned, take._replace(
-            clock=Clock(take.clock.latency + lag - slip, take.clock.drift + slip / half)
-        )
-
-    def error(model: Phaser, take: Take) -> tuple[float, np.ndarray, np.ndarray]:
-        estimate = play(model)
-        residual = take.aligned() * valid - estimate
-        return float(np.sum(residual**2, dtype=float)), estimate, residual
-
-    loss, estimate, residual = error(model, take)
-    for _ in range(12):
-        by_phase = (
-            play(model.with_knobs(phase=model.phase + _NUDGE_CYCLES)) - estimate
-        ) / _NUDGE_CYCLES
-        by_lag = -clock.derivative(estimate) * valid
-        columns = np.stack(
-            [by_phase, by_phase * line, by_lag, by_lag * line * bool(take.clock.drift)]
-        )
-        step = np.linalg.lstsq((columns @ columns.T).astype(float), columns @ residual, 1e-9)[0]
-        step[3] *= bool(take.clock.drift)
-        trials = ((candidate, error(*candidate)) for candidate in map(moved, (step, step / 4)))
-        better = next((trial for trial in trials if trial[1][0] < loss), None)
-        if better is None:
-            break
-        before, ((model, take), (loss, estimate, residual)) = loss, better
-        if loss > 0.999 * before:
-            break
-
-    whole = take._replace(clock=Clock(float(round(take.clock.latency))))
-    is_near = not take.clock.drift and abs(whole.clock.latency - take.clock.latency) < 0.1
-    if is_near and error(model, whole)[0] < 1.03 * loss + 1e-7 * np.sum(estimate**2):
-        return model, whole
-    return model, take
+    clean, hum_hz = hum.remove(take, play)
+    return (relock.refine(locked._replace(take=clean), engine) if hum_hz else locked), hum_hz

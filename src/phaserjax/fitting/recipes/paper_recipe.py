@@ -8,16 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from phaserjax.config import Config
-from phaserjax.dafx23 import fused_frames, published
+from phaserjax.cores.all_pass import families
+from phaserjax.dafx23 import fused_frames, published, warm_start
 from phaserjax.errors import PhaserError
-from phaserjax.fitting.outcome.result import Fitted, seeds_of
+from phaserjax.fitting.outcome.result import Fitted
+from phaserjax.fitting.recipes.candidates import Contest
+from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.running import train
 from phaserjax.fitting.running.job import Job
-from phaserjax.fitting.search import templates
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.metrics import esr
 from phaserjax.model.framing import Framing
 
+_STAGES, _SEEDS, _STEPS, _LEARNING_RATE = 4, 3, 5_000, 1e-3  # As published.
+_UNIT_GAINS = (1 / 3, 3)  # Adam's small steps can reach these from 1.
 # The templates put the lag of digital phasers 0 to 0.75 samples before the true one.
 _SEARCH_EARLY_SAMPLES = 0.375
 # While |z_a| climbs from 0.7 to 1 the undamped LFO is no better than none: that is no plateau.
@@ -50,12 +54,12 @@ class Objective(NamedTuple):
 
 def objective_of(cfg: Config) -> Objective:
     framing = Framing.of(cfg.window_seconds, cfg.sample_rate, cfg.dft_factor)
-    return Objective(framing, cfg.stages or 4)
+    return Objective(framing, cfg.stages or _STAGES)
 
 
 def initial_seeds(cfg: Config) -> published.Params:
     """Seed i depends on `cfg.seed` and i alone, and not on how many others there are."""
-    return jax.device_get(_initial_seeds(cfg.seed, cfg.seeds or 3, objective_of(cfg).framing))
+    return jax.device_get(_initial_seeds(cfg.seed, cfg.seeds or _SEEDS, objective_of(cfg).framing))
 
 
 def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
@@ -63,12 +67,12 @@ def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
     cfg = dataclasses.replace(
         cfg,
         sample_rate=take.sample_rate,
-        steps=cfg.steps or 5000,
-        learning_rate=cfg.learning_rate or 1e-3,
+        steps=cfg.steps or _STEPS,
+        learning_rate=cfg.learning_rate or _LEARNING_RATE,
     )
     objective = objective_of(cfg)
     # The sweep skews the correlation's peak by a sample or so. A fraction is left to h1.
-    lag = templates.best_lag(take.part(0, length), objective.stages)
+    lag = families.best_lag(take.part(0, length), objective.stages)
     clock = take.clock.moved(lag + _SEARCH_EARLY_SAMPLES)
     take = take._replace(clock=clock if clock.drift else Clock(float(round(clock.latency))))
     valid = take.valid()
@@ -76,11 +80,16 @@ def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
     # The initial values suit a pedal of about unit gain. Adam's steps of 0.001 would not reach a
     # rig's 40 dB or an inverted output, so those are taken out here and put back afterwards.
     gain = float(np.linalg.norm(wet) / np.linalg.norm(dry))
-    gain = 1.0 if 1 / 3 < gain < 3 else gain / np.sqrt(2)
+    gain = 1.0 if _UNIT_GAINS[0] < gain < _UNIT_GAINS[1] else gain / np.sqrt(2)
     gain = np.copysign(gain, np.dot(dry, wet))
 
     data = Data(fused_frames.grouped_spectra(dry, objective.framing), wet / np.float32(gain))
-    trained = train.train(objective, initial_seeds(cfg), data, cfg, job, grace=_LOCKING_STEPS)
+    seeds = initial_seeds(cfg)
+    if cfg.init == "search":
+        settings = Config(sample_rate=cfg.sample_rate, stages=objective.stages)
+        found = Contest(Refiner(take, (0, length), settings, job, "init")).best.estimate
+        seeds = warm_start.along(seeds, found.model(cfg.sample_rate), objective.framing)
+    trained = train.train(objective, seeds, data, cfg, job, grace=_LOCKING_STEPS)
     scores = trained.state.best_score
     best = int(scores.argmin())
     if not np.isfinite(scores[best]):
@@ -91,7 +100,7 @@ def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
     return Fitted(
         dataclasses.replace(model, gain=float(gain * model.gain)),
         take,
-        seeds_of(labels, trained.losses, scores, best),
+        train.seeds_of(labels, trained.losses, scores, best),
         paper_values=published.normalised(params),
     )
 

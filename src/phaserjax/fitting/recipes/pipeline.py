@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import importlib
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,8 @@ from phaserjax.engines import stream
 from phaserjax.engines.render import render
 from phaserjax.errors import PhaserError
 from phaserjax.fitting.outcome import verdict
-from phaserjax.fitting.outcome.result import Audio, Result
-from phaserjax.fitting.recipes import auto_recipe, paper_recipe
-from phaserjax.fitting.running import devices
+from phaserjax.fitting.outcome.result import Audio, Fitted, Result
+from phaserjax.fitting.recipes import stereo
 from phaserjax.fitting.running.job import Job
 from phaserjax.fitting.take import intake
 from phaserjax.fitting.take.clock import Clock, Take
@@ -21,9 +21,8 @@ from phaserjax.metrics import esr
 
 
 def fit(x: Any, y: Any, cfg: Config, job: Job) -> Result:
-    prepared = intake.prepare(
-        x, y, cfg.sample_rate, cfg.wet_sample_rate, cfg.dry_channel, cfg.wet_channel
-    )
+    rates, channels = (cfg.sample_rate, cfg.wet_sample_rate), (cfg.dry_channel, cfg.wet_channel)
+    prepared = intake.prepare(x, y, *rates, *channels, stereo=cfg.recipe == "auto")
     fs = prepared.take.sample_rate
     start, split, stop = _bounds(prepared.take, cfg)
     whole = prepared.take.part(start, stop)
@@ -32,39 +31,61 @@ def fit(x: Any, y: Any, cfg: Config, job: Job) -> Result:
         intake.check_usable(whole.part(split, stop), "the held-out part")
 
     job.begin(_fingerprint(whole, cfg))
-    fitted = (paper_recipe if cfg.recipe == "paper" else auto_recipe).fit(whole, split, cfg, job)
-    job.checkpoint()
-    job.stopped = bool(devices.gather(job.stopped).any())
-    model = dataclasses.replace(fitted.model, finished=not job.stopped)
+    # Only the recipe in use is imported: the paper's brings Flax, which is slow to.
+    recipe = importlib.import_module(f"phaserjax.fitting.recipes.{cfg.recipe}_recipe")
+    fitted: Fitted = recipe.fit(whole, split, cfg, job)
+    fitted = fitted._replace(model=dataclasses.replace(fitted.model, finished=job.finish()))
 
-    take, valid = fitted.take, fitted.take.valid()
+    result = _score(fitted, split, cfg)
+    if prepared.right:
+        right = prepared.right.part(start, stop)._replace(clock=fitted.take.clock)
+        result = _add_right_channel(result, fitted, fitted.mends.apply(right).part(0, split))
+    latency, drift = fitted.take.clock
+    clock = Clock((latency - start) * cfg.sample_rate / fs, drift)
+    corrections, warnings = fitted.mends.describe(fs, cfg.start_seconds)
+    doubts = verdict.of_fit(result, fitted, prepared.confidence)
+    return dataclasses.replace(
+        result,
+        latency_samples=clock.latency,
+        drift_ppm=1e6 * clock.drift,
+        warnings=(*doubts, *warnings, *prepared.warnings),
+        corrections=(*prepared.corrections, *clock.corrections(), *corrections),
+    )
+
+
+def _score(fitted: Fitted, split: int, cfg: Config) -> Result:
+    """The result's errors and audio, with no sentences or timing yet."""
+    model, take, leads, fs = fitted.model, fitted.take, fitted.leads, fitted.take.sample_rate
+    valid, dry = take.valid(), take.dry[:split]
     wet, steady = take.aligned() * valid, render(model, take.dry) * valid
     estimate, cycles = steady[:split], model.phase + model.rate_hz / fs * np.arange(split)
-    if fitted.wander is not None:
-        _, followed = stream.advance(
-            stream.stream_init(model), take.dry[:split, None], fitted.wander
-        )
-        estimate, cycles = followed[:, 0] * valid[:split], cycles + fitted.wander
-    audio = Audio(take.dry[:split] * valid[:split], wet[:split], estimate, cycles)
-
-    clock = Clock((take.clock.latency - start) * cfg.sample_rate / fs, take.clock.drift)
-    result = Result(
+    if leads is not None:
+        estimate, cycles = stream.play(model, dry, fs, leads) * valid[:split], cycles + leads[0]
+    audio = Audio(dry * valid[:split], wet[:split], estimate, cycles)
+    return Result(
         model=model,
         esr=esr(audio.wet, estimate),
         steady_esr=esr(audio.wet, steady[:split]),
         holdout_esr=esr(wet[split:], steady[split:]) if cfg.holdout_seconds else None,
-        wander_cycles=0.0 if fitted.wander is None else float(np.abs(fitted.wander).max()),
-        latency_samples=clock.latency,
-        drift_ppm=1e6 * clock.drift,
-        warnings=prepared.warnings,
-        corrections=(*prepared.corrections, *clock.corrections(), *fitted.corrections),
+        wander_cycles=0.0 if leads is None else float(np.abs(leads).max()),
+        latency_samples=0.0,
+        drift_ppm=0.0,
+        warnings=(),
+        corrections=(),
         seeds=fitted.seeds,
         paper_values=fitted.paper_values,
         audio=audio,
         config=cfg,
+        control=model.control_at(stream.position_of(model, dry, fs, leads)).astype(np.float32),
+        left_out=tuple((a / fs, b / fs) for a, b in fitted.mends.spans(fs)),
     )
-    warnings = (*verdict.of_fit(result, prepared.confidence, fitted.swapped), *result.warnings)
-    return dataclasses.replace(result, warnings=warnings)
+
+
+def _add_right_channel(result: Result, fitted: Fitted, right: Take) -> Result:
+    model, valid = stereo.learn(fitted.model, right, fitted.leads), right.valid()
+    estimate = stream.play(model, right.dry, right.sample_rate, fitted.leads, channel=1)
+    right_esr = esr(right.aligned() * valid, estimate * valid)
+    return dataclasses.replace(result, model=model, right_esr=right_esr)
 
 
 def _bounds(take: Take, cfg: Config) -> tuple[int, int, int]:

@@ -1,17 +1,31 @@
-"""Locks a known model's LFO on to a take: as one steady line, or following its wander."""
+"""Locks a known model's LFOs on to a take, roughly: as steady lines, or following their wander."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from phaserjax.fitting.search import spectra, tracks
+from phaserjax import limits, registry
+from phaserjax.config import Config
+from phaserjax.engines import stream, voice
+from phaserjax.fitting.refine.refiner import Refiner
+from phaserjax.fitting.running.job import Job
+from phaserjax.fitting.search import fixed, spectra, tracks
+from phaserjax.fitting.sources.source import Track
 from phaserjax.fitting.take.clock import Take
-from phaserjax.model.phaser import Phaser, transfer
+from phaserjax.model import modulation, pedal
+from phaserjax.model.pedal import Pedal
 
-_PHASES = 64
-_HARMONICS = 12
-_POOL_SECONDS = 0.25
+_PHASES, _HARMONICS = 64, 12
 _MOST_FRAMES = 2**15
+_FAST_HZ, _FAST_WINDOW_SECONDS = 4.0, 0.008
+_LAGS = np.array([0.0, 1.0, -1.0, 2.0, 3.0])  # In samples at 44.1 kHz.
+_NEAR_RATE, _NEAR_TIE = 0.1, 0.005  # Rates this close to the model's win a near tie.
+_SAME_RATE = 0.02
+_LOCKING_CYCLES, _LOCKING_SECONDS = 3, (12, 100)
+_POOL_SECONDS, _WANDER_JUMP, _MOST_TURNS = 0.25, 0.003, 32
+_PIECE_SECONDS = 24.0
+_POSITIONS, _POSITION_JUMP, _POSITION_MARGIN = 72, 0.1, 0.3
+_LAG_SECONDS = 0.05
 
 
 class Line(NamedTuple):
@@ -29,17 +43,162 @@ class Table(NamedTuple):
     seconds: np.ndarray
 
 
-def tables(model: Phaser, take: Take, lags: tuple[float, ...] = (0.0,)) -> list[Table]:
+def steady(model: Pedal, take: Take) -> tuple[Pedal, Take]:
+    """The model at the take's rates and phases, and the take at the model's lag.
+
+    Any rate is looked for, as the knob may have been turned.
+    """
+    if not model.has_lfo:
+        return model, _realign(model, take)
+    if _shows_in_frames(model):
+        return _lock_by_frames(model, take)
+    track, found = measure(model, take)
+    for turn in range(2):  # The second time, each LFO is locked with the other taken out.
+        for i, rate_hz in enumerate(voice.rates_of(model)):
+            table = _track_table(model, track, take, i, is_locked=turn > 0)
+            line = _best_of_any_rate([table], rate_hz)[0]
+            model = with_lfo(model, i, line.rate_hz, line.phase)
+    aligned = _realign(model, found)
+    late_seconds = (aligned.clock.latency - found.clock.latency) / take.sample_rate
+    for i, (rate_hz, phase) in enumerate(zip(voice.rates_of(model), voice.phases_of(model, 0))):
+        model = with_lfo(model, i, rate_hz, phase + rate_hz * late_seconds)
+    return model, _realign(model, aligned)
+
+
+def follow(model: Pedal, take: Take) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each LFO: sample positions, and its lead there on the steady one, to about 0.01 cycle."""
+    if _shows_in_frames(model):
+        tables = _frame_tables(model, take, np.zeros(1))
+    else:
+        track = measure(model, take)[0]
+        tables = [_track_table(model, track, take, i) for i in range(len(voice.rates_of(model)))]
+    wanders = []
+    for (scores, seconds), rate_hz, phase in zip(
+        tables, voice.rates_of(model), voice.phases_of(model, 0)
+    ):
+        steady = np.rint((phase + rate_hz * seconds) * _PHASES).astype(int)
+        by_lead = np.take_along_axis(scores, (steady[:, None] + np.arange(_PHASES)) % _PHASES, 1)
+        starts = np.arange(
+            0, len(seconds), max(1, round(_POOL_SECONDS / (seconds[1] - seconds[0])))
+        )
+        counts = np.diff(np.r_[starts, len(seconds)])
+        pooled = np.add.reduceat(by_lead, starts) / counts[:, None]
+        turns = min(1 + int(_SAME_RATE * rate_hz * take.seconds), _MOST_TURNS)
+        path = tracks.cheapest_paths(-np.tile(pooled, 2 * turns)[:, None], _WANDER_JUMP)[:, 0]
+        lead = path / _PHASES - turns
+        n = np.add.reduceat(seconds, starts) / counts * take.sample_rate
+        wanders.append((n, lead - np.rint(np.median(lead))))
+    return wanders
+
+
+def measure(model: Pedal, take: Take) -> tuple[Track, Take]:
+    """The position through a whole take, with no modulation assumed, and the take as it was read."""
+    fs, fitter = take.sample_rate, registry.fitter_class(model.CORE)
+    if fitter.SHOWS_IN_FRAMES:
+        low, high = (model.position_of(np.float64(end)) for end in model.control_range())
+        positions = np.linspace(low - _POSITION_MARGIN, high + _POSITION_MARGIN, _POSITIONS)
+        evidence = spectra.of(take, spectra.WINDOW_SECONDS, _MOST_FRAMES)
+        responses = pedal.transfer(model, evidence.hz, model.control_at(positions), fs)
+        cost = -evidence.weight[:, None] * evidence.agreement(responses) ** 2
+        step = positions[1] - positions[0]
+        path = tracks.cheapest_paths(cost[:, None], _POSITION_JUMP * step)[:, 0]
+        position = positions[0] + step * tracks.between_levels(cost, path)
+        return Track(evidence.seconds * fs, position, evidence.weight, 2 * step), take
+
+    edges = np.linspace(
+        0, len(take.dry), 1 + max(1, int(np.ceil(take.seconds / _PIECE_SECONDS / 1.2)))
+    )
+    guesses = [
+        fitter.search(Refiner(take, span, Config(sample_rate=fs), Job(), "lock")).guesses[0]
+        for span in zip(edges[:-1].astype(int), edges[1:].astype(int))
+        if take.part(*span).valid().sum() > limits.FIT_SECONDS[0] * fs / 2
+    ]
+    parts = [
+        g.track._replace(position=g.core.blank(fs).control_at(g.track.position)) for g in guesses
+    ]
+    n, control, weight = (np.concatenate(x) for x in list(zip(*parts))[:3])
+    even = np.arange(n[0], n[-1], parts[0].n[1] - parts[0].n[0])
+    position, weight = (np.interp(even, n, x) for x in (model.position_of(control), weight))
+    return Track(even, position, weight, parts[0].tolerance), take._replace(clock=guesses[0].clock)
+
+
+def with_lfo(model: Pedal, which: int, rate_hz: float, phase: float) -> Pedal:
+    """With its first LFO set so if `which` is 0, and its second if it is 1."""
+    prefix = "second_" if which else ""
+    rate_hz = float(np.clip(rate_hz, *limits.KNOBS["rate_hz"]))
+    return model.with_knobs(**{f"{prefix}rate_hz": rate_hz, f"{prefix}phase": float(phase % 1)})
+
+
+def _shows_in_frames(model: Pedal) -> bool:
+    is_plain = not (model.second_lfo or model.envelope)
+    return is_plain and registry.fitter_class(model.CORE).SHOWS_IN_FRAMES
+
+
+def _lock_by_frames(model: Pedal, take: Take) -> tuple[Pedal, Take]:
+    """Any rate, lag and polarity on a part of the take, and then near that rate on all of it."""
+    seconds = np.clip(_LOCKING_CYCLES / max(model.rate_hz, 1e-3), *_LOCKING_SECONDS)
+    part, lags = take.part(*spectra.richest_part(take, seconds)), _LAGS * take.sample_rate / 44_100
+    tables = _frame_tables(model, part, lags)
+    inverted = [table._replace(scores=-table.scores) for table in tables]
+    line, best = _best_of_any_rate(tables + inverted, model.rate_hz)
+    take = take._replace(clock=take.clock.moved(lags[best % len(lags)]))
+    if len(part.dry) < len(take.dry):
+        scores, times = _frame_tables(model, take, np.zeros(1))[0]
+        table = Table(scores if best < len(lags) else -scores, times)
+        line = _best_line(table, (1 - _SAME_RATE) * line.rate_hz, (1 + _SAME_RATE) * line.rate_hz)
+    return with_lfo(model, 0, line.rate_hz, line.phase), take
+
+
+def _frame_tables(model: Pedal, take: Take, lags: np.ndarray) -> list[Table]:
     """One for each guess at how many samples later than its clock says the wet side is."""
-    evidence = spectra.of(take, 0.023 if model.rate_hz < 4 else 0.008, _MOST_FRAMES)
-    responses = transfer(model, evidence.hz, np.arange(_PHASES) / _PHASES, take.sample_rate)
+    window = spectra.WINDOW_SECONDS if model.rate_hz < _FAST_HZ else _FAST_WINDOW_SECONDS
+    evidence = spectra.of(take, window, _MOST_FRAMES)
+    controls = model.control(np.arange(_PHASES) / _PHASES)
+    responses = pedal.transfer(model, evidence.hz, controls, take.sample_rate)
     weight = (evidence.weight / evidence.weight.mean())[:, None]
     return [
         Table(weight * evidence.delayed(lag).agreement(responses), evidence.seconds) for lag in lags
     ]
 
 
-def best_line(table: Table, slowest_hz: float, fastest_hz: float) -> Line:
+def _track_table(
+    model: Pedal, track: Track, take: Take, which: int, is_locked: bool = True
+) -> Table:
+    """How near a track is to one LFO at each phase, once the rest of the modulation is taken out.
+
+    The track's offset and scale are free: a vibrato hides the first, and a tremolo the second.
+    Before the model `is_locked`, only their mean and spread can be matched.
+    """
+    fs, weight = take.sample_rate, track.weight / track.weight.mean()
+    seconds, tables = track.n / fs, voice.tables_of(model)
+    lfos = zip(tables, voice.phases_of(model, 0), voice.rates_of(model))
+    parts = [modulation.read_cycle(table, phase + rate * seconds) for table, phase, rate in lfos]
+    if model.envelope:
+        place = voice.follow(model.envelope, take.dry, fs).take(track.n.astype(int), mode="clip")
+        parts.append(modulation.read_curve(model.envelope.curve, place))
+    expected, ends = sum(parts), (0.2, 0.8)
+    low, high = np.quantile(track.position, ends, weights=weight, method="inverted_cdf")
+    own = np.quantile(expected, ends, weights=weight, method="inverted_cdf")
+    position = (track.position - (low + high) / 2) * np.ptp(own) / (high - low + 1e-12)
+    position += own.mean()
+    for i, part in enumerate(parts):
+        is_known = is_locked or i < which or i == len(tables)
+        position -= 0 if i == which else part if is_known else part.mean()
+    cycle = modulation.read_cycle(tables[which], np.arange(_PHASES) / _PHASES)
+    distance = (position[:, None] - cycle) / (np.ptp(cycle) + 1e-12)
+    return Table(weight[:, None] * (1 - np.minimum(2 * distance**2, 1)), seconds)
+
+
+def _best_of_any_rate(tables: list[Table], own_hz: float) -> tuple[Line, int]:
+    """The best line, and which table has it."""
+    own_hz = min(own_hz, limits.SEARCH_RATE_HZ[1])
+    near = [_best_line(t, (1 - _NEAR_RATE) * own_hz, (1 + _NEAR_RATE) * own_hz) for t in tables]
+    far = [_best_line(table, *limits.SEARCH_RATE_HZ) for table in tables]
+    lines = far if max(far).agreement > max(near).agreement + _NEAR_TIE else near
+    return max(lines), lines.index(max(lines))
+
+
+def _best_line(table: Table, slowest_hz: float, fastest_hz: float) -> Line:
     """Adds the table up along every line at once, as a Fourier series in phase and time."""
     size, spacing = 16 << len(table.scores).bit_length(), table.seconds[1] - table.seconds[0]
     series = np.fft.rfft(table.scores, axis=1)[:, : _HARMONICS + 1] / len(table.scores)
@@ -54,14 +213,11 @@ def best_line(table: Table, slowest_hz: float, fastest_hz: float) -> Line:
     )
 
 
-def follow(model: Phaser, take: Take) -> tuple[np.ndarray, np.ndarray]:
-    """Sample positions, and the LFO's lead there on the model's steady one, to about 0.01 cycle."""
-    scores, seconds = tables(model, take)[0]
-    steady = np.rint((model.phase + model.rate_hz * seconds) * _PHASES).astype(int)
-    by_lead = np.take_along_axis(scores, (steady[:, None] + np.arange(_PHASES)) % _PHASES, axis=1)
-    starts = np.arange(0, len(seconds), max(1, round(_POOL_SECONDS / (seconds[1] - seconds[0]))))
-    counts = np.diff(np.r_[starts, len(seconds)])
-    pooled = np.add.reduceat(by_lead, starts) / counts[:, None]
-    turns = min(1 + int(0.02 * model.rate_hz * take.seconds), 32)
-    path = tracks.cheapest_paths(-np.tile(pooled, 2 * turns)[:, None], jump=0.003)[:, 0]
-    return np.add.reduceat(seconds, starts) / counts * take.sample_rate, path / _PHASES - turns
+def _realign(model: Pedal, take: Take) -> Take:
+    """The take at the lag at which the model's output matches it best, with either polarity."""
+    span = slice(*spectra.richest_part(take))
+    estimate = stream.play(model, take.dry[: span.stop], take.sample_rate)[span]
+    reach = round(_LAG_SECONDS * take.sample_rate)
+    cost = -np.abs(fixed.correlate(estimate, take.aligned()[span], reach))[None]
+    lag = float(tracks.between_levels(cost, cost.argmin(1))[0]) - reach
+    return take._replace(clock=take.clock.moved(lag))

@@ -1,85 +1,89 @@
-"""Keeps a part of the model only if it pays for itself, so that the rest can be read and turned."""
+"""Keeps a part of the model only if it pays for itself, so that the rest can be read and turned.
+
+Each price is the share by which the ESR may rise for the part to go.
+"""
 
 import numpy as np
 
-from phaserjax import limits
-from phaserjax.fitting.refine.descent import FINE, NEGLIGIBLE_ESR, ROUGH, Descent
+from phaserjax.fitting.refine.descent import NEGLIGIBLE_ESR, Descent, Phase
 from phaserjax.fitting.refine.estimate import Estimate
-from phaserjax.fitting.running.job import Job
-from phaserjax.fitting.take.clock import Take
-from phaserjax.model import parameters, phaser
+from phaserjax.fitting.refine.refiner import Refiner
+from phaserjax.fitting.take import clock
+from phaserjax.model import filters
+from phaserjax.model.network import FILTERS
+from phaserjax.model.parameters import GAINS
 
-_STAGE_PRICE = 1.18  # The ESR's factor that a stagger, or one more stage, must be worth.
-_FAINT_FEEDBACK = 0.2
-_PRE, _WET, _LOOP, _POST = range(4)
-
-
-def best_stagger(take: Take, span: tuple[int, int], estimate: Estimate, job: Job) -> Estimate:
-    """Tries equal stages if they are staggered, and staggered ones if they are equal."""
-    if estimate.staggered:
-        other, limit = estimate.spread(0.0), estimate.esr * _STAGE_PRICE + NEGLIGIBLE_ESR
-    else:
-        other, limit = estimate.spread(0.25), estimate.esr / _STAGE_PRICE - 1e-5
-    return _if_under(limit, take, span, other, job) or estimate
-
-
-def best_count(take: Take, span: tuple[int, int], estimate: Estimate, job: Job) -> Estimate:
-    """Staggered stages blur their count. Spare ones get parked far from the rest, and the filters
-    stand in for missing ones; so this tries dropping an outlier, and else adding one."""
-    first = estimate.stages
-    while (
-        estimate.stages > limits.STAGES[0]
-        and np.ptp(estimate.params.log_ratios[: estimate.stages]) > 1.5
-    ):
-        limit = estimate.esr * _STAGE_PRICE + NEGLIGIBLE_ESR
-        if not (fewer := _if_under(limit, take, span, estimate.without_outlier(), job)):
-            break
-        estimate = fewer
-    while estimate.staggered and first <= estimate.stages < limits.STAGES[1]:
-        limit = estimate.esr / _STAGE_PRICE**2 - 1e-5
-        tries = (_if_under(limit, take, span, estimate.with_outlier(side), job) for side in (-1, 1))
-        if not (more := next(filter(None, tries), None)):
-            break
-        estimate = more
-    return estimate
+SOURCE_PRICE = 1.3  # The ESR's factor that a second LFO or an added envelope must be worth.
+_WANDER_PRICE, _DRIFT_PRICE = 0.05, 0.1
+_ALL_FILTERS_PRICE, _ONE_FILTER_PRICE = 0.03, 0.01
+# A loop filter's shape that was learned from faint feedback would mislead whoever turns it up.
+_FAINT_FEEDBACK, _FAINT_LOOP_PRICE, _FAINT_LOOP_ESR = 0.2, 0.05, 5e-5
+_LOOP_DELAY_PRICE, _NEAR_ONE_SAMPLE = 0.02, 0.1
+# A whole latency is worth more: on a take that is aligned, `render` cannot play a fraction, and
+# the filters can stand in for most of one.
+_LATENCY_PRICE, _LATENCY_ESR, _LATENCY_STEPS = 0.03, 5e-6, 4
+_FAINT_SOURCE = 0.1  # Of the first source's width. A wider one surely pays.
+_LAST_STEP = (Phase(jacobian_seconds=8.0, most_steps=1, least_gain=0.01),)
 
 
-def simplest(take: Take, span: tuple[int, int], estimate: Estimate, job: Job) -> Estimate:
+def simplest(estimate: Estimate, refiner: Refiner) -> Estimate:
     """Tries doing without wander, drift, filters, the loop's delay and a sliver of latency."""
-    if job.should_stop():
+    if refiner.job.should_stop():
         return estimate
-    descent = Descent(take, span, estimate, job)
-    at = descent.index
-
-    def midband(row: int) -> np.ndarray:
-        return phaser.midband(parameters.network(descent.estimate.params)[row], take.sample_rate)
-
-    def flatten(rows: list[int], tolerance: float) -> bool:
-        levels = np.array([[midband(row).real.mean()] for row in rows])
-        return descent.fix(at.params.filters[rows, 2:], levels, tolerance)
-
-    descent.fix(at.wander, 0.0, 0.05)
-    descent.fix(at.slip, 0.0, 0.1)
-    if not flatten([_PRE, _WET, _LOOP, _POST], 0.03):
-        # A shape learned from faint feedback would mislead whoever turns it up.
-        faint = np.abs(midband(_LOOP)).mean() < _FAINT_FEEDBACK
-        flatten([_LOOP], 0.05 + 5e-5 / descent.esr if faint else 0.01)
-        flatten([_WET], 0.01)
-    delay = descent.estimate.params.delay
-    if not descent.fix(at.params.delay, 0.0, 0.02) and abs(delay - 1) < 0.1:
-        descent.fix(at.params.delay, 1.0, 0.02)
-    latency, drift = descent.estimate.clock
-    if not drift and abs(latency - round(latency)) < 0.15:
-        descent.fix(at.latency, round(latency), 0.03 + 5e-6 / descent.esr)
-    return descent.run(((8.0, 1, 0.01),)).estimate
+    descent = refiner.start(estimate)
+    for group in descent.index.values():
+        if "wander" in group:
+            descent.fix(group["wander"], 0.0, _WANDER_PRICE)
+    descent.fix(descent.index["clock"]["slip"], 0.0, _DRIFT_PRICE)
+    estimate.core.simplify(descent)
+    _flatten_filters(descent)
+    _round_loop_delay(descent)
+    _round_latency(descent)
+    return descent.run(_LAST_STEP).estimate
 
 
-def _if_under(
-    limit: float, take: Take, span: tuple[int, int], estimate: Estimate, job: Job
-) -> Estimate | None:
-    if limit <= 0 or job.should_stop():
-        return None
-    descent = Descent(take, span, estimate, job).run(ROUGH, limit)
-    if descent.esr < 1.1 * limit + 1e-5:
-        descent.run(FINE)
-    return descent.estimate if descent.esr < limit else None
+def fewest_sources(estimate: Estimate, refiner: Refiner) -> Estimate:
+    """Tries doing without a faint second source, which may only have explained a noisy track."""
+    if len(estimate.sources) == 1:
+        return estimate
+    window = refiner.window()
+    n = np.linspace(window.start, window.stop, 2_000)
+    positions = [source.position(n, window) for source in estimate.sources]
+    faint = int(np.argmin([np.std(position) for position in positions]))
+    if np.std(positions[faint]) > _FAINT_SOURCE * np.std(positions[1 - faint]):
+        return estimate
+    rest = estimate.sources[1 - faint].shifted(
+        float(positions[faint].mean()), 0, window.sample_rate
+    )
+    limit = SOURCE_PRICE * estimate.esr + NEGLIGIBLE_ESR
+    return refiner.if_under(limit, estimate.replace(sources=(rest,))) or estimate
+
+
+def _flatten_filters(descent: Descent) -> None:
+    def midband(name: str) -> np.ndarray:
+        f = getattr(descent.estimate.network.network(), name)
+        return filters.midband(f, descent.problem.window.sample_rate)
+
+    def flatten(names: tuple[str, ...], price: float) -> bool:
+        unknowns = np.array([descent.index["network"][name][GAINS] for name in names])
+        return descent.fix(unknowns, np.array([[midband(n).real.mean()] for n in names]), price)
+
+    if flatten(FILTERS, _ALL_FILTERS_PRICE):
+        return
+    is_faint = np.abs(midband("loop")).mean() < _FAINT_FEEDBACK
+    faint_price = _FAINT_LOOP_PRICE + _FAINT_LOOP_ESR / descent.esr
+    flatten(("loop",), faint_price if is_faint else _ONE_FILTER_PRICE)
+    flatten(("wet",), _ONE_FILTER_PRICE)
+
+
+def _round_loop_delay(descent: Descent) -> None:
+    """To an analog loop's 0 samples, or a digital one's 1."""
+    unknown, delay = descent.index["network"]["delay"], descent.estimate.network.delay
+    if not descent.fix(unknown, 0.0, _LOOP_DELAY_PRICE) and abs(delay - 1) < _NEAR_ONE_SAMPLE:
+        descent.fix(unknown, 1.0, _LOOP_DELAY_PRICE)
+
+
+def _round_latency(descent: Descent) -> None:
+    if (whole := clock.nearly_whole(descent.estimate.clock)) is not None:
+        price = _LATENCY_PRICE + _LATENCY_ESR / (descent.esr + 1e-30)
+        descent.fix(descent.index["clock"]["latency"], whole.latency, price, _LATENCY_STEPS)

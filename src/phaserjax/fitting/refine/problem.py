@@ -1,220 +1,246 @@
 """Refinement as least squares: an `Estimate` as a vector, its error, and its normal equations."""
 
 import concurrent.futures
+import dataclasses
 import os
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from phaserjax import limits
 from phaserjax.engines import samples
 from phaserjax.fitting.refine import segments
-from phaserjax.fitting.refine.estimate import Estimate
-from phaserjax.fitting.refine.segments import BATCH, LENGTH
-from phaserjax.fitting.take import clock
-from phaserjax.fitting.take.clock import Clock, Take
-from phaserjax.model import parameters
+from phaserjax.fitting.refine.estimate import CoreFit, Estimate
+from phaserjax.fitting.refine.segments import LANES, LENGTH
+from phaserjax.fitting.refine.target import Target, cut
+from phaserjax.fitting.sources import explain
+from phaserjax.fitting.sources.layout import Layout
+from phaserjax.fitting.sources.source import Source, Track, Window
+from phaserjax.fitting.take.clock import Take
+from phaserjax.model.kernel import FeedForwardKernel
+from phaserjax.model.parameters import NetworkParams
 
-_SETTLING_SECONDS = 0.1  # Left unscored, for the pedal was not at rest when the part began.
-_THREADS = min(os.cpu_count() or 1, 4)  # One call of the recursion keeps one core busy.
-_MOST_KNOTS = 600
-_TAYLOR_SAMPLES = 0.1  # How far the lag may move before the wet side is read anew.
-_RAMP = np.arange(LENGTH, dtype=np.float32) / LENGTH
-
-
-class Unknowns(NamedTuple):
-    """The parts of the vector. `phase` and `latency` are at the middle of the part, where they are
-    least coupled with `cycles` and `slip`: how far each moves from there to the end."""
-
-    params: parameters.Params
-    phase: np.ndarray
-    cycles: np.ndarray
-    latency: np.ndarray
-    slip: np.ndarray
-    wander: np.ndarray
+_THREADS = min(os.cpu_count() or 1, 4)  # One call of the program keeps one core busy.
+_CHUNK = 8  # Segments whose tangents are worked out together.
+_NEARLY_ALL = 0.75  # A sample of more of the segments than this might as well be all of them.
+_QUIET_POWER = 0.3  # Of the mean. A segment this loud is worth half as much as a loud one.
+_GOLDEN_RATIO = 0.618  # Staggers the segments chosen, for even steps could beat with the LFO.
+_LINE_RUN = 4  # A delay line remembers for long, so its segments are chosen in runs of this many.
+_TRACK_SECONDS = 0.006
+_TRACK_TOLERANCE_NUDGES = 30.0
 
 
 class Outcome(NamedTuple):
-    """A vector's ESR, its output by segment, and each segment's first state."""
+    """A vector's ESR, and by segment its output, its first state and its position."""
 
     vector: np.ndarray
     esr: float
     output: np.ndarray
     states: np.ndarray
+    position: np.ndarray
 
 
 class Problem:
-    """The samples of a take from `start` to `stop`, for one stage count and about one rate."""
+    """The samples of a take in a span, for one kernel and one set of sources.
 
-    def __init__(self, take: Take, start: int, stop: int, like: Estimate) -> None:
-        self._like, self._fs = like, take.sample_rate
-        self._middle, self._half = (start + stop) / 2, (stop - start) / 2
-        self._part = take._replace(clock=like.clock).part(start, stop)
-        self._start, self.count = start, -(-(stop - start) // (BATCH * LENGTH)) * BATCH
-        valid = self._part.valid()
-        valid[: min(round(_SETTLING_SECONDS * self._fs), len(valid) // 10)] = False
-        self._mask = self._cut(valid)
-        self._scale = 1 / (
-            np.linalg.norm(self._part.dry * valid) * np.sqrt(1 / max(valid.sum(), 1)) + 1e-30
+    The layout's groups are "network", "core", "clock", and each source's number.
+    """
+
+    def __init__(self, take: Take, span: tuple[int, int], like: Estimate) -> None:
+        fs = take.sample_rate
+        self.window = window = Window(take.dry, fs, *span)
+        self._like = like.replace(sources=tuple(s.for_window(window) for s in like.sources))
+        blank = like.core.blank(fs)
+        self._kernel, self._nudge = blank.kernel(fs), like.core.nudge(fs)
+        segments.prepare(blank)
+        self._dry, self._target = (
+            cut(take.dry[slice(*span)]),
+            Target(take, window, like.clock, like.gain),
         )
-        self._dry = self._cut(self._part.dry * np.float32(self._scale))
-        power = np.mean((self._dry * self._mask) ** 2, axis=1)
-        self._worth = power / (power + 0.3) + 1e-12
+        self._player = segments.Player(self._kernel, self._dry)
+        period = self._kernel.CONTROL_SAMPLES
+        self._points = LENGTH // period + 1
+        self._n = span[0] + np.arange(0, self._dry.size + 1, period, dtype=float)
 
-        # Closer knots could pass a wrong sweep shape off as wander.
-        spacing = self._fs * max(1.0, 0.5 / like.rate_hz)
-        self.knots = np.linspace(
-            start, stop, int(np.clip((stop - start) // spacing, 1, _MOST_KNOTS)) + 1
+        power = np.mean((self._dry * self._target.mask) ** 2, axis=1, dtype=float)
+        mean_power = power.sum() / (self._target.mask.mean(1).sum() + 1e-30) + 1e-300
+        self._worth = power / (power + _QUIET_POWER * mean_power) + 1e-12
+        self.layout = Layout(
+            {
+                "network": like.network.unknowns(fs, blank.HAS_FEEDBACK),
+                "core": like.core.unknowns(fs),
+                "clock": self._target.unknowns,
+                **{str(i): s.unknowns(window) for i, s in enumerate(self._like.sources)},
+            }
         )
-        self._edges = start + LENGTH * np.arange(self.count + 1)
-        self._line = np.stack(
-            [np.ones(self.count + 1), (self._edges - self._middle) / self._half], 1
-        )
-        size = len(segments.flatten(like.params, like.stages))
-        timing, wander = size + np.arange(4), size + 4 + np.arange(len(self.knots))
-        self.index = Unknowns._make([segments.unflatten(np.arange(size)), *timing, wander])
-        self._read_wet(self.vector(like))
-
-    @property
-    def sample_rate(self) -> int:
-        return self._fs
-
-    def vector(self, estimate: Estimate) -> np.ndarray:
-        per_sample = estimate.rate_hz / self._fs
-        lfo = estimate.phase + per_sample * self._middle, per_sample * self._half
-        lag = estimate.clock.lag(self._middle), estimate.clock.drift * self._half
-        return np.r_[
-            segments.flatten(estimate.params, estimate.stages), lfo, lag, estimate.lead(self.knots)
-        ]
+        self._lag = np.array(list(self.layout.index["clock"].values()))
 
     def estimate(self, outcome: Outcome) -> Estimate:
-        """Any trend in the wander goes into the steady rate."""
-        vector, at = outcome.vector, self.index
-        position = (self.knots - self._middle) / self._half
-        weight = np.sqrt(np.r_[0.5, np.ones(len(position) - 2), 0.5])
-        slope, offset = np.polyfit(position, vector[at.wander], 1, w=weight)
-        per_sample = (vector[at.cycles] + slope) / self._half
-        params = segments.unflatten(vector[: at.phase])
-        idle = limits.STAGES[1] - len(params.log_ratios)
-        return self._like._replace(
-            params=params._replace(log_ratios=np.pad(params.log_ratios, (0, idle))),
-            rate_hz=float(per_sample * self._fs),
-            phase=float(vector[at.phase] + offset - per_sample * self._middle),
-            clock=self._clock(vector),
-            knots=self.knots,
-            wander=vector[at.wander] - offset - slope * position,
+        vector = outcome.vector
+        return self._like.replace(
+            core=self._core(vector),
+            network=NetworkParams(**self.layout.values(vector, "network")),
+            sources=tuple(source.tidied(self.window) for source in self._sources(vector)),
+            clock=self._target.clock(vector[self._lag]),
             esr=outcome.esr,
         )
 
     def evaluate(self, vector: np.ndarray) -> Outcome:
-        output = np.empty_like(self._dry)
-        states = np.tile(samples.at_rest(segments.slots(self._like.stages)), (self.count + 1, 1))
-        cycles, player = self._cycles(vector), self._player(vector)
-        for first in range(0, self.count, BATCH):
-            chosen = first + np.arange(BATCH)
-            batch = self._batch(cycles, chosen, states)
-            output[chosen], states[chosen + 1] = player.play(batch)
-        error = (output - self._target(vector, slice(None))) * self._mask
-        esr = float(
-            np.einsum("sn,sn->s", error, error).sum(dtype=float) / (self._energies.sum() + 1e-30)
+        position = self._by_segment(
+            explain.position_of(self._sources(vector), self._n, self.window)
         )
-        return Outcome(vector, esr if np.isfinite(esr) else np.inf, output, states)
+        circuit = self._circuits(vector[:, None])[:, 0]
+        output, states = self._player.play(circuit, position)
+        error = self._residual(vector, output)
+        esr = np.einsum("sn,sn->s", error, error).sum(dtype=float) / self._energy(slice(None))
+        return Outcome(vector, float(esr) if np.isfinite(esr) else np.inf, output, states, position)
 
     def normal_equations(
-        self, outcome: Outcome, count: int, turn: int
+        self, outcome: Outcome, free: np.ndarray, count: int, turn: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """JᵀJ and Jᵀr in units of ESR, from `count` segments that differ with `turn`."""
-        vector, at = outcome.vector, self.index
-        moved = self._line[[0, -1]] @ (vector[[at.latency, at.slip]] - self._read_at)
-        if np.abs(moved).max() > _TAYLOR_SAMPLES:
-            self._read_wet(vector)
-        chosen, cycles, player = (
-            self._choose(count, turn),
-            self._cycles(vector),
-            self._player(vector),
-        )
+        vector, size = outcome.vector, len(outcome.vector)
+        self._target.recentre(vector[self._lag])
+        chosen = self._choose(count, turn)
+        # The unknowns of the network and the core come first in the vector.
+        fixed = np.flatnonzero(free[: self._lag[0]])
+        nudged = np.tile(vector[:, None], 1 + len(fixed))
+        nudged[fixed, 1 + np.arange(len(fixed))] += self.layout.step[fixed]
+        circuits, sources = self._circuits(nudged), self._sources(vector)
 
-        def products(group: np.ndarray) -> np.ndarray:
-            slope, residual = (
-                self._wet[1][group],
-                outcome.output[group] - self._target(vector, group),
-            )
-            extra = np.stack([-slope, -slope * _RAMP, residual], -1)
-            return player.products(
-                self._batch(cycles, group, outcome.states), self._mask[group], extra
-            )
+        def products(chunk: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+            tracks, index = self._tangents(sources, free, chunk)
+            steps = self._nudge / (np.abs(tracks).max((1, 2), initial=0) + 1e-9)
+            tracks *= steps[:, None, None]
+            scale = np.r_[1 / self.layout.step[fixed], 1 / steps, -1, -1, 1]
+            grams = self._grams(outcome, circuits, tracks, chunk)
+            return [
+                (np.r_[fixed, moving, self._lag, size], gram * scale * scale[:, None])
+                for moving, gram in zip(index.T, grams)
+            ]
 
+        total = np.zeros((size + 1, size + 1))
+        chunks = np.array_split(chosen, _THREADS * -(-len(chosen) // (_THREADS * _CHUNK)))
         with concurrent.futures.ThreadPoolExecutor(_THREADS) as pool:
-            gram = np.concatenate(list(pool.map(products, chosen.reshape(-1, BATCH))), dtype=float)
-        gram /= self._energies[chosen].sum() + 1e-30
+            for results in pool.map(products, filter(len, chunks)):
+                for index, gram in results:
+                    np.add.at(total, np.ix_(index, index), gram)
+        total /= self._energy(chosen)
+        return total[:-1, :-1], total[:-1, -1]
 
-        # The chain rule, from each segment's four timing columns to the take's timing unknowns.
-        size = int(at.phase)
-        chain = np.zeros((len(chosen), 4, len(vector) - size))
-        for row in (0, 1):
-            hats = np.interp(self._edges[chosen + row], self.knots, np.arange(len(self.knots)))
-            chain[:, row, :2] = chain[:, row + 2, 2:4] = self._line[chosen + row]
-            chain[:, row, 4:] = np.maximum(
-                1 - np.abs(hats[:, None] - np.arange(len(self.knots))), 0
-            )
-        chain[:, 1::2] -= chain[:, 0::2]
-        stacked = chain.reshape(4 * len(chosen), -1).T
-        cross = stacked @ gram[:, size:-1].reshape(4 * len(chosen), -1)
-        timing = stacked @ (gram[:, size:-1, size:-1] @ chain).reshape(4 * len(chosen), -1)
-        total = gram[:, :size].sum(0)
-        hessian = np.block([[total[:, :size], cross[:, :size].T], [cross[:, :size], timing]])
-        return hessian, np.r_[total[:, -1], cross[:, -1]]
+    def position_errors(self, outcome: Outcome) -> tuple[Track, Track]:
+        """The model's position, and what would have to be added to it, moment by moment, to cut
+        the error most. The weights are such that Σ weight·position² is the share that would go."""
+        circuit = self._circuits(outcome.vector[:, None])[:, 0]
+        moved = self._player.play(circuit, outcome.position + self._nudge)[0]
+        size = 1 << round(np.log2(_TRACK_SECONDS * self.window.sample_rate))
+        slope = ((moved - outcome.output) * self._target.mask / self._nudge).reshape(-1, size)
+        error = self._residual(outcome.vector, outcome.output).reshape(-1, size)
+        power = np.sum(slope**2, axis=1, dtype=float) + 1e-30
+        n = self.window.start + size * (np.arange(len(power)) + 0.5)
+        weight = power / (np.sum(error**2, dtype=float) + 1e-30)
+        tolerance = _TRACK_TOLERANCE_NUDGES * self._nudge
+        position = explain.position_of(self._sources(outcome.vector), n, self.window)
+        change = -np.sum(error * slope, axis=1) / power
+        return Track(n, position, weight, tolerance), Track(n, change, weight, tolerance)
+
+    def powers(self, outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
+        """Each segment's energy, and its error's."""
+        error = self._residual(outcome.vector, outcome.output)
+        return self._target.energies, np.sum(error**2, axis=1, dtype=float)
+
+    def _grams(
+        self, outcome: Outcome, circuits: np.ndarray, tracks: np.ndarray, chunk: np.ndarray
+    ) -> list[np.ndarray]:
+        """For each segment, the products of its columns: the changes in its output as each circuit
+        and each track nudges it, the target's two slopes, and the residual.
+
+        A segment goes on from the nudged states of the one before it, if that was chosen too. So
+        a Jacobian is exact on consecutive segments, and close on others.
+        """
+        fixed, grams = circuits.shape[1] - 1, []
+        count = fixed + len(tracks)
+        # Lane 0 of each call is not nudged, so that rounding is alike on both sides.
+        groups = [np.arange(i, min(i + LANES - 1, count)) for i in range(0, count, LANES - 1)]
+        states: dict[int, np.ndarray] = {}
+        columns = np.empty((LENGTH, count + 3), np.float32)
+        for i, segment in enumerate(chunk):
+            x = np.broadcast_to(self._dry[segment, :, None], (LENGTH, LANES))
+            for g, group in enumerate(groups):
+                if i == 0 or chunk[i - 1] != segment - 1:
+                    states[g] = np.tile(outcome.states[segment, :, None], LANES)
+                lanes, is_track = 1 + np.arange(len(group)), group >= fixed
+                which = np.zeros(LANES, int)
+                which[lanes] = np.where(is_track, 0, 1 + group)
+                position = np.tile(outcome.position[segment, :, None], LANES)
+                position[:, lanes[is_track]] += tracks[group[is_track] - fixed, i].T
+                states[g], y = segments.play(
+                    self._kernel, circuits[:, which], states[g], x, position
+                )
+                np.subtract(
+                    y[:, 1 : 1 + len(group)], y[:, :1], columns[:, group[0] : group[-1] + 1]
+                )
+            columns[:, -3], columns[:, -2] = self._target.slopes(segment)
+            target = self._target.at(outcome.vector[self._lag], segment)
+            columns[:, -1] = outcome.output[segment] - target
+            mask = self._target.mask[segment]
+            scored = columns if mask.all() else columns[mask > 0]
+            grams.append(scored.T @ scored)
+        return grams
+
+    def _tangents(
+        self, sources: tuple[Source, ...], free: np.ndarray, chunk: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The sources' free columns, (columns, segments, points), and their places in the vector."""
+        n = self._by_segment(self._n)[chunk]
+        tracks, places = [], []
+        for i, source in enumerate(sources):
+            for name, tangents in source.tangents(n, self.window).items():
+                place = self.layout.index[str(i)][name].ravel()[tangents.index]
+                moves = free[place].any(1)
+                tracks.append(tangents.tracks[moves])
+                places.append(place[moves])
+        return np.concatenate(tracks, dtype=np.float32), np.concatenate(places)
 
     def _choose(self, count: int, turn: int) -> np.ndarray:
-        """Segments spread evenly over the playing, or all if that is nearly as many."""
-        count = -(-count // BATCH) * BATCH
-        if count > 0.75 * self.count:
-            return np.arange(self.count)
-        total = np.cumsum(self._worth)
-        offsets = (
-            0.618 * (turn + np.arange(count) ** 2)
-        ) % 1  # Even steps could beat with the LFO.
-        return np.searchsorted(total, (np.arange(count) + offsets) / count * total[-1])
+        """About `count` segments, spread evenly over the playing."""
+        run = _LINE_RUN if isinstance(self._kernel, FeedForwardKernel) else 1
+        count = -(-count // _CHUNK) * _CHUNK * (2 if run > 1 else 1)
+        if count > _NEARLY_ALL * len(self._dry) or self._like.is_free:
+            return np.arange(len(self._dry))
+        total, picks = np.cumsum(self._worth), np.arange(count // run)
+        offsets = _GOLDEN_RATIO * (turn + picks**2) % 1
+        firsts = np.searchsorted(total, (picks + offsets) / len(picks) * total[-1])
+        return (np.minimum(firsts, len(total) - run)[:, None] + np.arange(run)).ravel()
 
-    def _player(self, vector: np.ndarray) -> segments.Player:
-        return segments.Player(vector[: self.index.phase], self._like.stages, self._fs)
+    def _circuits(self, vectors: np.ndarray) -> np.ndarray:
+        """The circuit for each column of `vectors`."""
+        fs, first = self.window.sample_rate, vectors[:, 0]
+        net = NetworkParams(**self.layout.values(vectors, "network")).network()
+        usual = self._core(first).blank(fs).constants(fs)
+        own = np.r_[np.zeros(0, int), *map(np.ravel, self.layout.index["core"].values())]
+        constants = [
+            usual if np.array_equal(v[own], first[own]) else self._core(v).blank(fs).constants(fs)
+            for v in vectors.T
+        ]
+        circuit = samples.circuit(net, tuple(np.array(constants, float).T), fs, fs)
+        return circuit.vector().astype(np.float32)
 
-    def _cycles(self, vector: np.ndarray) -> np.ndarray:
-        at = self.index
-        return self._line @ vector[[at.phase, at.cycles]] + np.interp(
-            self._edges, self.knots, vector[at.wander]
+    def _core(self, vector: np.ndarray) -> CoreFit:
+        return dataclasses.replace(self._like.core, **self.layout.values(vector, "core"))
+
+    def _sources(self, vector: np.ndarray) -> tuple[Source, ...]:
+        return tuple(
+            source.updated(self.layout.values(vector, str(i)), self.window)
+            for i, source in enumerate(self._like.sources)
         )
 
-    def _batch(self, cycles: np.ndarray, chosen: np.ndarray, states: np.ndarray) -> segments.Batch:
-        phase, advance = cycles[chosen] % 1, cycles[chosen + 1] - cycles[chosen]
-        joined = np.r_[False, np.diff(chosen) == 1]
-        return segments.Batch(
-            self._dry[chosen], phase, advance, states[chosen], joined, self._like.stages, self._fs
-        )
+    def _by_segment(self, points: np.ndarray) -> np.ndarray:
+        """Each segment's control points, with the next one's first."""
+        return sliding_window_view(points, self._points)[:: self._points - 1]
 
-    def _clock(self, vector: np.ndarray) -> Clock:
-        drift = float(vector[self.index.slip] / self._half)
-        return Clock(float(vector[self.index.latency] - drift * self._middle), drift)
+    def _residual(self, vector: np.ndarray, output: np.ndarray) -> np.ndarray:
+        return (output - self._target.at(vector[self._lag])) * self._target.mask
 
-    def _read_wet(self, vector: np.ndarray) -> None:
-        """The wet side at the vector's lag, with two derivatives from which to move it a little."""
-        latency, drift = self._clock(vector)
-        local = Clock(latency + (1 + drift) * self._start, drift)
-        wet = clock.read(self._part.wet, local, len(self._part.dry)) * np.float32(
-            self._scale / self._like.gain
-        )
-        slope = clock.derivative(wet)
-        self._wet = [self._cut(x) for x in (wet, slope, clock.derivative(slope) / 2)]
-        self._read_at = vector[[self.index.latency, self.index.slip]]
-        self._energies = np.sum((self._wet[0] * self._mask) ** 2, axis=1, dtype=float)
-
-    def _target(self, vector: np.ndarray, chosen: np.ndarray | slice) -> np.ndarray:
-        lags = (
-            self._line @ (vector[[self.index.latency, self.index.slip]] - self._read_at)
-        ).astype(np.float32)
-        lag = lags[:-1][chosen, None] + (lags[1] - lags[0]) * _RAMP
-        wet, slope, curve = (x[chosen] for x in self._wet)
-        return wet + lag * (slope + lag * curve)
-
-    def _cut(self, signal: np.ndarray) -> np.ndarray:
-        return clock.excerpt(signal.astype(np.float32), 0, self.count * LENGTH).reshape(-1, LENGTH)
+    def _energy(self, chosen: np.ndarray | slice) -> float:
+        return float(self._target.energies[chosen].sum()) + 1e-30

@@ -15,26 +15,23 @@ _BY_SEED, _EVERYWHERE = PartitionSpec("seeds"), PartitionSpec()
 _CPU_BUDGET_BYTES = 2**24  # A CPU is fastest on as many seeds as stay in its cache.
 
 
-def jit(function: Callable[..., Any], *, quickly: bool = False) -> Any:
-    """`jax.jit`, free to use a CPU's widest vectors, where XLA would stop at 256 bits.
-
-    `quickly` skips LLVM's costlier passes, which do nothing for a loop over samples.
-    """
-    options = {"xla_cpu_prefer_vector_width": 512} | (
-        {"xla_backend_optimization_level": 1} if quickly else {}
-    )
+def jit(function: Callable[..., Any]) -> Any:
+    """`jax.jit`, free to use a CPU's widest vectors, where XLA would stop at 256 bits."""
+    options = {"xla_cpu_prefer_vector_width": 512}
     return jax.jit(function, compiler_options=options if _accepts(tuple(options.items())) else None)
 
 
-def mesh() -> Mesh:
-    return Mesh(np.array(jax.devices()), ("seeds",))
+def mesh(*, alone: bool = False) -> Mesh:
+    """Every process's devices, or if `alone` this one's, which then waits for no other."""
+    return Mesh(np.array(jax.local_devices() if alone else jax.devices()), ("seeds",))
 
 
-def batch_size(bytes_per_seed: int) -> int:
+def batch_size(bytes_per_seed: int, devices: Mesh) -> int:
     """How many seeds a device can train at once in half of its memory."""
     stats = jax.local_devices()[0].memory_stats() or {}
     budget = stats.get("bytes_limit", 2 * _CPU_BUDGET_BYTES) // 2
-    return int(gather(np.int32(max(1, budget // bytes_per_seed))).min())
+    count = max(1, budget // bytes_per_seed)
+    return int(gather(np.int32(count)).min()) if devices.is_multi_process else count
 
 
 def map_seeds(function: Callable[..., Any], devices: Mesh, batch: int) -> Callable[..., Any]:
@@ -67,9 +64,9 @@ def replicate(tree: Any, devices: Mesh) -> Any:
     return _place(tree, NamedSharding(devices, _EVERYWHERE))
 
 
-def collect(tree: Any, seeds: int) -> Any:
+def collect(tree: Any, seeds: int, devices: Mesh) -> Any:
     """The inverse of `shard`: every seed, on every host."""
-    if jax.process_count() > 1:
+    if devices.is_multi_process:
         tree = multihost_utils.process_allgather(tree, tiled=True)
     return jax.tree.map(lambda x: np.asarray(x)[:seeds], tree)
 

@@ -1,15 +1,17 @@
 """What a running fit knows of the world outside: progress, checkpoints and requests to stop."""
 
+import hashlib
+import json
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
+from phaserjax.errors import PhaserError
 from phaserjax.fitting.running import devices
 
-T = TypeVar("T")
 _CHECKPOINT_SECONDS = 3.0
 
 
@@ -31,7 +33,9 @@ class Store(Protocol):
 
 
 class Job:
-    """Every stage is deterministic, so a resumed job that recalls what it can ends the same."""
+    """On a CPU every stage is deterministic, so a resumed job that recalls what it can ends the
+    same. `begin`, `stop_together` and `finish` are collective: every process must call them alike.
+    """
 
     def __init__(
         self,
@@ -43,14 +47,25 @@ class Job:
         self._arrays: dict[str, np.ndarray] = {}
         self._saved_at = -np.inf
         self._unsaved = False
-        self.stopped = False
+        self._stopped = False
 
     def begin(self, fingerprint: dict[str, Any]) -> None:
         """Loads the checkpoint of the audio and settings that `fingerprint` stands for."""
+        digest = hashlib.sha256(json.dumps(fingerprint, sort_keys=True).encode()).digest()
+        if np.ptp(devices.gather(np.frombuffer(digest, np.uint8)), axis=0).any():
+            raise PhaserError(
+                "The processes of this fit were given different audio or settings. Give them all "
+                "the same, or pass --nojoin if each is meant to be a fit of its own."
+            )
         if self._store:
             self._arrays = self._store.restore(fingerprint)
 
-    def aside(self) -> "Job":
+    def finish(self) -> bool:
+        """Writes the last checkpoint, and returns whether every process ran to its end."""
+        self._checkpoint()
+        return not devices.gather(self._stopped).any()
+
+    def unrecorded(self) -> "Job":
         """A job for a side question, with no progress and no checkpoints."""
         return Job(stop=self.should_stop)
 
@@ -58,25 +73,24 @@ class Job:
         if self._progress:
             self._progress(Progress(stage, done, total, float(esr)))
 
-    def should_stop(self, *, together: bool = False) -> bool:
-        """Whether to stop. With `together`, all processes must ask, and all get one answer."""
-        self.stopped = self.stopped or bool(self._stop and self._stop())
-        if together:
-            self.stopped = bool(devices.gather(self.stopped).any())
-        return self.stopped
+    def should_stop(self) -> bool:
+        """Whether this process has been asked to stop."""
+        self._stopped = self._stopped or bool(self._stop and self._stop())
+        return self._stopped
 
-    def agreed(self, wanted: bool) -> bool:
-        """Whether every process wants to. Ask before any step that they must all take."""
-        return bool(devices.gather(bool(wanted)).all())
+    def stop_together(self) -> bool:
+        """Whether any process has been asked to stop. If so, all do."""
+        self._stopped = bool(devices.gather(self.should_stop()).any())
+        return self._stopped
 
-    def once(self, name: str, like: T, compute: Callable[[], T]) -> T:
-        """`compute()`, or its result from before a restart. `like` has its tree structure."""
-        if (result := self.recall(name, like)) is None:
-            result = compute()
-            if self.stopped:
-                return result
-            self.keep(name, result)
-        return jax.tree.map(lambda x: x if np.ndim(x) else np.asarray(x).item(), result)
+    def once(self, name: str, compute: Callable[[], Any]) -> Any:
+        """`compute()`, which must give what JSON can hold, or its result from before a restart."""
+        if name in self._arrays:
+            return json.loads(self._arrays[name].tobytes())
+        result = compute()
+        if not self._stopped:
+            self._note({name: np.frombuffer(json.dumps(result).encode(), np.uint8)})
+        return result
 
     def recall(self, name: str, like: Any) -> Any:
         """The pytree kept under `name`, with the structure of `like`, or None."""
@@ -87,15 +101,16 @@ class Job:
         return jax.tree.unflatten(structure, leaves)
 
     def keep(self, name: str, tree: Any) -> None:
-        """Notes a pytree, and writes a checkpoint if one is due."""
-        for i, leaf in enumerate(jax.tree.leaves(tree)):
-            self._arrays[f"{name}.{i}"] = np.asarray(leaf)
+        """Notes a pytree of arrays, for `recall`."""
+        self._note({f"{name}.{i}": np.asarray(x) for i, x in enumerate(jax.tree.leaves(tree))})
+
+    def _note(self, arrays: dict[str, np.ndarray]) -> None:
+        self._arrays |= arrays
         self._unsaved = True
         if time.monotonic() - self._saved_at > _CHECKPOINT_SECONDS:
-            self.checkpoint()
+            self._checkpoint()
 
-    def checkpoint(self) -> None:
-        """Writes what has been noted since the last checkpoint."""
+    def _checkpoint(self) -> None:
         if self._store and self._unsaved:
             self._store.save(dict(self._arrays))
         self._saved_at, self._unsaved = time.monotonic(), False

@@ -15,6 +15,8 @@ from phaserjax.fitting.running import devices
 from phaserjax.fitting.running.job import Job
 
 STEPS_PER_CALL = 25
+_TEMPORARIES = 6  # A step's memory for each seed, as measured, in multiples of its data.
+_WORTH_WAITING = 0.95  # Patience lasts while some seed is on course for this much of the best.
 
 
 class Objective(Protocol):
@@ -44,6 +46,30 @@ class Trained(NamedTuple):
     state: State
     losses: np.ndarray
     scores: np.ndarray
+
+
+class Seed(NamedTuple):
+    """One starting point of a fit.
+
+    Attributes:
+        label: The seed's number, or the hypothesis that it stood for.
+        history: The loss at each step.
+        esr: The error at its best step; infinite if it had none.
+        outcome: "best" for the one kept, "diverged" if its loss became NaN, else "beaten".
+    """
+
+    label: str
+    history: np.ndarray
+    esr: float
+    outcome: str
+
+
+def seeds_of(
+    labels: list[str], losses: np.ndarray, scores: np.ndarray, best: int
+) -> tuple[Seed, ...]:
+    outcomes = ["beaten" if np.isfinite(history).all() else "diverged" for history in losses]
+    outcomes[best] = "best"
+    return tuple(map(Seed, labels, losses, scores.tolist(), outcomes))
 
 
 def start(params: Any) -> State:
@@ -80,10 +106,10 @@ def compiled(objective: Objective, mesh: Mesh, batch: int) -> Callable[..., Any]
     return devices.jit(devices.map_seeds(functools.partial(advance, objective), mesh, batch))
 
 
-def batch_size(data: Any, cfg: Config, seeds: int) -> int:
-    """The step's temporaries measure about six times its data, for each seed."""
+def batch_size(data: Any, cfg: Config, seeds: int, mesh: Mesh) -> int:
+    """How many seeds a device trains at once."""
     data_bytes = sum(np.asarray(x).nbytes for x in jax.tree.leaves(data))
-    return min(cfg.seed_batch or devices.batch_size(6 * data_bytes), seeds)
+    return min(cfg.seed_batch or devices.batch_size(_TEMPORARIES * data_bytes, mesh), seeds)
 
 
 def train(
@@ -94,30 +120,32 @@ def train(
     job: Job,
     name: str = "train",
     grace: int = 0,
+    alone: bool = False,
 ) -> Trained:
     """Trains each seed in `params`, with `cfg`'s steps, learning rate, patience and batch.
 
-    `name` is what the job keeps the state under. Patience starts after `grace` steps.
+    `name` is what the job keeps the state under. Patience starts after `grace` steps. Every
+    process must call this alike, unless it trains `alone`.
     """
     assert cfg.steps and cfg.learning_rate
     state = start(params)
-    seeds, mesh = len(state.best_score), devices.mesh()
+    seeds, mesh = len(state.best_score), devices.mesh(alone=alone)
     empty = np.zeros((seeds, 0), np.float32)
     trained = Trained(state, empty, empty)
     trained = job.recall(name, trained) or trained
 
-    batch = batch_size(data, cfg, seeds)
+    batch = batch_size(data, cfg, seeds, mesh)
     call, data = compiled(objective, mesh, batch), devices.replicate(data, mesh)
 
     while (done := trained.losses.shape[1]) < cfg.steps:
-        if done and (
-            job.should_stop(together=True) or (done > grace and _plateau(trained, cfg.patience))
-        ):
+        if done and (job.should_stop() if alone else job.stop_together()):
+            break
+        if done > grace and _is_on_plateau(trained, cfg.patience):
             break
         steps = min(STEPS_PER_CALL, cfg.steps - done)
         settings = devices.replicate((np.float32(cfg.learning_rate), np.int32(steps)), mesh)
         outcome = call(devices.shard(trained.state, mesh), (data, *settings))
-        state, losses = devices.collect(outcome, seeds)
+        state, losses = devices.collect(outcome, seeds, mesh)
         trained = Trained(
             state,
             np.hstack([trained.losses, losses[:, :steps]]),
@@ -128,7 +156,7 @@ def train(
     return trained
 
 
-def _plateau(trained: Trained, patience: int | None) -> bool:
+def _is_on_plateau(trained: Trained, patience: int | None) -> bool:
     if patience is None:
         return False
     calls = -(-patience // STEPS_PER_CALL)
@@ -136,4 +164,4 @@ def _plateau(trained: Trained, patience: int | None) -> bool:
         return False
     then, now = trained.scores[:, -1 - calls], trained.scores[:, -1]
     with np.errstate(invalid="ignore", divide="ignore"):
-        return not np.any(now * (now / then) < 0.95 * now.min())
+        return not np.any(now * (now / then) < _WORTH_WAITING * now.min())

@@ -9,7 +9,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from phaserjax.fitting.take.clock import Take
 
 _BAND_HZ = (60, 8_000)
-_WHITENING = 0.7
+_WHITENING = 0.7  # The power of the mean spectrum that is divided out. More would lift the noise.
+_WHITENING_FLOOR = 1e-3  # Of the mean power.
+_LEAST_VALID = 0.9  # The share of a frame that both sides must have.
+_FAINT_FRAME = 0.05  # Of the mean power. A frame this loud is worth half as much as a loud one.
+WINDOW_SECONDS = 1024 / 44_100  # Resolves a phaser's notches, and most sweeps barely move in it.
+FIRST_SECONDS = 12.0  # Of a long take, for a first look. An LFO wanders little in that time.
+_MUCH_LONGER = 1.25
+_FAINT_BLOCK = 0.1
 
 
 class Spectra(NamedTuple):
@@ -49,13 +56,25 @@ class Spectra(NamedTuple):
         return inner / np.sqrt(power @ (np.abs(responses) ** 2).T + np.float32(1e-20))
 
 
+def richest_part(take: Take, seconds: float = FIRST_SECONDS) -> tuple[int, int]:
+    """The stretch with the most audible playing; the whole take unless that is much longer."""
+    if take.seconds <= _MUCH_LONGER * seconds:
+        return 0, len(take.dry)
+    block, count = take.sample_rate // 10, round(10 * seconds)
+    dry = (take.dry * take.valid())[: len(take.dry) // block * block]
+    power = np.mean(dry.reshape(-1, block) ** 2, axis=1)
+    worth = np.r_[0, np.cumsum(power / (power + _FAINT_BLOCK * power.mean()), dtype=float)]
+    start = int((worth[count:] - worth[:-count]).argmax())
+    return start * block, (start + count) * block
+
+
 def of(take: Take, window_seconds: float, most_frames: int) -> Spectra:
     """Half-overlapping Hann frames, or fewer if that would be more than `most_frames`."""
     size = 2 * round(window_seconds * take.sample_rate / 2)
     hop = max(size // 2, -(-len(take.dry) // most_frames))
     hz = np.fft.rfftfreq(size, 1 / take.sample_rate)
     band = (hz >= _BAND_HZ[0]) & (hz <= min(_BAND_HZ[1], 0.45 * take.sample_rate))
-    valid = sliding_window_view(take.valid(), size)[::hop].mean(1, keepdims=True) > 0.9
+    valid = sliding_window_view(take.valid(), size)[::hop].mean(1, keepdims=True) > _LEAST_VALID
     window = np.hanning(size + 1)[:-1].astype(np.float32)
     sides = [
         np.fft.rfft(sliding_window_view(side, size)[::hop] * window)[:, band] * valid
@@ -63,10 +82,10 @@ def of(take: Take, window_seconds: float, most_frames: int) -> Spectra:
     ]
     power = [np.mean(np.abs(side) ** 2, axis=0, dtype=float) + 1e-30 for side in sides]
     both = sum(p / p.mean() for p in power)
-    tilt = (both + 1e-3) ** (-_WHITENING / 2)
+    tilt = (both + _WHITENING_FLOOR) ** (-_WHITENING / 2)
     levels = [np.sqrt(np.mean(p * tilt**2)) for p in power]
     dry, wet = (side * (tilt / level).astype(np.float32) for side, level in zip(sides, levels))
     energy = np.mean(np.abs(dry) ** 2, axis=1)
-    weight = energy / (energy + 0.05) + np.float32(1e-9)
+    weight = energy / (energy + _FAINT_FRAME) + np.float32(1e-9)
     seconds = (np.arange(len(dry)) * hop + size / 2) / take.sample_rate
     return Spectra(dry, wet, weight, seconds, hz[band], take.sample_rate, levels[1] / levels[0])

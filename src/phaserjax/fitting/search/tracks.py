@@ -5,20 +5,31 @@ import itertools
 import numpy as np
 
 
-def cheapest_paths(cost: np.ndarray, jump: float) -> np.ndarray:
-    """Viterbi: (frames, tables, levels) to (frames, tables), at a price of `jump` a level moved."""
+def cheapest_paths(cost: np.ndarray, jump: float, leap: float = np.inf) -> np.ndarray:
+    """Viterbi: (frames, tables, levels) to (frames, tables), at a price of `jump` a level moved,
+    and of `leap` at most for any one move."""
     ramp = (jump * np.arange(cost.shape[-1])).astype(cost.dtype)
     total = cost.copy()
     for before, here in itertools.pairwise(total):
         from_below = np.minimum.accumulate(before - ramp, axis=-1) + ramp
         from_above = np.minimum.accumulate((before + ramp)[:, ::-1], axis=-1)[:, ::-1] - ramp
-        here += np.minimum(from_below, from_above)
+        best = np.minimum(from_below, from_above)
+        here += best if leap == np.inf else np.minimum(best, before.min(-1, keepdims=True) + leap)
     path = np.empty(cost.shape[:2], int)
     path[-1] = total[-1].argmin(-1)
-    moves = np.abs(ramp - ramp[:, None])
+    moves = np.minimum(np.abs(ramp - ramp[:, None]), cost.dtype.type(leap))
     for frame in reversed(range(len(cost) - 1)):
         path[frame] = (total[frame] + moves[path[frame + 1]]).argmin(-1)
     return path
+
+
+def between_levels(cost: np.ndarray, path: np.ndarray) -> np.ndarray:
+    """One table's path, moved to the foot of the parabola through each step's neighbours."""
+    frames, inner = np.arange(len(path)), np.clip(path, 1, cost.shape[1] - 2)
+    below, here, above = (cost[frames, inner + k] for k in (-1, 0, 1))
+    curvature = below - 2 * here + above
+    shift = (below - above) / (2 * np.where(curvature > 0, curvature, np.inf))
+    return path + np.clip(shift, -0.5, 0.5)
 
 
 def strongest_rates(

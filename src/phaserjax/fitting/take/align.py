@@ -1,6 +1,6 @@
 """Finds the latency and the clock drift between two sides, by whitened cross-correlation.
 
-A phaser's dry path is a plain delay, so whitened correlation has a sharp peak there whatever the
+A pedal's dry path is a plain delay, so whitened correlation has a sharp peak there whatever the
 LFO does. A coarse pass at a low rate covers every lag at which the sides overlap. A fine pass
 correlates short blocks and finds the line, lag against time, along which they add up best.
 """
@@ -19,6 +19,21 @@ _BAND_HZ = (100, 8_000)
 _MOST_DRIFT = 250e-6
 _MOST_BLOCKS = 64
 _UPSAMPLE = 2
+UNRELATED_CONFIDENCE = 9.0  # Below it, no alignment stands out.
+
+# The first line is fitted near the coarse lag, on so many seconds. Each later one is on a longer
+# stretch, and within so many samples of the last, at its middle and by its end.
+_FIRST_SECONDS, _COARSE_ERROR_SECONDS = 12, 0.006
+_LONGER, _LATER_REACH, _LATER_SLIP = 4, 12, 6
+_ONSET = 0.1  # Of the peak.
+_TIE = 0.997  # A periodic signal ties at each period, and then the smallest lag is the likeliest.
+_NEIGHBOURHOOD_SECONDS = 2
+_FADE_SECONDS = 0.01  # Abrupt ends would correlate with each other.
+_RESOLUTION_HZ, _RUMBLE_HZ = 4, 40  # The first resolves a guitar's harmonics.
+_WHITENING_FLOOR = 1e-4  # Of the mean power.
+_DRIFT_PRICE = (
+    1.2  # A slow sweep moves the peak a little too, so a line must beat no drift clearly.
+)
 
 
 class Alignment(NamedTuple):
@@ -29,36 +44,43 @@ class Alignment(NamedTuple):
 
 
 def align(dry: np.ndarray, wet: np.ndarray, sample_rate: int) -> Alignment:
-    lag, anchor, confidence = _coarse(dry, wet, sample_rate)
-    clock, span = Clock(lag), 12 * sample_rate
-    reach = 0.006 * sample_rate + _MOST_DRIFT * min(len(dry), _COARSE_SECONDS * sample_rate) / 2
+    lag, anchor, confidence = _find_coarse_lag(dry, wet, sample_rate)
+    clock, span = Clock(lag), _FIRST_SECONDS * sample_rate
+    coarse_samples = min(len(dry), _COARSE_SECONDS * sample_rate)
+    reach = _COARSE_ERROR_SECONDS * sample_rate + _MOST_DRIFT * coarse_samples / 2
     most_drift = _MOST_DRIFT
     while True:
         start = int(np.clip(anchor - span // 2, 0, max(len(dry) - span, 0)))
         stop = min(start + span, len(dry))
-        clock = _fine(dry, wet, sample_rate, clock, range(start, stop), reach, most_drift)
+        clock = _fit_line(dry, wet, sample_rate, clock, range(start, stop), reach, most_drift)
         if span >= len(dry):
             return Alignment(clock, confidence)
-        reach, most_drift, span = 12, 6 / span, 4 * span
+        reach, most_drift, span = _LATER_REACH, _LATER_SLIP / span, _LONGER * span
 
 
-def _coarse(dry: np.ndarray, wet: np.ndarray, sample_rate: int) -> tuple[float, int, float]:
+def confidence_of(dry: np.ndarray, wet: np.ndarray, sample_rate: int) -> float:
+    """`Alignment.confidence` alone."""
+    return _find_coarse_lag(dry, wet, sample_rate)[2]
+
+
+def _find_coarse_lag(
+    dry: np.ndarray, wet: np.ndarray, sample_rate: int
+) -> tuple[float, int, float]:
     """The lag to a few milliseconds, a dry sample near which it holds, and the confidence."""
     sides = [soxr.resample(side, sample_rate, _COARSE_RATE_HZ, "MQ") for side in (dry, wet)]
     starts, most = [0, 0], int(_COARSE_SECONDS * _COARSE_RATE_HZ)
     shorter = int(len(sides[1]) < len(sides[0]))
     if len(sides[shorter]) > 2 * most:  # Over a longer stretch drift would smear the peak away.
-        loud = np.abs(sides[shorter]) > 0.1 * np.abs(sides[shorter]).max()
+        loud = np.abs(sides[shorter]) > _ONSET * np.abs(sides[shorter]).max()
         starts[shorter] = max(int(loud.argmax()) - _COARSE_RATE_HZ, 0)
         sides[shorter] = sides[shorter][starts[shorter] :][:most]
     size = 1 << (len(sides[0]) + len(sides[1])).bit_length()
-    x, y = (_whitened(side, size) for side in sides)
+    x, y = (_whiten(side, size) for side in sides)
     lags = np.arange(1 - len(sides[0]), len(sides[1]))
     strength = np.abs(np.fft.irfft(x.conj() * y, size))[lags]
-    # A periodic signal ties at each period, and then the smallest lag is the likeliest.
-    ties = lags[strength >= 0.997 * strength.max()]
+    ties = lags[strength >= _TIE * strength.max()]
     lag = ties[np.abs(ties + starts[1] - starts[0]).argmin()]
-    near = np.abs(lags - lag) < 2 * _COARSE_RATE_HZ
+    near = np.abs(lags - lag) < _NEIGHBOURHOOD_SECONDS * _COARSE_RATE_HZ
     confidence = strength.max() / (np.sqrt(np.mean(strength[near] ** 2)) + 1e-30)
 
     first = max(0, -lag)
@@ -68,19 +90,18 @@ def _coarse(dry: np.ndarray, wet: np.ndarray, sample_rate: int) -> tuple[float, 
     return float(round((lag + starts[1] - starts[0]) * ratio)), int(anchor * ratio), confidence
 
 
-def _whitened(side: np.ndarray, size: int) -> np.ndarray:
-    # Abrupt ends would correlate with each other.
+def _whiten(side: np.ndarray, size: int) -> np.ndarray:
     from_end = np.minimum(np.arange(len(side)), np.arange(len(side))[::-1])
-    spectrum = np.fft.rfft(side * np.minimum(from_end / (0.01 * _COARSE_RATE_HZ), 1), size)
-    width = max(1, round(4 * size / _COARSE_RATE_HZ))  # 4 Hz resolves a guitar's harmonics.
+    spectrum = np.fft.rfft(side * np.minimum(from_end / (_FADE_SECONDS * _COARSE_RATE_HZ), 1), size)
+    width = max(1, round(_RESOLUTION_HZ * size / _COARSE_RATE_HZ))
     starts = np.arange(0, len(spectrum), width)
     power = np.add.reduceat(np.abs(spectrum) ** 2, starts)
     power = np.interp(np.arange(len(spectrum)), starts + width / 2, power)
-    spectrum[: 10 * width] = 0
-    return spectrum / np.sqrt(power + 1e-4 * power.mean() + 1e-30)
+    spectrum[: _RUMBLE_HZ // _RESOLUTION_HZ * width] = 0
+    return spectrum / np.sqrt(power + _WHITENING_FLOOR * power.mean() + 1e-30)
 
 
-def _fine(
+def _fit_line(
     dry: np.ndarray,
     wet: np.ndarray,
     sample_rate: int,
@@ -113,8 +134,7 @@ def _fine(
         score += row.take(shifts[:, None] + offsets, mode="wrap")
     score = np.abs(score)
     best = int(score.max(1).argmax())
-    # A slow sweep moves the peak a little too, so a line must do clearly better than no drift.
-    if not clock.drift and score[best].max() < 1.2 * score[steps].max():
+    if not clock.drift and score[best].max() < _DRIFT_PRICE * score[steps].max():
         best = steps
     offset = offsets[score[best].argmax()] / _UPSAMPLE
     return Clock(

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 _ERROR_AT_NYQUIST = 1e-3
-_PIECE, _MARGIN = 2**17, 2**11
+_NEARLY_WHOLE = 0.15  # In samples. So small a fraction may be the pedal's phase, and no latency.
+_LEAST_LATENCY, _LEAST_DRIFT = 0.005, 5e-8  # Less would be printed as 0.
+_PIECE, _MARGIN = 2**15, 2**11
 _DIFFERENCES = np.array([-3, 32, -168, 672, 0, -672, 168, -32, 3], np.float32) / 840
 
 
@@ -25,10 +27,10 @@ class Clock(NamedTuple):
     def corrections(self) -> list[str]:
         """Sentences on what aligning did."""
         notes = []
-        if abs(self.latency) >= 0.005:
+        if abs(self.latency) >= _LEAST_LATENCY:
             when = "late" if self.latency > 0 else "early"
             notes.append(f"The wet side is {abs(self.latency):.2f} samples {when}; it was aligned.")
-        if abs(self.drift) >= 5e-8:
+        if abs(self.drift) >= _LEAST_DRIFT:
             notes.append(
                 f"The two clocks drift {1e6 * self.drift:+.1f} ppm apart; this was undone."
             )
@@ -61,6 +63,8 @@ class Take(NamedTuple):
 
     def valid(self) -> np.ndarray:
         """Which dry samples have both sides recorded."""
+        if not self.clock.drift:
+            return self.dry_live & excerpt(self.wet_live, round(self.clock.latency), len(self.dry))
         n = np.arange(len(self.dry))
         index = n + np.rint(self.clock.lag(n)).astype(int)
         inside = (index >= 0) & (index < len(self.wet))
@@ -69,6 +73,12 @@ class Take(NamedTuple):
     def aligned(self) -> np.ndarray:
         """The wet side on the dry side's clock."""
         return read(self.wet, self.clock, len(self.dry))
+
+
+def nearly_whole(clock: Clock) -> Clock | None:
+    """The clock with a whole latency that this one may really be, if there is one."""
+    whole = float(round(clock.latency))
+    return Clock(whole) if not clock.drift and abs(clock.latency - whole) < _NEARLY_WHOLE else None
 
 
 def read(signal: np.ndarray, clock: Clock, length: int) -> np.ndarray:
@@ -85,6 +95,9 @@ def read(signal: np.ndarray, clock: Clock, length: int) -> np.ndarray:
         # The middle's fraction is shifted exactly, and what drift adds to it by a Taylor series.
         shift = float(clock.lag(n.mean())) % 1
         spectrum *= np.exp(jw * shift)
+        if not clock.drift:
+            output[start : start + size] = np.fft.irfft(spectrum)[_MARGIN : _MARGIN + len(n)]
+            continue
         position = n + clock.lag(n) - shift - first
         index = np.rint(position).astype(int)
         fraction, total = (position - index).astype(np.float32), np.zeros(len(n), np.float32)

@@ -6,22 +6,39 @@ import numpy as np
 import soxr
 
 from phaserjax import limits
-from phaserjax.arrays import as_audio
-from phaserjax.errors import PhaserError, check_integer
-from phaserjax.fitting.take import align
+from phaserjax.errors import PhaserError
+from phaserjax.fitting.take import align, channels, clock
+from phaserjax.fitting.take.channels import SILENCE
 from phaserjax.fitting.take.clock import Take
 
-_SILENCE = 1e-9
 _USUAL_RATES_HZ = (44_100, 48_000)
+_DECLARABLE_RATES_HZ = (22_050, 32_000, 44_100, 48_000, 88_200, 96_000)
+_RATE_EVIDENCE = 1.8  # Another sample rate must align this much more clearly than the declared one.
+_RATE_TEST_SECONDS = 30
+# So long a run of equal samples is padding or a dropout. Gaps in a dry side may be part of a test
+# signal, and the pedal rings on into them.
+_DRY_GAP_SECONDS, _WET_GAP_SECONDS = 1 / 4, 1 / 50
+# Clipping piles samples up in the top 0.1%, in runs; a mere peak has far more in the top 5%.
+_TOP, _SHOULDER, _LEAST_FLAT_PAIRS, _LEAST_TOP_SHARE = 0.999, 0.95, 8, 0.3
+_LEAST_OFFSET = 0.01  # Of the standard deviation.
+_OFFSET_GAIN = 10  # No pedal makes this much more of the dry side's own mean.
+_DRY_COPY_ESR = 0.02  # A channel that the dry side explains this well did not pass the pedal.
 
 
 class Intake(NamedTuple):
-    """An aligned take, with sentences on what was mended and on what cannot be."""
+    """An aligned take, with sentences on what was mended and on what cannot be.
+
+    Attributes:
+        right: The same with the right channel of a stereo pedal.
+        wet_rate: The wet side's true sample rate.
+    """
 
     take: Take
     confidence: float
     corrections: tuple[str, ...]
     warnings: tuple[str, ...]
+    wet_rate: int
+    right: Take | None = None
 
 
 def prepare(
@@ -31,52 +48,36 @@ def prepare(
     wet_rate: int | None = None,
     dry_channel: int | None = None,
     wet_channel: int | None = None,
+    *,
+    stereo: bool = False,
 ) -> Intake:
-    """Checks both sides, brings them to mono at one sample rate with no DC, and aligns them."""
-    corrections: list[str] = []
-    rates = dry_rate, wet_rate or dry_rate
-    sides = [
-        _mono(side, name, rate, channel, corrections)
-        for side, name, rate, channel in zip(
-            (dry, wet), ("dry", "wet"), rates, (dry_channel, wet_channel)
-        )
-    ]
-    if np.array_equal(sides[0], sides[1]):
-        raise PhaserError(
-            "The dry and wet sides are the same audio. Give the recording from before the pedal "
-            "as dry, and the one from after it as wet."
-        )
-    warnings = [
-        f"The {name} side is clipped: {count} samples sit at its peak. The model cannot copy "
-        "clipping; record again at a lower level."
-        for side, name in zip(sides, ("dry", "wet"))
-        if (count := _clipped(side))
-    ]
-    if abs(len(sides[0]) / rates[0] - len(sides[1]) / rates[1]) > 0.9 / min(rates):
-        corrections.append(
-            f"The sides differ in length (dry {len(sides[0])} samples, wet {len(sides[1])}); "
-            "only their overlap is used."
-        )
+    """Checks both sides, brings them to one sample rate with no DC, and aligns them.
 
-    # Gaps in a dry side may be part of a test signal, and the pedal rings on into them.
-    live = [_live(sides[0], rates[0] // 4), _live(sides[1], rates[1] // 50)]
-    sides = _without_dc(sides, live, corrections)
-    rate = rates[0]
-    if rates[0] != rates[1]:
-        rate = next((r for r in rates if r in _USUAL_RATES_HZ), _USUAL_RATES_HZ[0])
-        band = min(rate, *rates)
-        sides = [_resampled(side, own, band, rate) for side, own in zip(sides, rates)]
-        live = [
-            mask.take(np.arange(len(side)) * own // rate, mode="clip")
-            for side, mask, own in zip(sides, live, rates)
-        ]
-        corrections.append(
-            f"The sides have different sample rates (dry {rates[0]} Hz, wet {rates[1]} Hz); "
-            f"both are used at {rate} Hz."
+    With `stereo`, a wet side of two channels that are both the effect is taken as such.
+    """
+    wet_rate = wet_rate or dry_rate
+    [x], dry_notes = channels.choose(dry, "dry", dry_rate, dry_channel)
+    ys, wet_notes = channels.choose(wet, "wet", wet_rate, wet_channel, stereo=stereo)
+    if ys[1:] and any(np.array_equal(x, y) for y in ys):
+        raise channels.ambiguous("wet", len(ys))
+    left = _prepare_pair(x, ys[0], dry_rate, wet_rate)
+    if left.confidence < align.UNRELATED_CONFIDENCE and (
+        true_rate := _find_true_rate(left, dry_rate)
+    ):
+        left = _prepare_pair(x, ys[0], dry_rate, true_rate)
+        warning = (
+            f"A sample rate is wrongly declared: the sides match only if the wet one is {true_rate} "
+            f"Hz, not {wet_rate}, and it was taken so. If the dry side's is the wrong one, the "
+            "model is out of tune. Give each side its own rate (in Python, wet_sample_rate)."
         )
-    clock, confidence = align.align(sides[0], sides[1], rate)
-    take = Take(sides[0], sides[1], live[0], live[1], rate, clock)
-    return Intake(take, confidence, tuple(corrections), tuple(warnings))
+        left = left._replace(warnings=(warning, *left.warnings))
+    left = left._replace(corrections=(*dry_notes, *wet_notes, *left.corrections))
+    if not ys[1:]:
+        return left
+    right = _prepare_pair(x, ys[1], dry_rate, left.wet_rate)
+    if not all(map(_is_an_effect, (left, right))):
+        raise channels.ambiguous("wet", len(ys))
+    return left._replace(right=right.take._replace(dry=left.take.dry))
 
 
 def check_usable(take: Take, what: str) -> None:
@@ -90,58 +91,87 @@ def check_usable(take: Take, what: str) -> None:
         )
 
 
-def _mono(samples: Any, name: str, rate: int, channel: int | None, notes: list[str]) -> np.ndarray:
-    label = f"The {name} side"
-    if shape := getattr(samples, "shape", None):  # Before any copy is made.
-        limits.check_seconds(label, max(shape) / rate)
-    audio = as_audio(samples, label)
-    limits.check_seconds(label, max(audio.shape) / rate)
-    audio = audio[None] if audio.ndim == 1 else audio.T if len(audio) > audio.shape[1] else audio
-    check_integer(f"{label}'s number of channels", len(audio), 1, limits.CHANNELS)
-    if channel is None:
-        channel = _choose_channel(audio, name, notes)
-    side = audio[check_integer(f"{name}_channel", channel, 0, len(audio) - 1)]
-    if np.ptp(side) < _SILENCE:
-        raise PhaserError(f"{label} is silent. Check the cable, the input and the channel.")
-    if np.abs(side).max() > 1e10:
-        raise PhaserError(f"{label} peaks at {np.abs(side).max():.3g}. Scale it to about ±1.")
-    return np.ascontiguousarray(side)
-
-
-def _choose_channel(audio: np.ndarray, name: str, notes: list[str]) -> int:
-    if len(audio) == 1:
-        return 0
-    centred = audio - audio.mean(1, keepdims=True)
-    products = (centred @ centred.T).astype(float)
-    power = np.diag(products)
-    best = int(np.argmax(power >= 0.99 * power.max()))
-    alike = products[best] ** 2 >= 0.999 * power * power[best]
-    # An unused input still has its noise; it is told from a quiet signal by being unrelated.
-    unrelated = products[best] ** 2 <= 0.01 * power * power[best]
-    silent = (power <= 1e-6 * power[best]) | (unrelated & (power <= 1e-3 * power[best]))
-    if not np.all(alike | silent):
+def _prepare_pair(dry: np.ndarray, wet: np.ndarray, dry_rate: int, wet_rate: int) -> Intake:
+    sides, rates, corrections = [dry, wet], (dry_rate, wet_rate), []
+    if np.array_equal(dry, wet):
         raise PhaserError(
-            f"The {name} side has {len(audio)} channels with different audio. Say which to use "
-            "with --dry_channel and --wet_channel (in Python, dry_channel and wet_channel); "
-            "0 is left and 1 is right."
+            "The dry and wet sides are the same audio. Give the recording from before the pedal "
+            "as dry, and the one from after it as wet."
         )
-    others = "silent" if silent.sum() == len(audio) - 1 else "alike"
-    notes.append(f"Channel {best} of the {name} side is used; the rest are {others}.")
-    return best
+    warnings = [
+        f"The {name} side is clipped: {count} samples sit at its peak. The model cannot copy "
+        "clipping; record again at a lower level."
+        for side, name in zip(sides, ("dry", "wet"))
+        if (count := _count_clipped(side))
+    ]
+    if abs(len(dry) / dry_rate - len(wet) / wet_rate) > 0.9 / min(rates):
+        corrections.append(
+            f"The sides differ in length (dry {len(dry)} samples, wet {len(wet)}); "
+            "only their overlap is used."
+        )
+    live = [
+        _find_live(dry, int(_DRY_GAP_SECONDS * dry_rate)),
+        _find_live(wet, int(_WET_GAP_SECONDS * wet_rate)),
+    ]
+    sides = _remove_dc(sides, live, corrections)
+    rate = dry_rate
+    if dry_rate != wet_rate:
+        rate = next((r for r in rates if r in _USUAL_RATES_HZ), _USUAL_RATES_HZ[0])
+        band = min(rate, *rates)
+        sides = [_resample(side, own, band, rate) for side, own in zip(sides, rates)]
+        live = [
+            mask.take(np.arange(len(side)) * own // rate, mode="clip")
+            for side, mask, own in zip(sides, live, rates)
+        ]
+        corrections.append(
+            f"The sides have different sample rates (dry {dry_rate} Hz, wet {wet_rate} Hz); "
+            f"both are used at {rate} Hz."
+        )
+    found, confidence = align.align(sides[0], sides[1], rate)
+    take = Take(sides[0], sides[1], live[0], live[1], rate, found)
+    return Intake(take, confidence, tuple(corrections), tuple(warnings), wet_rate)
 
 
-def _clipped(side: np.ndarray) -> int:
-    """Samples on flat tops. Clipping piles them up at the extreme; a mere peak does not."""
+def _find_true_rate(declared: Intake, dry_rate: int) -> int | None:
+    """The wet side's sample rate, if another one makes the sides align."""
+    take, wet_rate = declared.take, declared.wet_rate
+    dry, wet = (side[: _RATE_TEST_SECONDS * take.sample_rate] for side in (take.dry, take.wet))
+    # Either side's may be the wrong one, but only their ratio can be heard.
+    rates = {*_DECLARABLE_RATES_HZ, *(round(wet_rate * dry_rate / r) for r in _USUAL_RATES_HZ)}
+    confidences = {
+        rate: align.confidence_of(dry, soxr.resample(wet, rate, wet_rate, "LQ"), take.sample_rate)
+        for rate in sorted(rates - {wet_rate})
+    }
+    best = max(confidences, key=lambda rate: confidences[rate])
+    needed = max(align.UNRELATED_CONFIDENCE, _RATE_EVIDENCE * declared.confidence)
+    return best if confidences[best] > needed else None
+
+
+def _is_an_effect(prepared: Intake) -> bool:
+    """Whether the wet side is the same playing as the dry one, and more than a copy of it."""
+    take = prepared.take
+    dry, wet = take.dry * take.valid(), take.aligned() * take.valid()
+    basis = np.array([dry, clock.derivative(dry)], float)
+    left = wet - np.linalg.lstsq(basis @ basis.T, basis @ wet)[0] @ basis
+    is_copy = left @ left < _DRY_COPY_ESR * np.sum(wet**2, dtype=float)
+    return prepared.confidence > align.UNRELATED_CONFIDENCE and not is_copy
+
+
+def _count_clipped(side: np.ndarray) -> int:
+    """Samples on flat tops."""
     count = 0
     for signal in (side - side.mean(), side.mean() - side):
-        top, shoulder = signal >= 0.999 * signal.max(), signal >= 0.95 * signal.max()
-        if np.sum(top[1:] & top[:-1]) >= 8 and top.sum() > 0.3 * shoulder.sum():
+        top, shoulder = signal >= _TOP * signal.max(), signal >= _SHOULDER * signal.max()
+        if (
+            np.sum(top[1:] & top[:-1]) >= _LEAST_FLAT_PAIRS
+            and top.sum() > _LEAST_TOP_SHARE * shoulder.sum()
+        ):
             count += int(top.sum())
     return count
 
 
-def _live(side: np.ndarray, least: int) -> np.ndarray:
-    """False over each run of more than `least` equal samples, which is padding or a dropout."""
+def _find_live(side: np.ndarray, least: int) -> np.ndarray:
+    """False over each run of more than `least` equal samples."""
     edges = np.flatnonzero(np.diff(np.r_[False, side[1:] == side[:-1], False]))
     runs = edges.reshape(-1, 2)
     live = np.ones(len(side), bool)
@@ -150,27 +180,27 @@ def _live(side: np.ndarray, least: int) -> np.ndarray:
     return live
 
 
-def _without_dc(
+def _remove_dc(
     sides: list[np.ndarray], live: list[np.ndarray], notes: list[str]
 ) -> list[np.ndarray]:
     """Both sides less their means, if either has an offset.
 
-    A phaser's gain at DC does not move, so taking both means out keeps the pair consistent. The
+    A pedal's gain at DC does not move, so taking both means out keeps the pair consistent. The
     chirp train has a mean of its own, which unlike an offset is not its median too.
     """
     sound = [side[mask] if mask.any() else side for side, mask in zip(sides, live)]
     means = [float(s.mean(dtype=float)) for s in sound]
-    sizes = [abs(mean) / (s.std() + _SILENCE) for mean, s in zip(means, sound)]
+    sizes = [abs(mean) / (s.std() + SILENCE) for mean, s in zip(means, sound)]
     median = np.median(sound[0][:: len(sound[0]) // 2**17 * 2 + 1])
-    dry_offset = sizes[0] > 0.01 and abs(median - means[0]) < 0.5 * abs(means[0])
-    wet_offset = sizes[1] > max(0.01, 0 if dry_offset else 10 * sizes[0])
+    dry_offset = sizes[0] > _LEAST_OFFSET and abs(median - means[0]) < 0.5 * abs(means[0])
+    wet_offset = sizes[1] > max(_LEAST_OFFSET, 0 if dry_offset else _OFFSET_GAIN * sizes[0])
     if not (dry_offset or wet_offset):
         return sides
     notes.append(f"A DC offset was removed (dry {means[0]:.2g}, wet {means[1]:.2g}).")
     return [(side - np.float32(mean)) * mask for side, mean, mask in zip(sides, means, live)]
 
 
-def _resampled(side: np.ndarray, own: int, band: int, rate: int) -> np.ndarray:
+def _resample(side: np.ndarray, own: int, band: int, rate: int) -> np.ndarray:
     """`side` at `rate`, through the same low-pass filter as the other side."""
     if own == band:
         side, own = soxr.resample(side, own, 2 * own), 2 * own

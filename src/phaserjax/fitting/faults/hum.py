@@ -11,16 +11,24 @@ import numpy as np
 
 from phaserjax.fitting.take.clock import Take
 
-Play = Callable[
-    [np.ndarray, int], np.ndarray
-]  # Audio that starts at a dry sample, through the model.
+# Takes audio that starts at a dry sample through the model.
+Play = Callable[[np.ndarray, int], np.ndarray]
 
 _MAINS_HZ = np.concatenate([np.arange(hz - 0.6, hz + 0.6, 0.001) for hz in (50, 60)])
 _HARMONICS = np.arange(1, 13)
 _BLOCK_SECONDS = 10.0  # The mains keep their frequency for about this long.
+_LOW_RATE_HZ = 3_000  # Holds all those harmonics.
+_RIDGE = 1e-4  # Where the pedal is still, either side would do.
+# A line's error must be this much of the signal there, for a periodic test signal has lines of its
+# own; and it must stand this far above the error within 15 Hz of it.
+_LEAST_OF_SIGNAL, _LEAST_PROMINENCE, _NEIGHBOURHOOD_HZ = 0.1, 50, 15
+# Together the lines must be this much of the whole error, and of the wet side.
+_LEAST_OF_ERROR, _LEAST_OF_WET = 0.1, 1e-5
+_HIDDEN_HARMONICS = 3  # The model's filters may have bent to hide the lowest lines.
+_HANN_WIDTH_BINS = 1.5
 
 
-def removed(take: Take, play: Play) -> tuple[Take, float | None]:
+def remove(take: Take, play: Play) -> tuple[Take, float | None]:
     """The take without hum, and the hum's frequency if there was any."""
     fs, valid, wet = take.sample_rate, take.valid(), take.aligned()
     edges = np.linspace(0, len(wet), max(1, round(take.seconds / _BLOCK_SECONDS)) + 1).astype(int)
@@ -28,14 +36,14 @@ def removed(take: Take, play: Play) -> tuple[Take, float | None]:
     for start, stop in itertools.pairwise(edges):
         mask = valid[start:stop]
         target, estimate = wet[start:stop] * mask, play(take.dry[start:stop], start) * mask
-        lines = _lines(target, estimate, fs)
+        lines = _find_lines(target, estimate, fs)
         if not len(lines):
             continue
         found.append(lines[0])
         waves = _waves(lines / fs, np.arange(stop - start), stop - start)
         basis = np.concatenate([[-play(wave, start) for wave in waves], waves]) * mask
         normal = (basis @ basis.T).astype(float)
-        normal += 1e-4 * np.diag(np.diag(normal))  # Where the pedal is still, either side would do.
+        normal += _RIDGE * np.diag(np.diag(normal))
         in_dry, in_wet = np.split(np.linalg.lstsq(normal, basis @ (target - estimate))[0], 2)
         sides[0][start:stop] -= in_dry @ waves * take.dry_live[start:stop]
         first, last = np.clip(
@@ -48,9 +56,9 @@ def removed(take: Take, play: Play) -> tuple[Take, float | None]:
     return take._replace(dry=sides[0], wet=sides[1]), float(found[0]) if found else None
 
 
-def _lines(target: np.ndarray, estimate: np.ndarray, sample_rate: int) -> np.ndarray:
+def _find_lines(target: np.ndarray, estimate: np.ndarray, sample_rate: int) -> np.ndarray:
     """The mains harmonics, in Hz, at which the two differ by far more than a misfit would."""
-    step = sample_rate // 3_000
+    step = sample_rate // _LOW_RATE_HZ
     low = np.stack(
         [x[: len(x) // step * step].reshape(-1, step).mean(1) for x in (target, estimate)]
     )
@@ -58,18 +66,18 @@ def _lines(target: np.ndarray, estimate: np.ndarray, sample_rate: int) -> np.nda
     spectra = np.fft.rfft(low * np.hanning(low.shape[1]), size)
     error, per_hz = np.abs(spectra[0] - spectra[1]) ** 2, size * step / sample_rate
     bins = np.rint(_MAINS_HZ[:, None] * _HARMONICS * per_hz).astype(int)
-    # A periodic test signal has lines of its own, but there the error is a small part of both.
-    power = error[bins] * (error[bins] > 0.1 * np.max(np.abs(spectra[:, bins]) ** 2, axis=0))
-    best = power.sum(1).argmax()
-    around = np.array(
-        [np.median(error[b - round(15 * per_hz) : b + round(15 * per_hz)]) for b in bins[best]]
-    )
-    keep = power[best] > 50 * around
-    # A line's peak, times the window's width in bins, is its energy.
-    energy = power[best][keep].sum() * 1.5 * size / low.shape[1]
-    audible = energy > max(0.1 * error.sum(), 1e-5 * np.sum(np.abs(spectra[0]) ** 2))
-    # The model's filters may have bent to hide the lowest lines.
-    return _MAINS_HZ[best] * _HARMONICS[(keep | (_HARMONICS <= 3)) & audible]
+    louder_side = np.max(np.abs(spectra[:, bins]) ** 2, axis=0)
+    power = np.where(error[bins] > _LEAST_OF_SIGNAL * louder_side, error[bins], 0)
+    best, reach = power.sum(1).argmax(), round(_NEIGHBOURHOOD_HZ * per_hz)
+    around = np.array([np.median(error[b - reach : b + reach]) for b in bins[best]])
+    is_line = power[best] > _LEAST_PROMINENCE * around
+    # A line's peak, times the window's width, is its energy.
+    energy = power[best][is_line].sum() * _HANN_WIDTH_BINS * size / low.shape[1]
+    if energy <= max(
+        _LEAST_OF_ERROR * error.sum(), _LEAST_OF_WET * np.sum(np.abs(spectra[0]) ** 2)
+    ):
+        return np.zeros(0)
+    return _MAINS_HZ[best] * _HARMONICS[is_line | (_HARMONICS <= _HIDDEN_HARMONICS)]
 
 
 def _waves(cycles_per_sample: np.ndarray, position: np.ndarray, length: int) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""One folder for each kind of pedal: its model, its sample step, its search and its Faust."""

@@ -1,0 +1,127 @@
+"""A phaser's part in a fit."""
+
+import dataclasses
+from typing import ClassVar, Self
+
+import numpy as np
+
+from phaserjax.arrays import Array, namespace
+from phaserjax.cores.all_pass import stagger
+from phaserjax.cores.all_pass.cascade_search import CascadeSearch
+from phaserjax.cores.all_pass.phaser import Bend, Phaser
+from phaserjax.fitting.refine.descent import FINE, ROUGH, Descent, Phase
+from phaserjax.fitting.refine.estimate import CoreFit, Estimate
+from phaserjax.fitting.refine.refiner import Refiner, Search
+from phaserjax.model.parameters import Unknown
+
+_FARTHEST_STAGE_NEPERS, _STAGGER_STIFFNESS = 4.0, 0.3
+_JFET_UNIT_HZ = 100.0
+_FLOOR_HZ = (5.0, 5_000.0)
+_USUAL_LEVEL = 0.05
+
+# Bending is tried if the error is large, or if it is a small one that grows faster than the level:
+# the slope of its log power is 0 for noise, 1 for a linear misfit and 2 for a square law.
+_LARGE_ESR, _LEAST_ESR, _HOPELESS_ESR, _STEEP_SLOPE = 0.008, 3e-4, 0.3, 1.15
+_AUDIBLE_SEGMENT = 0.01  # Of the mean energy.
+_FIRST_JFET, _FIRST_OTA = 0.3, 0.15
+_ALONE = (Phase(jacobian_seconds=1.4, most_steps=3, least_gain=0.03),)
+_PROMISING_GAIN = 0.04  # Of the ESR, from the bend alone.
+_BEND_PRICE = 1.4
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class CascadeFit(CoreFit):
+    """
+    Attributes:
+        log_ratios: Each stage's break frequency over the sweep's. They move only if they differ.
+        jfet, ota: How much each law bends a signal of the take's `level`; 0 leaves it out, and
+            None both.
+        log_floor_hz: See `Bend`.
+    """
+
+    PRICE: ClassVar = 1.5
+
+    log_ratios: Array
+    jfet: Array = None
+    ota: Array = None
+    log_floor_hz: Array = 0.0
+    level: float = _USUAL_LEVEL
+
+    @classmethod
+    def search(cls, refiner: Refiner) -> Search:
+        return CascadeSearch.of(refiner, lambda stages: cls(np.zeros(stages)))
+
+    @classmethod
+    def of(cls, model: Phaser) -> Self:
+        if not (bend := model.bend):
+            return cls(np.log(model.stage_ratios))
+        level = _USUAL_LEVEL * bend.drive
+        jfet, ota = bend.jfet_hz * level / _JFET_UNIT_HZ, np.sqrt(bend.ota) * level
+        return cls(np.log(model.stage_ratios), jfet, ota, np.log(max(bend.floor_hz, _FLOOR_HZ[0])))
+
+    def blank(self, sample_rate: int) -> Phaser:
+        xp, bend = namespace(self.log_ratios, self.log_floor_hz), None
+        if self.jfet is not None:
+            jfet_hz, ota = self.jfet * _JFET_UNIT_HZ / self.level, (self.ota / self.level) ** 2
+            bend = Bend(jfet_hz, xp.exp(self.log_floor_hz), ota)
+        ratios = xp.exp(self.log_ratios)
+        return Phaser(
+            sample_rate=sample_rate,
+            rate_hz=0.0,
+            sweep_hz=np.ones(1),
+            stage_ratios=ratios,
+            bend=bend,
+        )
+
+    def unknowns(self, sample_rate: int) -> dict[str, Unknown]:
+        far, is_staggered = _FARTHEST_STAGE_NEPERS, np.ptp(self.log_ratios) > 0
+        ratios = Unknown(self.log_ratios, -far, far, is_staggered, stiffness=_STAGGER_STIFFNESS)
+        if self.jfet is None:
+            return {"log_ratios": ratios}
+        return {
+            "log_ratios": ratios,
+            "jfet": Unknown(self.jfet, free=self.jfet != 0),
+            "ota": Unknown(self.ota, free=self.ota != 0),
+            "log_floor_hz": Unknown(self.log_floor_hz, *np.log(_FLOOR_HZ), self.jfet != 0),
+        }
+
+    def grow(self, estimate: Estimate, refiner: Refiner) -> Estimate:
+        """Tries stages that bend: as JFETs of either sign, and as OTAs."""
+        if self.jfet is not None or not _LEAST_ESR < estimate.esr < _HOPELESS_ESR:
+            return estimate
+        if estimate.esr < _LARGE_ESR and _error_slope(refiner.start(estimate)) < _STEEP_SLOPE:
+            return estimate
+        level = float(np.std(refiner.take.dry[slice(*refiner.span)]))
+        lowest_hz = estimate.model(refiner.take.sample_rate).control_range()[0]
+        still = estimate.with_core(level=level, log_floor_hz=np.log(lowest_hz / 2))
+        trials = []
+        for jfet, ota in ((_FIRST_JFET, 0.0), (-_FIRST_JFET, 0.0), (0.0, _FIRST_OTA)):
+            descent = refiner.start(still.with_core(jfet=jfet, ota=ota))
+            trials.append(
+                descent.run_only(descent.index["core"]["jfet" if jfet else "ota"], _ALONE)
+            )
+        best = min(trials, key=lambda descent: descent.esr)
+        if best.esr > (1 - _PROMISING_GAIN) * estimate.esr:
+            return estimate
+        limit = estimate.esr / _BEND_PRICE
+        return best.run(FINE).estimate if best.run(ROUGH, limit).esr < limit else estimate
+
+    def restructure(self, estimate: Estimate, refiner: Refiner) -> Estimate:
+        staggered = refiner.once("stagger", lambda: stagger.settle_stagger(estimate, refiner))
+        if refiner.cfg.stages:
+            return staggered
+        return refiner.once("count", lambda: stagger.settle_count(staggered, refiner))
+
+    def finish(self, model: Phaser, effect: str) -> Phaser:
+        """The stages' ratios get a geometric mean of 1."""
+        mean = np.exp(np.mean(self.log_ratios))
+        ratios = np.exp(self.log_ratios - np.mean(self.log_ratios))
+        return dataclasses.replace(model, sweep_hz=mean * model.sweep_hz, stage_ratios=ratios)
+
+
+def _error_slope(descent: Descent) -> float:
+    """How the error's log power follows the signal's, from one segment to another."""
+    signal, error = descent.problem.powers(descent.outcome)
+    audible = (signal > _AUDIBLE_SEGMENT * signal.mean()) & (error > 0)
+    x, y = (np.log(power[audible]) - np.log(power[audible]).mean() for power in (signal, error))
+    return float(x @ y / (x @ x + 1e-9))

@@ -1,0 +1,115 @@
+"""A phaser, as a model."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from phaserjax.arrays import Array
+from phaserjax.cores.all_pass import cascade
+from phaserjax.model import filters, pedal
+from phaserjax.model.kernel import Kernel
+from phaserjax.model.pedal import Pedal
+
+
+class Bend(NamedTuple):
+    """How a stage's break frequency follows v, its high-pass output, where full scale is 1.
+
+    Attributes:
+        jfet_hz: A JFET lowers it by this times v, until its channel pinches off.
+        floor_hz: The part of it that a fixed resistor gives, which never bends.
+        ota: An OTA divides it by √(1 + ota·v²).
+        drive: Multiplies v.
+    """
+
+    jfet_hz: Array = 0.0
+    floor_hz: Array = 0.0
+    ota: Array = 0.0
+    drive: Array = 1.0
+
+
+@pedal.register
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Phaser(Pedal):
+    """A `Pedal` whose core is a cascade of first-order all-passes.
+
+    Attributes:
+        sweep_hz: The stages' break frequency at evenly spaced points of one LFO cycle.
+        stage_ratios: Each stage's break frequency over `sweep_hz`; all 1 unless staggered.
+        bend: How the stages respond to the level; None if they are linear.
+    """
+
+    CORE: ClassVar = "all_pass"
+    SWEEP: ClassVar = "sweep_hz"
+    CONTROL: ClassVar = "break frequency"
+    UNIT: ClassVar = "Hz"
+    RANGES: ClassVar = {
+        "stage_ratios": (1e-4, 1e4),
+        "sweep_hz": (1e-6, 1e9),
+        "bend.jfet_hz": (-1e12, 1e12),
+        "bend.floor_hz": (0.0, 1e5),
+        "bend.ota": (0.0, 1e12),
+        "bend.drive": (0.0, 10.0),
+    }
+
+    sweep_hz: Array
+    stage_ratios: Array
+    bend: Bend | None = None
+    effect: str = pedal.static(default="phaser")
+
+    @property
+    def stages(self) -> int:
+        """The number of first-order all-pass stages."""
+        return np.shape(self.stage_ratios)[-1]
+
+    @property
+    def centre_hz(self) -> Array:
+        """The geometric mean of the sweep's two ends."""
+        return (self.sweep_hz.min() * self.sweep_hz.max()) ** 0.5
+
+    def break_hz(self, cycles: Array) -> Array:
+        """The sweep at LFO phases in cycles, interpolated in log frequency."""
+        return self.control(cycles)
+
+    @property
+    def engines(self) -> tuple[str, ...]:
+        return ("samples",) if self.envelope or self.second_lfo else ("frames", "samples")
+
+    def kernel(self, sample_rate: int) -> Kernel:
+        return (cascade.BentCascade if self.bend else cascade.Cascade)(self.stages)
+
+    def constants(self, sample_rate: int) -> tuple:
+        bend, per_hz = self.bend or Bend(), np.pi / sample_rate
+        return (
+            self.sample_rate,
+            self.sample_rate / sample_rate,
+            bend.jfet_hz * bend.drive * per_hz,
+            bend.floor_hz * per_hz,
+            bend.ota * bend.drive**2,
+            *(self.stage_ratios[k] for k in range(self.stages)),
+        )
+
+    def core_response(self, control: Array, frequency_hz: Array, warped: Array) -> Array:
+        breaks = filters.warp_swept(control[..., None] * self.stage_ratios, self.sample_rate)
+        return cascade.response(breaks, warped)
+
+    def describe_core(self) -> dict[str, str]:
+        rows = {"sweep": pedal.describe_octaves(self), "stages": str(self.stages)}
+        if np.ptp(self.stage_ratios):
+            rows["stages"] += ", staggered " + " : ".join(f"{r:.3g}" for r in self.stage_ratios)
+        if bend := self.bend:
+            laws = [f"as JFETs ({bend.jfet_hz:+.4g} Hz at full scale, over {bend.floor_hz:.0f} Hz)"]
+            laws = laws if bend.jfet_hz else []
+            laws += [f"as OTAs (from a level of {bend.ota**-0.5:.3g})"] if bend.ota else []
+            rows["bend"] = f"{' and '.join(laws) or 'none'}; drive {bend.drive:.3g}"
+        return rows
+
+    def _core_knobs(self) -> tuple[str, ...]:
+        return ("centre_hz", "drive") if self.bend else ("centre_hz",)
+
+    def _turn(self, name: str, value: Array) -> Self:
+        if name == "centre_hz":
+            return self.with_sweep(self.sweep_hz * (value / self.centre_hz))
+        if name == "drive" and self.bend:
+            return dataclasses.replace(self, bend=self.bend._replace(drive=value))
+        return super()._turn(name, value)

@@ -1,0 +1,1 @@
+"""Flangers, choruses and vibratos: a delay line, whose control is its delay."""

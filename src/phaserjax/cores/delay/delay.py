@@ -1,0 +1,96 @@
+"""A flanger, a chorus or a vibrato, as a model."""
+
+import dataclasses
+from typing import ClassVar, Self
+
+import numpy as np
+
+from phaserjax import limits
+from phaserjax.arrays import Array, namespace
+from phaserjax.cores.delay import line
+from phaserjax.model import filters, pedal
+from phaserjax.model.filters import Filter
+from phaserjax.model.kernel import Kernel
+from phaserjax.model.pedal import Pedal
+from phaserjax.model.sections import Section
+
+
+@pedal.register
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Delay(Pedal):
+    """A `Pedal` whose core is a delay line: a flanger, a chorus or a vibrato.
+
+    Attributes:
+        sweep_ms: The delay at evenly spaced points of one LFO cycle.
+        reference_ms, law: The delay is reference·(1 + law·position)^(1/law). So the modulation
+            adds up in the delay if `law` is 1, in its log if 0, and in a clock's frequency if −1.
+        loss_per_ms: The line's gain is exp(−loss·delay), as a slower bucket brigade leaks more.
+        tone: A filter after the line, inside the feedback loop. It is scaled to a peak of 1.
+    """
+
+    CORE: ClassVar = "delay"
+    SWEEP: ClassVar = "sweep_ms"
+    CONTROL: ClassVar = "delay"
+    UNIT: ClassVar = "ms"
+    RANGES: ClassVar = {
+        "reference_ms": (1e-3, 1e3),
+        "law": (-2.0, 2.0),
+        "loss_per_ms": (0.0, 10.0),
+        "tone.frequency_hz": (1.0, 1e6),
+        "tone.damping": (1e-3, 1e3),
+        "sweep_ms": (0.0, limits.DELAY_MS),
+    }
+
+    sweep_ms: Array
+    reference_ms: Array = 1.0
+    law: Array = 1.0
+    loss_per_ms: Array = 0.0
+    tone: Filter = dataclasses.field(default_factory=Filter)
+    effect: str = pedal.static(default="flanger")
+
+    @property
+    def centre_ms(self) -> Array:
+        """The delay in the middle of the sweep."""
+        return self.control_at(self._pivot(self.position_of(self.sweep_ms)))
+
+    def position_of(self, control: Array) -> Array:
+        return line.position_of(control, self.reference_ms, self.law)
+
+    def control_at(self, position: Array) -> Array:
+        return line.delay_at(position, self.reference_ms, self.law)
+
+    def kernel(self, sample_rate: int) -> Kernel:
+        longest = int(limits.DELAY_MS * sample_rate / 1_000) + line.TAPS
+        return line.Line(1 << longest.bit_length())
+
+    def constants(self, sample_rate: int) -> tuple:
+        tone = Section.of(self.unit_tone(), self.sample_rate, sample_rate)
+        loss = namespace(self.loss_per_ms).abs(self.loss_per_ms)
+        return (sample_rate / 1_000, self.reference_ms, self.law, loss, *tone)
+
+    def unit_tone(self) -> Filter:
+        """`tone` as it is played: stable, and with no gain that could make the loop unstable."""
+        tone = filters.made_stable(self.tone)
+        return tone.scaled(1 / filters.peak_gain(tone))
+
+    def core_response(self, control: Array, frequency_hz: Array, warped: Array) -> Array:
+        per_ms = -self.loss_per_ms - 2e-3j * np.pi * frequency_hz
+        tone = filters.response(self.unit_tone(), warped, self.sample_rate)
+        return tone * namespace(control, per_ms).exp(control[..., None] * per_ms)
+
+    def describe_core(self) -> dict[str, str]:
+        low, high = self.control_range()
+        rows = {"sweep": f"{low:.3f} to {high:.3f} ms (centre {self.centre_ms:.3f} ms)"}
+        if self.loss_per_ms:
+            rows["loss"] = f"{20 * np.log10(np.e) * self.loss_per_ms:.3g} dB for each ms"
+        return rows | {"tone filter": filters.describe(self.unit_tone())}
+
+    def _core_knobs(self) -> tuple[str, ...]:
+        return ("centre_ms",)
+
+    def _turn(self, name: str, value: Array) -> Self:
+        if name != "centre_ms":
+            return super()._turn(name, value)
+        factor = value / self.centre_ms
+        sweep_ms = namespace(self.sweep_ms, factor).minimum(factor * self.sweep_ms, limits.DELAY_MS)
+        return dataclasses.replace(self, sweep_ms=sweep_ms, reference_ms=factor * self.reference_ms)

@@ -1,0 +1,118 @@
+"""The delay line, sample by sample and for a whole signal."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from phaserjax import limits
+from phaserjax.arrays import Array, namespace
+from phaserjax.model import sections
+from phaserjax.model.kernel import CloseLoop, FeedForwardKernel
+from phaserjax.model.sections import Section
+
+TAPS = 4
+SHORTEST_MS = 1e-6  # No delay to speak of, but it has a logarithm.
+_LEAST_LAW = 1e-3  # A law of 0 is the limit of the formula, and this is near enough.
+
+
+class Constants(NamedTuple):
+    samples_per_ms: Array
+    reference_ms: Array
+    law: Array
+    loss_per_ms: Array
+    tone: Section
+
+    @classmethod
+    def of(cls, flat: tuple) -> "Constants":
+        return cls._make([*flat[:4], Section(*flat[4:])])
+
+
+def delay_at(position: Array, reference_ms: Array, law: Array) -> Array:
+    """reference·(1 + law·position)^(1/law), in milliseconds and within the line."""
+    xp = namespace(position, reference_ms, law)
+    law = xp.where(xp.abs(law) < _LEAST_LAW, _LEAST_LAW, law)
+    nepers = xp.log1p(xp.maximum(law * position, 1e-7 - 1)) / law
+    return xp.clip(reference_ms * xp.exp(xp.minimum(nepers, 20)), SHORTEST_MS, limits.DELAY_MS)
+
+
+def position_of(delay_ms: Array, reference_ms: Array, law: Array) -> Array:
+    """The inverse of `delay_at`."""
+    xp = namespace(delay_ms, reference_ms, law)
+    law = xp.where(xp.abs(law) < _LEAST_LAW, _LEAST_LAW, law)
+    return xp.expm1(law * xp.log(xp.maximum(delay_ms, SHORTEST_MS) / reference_ms)) / law
+
+
+@dataclasses.dataclass(frozen=True)
+class Line(FeedForwardKernel):
+    """A ring of `size` samples, a power of two, read between them and then low-passed.
+
+    Its coefficients are the delay in samples and the level.
+    """
+
+    size: int
+
+    @property
+    def state_size(self) -> int:
+        return 2 + self.size
+
+    def unpack(self, rows: Array) -> tuple:
+        return (rows[0], rows[1]), rows[2:]
+
+    def pack(self, state: tuple, ticks: Array) -> list[Array]:
+        tone, ring = state
+        return [jnp.stack(tone), jnp.roll(ring, -ticks, axis=0)]
+
+    def coefficients(self, constants: tuple, position: Array) -> tuple:
+        c = Constants.of(constants)
+        delay_ms = delay_at(position, c.reference_ms, c.law)
+        return delay_ms * c.samples_per_ms, jnp.exp(-c.loss_per_ms * delay_ms)
+
+    def step(
+        self,
+        constants: tuple,
+        state: tuple,
+        coefficients: tuple,
+        close_loop: CloseLoop,
+        tick: Array,
+    ) -> tuple[tuple, Array]:
+        tone, (held, ring) = Constants.of(constants).tone, state
+        nearest, weights = _taps(*coefficients)
+        # The sample that is about to be written is not in the ring yet, and may be the first tap.
+        present = jnp.where(nearest == 0, weights[0], 0)
+        past = sum(
+            weight * _read(ring, (tick - nearest - k) & (self.size - 1))
+            for k, weight in enumerate([weights[0] - present, *weights[1:]])
+        )
+        x = close_loop(tone.from_x * present, tone.output(held, past))
+        delayed = past + present * x
+        ring = jax.lax.dynamic_update_index_in_dim(ring, x, tick & (self.size - 1), 0)
+        return (tone.advance(held, delayed), ring), tone.output(held, delayed)
+
+    def run_whole(self, constants: tuple, coefficients: tuple, x: Array) -> Array:
+        nearest, weights = _taps(*coefficients)
+        padded, place = jnp.pad(x, (self.size, 0)), self.size + jnp.arange(len(x)) - nearest
+        delayed = sum(weight * padded[place - k] for k, weight in enumerate(weights))
+        tone = Constants.of(constants).tone.response(sections.convolution_bins(len(x)))
+        return sections.convolve(tone, delayed)
+
+
+def _taps(delay: Array, level: Array) -> tuple[Array, list[Array]]:
+    """How far back the first of four samples is, and their weights.
+
+    These are cubic Lagrange weights, whose gain is at most 1 between the middle two samples. A
+    delay under one sample has none on that side, and is read linearly.
+    """
+    whole = jnp.floor(delay)
+    t = delay - whole
+    outer, inner = t * (t - 1) / 6, (t + 1) * (t - 2) / 2
+    cubic = outer * (2 - t), inner * (t - 1), -inner * t, outer * (t + 1)
+    linear = 1 - t, t, 0, 0
+    weights = [level * jnp.where(whole < 1, a, b) for a, b in zip(linear, cubic)]
+    return jnp.maximum(whole - 1, 0).astype(jnp.int32), weights
+
+
+def _read(ring: Array, index: Array) -> Array:
+    """Each lane's own row."""
+    return jnp.take_along_axis(ring, index[None], axis=0, mode="promise_in_bounds")[0]

@@ -1,0 +1,168 @@
+"""Finds a moving delay with no hint.
+
+What one fixed filter explains is taken out of the wet side, and the rest is correlated with the dry
+side in short blocks, both whitened. The best path through that table is the track. A regression
+along the track then gives the direct path, if there is one, and the feedback: the aligner may have
+locked on to either path, so nothing is assumed of where the direct one lies.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import soxr
+from numpy.lib.stride_tricks import sliding_window_view
+
+from phaserjax import limits
+from phaserjax.fitting.search import fixed, tracks
+from phaserjax.fitting.take.clock import Take
+
+RATE_HZ = 11_025  # The search runs at this rate, and all lengths below are in its samples.
+_BAND_HZ = (80, 4_500)
+_REACH = 496  # 45 ms either way.
+_BLOCK = 32  # 3 ms, in which even a fast, deep sweep stays in phase.
+_FIXED_TAPS, _WHITENING_SIZE, _TILT_TAPS = 512, 256, 64
+_FAINT_BLOCK = 0.1  # Of the mean power.
+_LEAST_PATH = 0.06  # Of the delayed path: a fainter direct one is none.
+_LEAST_FEEDBACK = 0.15  # With no direct path, less than this cannot place the delay's zero.
+_MOST_FEEDBACK = 0.9
+_SAME_LAG = 1.5
+
+
+class Pooling(NamedTuple):
+    """How the blocks are pooled before tracking. Scores are in standard deviations.
+
+    Attributes:
+        blocks, hop: How many are added up for each step of the track, and how many it moves on.
+        jump, leap: The cost of moving one sample in a step, and the most that any move costs.
+    """
+
+    blocks: int
+    hop: int
+    jump: float
+    leap: float
+
+
+# Short pools jump by a pitch period of the note being played, and long ones smear a fast sweep.
+POOLINGS = (
+    Pooling(blocks=12, hop=4, jump=0.35, leap=30.0),
+    Pooling(blocks=3, hop=1, jump=0.3, leap=30.0),
+)
+
+
+class Finding(NamedTuple):
+    """A delay line that explains the wet side as dry·x + wet·w, w = (x + feedback·w) delayed.
+
+    Attributes:
+        doubt: The share that it leaves unexplained.
+        lag: Where the direct path is, or would be, against the take's clock.
+        n, delay, weight: The track, with that lag taken out.
+    """
+
+    doubt: float
+    dry: float
+    wet: float
+    feedback: float
+    lag: float
+    n: np.ndarray
+    delay: np.ndarray
+    weight: np.ndarray
+
+
+def find(take: Take) -> Iterator[Finding]:
+    """One finding for each pooling and each polarity of the delayed path."""
+    valid = take.valid()
+    dry, wet = (
+        soxr.resample(
+            side * valid / (side.std() + np.float32(1e-30)), take.sample_rate, RATE_HZ, "MQ"
+        )
+        for side in (take.dry, take.aligned())
+    )
+    ratio = float(take.aligned().std() / (take.dry.std() + 1e-30))
+    table, worth = _correlate_blocks(dry, wet)
+    tilt = fixed.tilt(dry, wet, _TILT_TAPS)
+    dry, wet = fixed.apply(tilt, dry), fixed.apply(tilt, wet)
+    for pooling in POOLINGS:
+        for n, delay, weight in _track(table, worth, pooling):
+            found = _regress(dry, wet, n, delay, weight)
+            yield found._replace(dry=ratio * found.dry, wet=ratio * found.wet)
+
+
+def _correlate_blocks(dry: np.ndarray, wet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The moving part of the wet side against the dry side, (blocks, lags), and each's worth."""
+    moving = wet - fixed.apply(fixed.best_filter(dry, wet, _FIXED_TAPS), dry)
+    hz = np.fft.rfftfreq(_WHITENING_SIZE, 1 / RATE_HZ)
+    band = (hz > _BAND_HZ[0]) & (hz < _BAND_HZ[1])
+    x, y = (fixed.whiten(side, _WHITENING_SIZE, band) for side in (dry, moving))
+    count, size = len(y) // _BLOCK, 2 * _REACH + _BLOCK
+    context = sliding_window_view(np.pad(x, _REACH), size)[::_BLOCK][:count]
+    blocks = y[: count * _BLOCK].reshape(count, _BLOCK)
+    products = np.fft.irfft(np.fft.rfft(context) * np.fft.rfft(blocks, size).conj())
+    table = products[:, 2 * _REACH :: -1]
+    power = np.mean(dry[: count * _BLOCK].reshape(count, _BLOCK) ** 2, axis=1)
+    return table - table.mean(0), power / (power + _FAINT_BLOCK * power.mean() + 1e-30)
+
+
+def _track(table: np.ndarray, worth: np.ndarray, pooling: Pooling) -> Iterator[tuple]:
+    """For each polarity, the best path: its samples, its lags and each point's worth."""
+    size = min(pooling.blocks, len(table) // 2)
+    taper = np.hanning(size + 2)[1:-1].astype(np.float32)
+    scores = sum(
+        w * table[i : len(table) - size + 1 + i : pooling.hop] for i, w in enumerate(taper)
+    )
+    scores = np.asarray(scores) / (np.std(scores) + np.float32(1e-30))
+    cost = np.stack([-scores, scores], axis=1)
+    paths = tracks.cheapest_paths(cost, pooling.jump, pooling.leap)
+    centres = np.arange(len(scores)) * pooling.hop + size / 2
+    for side, path in enumerate(paths.T):
+        strength = np.maximum(-cost[np.arange(len(path)), side, path], 0)
+        weight = strength**2 * np.interp(centres, np.arange(len(worth)), worth) + 1e-9
+        yield centres * _BLOCK, tracks.between_levels(cost[:, side], path) - _REACH, weight
+
+
+def _regress(
+    dry: np.ndarray, wet: np.ndarray, n: np.ndarray, delay: np.ndarray, weight: np.ndarray
+) -> Finding:
+    time = np.arange(len(dry))
+    source = time - np.interp(time, n, delay)
+    delayed = _read(dry, source)
+    left = wet - (wet @ delayed) / (delayed @ delayed + 1e-30) * delayed
+    shortest = float(np.quantile(delay, 0.02, weights=weight, method="inverted_cdf"))
+
+    # A direct path comes no later than the shortest delay.
+    lag = _strongest_lag(fixed.correlate(dry, left, _REACH)[: _REACH + max(round(shortest), 0) + 2])
+    lag = 0.0 if abs(lag) < _SAME_LAG else lag
+    columns = [_read(dry, time - lag), delayed, _read(wet, source + lag)]
+    (direct, forward, feedback), doubt = _least_squares(columns, wet)
+    if abs(direct) < _LEAST_PATH * abs(forward):
+        # With none, only the feedback tells the true delay from the latency.
+        index = np.clip(np.rint(source).astype(int), 0, len(dry) - 1)
+        returned = np.bincount(index, left, len(dry))
+        reach = fixed.correlate(returned, wet, _REACH)[: _REACH + max(round(shortest), 0) - 1]
+        lag, direct = _strongest_lag(reach), 0.0
+        (forward, feedback), doubt = _least_squares([delayed, _read(wet, source + lag)], wet)
+        if abs(feedback) < _LEAST_FEEDBACK:
+            (forward,), doubt = _least_squares([delayed], wet)
+            lag, feedback = shortest - _BLOCK, 0.0
+    feedback = float(np.clip(feedback, -_MOST_FEEDBACK, _MOST_FEEDBACK))
+    longest = limits.DELAY_MS * RATE_HZ / 1_000
+    track = n - lag, np.clip(delay - lag, 0, longest), weight
+    return Finding(doubt, direct, forward + feedback * direct, feedback, lag, *track)
+
+
+def _strongest_lag(correlation: np.ndarray) -> float:
+    """Of a correlation whose first lag is −`_REACH`."""
+    size = -np.abs(correlation[None])
+    return float(tracks.between_levels(size, size.argmin(1))[0]) - _REACH
+
+
+def _least_squares(columns: list[np.ndarray], target: np.ndarray) -> tuple[list[float], float]:
+    """The weights, and the share of the target that is left."""
+    basis = np.array(columns, float)
+    moments = basis @ target
+    weights = np.linalg.lstsq(basis @ basis.T, moments)[0]
+    return weights.tolist(), float(1 - weights @ moments / (target @ target + 1e-30))
+
+
+def _read(x: np.ndarray, place: np.ndarray) -> np.ndarray:
+    return np.interp(place, np.arange(len(x)), x, left=0, right=0)

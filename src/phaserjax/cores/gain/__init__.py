@@ -1,0 +1,1 @@
+"""Tremolos: a gain, whose control is its level."""

@@ -1,0 +1,81 @@
+"""A tremolo, as a model and sample by sample."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from phaserjax.arrays import Array, namespace
+from phaserjax.model import pedal
+from phaserjax.model.kernel import CloseLoop, Kernel
+from phaserjax.model.pedal import Pedal
+
+
+@dataclasses.dataclass(frozen=True)
+class Gain(Kernel):
+    """Its one coefficient is the level."""
+
+    CONTROL_SAMPLES: ClassVar[int] = 2  # A square wave's edge may be one sample long.
+
+    @property
+    def state_size(self) -> int:
+        return 0
+
+    def coefficients(self, constants: tuple, position: Array) -> tuple:
+        return (jnp.maximum(position, 0),)
+
+    def step(
+        self,
+        constants: tuple,
+        state: tuple,
+        coefficients: tuple,
+        close_loop: CloseLoop,
+        tick: Array,
+    ) -> tuple[tuple, Array]:
+        return state, coefficients[0] * close_loop(0.0, 0.0)
+
+
+@pedal.register
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Tremolo(Pedal):
+    """A `Pedal` whose core is a gain.
+
+    Attributes:
+        sweep_level: The gain at evenly spaced points of one LFO cycle. A fit's peaks at 1.
+    """
+
+    CORE: ClassVar = "gain"
+    SWEEP: ClassVar = "sweep_level"
+    CONTROL: ClassVar = "level"
+    UNIT: ClassVar = ""
+    RANGES: ClassVar = {"sweep_level": (0.0, 1e6)}
+    HAS_FEEDBACK: ClassVar = False
+
+    sweep_level: Array
+    mix: Array = 1.0
+    effect: str = pedal.static(default="tremolo")
+
+    def position_of(self, control: Array) -> Array:
+        return control
+
+    def control_at(self, position: Array) -> Array:
+        return namespace(position).maximum(position, 0)
+
+    def kernel(self, sample_rate: int) -> Kernel:
+        return Gain()
+
+    def constants(self, sample_rate: int) -> tuple:
+        return ()
+
+    def core_response(self, control: Array, frequency_hz: Array, warped: Array) -> Array:
+        return control[..., None] + 0j * warped
+
+    def describe_core(self) -> dict[str, str]:
+        low, high = self.control_range()
+        dip_db = 20 * np.log10(max(high, 1e-9) / max(low, 1e-9))
+        dip = "to silence" if dip_db > 60 else f"by {dip_db:.1f} dB"
+        return {"sweep": f"a level of {low:.3f} to {high:.3f} (it dips {dip})"}
+
+    def _pivot(self, positions: Array) -> Array:
+        return positions.max()

@@ -1,0 +1,1 @@
+"""Wahs: a resonant filter, whose control is its cutoff."""

@@ -1,0 +1,141 @@
+"""A wah, as a model and sample by sample."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from phaserjax.arrays import Array, namespace
+from phaserjax.model import filters, pedal
+from phaserjax.model.filters import Filter
+from phaserjax.model.kernel import CloseLoop, Kernel
+from phaserjax.model.pedal import Pedal
+from phaserjax.model.sections import Section
+
+REFERENCE_HZ = 1_000.0  # The cutoff at which the slopes change nothing.
+FARTHEST_NEPERS = 5.0  # From there. Beyond it the cutoff is at its limit, so the slopes stop.
+DAMPING = (0.005, 50.0)
+
+
+class Constants(NamedTuple):
+    native_rate: Array
+    speed: Array
+    resonance: Array
+    resonance_slope: Array
+    level_slope: Array
+    low: Array
+    band: Array
+    high: Array
+
+    def filter_at(self, position: Array) -> Filter:
+        """The filter at a log cutoff."""
+        xp = namespace(self, position)
+        away = xp.clip(position - np.log(REFERENCE_HZ), -FARTHEST_NEPERS, FARTHEST_NEPERS)
+        damping = xp.clip(0.5 / self.resonance * xp.exp(-self.resonance_slope * away), *DAMPING)
+        unit = Filter(REFERENCE_HZ * xp.exp(away), damping, self.low, self.band, self.high)
+        return unit.scaled(xp.exp(self.level_slope * away))
+
+
+@dataclasses.dataclass(frozen=True)
+class Resonator(Kernel):
+    """Its coefficients are a `Filter` whose frequency is warped."""
+
+    @property
+    def state_size(self) -> int:
+        return 2
+
+    def coefficients(self, constants: tuple, position: Array) -> tuple:
+        c = Constants(*constants)
+        f = c.filter_at(jnp.asarray(position))
+        return (filters.warp_swept(f.frequency_hz, c.native_rate) * c.speed, *f[1:])
+
+    def step(
+        self,
+        constants: tuple,
+        state: tuple,
+        coefficients: tuple,
+        close_loop: CloseLoop,
+        tick: Array,
+    ) -> tuple[tuple, Array]:
+        section, x = Section.warped(Filter(*coefficients), coefficients[0]), close_loop(0.0, 0.0)
+        return section.advance(state, x), section.output(state, x)
+
+
+@pedal.register
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Wah(Pedal):
+    """A `Pedal` whose core is a resonant second-order filter: a wah or an auto-wah.
+
+    Attributes:
+        sweep_hz: The cutoff at evenly spaced points of one LFO cycle.
+        resonance: The filter's Q at a cutoff of 1 kHz.
+        low, band, high: The weights of its three outputs. The band-pass peaks at 1.
+        resonance_slope, level_slope: The Q and the level go as the cutoff in kHz to these powers.
+    """
+
+    CORE: ClassVar = "resonator"
+    SWEEP: ClassVar = "sweep_hz"
+    CONTROL: ClassVar = "cutoff"
+    UNIT: ClassVar = "Hz"
+    RANGES: ClassVar = {
+        "resonance": (0.01, 100.0),
+        "resonance_slope": (-3.0, 3.0),
+        "level_slope": (-3.0, 3.0),
+        "sweep_hz": (1e-6, 1e9),
+    }
+    HAS_FEEDBACK: ClassVar = False
+
+    sweep_hz: Array
+    resonance: Array = 4.0
+    low: Array = 0.0
+    band: Array = 1.0
+    high: Array = 0.0
+    resonance_slope: Array = 0.0
+    level_slope: Array = 0.0
+    mix: Array = 1.0
+    effect: str = pedal.static(default="wah")
+
+    @property
+    def centre_hz(self) -> Array:
+        """The geometric mean of the sweep's two ends."""
+        return (self.sweep_hz.min() * self.sweep_hz.max()) ** 0.5
+
+    def kernel(self, sample_rate: int) -> Kernel:
+        return Resonator()
+
+    def constants(self, sample_rate: int) -> Constants:
+        return Constants(
+            self.sample_rate,
+            self.sample_rate / sample_rate,
+            self.resonance,
+            self.resonance_slope,
+            self.level_slope,
+            self.low,
+            self.band,
+            self.high,
+        )
+
+    def core_response(self, control: Array, frequency_hz: Array, warped: Array) -> Array:
+        f = self.constants(self.sample_rate).filter_at(self.position_of(control)[..., None])
+        return filters.response(f, warped, self.sample_rate)
+
+    def describe_core(self) -> dict[str, str]:
+        rows = {
+            "sweep": pedal.describe_octaves(self),
+            "resonance": f"a Q of {self.resonance:.3g} at 1 kHz",
+            "outputs": f"low {self.low:.3f}, band {self.band:.3f}, high {self.high:.3f}",
+        }
+        if self.resonance_slope or self.level_slope:
+            rows["slopes"] = (
+                f"Q as cutoff^{self.resonance_slope:.2f}, level as cutoff^{self.level_slope:.2f}"
+            )
+        return rows
+
+    def _core_knobs(self) -> tuple[str, ...]:
+        return ("centre_hz", "resonance")
+
+    def _turn(self, name: str, value: Array) -> Self:
+        if name == "centre_hz":
+            return self.with_sweep(self.sweep_hz * (value / self.centre_hz))
+        return super()._turn(name, value)

@@ -1,0 +1,146 @@
+"""A recurrence with fast derivatives in both directions, for `render` under `grad`.
+
+The signal is folded into lanes as in `lanes`, and so is the backward pass, which is a recurrence
+too. JAX's own transpose of a loop would lose the tag in `recurrence.scan`.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from phaserjax.engines import lanes, recurrence
+from phaserjax.engines.recurrence import Step
+
+_LEAST_LANE_SAMPLES = 4_096  # Most circuits forget within half of this.
+_LANE_GROUP = 16  # XLA vectorises fewer poorly.
+_MOST_CPU_LANES, _MOST_LANES = 32, 1_024
+_WARM_UP_SAMPLES = 4_096
+
+
+def run(step: Step, fixed: Any, rest: Any, inputs: Any) -> jax.Array:
+    """The outputs of `step`, from the all-zero state `rest`. Each leaf is a scalar at each step."""
+    length = len(jax.tree.leaves(inputs)[0])
+    most = _MOST_CPU_LANES if recurrence.on_cpu() else _MOST_LANES
+    count = min(length // _LEAST_LANE_SAMPLES // _LANE_GROUP * _LANE_GROUP, most) or 1
+    size = -(-length // count)
+
+    def fold(x: jax.Array) -> jax.Array:
+        return jnp.pad(x, (0, count * size - length), mode="edge").reshape(count, size).T
+
+    # With a copy of `fixed` in each lane, its gradient needs no sum within the loop.
+    each = jax.tree.map(lambda x: jnp.full(count, x, jnp.float32), fixed)
+    folded = _Folded(step, jax.tree.structure(rest))
+    return _run_folded(folded, each, jax.tree.map(fold, inputs)).T.ravel()[:length]
+
+
+class _Folded:
+    """A step on inputs of shape (samples, lanes), where each lane goes on from the one before."""
+
+    def __init__(self, step: Step, structure: Any) -> None:
+        self._step, self._structure = step, structure
+
+    def outputs(self, fixed: Any, inputs: Any) -> jax.Array:
+        return self._settle(self._step, fixed, inputs)
+
+    def record(self, fixed: Any, inputs: Any) -> tuple:
+        """The state before each step, and each output."""
+
+        def recorded(fixed: Any, before: Any, item: Any) -> tuple:
+            after, output = self._step(fixed, before, item)
+            return after, (before, output)
+
+        return self._settle(recorded, fixed, inputs)
+
+    def push_forward(self, primals: tuple, states: Any, tangents: tuple) -> jax.Array:
+        """The outputs' tangents, along the recorded states."""
+
+        def forward(fixed: tuple, moved: Any, items: tuple) -> tuple:
+            item_moved, item, before = items
+            at, by = (fixed[0], before, item), (fixed[1], moved, item_moved)
+            return jax.jvp(self._step, at, by)[1]
+
+        items = tangents[1], primals[1], states
+        return self._settle(forward, (primals[0], tangents[0]), items, warm_step=forward)
+
+    def pull_back(self, primals: tuple, states: Any, cotangent: jax.Array) -> tuple:
+        """The gradient in `fixed` and `inputs`, as one loop from the end."""
+        fixed, inputs = primals
+
+        def back(fixed: Any, carry: tuple, items: tuple) -> tuple:
+            (total, later), (before, item, by_output) = carry, items
+            pull = jax.vjp(self._step, fixed, before, item)[1]
+            by_fixed, by_state, by_item = pull((later, by_output))
+            return (jax.tree.map(jnp.add, total, by_fixed), by_state), by_item
+
+        def back_in_state(fixed: Any, later: Any, items: tuple) -> tuple:
+            before, item, by_output = items
+            pull = jax.vjp(lambda state: self._step(fixed, state, item), before)[1]
+            return pull((later, by_output))[0], None
+
+        def run_back(rows: jax.Array) -> tuple:
+            carry = jax.tree.map(jnp.zeros_like, fixed), self._unpack(rows)
+            (total, first), by_inputs = recurrence.scan(back, fixed, carry, items, reverse=True)
+            return _pack(first), (total, by_inputs)
+
+        items, rest = (states, inputs, cotangent), self._at_rest(cotangent)
+        if cotangent.shape[1] == 1:
+            return run_back(rest)[1]
+        early = jax.tree.map(lambda x: x[:_WARM_UP_SAMPLES], items)
+        guess = recurrence.scan(back_in_state, fixed, self._unpack(rest), early, reverse=True)[0]
+        level = jnp.abs(cotangent).max(0)
+        return lanes.settle(run_back, rest[:, 0], _pack(guess), level, reverse=True)[1]
+
+    def _settle(self, step: Step, fixed: Any, inputs: Any, warm_step: Step | None = None) -> Any:
+        def run_forward(rows: jax.Array) -> tuple:
+            last, outputs = recurrence.scan(step, fixed, self._unpack(rows), inputs)
+            return _pack(last), outputs
+
+        def warm_up(fixed: Any, state: Any, item: Any) -> tuple:
+            return (warm_step or self._step)(fixed, state, item)[0], None
+
+        audio = jax.tree.leaves(inputs)[0]
+        rest = self._at_rest(audio)
+        if audio.shape[1] == 1:
+            return run_forward(rest)[1]
+        late = jax.tree.map(lambda x: x[-_WARM_UP_SAMPLES:], inputs)
+        guess = recurrence.scan(warm_up, fixed, self._unpack(rest), late)[0]
+        return lanes.settle(run_forward, rest[:, 0], _pack(guess), jnp.abs(audio).max(0))[1]
+
+    def _at_rest(self, like: jax.Array) -> jax.Array:
+        return jnp.zeros((self._structure.num_leaves, like.shape[1]), jnp.float32)
+
+    def _unpack(self, rows: jax.Array) -> Any:
+        return self._structure.unflatten(list(rows))
+
+
+def _pack(state: Any) -> jax.Array:
+    return jnp.stack(jax.tree.leaves(state))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _run_folded(folded: _Folded, fixed: Any, inputs: Any) -> jax.Array:
+    return folded.outputs(fixed, inputs)
+
+
+@_run_folded.defjvp
+def _differentiate(folded: _Folded, primals: tuple, tangents: tuple) -> tuple:
+    """`custom_vjp` would forbid forward mode, but a linear solve may be given both directions.
+    With J the Jacobian, the system (t, z − J·t) = (tangents, 0) has the solution z = J·tangents."""
+    states, outputs = folded.record(*primals)
+    flat, unravel = ravel_pytree((tangents, jnp.zeros_like(outputs)))
+
+    def shear(sign: int, vector: jax.Array) -> jax.Array:
+        t, z = unravel(vector)
+        return ravel_pytree((t, z + sign * folded.push_forward(primals, states, t)))[0]
+
+    def solve_transposed(_: Any, vector: jax.Array) -> jax.Array:
+        t, z = unravel(vector)
+        return ravel_pytree((jax.tree.map(jnp.add, t, folded.pull_back(primals, states, z)), z))[0]
+
+    solution = jax.lax.custom_linear_solve(
+        lambda v: shear(-1, v), flat, lambda _, v: shear(1, v), solve_transposed
+    )
+    return outputs, unravel(solution)[1]

@@ -1,0 +1,105 @@
+"""The samples engine under `jit`, `vmap` and `grad`, in the form that suits the core and device."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from phaserjax.arrays import Array
+from phaserjax.engines import adjoint, recurrence, samples, voice
+from phaserjax.model import modulation, sections
+from phaserjax.model.kernel import FeedForwardKernel, Kernel
+from phaserjax.model.modulation import Follower
+from phaserjax.model.pedal import Pedal
+
+_ECHO_TOLERANCE = 1e-6  # Of the signal's peak: the last trip round the loop that is added.
+_MOST_ECHOES = 2_000  # Feedback of 0.98 needs 700.
+
+
+@jax.jit(static_argnames=("sample_rate", "channel", "parallel"))
+def run(
+    model: Pedal,
+    x: jax.Array,
+    sample_rate: int,
+    channel: int = 0,
+    control: Array | None = None,
+    parallel: bool | None = None,
+) -> jax.Array:
+    """Mono `x` from rest. `parallel` is for an accelerator, and by default is so on one."""
+    kernel = model.kernel(sample_rate)
+    circuit = jax.tree.map(jnp.float32, voice.circuit_of(model, sample_rate, channel))
+    if control is None:
+        period = voice.Layout.of(model, sample_rate).control_samples
+        position = _position(model, x, sample_rate, channel, period)
+    else:
+        period, position = 1, model.position_of(control)
+    coarse = kernel.coefficients(circuit.core, jnp.asarray(position, jnp.float32))
+    coefficients = tuple(_interpolate(c.astype(jnp.float32), period, len(x)) for c in coarse)
+    if isinstance(kernel, FeedForwardKernel):
+        return _run_by_echoes(kernel, circuit, coefficients, x)
+
+    step = functools.partial(_step, kernel)
+    rest = samples.State.of(kernel, jnp.asarray(samples.at_rest(kernel)))
+    if kernel.is_linear and (not recurrence.on_cpu() if parallel is None else parallel):
+        return recurrence.block_parallel(step, circuit, rest, (x, coefficients))[1]
+    return adjoint.run(step, circuit, rest, (x, coefficients))
+
+
+def _step(kernel: Kernel, circuit: samples.Circuit, state: samples.State, inputs: tuple) -> tuple:
+    return samples.step(kernel, circuit, state, (*inputs, 0))
+
+
+def _position(model: Pedal, x: jax.Array, sample_rate: int, channel: int, period: int) -> Array:
+    """The modulation at every `period`th sample."""
+    count = len(x) if period == 1 else len(x) // period + 2
+    seconds = jnp.arange(count) * (period / sample_rate)
+    lfos = zip(voice.phases_of(model, channel), voice.rates_of(model), voice.tables_of(model))
+    position = sum(modulation.read_cycle(t, phase + rate * seconds) for phase, rate, t in lfos)
+    if model.envelope:
+        follower = jax.tree.map(jnp.float32, Follower.of(model.envelope, sample_rate))
+        followed = adjoint.run(Follower.step, follower, (0.0, 0.0), follower.rectify(x))
+        position += modulation.read_curve(model.envelope.curve, follower.place(followed))
+    return position
+
+
+def _interpolate(coarse: jax.Array, period: int, length: int) -> jax.Array:
+    if period == 1:
+        return coarse
+    ramp = np.arange(period, dtype=np.float32) / period
+    return ((1 - ramp) * coarse[:-1, None] + ramp * coarse[1:, None]).ravel()[:length]
+
+
+def _run_by_echoes(
+    kernel: FeedForwardKernel, c: samples.Circuit, coefficients: tuple, x: jax.Array
+) -> jax.Array:
+    """The whole signal at once, with no loop over samples: filters by FFT, and the feedback as a
+    sum of trips round the loop. With no feedback that is one trip."""
+    warped = sections.convolution_bins(len(x))
+    pre, wet, loop, post = (section.response(warped) for section in c[:4])
+    lag = 1j * warped * (1 - c.delay) / (1 + c.delay)
+    looped = c.feedback * loop * (1 - lag) / (1 + lag)
+
+    def minus_echo(v: jax.Array) -> jax.Array:
+        return v - sections.convolve(looped, kernel.run_whole(c.core, coefficients, v))
+
+    u = sections.convolve(pre, x)
+    v = jax.lax.custom_linear_solve(minus_echo, u, _sum_echoes, _sum_echoes)
+    w = kernel.run_whole(c.core, coefficients, v)
+    return c.dry * sections.convolve(post, u) + c.level * sections.convolve(wet * post, w)
+
+
+def _sum_echoes(minus_echo: Callable[[jax.Array], jax.Array], first: jax.Array) -> jax.Array:
+    """Solves v − echo(v) = `first` by its Neumann series."""
+    faintest = _ECHO_TOLERANCE * jnp.abs(first).max()
+
+    def is_audible(carry: tuple) -> jax.Array:
+        return (jnp.abs(carry[1]).max() > faintest) & (carry[2] < _MOST_ECHOES)
+
+    def add_echo(carry: tuple) -> tuple:
+        total, last, count = carry
+        echo = last - minus_echo(last)
+        return total + echo, echo, count + 1
+
+    return jax.lax.while_loop(is_audible, add_echo, (first, first, 0))[0]

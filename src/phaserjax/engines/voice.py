@@ -1,0 +1,225 @@
+"""A model made ready for one sample rate, and the programs that play it from the host."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from phaserjax.arrays import Array
+from phaserjax.engines import lanes, recurrence, samples
+from phaserjax.model import modulation, pedal, stability
+from phaserjax.model.kernel import Kernel
+from phaserjax.model.modulation import FOLLOWER_STATES, Follower
+from phaserjax.model.pedal import Pedal
+
+GLIDE_SECONDS = 0.01
+GLIDES = 4  # The position, and the circuit's dry, level and feedback.
+LANES, LANE_SAMPLES = 32, 2**14
+_WARM_UP_SAMPLES = 2**12
+# A smooth sweep of a tolerant core is computed this often, for it would cost more than the loop.
+_SMOOTH_CONTROL_SAMPLES = 8
+_SMOOTH_POINTS = 256  # A longer table may have edges.
+
+
+class Layout(NamedTuple):
+    """All that decides which programs play a model: its kernel, and the lengths of its tables."""
+
+    kernel: Kernel
+    lfo_points: tuple[int, ...]
+    curve_points: int  # 0 with no envelope.
+
+    @classmethod
+    def of(cls, model: Pedal, sample_rate: int) -> "Layout":
+        tables = [model.sweep, *([model.second_lfo.offsets] if model.second_lfo else [])]
+        curve_points = len(model.envelope.curve) if model.envelope else 0
+        return cls(model.kernel(sample_rate), tuple(map(len, tables)), curve_points)
+
+    @property
+    def control_samples(self) -> int:
+        """How often a long render computes the control."""
+        is_smooth = max(self.lfo_points) <= _SMOOTH_POINTS and not self.curve_points
+        is_tolerant = self.kernel.CONTROL_SAMPLES > _SMOOTH_CONTROL_SAMPLES
+        return _SMOOTH_CONTROL_SAMPLES if is_smooth and is_tolerant else 1
+
+
+class Voice(NamedTuple):
+    """`source` is the model as it was given, and `model` as it is played.
+
+    `packed` has every number that a program needs, for even and for odd channels. A call costs
+    microseconds for each argument, so they travel as one array.
+    """
+
+    source: Pedal
+    model: Pedal
+    layout: Layout
+    packed: tuple[jax.Array, jax.Array]
+    levels: np.ndarray  # (2, 3): the circuit's dry, level and feedback, for the same channels.
+    phases: np.ndarray  # (2, LFOs).
+    increments: np.ndarray  # Each LFO's cycles in one sample.
+
+    @classmethod
+    def of(cls, source: Pedal, sample_rate: int) -> "Voice":
+        model = stability.playable(source)
+        tables = list(tables_of(model))
+        if model.envelope:
+            tables += [model.envelope.curve, Follower.of(model.envelope, sample_rate)]
+        circuits = [circuit_of(model, sample_rate, c) for c in range(1 + model.stereo_inverted)]
+        arrays = [np.concatenate([*tables, jax.tree.leaves(c)], dtype=np.float32) for c in circuits]
+        packed = jax.device_put(arrays, recurrence.host_device())
+        return cls(
+            source,
+            model,
+            Layout.of(model, sample_rate),
+            (packed[0], packed[-1]),
+            np.array([(c.dry, c.level, c.feedback) for c in (circuits[0], circuits[-1])]),
+            np.array([phases_of(model, channel) for channel in (0, 1)]),
+            np.array(rates_of(model)) / sample_rate,
+        )
+
+
+def circuit_of(model: Pedal, sample_rate: int, channel: int) -> samples.Circuit:
+    net = pedal.network_of(model)
+    if model.stereo_inverted and channel % 2:
+        net = net._replace(level=-net.level)
+    return samples.circuit(net, model.constants(sample_rate), model.sample_rate, sample_rate)
+
+
+def phases_of(model: Pedal, channel: int) -> list[Array]:
+    """Each LFO's phase at a channel's first sample, in cycles."""
+    first = model.phase % 1 + channel % 2 * model.stereo_phase
+    return [first, model.second_lfo.phase % 1] if model.second_lfo else [first]
+
+
+def rates_of(model: Pedal) -> list[Array]:
+    return [model.rate_hz, model.second_lfo.rate_hz] if model.second_lfo else [model.rate_hz]
+
+
+def tables_of(model: Pedal) -> list[Array]:
+    """Each LFO's cycle of positions. XLA might fuse their log into each read, so it is taken here."""
+    first = model.position_of(model.sweep)
+    return [first, model.second_lfo.offsets] if model.second_lfo else [first]
+
+
+def at_rest(layout: Layout) -> np.ndarray:
+    """A silent channel's memory: the follower's states, and then the circuit's."""
+    return np.r_[np.zeros(FOLLOWER_STATES, np.float32), samples.at_rest(layout.kernel)]
+
+
+@functools.cache
+def piece_program(layout: Layout, size: int, sample_rate: int, is_driven: bool) -> Callable:
+    """Plays up to `size` samples of one channel, and returns them followed by its memory.
+
+    After a voice's `packed` it takes one array: the count, the glides, the audio, each LFO's phase
+    at each sample or, if `is_driven`, the position itself, and the memory.
+    """
+    kernel, signal_count = layout.kernel, 1 + (1 if is_driven else len(layout.lfo_points))
+
+    def play(packed: jax.Array, given: jax.Array) -> jax.Array:
+        parts = _Parts.of(layout, packed)
+        count, glide = given[0].astype(jnp.int32), given[1 : 1 + GLIDES]
+        signals, memory = jnp.split(given[1 + GLIDES :], [signal_count * size])
+        x, *rest = signals.reshape(signal_count, size)
+        followed, rows = memory[:FOLLOWER_STATES], memory[FOLLOWER_STATES:]
+        position = rest[0] if is_driven else parts.sum_lfos(rest)
+        if layout.curve_points and not is_driven:
+            followed, offset = parts.follow(followed, x, count)
+            position += offset
+        tick = jnp.arange(size, dtype=jnp.int32)
+        left = jnp.exp(tick.astype(jnp.float32) * np.float32(-1 / (GLIDE_SECONDS * sample_rate)))
+        coefficients = kernel.coefficients(parts.circuit.core, position + glide[0] * left)
+        state, y = recurrence.scan_first(
+            functools.partial(_gliding_step, kernel),
+            (parts.circuit, tuple(glide[1:])),
+            samples.State.of(kernel, rows),
+            (left, x, coefficients, tick),
+            count,
+        )
+        return jnp.concatenate([y, followed, state.rows(kernel, count)])
+
+    return jax.jit(play)
+
+
+@functools.cache
+def lanes_program(layout: Layout) -> Callable:
+    """Plays `LANES` × `LANE_SAMPLES` samples of one channel, and returns them and its memory.
+
+    It takes a voice's `packed`, the memory, the audio, each LFO's phase at the start of each lane,
+    and each LFO's advance from there to each control point.
+    """
+    kernel, period = layout.kernel, layout.control_samples
+
+    def play(packed: Any, memory: Any, x: Any, phases: Any, ramps: Any) -> tuple:
+        parts = _Parts.of(layout, packed)
+        followed, first = memory[:FOLLOWER_STATES], memory[FOLLOWER_STATES:]
+        position = parts.sum_lfos([ramp[:, None] + phase for ramp, phase in zip(ramps, phases)])
+        if layout.curve_points:
+            followed, offset = parts.follow(followed, x, jnp.int32(len(x)))
+            position += jnp.pad(offset.reshape(LANES, -1).T, ((0, 1), (0, 0)))
+        x = x.reshape(LANES, LANE_SAMPLES).T
+        rest = jnp.zeros((len(first), LANES), jnp.float32)
+        late = x[-_WARM_UP_SAMPLES:], position[-_WARM_UP_SAMPLES // period - 1 :]
+        guess = lanes.play(kernel, parts.circuit, rest, *late)[0]
+        run = functools.partial(lanes.play, kernel, parts.circuit, x=x, position=position)
+        ends, y = lanes.settle(run, first, guess, jnp.abs(x).max(0))
+        return y.T.ravel(), jnp.concatenate([followed, ends[:, -1]])
+
+    return jax.jit(play)
+
+
+def follow(envelope: modulation.Envelope, x: np.ndarray, sample_rate: int) -> np.ndarray:
+    """Where on its curve an envelope is at each sample of `x`, from rest."""
+    follower = np.array(Follower.of(envelope, sample_rate), np.float32)
+    follower = jax.device_put(follower, recurrence.host_device())
+    state, size = np.zeros(FOLLOWER_STATES, np.float32), 4 * LANE_SAMPLES
+    places = []
+    for piece in np.pad(np.asarray(x, np.float32), (0, -len(x) % size)).reshape(-1, size):
+        state, place = _follow_piece(follower, state, piece)
+        places.append(place)
+    return np.concatenate(places)[: len(x)]
+
+
+@jax.jit
+def _follow_piece(constants: jax.Array, state: jax.Array, x: jax.Array) -> tuple:
+    follower = Follower(*constants)
+    last, followed = recurrence.scan(Follower.step, follower, tuple(state), follower.rectify(x))
+    return jnp.stack(last), follower.place(followed)
+
+
+class _Parts(NamedTuple):
+    """A voice's `packed`, inside a program."""
+
+    tables: list[jax.Array]
+    curve: jax.Array
+    follower: jax.Array
+    circuit: samples.Circuit
+
+    @classmethod
+    def of(cls, layout: Layout, packed: jax.Array) -> "_Parts":
+        follower_size = len(Follower._fields) if layout.curve_points else 0
+        edges = np.cumsum([*layout.lfo_points, layout.curve_points, follower_size])
+        *tables, curve, follower, circuit = jnp.split(packed, edges)
+        return cls(tables, curve, follower, samples.Circuit.of(circuit))
+
+    def sum_lfos(self, phases: list[jax.Array]) -> Array:
+        return sum(map(modulation.read_cycle, self.tables, phases))
+
+    def follow(self, state: jax.Array, x: jax.Array, count: jax.Array) -> tuple[Array, Array]:
+        """The follower's next states, and what the envelope adds to the position."""
+        follower = Follower(*self.follower)
+        last, followed = recurrence.scan_first(
+            Follower.step, follower, tuple(state), follower.rectify(x), count
+        )
+        return jnp.stack(last), modulation.read_curve(self.curve, follower.place(followed))
+
+
+def _gliding_step(kernel: Kernel, fixed: tuple, state: samples.State, inputs: tuple) -> tuple:
+    (circuit, (dry, level, feedback)), (left, *signal) = fixed, inputs
+    gliding = circuit._replace(
+        dry=circuit.dry + dry * left,
+        level=circuit.level + level * left,
+        feedback=circuit.feedback + feedback * left,
+    )
+    return samples.step(kernel, gliding, state, tuple(signal))

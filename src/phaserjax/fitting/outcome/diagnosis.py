@@ -1,0 +1,153 @@
+"""Names the likeliest cause of a poor fit, from what the model leaves of the wet side.
+
+Each test looks for a mark that only its cause makes. All take the aligned dry side, wet side and
+model's output.
+"""
+
+import numpy as np
+
+from phaserjax import limits
+from phaserjax.engines import stream
+from phaserjax.fitting.search import fixed
+from phaserjax.model.pedal import Pedal
+
+_MOST_SECONDS = 20  # Of a take, to look at.
+_BLOCK_SECONDS = 0.05
+# Noise is as strong in the quietest fifth of the playing as overall, and a misfit is not.
+_QUIET_SHARE, _STEADY_NOISE, _QUIETER_PLAYING = 0.2, 0.6, 0.6
+
+# The whitened correlation of the dry side with the error, against that at negative lags.
+_WHITENING_SECONDS, _BAND_HZ = 0.37, (100, 5_000)
+_NEAR_SECONDS, _LATE_SECONDS, _REACH_SECONDS = 0.001, 0.05, 1.0
+_ECHO_DEVIATIONS, _ECHO_SHARE, _ECHO_WIDTH_SECONDS = 15.0, 0.3, 0.0005
+_TAIL_SECONDS, _TAIL_FACTOR = 0.25, 1.6
+_VOICES_SECONDS, _VOICES_FACTOR = (0.003, 0.045), 2.0
+
+_DISTORTION_SHARE = 0.25  # Of the error, that curves of either side's samples explain.
+_KNEES = (0.1, 0.4, 1.0, 2.5)  # Of those curves, in standard deviations.
+_FEEDBACK_AT_BOUND = 0.95 * limits.FEEDBACK
+
+
+def find_outside_cause(
+    dry: np.ndarray, wet: np.ndarray, estimate: np.ndarray, sample_rate: int
+) -> str | None:
+    """A sentence on noise, an echo or reverb, which no further fitting would remove."""
+    dry, wet, estimate = (x[: _MOST_SECONDS * sample_rate] for x in (dry, wet, estimate))
+    error = wet - estimate
+    if _is_noise(estimate, error, sample_rate):
+        ratio_db = 10 * np.log10(np.sum(estimate**2, dtype=float) / np.sum(error**2, dtype=float))
+        return (
+            f"That is steady noise, {ratio_db:.0f} dB under the playing, so the model may be right. "
+            "Record with more level, or a quieter input."
+        )
+    echoes = _Echoes(dry, error, sample_rate)
+    if echoes.tail(_LATE_SECONDS, _TAIL_SECONDS, without_peak=True) > _TAIL_FACTOR:
+        return (
+            "That rings on after the playing, as reverb or a room does. Record the pedal alone, "
+            "straight from its output."
+        )
+    if (seconds := echoes.single()) is not None:
+        return (
+            f"That is an echo at a fixed delay of {1e3 * seconds:.1f} ms, which no modulation pedal "
+            "makes. Take any delay out of the chain."
+        )
+    return None
+
+
+def find_cause(model: Pedal, dry: np.ndarray, wet: np.ndarray, estimate: np.ndarray) -> str:
+    """A sentence on the likeliest cause of a poor fit, and its remedy."""
+    fs = model.sample_rate
+    dry, wet, estimate = (x[: _MOST_SECONDS * fs] for x in (dry, wet, estimate))
+    if model.recipe == "auto" and abs(model.feedback) > _FEEDBACK_AT_BOUND:
+        return (
+            f"Its feedback is at the model's bound of ±{limits.FEEDBACK}, so the pedal's is likely "
+            "higher. Turn the pedal's feedback down a little."
+        )
+    if cause := find_outside_cause(dry, wet, estimate, fs):
+        return cause
+    if _distortion_share(model, dry, wet - estimate, estimate) > _DISTORTION_SHARE:
+        return (
+            "That is distortion: it follows the signal's peaks. Take any fuzz or overdrive out of "
+            "the chain, or lower the level."
+        )
+    if _Echoes(dry, wet - estimate, fs).tail(*_VOICES_SECONDS) > _VOICES_FACTOR:
+        return (
+            "That is further delayed copies of the playing, as in an ensemble of several voices. "
+            "The model has one voice."
+        )
+    if model.recipe == "paper":
+        return "The paper recipe needs a phaser, and chirps or init=search. Try the auto recipe."
+    return (
+        "That is not noise, echo or distortion, so the effect may not be one that can be modelled. "
+        "Check that one modulation pedal is the whole chain."
+    )
+
+
+class _Echoes:
+    """How the error follows the dry side, lag by lag."""
+
+    def __init__(self, dry: np.ndarray, error: np.ndarray, sample_rate: int) -> None:
+        size = 2 * round(_WHITENING_SECONDS * sample_rate / 2)
+        hz = np.fft.rfftfreq(size, 1 / sample_rate)
+        x, y = (
+            fixed.whiten(side, size, (hz > _BAND_HZ[0]) & (hz < _BAND_HZ[1]))
+            for side in (dry, error)
+        )
+        self._fs, reach = sample_rate, min(round(_REACH_SECONDS * sample_rate), len(dry) // 2)
+        power = fixed.correlate(x, y, reach).astype(float) ** 2
+        self._after, self._before = power[reach:], power[reach::-1]
+        near, self._width = (round(s * sample_rate) for s in (_NEAR_SECONDS, _ECHO_WIDTH_SECONDS))
+        self._peak = near + int(self._after[near:].argmax())
+
+    def tail(self, first_seconds: float, last_seconds: float, without_peak: bool = False) -> float:
+        """How much more there is between these lags than between their negatives."""
+        lags = slice(round(first_seconds * self._fs), round(last_seconds * self._fs))
+        average = np.median if without_peak else np.mean
+        if not len(self._after[lags]):
+            return 0.0
+        return float(average(self._after[lags]) / (average(self._before[lags]) + 1e-300))
+
+    def single(self) -> float | None:
+        """The delay of an echo that stands alone, in seconds."""
+        around = self._after[max(self._peak - self._width, 0) : self._peak + self._width + 1]
+        floor = self._before[self._peak // 2 : 2 * self._peak + 100 * self._width].mean()
+        excess = np.sum(self._after[self._width :]) - np.sum(self._before[self._width :])
+        is_clear = self._after[self._peak] > _ECHO_DEVIATIONS**2 * floor
+        return self._peak / self._fs if is_clear and around.sum() > _ECHO_SHARE * excess else None
+
+
+def _is_noise(estimate: np.ndarray, error: np.ndarray, sample_rate: int) -> bool:
+    size = round(_BLOCK_SECONDS * sample_rate)
+    playing, left = (
+        np.mean(x[: len(x) // size * size].reshape(-1, size) ** 2, 1) for x in (estimate, error)
+    )
+    playing, left = playing[left > 0], left[left > 0]
+    quiet = np.argsort(playing)[: max(1, round(_QUIET_SHARE * len(playing)))]
+    if not len(quiet) or playing[quiet].mean() > _QUIETER_PLAYING * playing.mean():
+        return False
+    return bool(np.quantile(left, _QUIET_SHARE) > _STEADY_NOISE * left.mean())
+
+
+def _distortion_share(
+    model: Pedal, dry: np.ndarray, error: np.ndarray, estimate: np.ndarray
+) -> float:
+    """Tries curves after the pedal, before it, and in place of it."""
+
+    def curves(x: np.ndarray) -> list[np.ndarray]:
+        unit = x / (x.std() + np.float32(1e-30))
+        return [*(np.tanh(unit / knee) for knee in _KNEES), np.abs(unit) - np.abs(unit).mean()]
+
+    before = (
+        [stream.play(model, x * dry.std(), model.sample_rate) for x in curves(dry)]
+        if model.recipe == "auto"
+        else []
+    )
+    basis = np.array([estimate, dry, *curves(estimate), *curves(dry), *before], float) * (
+        error != 0
+    )
+    basis /= np.linalg.norm(basis, axis=1, keepdims=True) + 1e-300
+    moments, normal = basis @ error, basis @ basis.T
+    linear, whole = (
+        moments[:n] @ np.linalg.lstsq(normal[:n, :n], moments[:n])[0] for n in (2, len(basis))
+    )
+    return float((whole - linear) / (np.sum(error**2, dtype=float) + 1e-300))

@@ -1,0 +1,73 @@
+"""Carries an estimate from the part of a take that it was made on to all of it."""
+
+import dataclasses
+
+import numpy as np
+
+from phaserjax.engines import stream
+from phaserjax.fitting.refine import lock
+from phaserjax.fitting.refine.descent import Phase
+from phaserjax.fitting.refine.estimate import Estimate
+from phaserjax.fitting.refine.refiner import Refiner, Rough
+from phaserjax.fitting.sources.free import FreeSweep
+from phaserjax.fitting.sources.lfo import Lfo
+
+_LEAST_JACOBIAN_SECONDS = 8.0
+_JACOBIAN_SHARE = 1 / 3  # Of the take: enough to give each knot of the wander a few segments.
+_STEPS, _LEAST_GAIN = 8, 0.02
+_SAME_PATH_SAMPLES = 20
+
+
+def extend(estimate: Estimate, whole: Refiner) -> Estimate:
+    """With the LFOs' wander, or a free sweep, found roughly through all of `whole.span`."""
+    take = whole.take
+    knots = [source.knots for source in estimate.sources if isinstance(source, Lfo | FreeSweep)]
+    if not knots:
+        return estimate
+    # Across the whole take, the aligner's drift is better than one from a part. But if the
+    # estimate's lag is far from the aligner's, that followed a moving delay.
+    middle, clock = knots[0].mean(), estimate.clock
+    if abs(gap := clock.lag(middle) - take.clock.lag(middle)) < _SAME_PATH_SAMPLES:
+        clock = take.clock.moved(gap)
+    part, model = take._replace(clock=clock).part(*whole.span), estimate.model(take.sample_rate)
+    if estimate.is_free:
+        track = lock.measure(model, part)[0]
+        # A model's position may differ from its estimate's by a constant, or by a factor.
+        inside = (track.n > knots[0][0]) & (track.n < knots[0][-1])
+        known = estimate.sources[0].position(track.n[inside], whole.window())
+        cycles = model.phase + model.rate_hz * track.n[inside] / take.sample_rate
+        line = np.polyfit(model.position_of(model.control(cycles)), known, 1)
+        track = track._replace(position=np.polyval(line, track.position))
+        return estimate.replace(clock=clock, sources=(FreeSweep.along(track, whole.window()),))
+    wanders = iter(lock.follow(model, part))
+    sources = tuple(
+        dataclasses.replace(s, **dict(zip(("knots", "wander"), next(wanders))))
+        if isinstance(s, Lfo)
+        else s
+        for s in estimate.sources
+    )
+    return estimate.replace(clock=clock, sources=sources)
+
+
+def refine_on_whole(estimate: Estimate, whole: Refiner) -> Estimate:
+    seconds = max(_LEAST_JACOBIAN_SECONDS, _JACOBIAN_SHARE * whole.span[1] / whole.take.sample_rate)
+    return whole.start(extend(estimate, whole)).run((Phase(seconds, _STEPS, _LEAST_GAIN),)).estimate
+
+
+def leads(estimate: Estimate, length: int) -> np.ndarray | None:
+    """Each LFO's wander at each sample, or None if they are steady."""
+    found = estimate.leads(np.arange(length))
+    return found if found.any() else None
+
+
+def play(estimate: Estimate, sample_rate: int, audio: np.ndarray, start: int = 0) -> np.ndarray:
+    """Audio that starts at a dry sample, through the model, with the wander followed."""
+    lead = estimate.leads(start + np.arange(len(audio)))
+    return stream.play(estimate.model(sample_rate), audio, sample_rate, lead, start=start)
+
+
+def sides(rough: Rough, refiner: Refiner) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The dry side, the wet side and the model's output, where the estimate was made."""
+    part = refiner.take._replace(clock=rough.estimate.clock).part(*rough.span)
+    valid, output = part.valid(), play(rough.estimate, part.sample_rate, part.dry, rough.span[0])
+    return part.dry * valid, part.aligned() * valid, output * valid

@@ -1,0 +1,83 @@
+"""Finds a take's faults against a rough model, and fits again without them if they misled it."""
+
+import numpy as np
+
+from phaserjax.fitting.faults import dropouts, hum, stretches
+from phaserjax.fitting.faults.mends import Mends
+from phaserjax.fitting.recipes import extension
+from phaserjax.fitting.recipes.candidates import Contest
+from phaserjax.fitting.refine.estimate import Estimate
+from phaserjax.fitting.refine.refiner import POOR_ESR, Refiner, Rough
+from phaserjax.fitting.take.clock import Take
+
+_ROUNDS = ("second", "third")  # Each with a better model to find the faults against.
+_MEND_PRICE = 2.0  # The factor by which leaving audio out, or splicing it, must cut the ESR.
+_FLAWLESS_ESR = 2e-5  # A take with less than this left has no fault that matters.
+_HOPELESS_ESR = 0.9
+
+
+def contest_on_mended(refiner: Refiner) -> tuple[Contest, Mends]:
+    """The cores' first attempts, on the take with its faults mended."""
+    contest, mends, original = Contest(refiner), Mends(), refiner.take
+    for name in _ROUNDS:
+        rough = contest.best
+        is_whole = rough.span == refiner.span
+        if refiner.job.should_stop() or (
+            is_whole and not _FLAWLESS_ESR < rough.estimate.esr < _HOPELESS_ESR
+        ):
+            break
+        take, found = _find(original, rough, contest.refiner, mends)
+        if found.is_like(mends, original.sample_rate):
+            break
+        again = Contest(refiner.replace(take=take, name=name))
+        # A fault may lie outside the part that the estimate is from. Hum is certain.
+        pays = _MEND_PRICE * again.best.estimate.esr < rough.estimate.esr
+        is_no_worse = again.best.estimate.esr < max(rough.estimate.esr, POOR_ESR)
+        if not (
+            pays or found.hum_hz != mends.hum_hz or (is_no_worse and rough.estimate.esr < POOR_ESR)
+        ):
+            break
+        contest, mends = again, found
+    return contest, mends
+
+
+def mend_finally(
+    whole: Refiner, estimate: Estimate, mends: Mends
+) -> tuple[Refiner, Estimate, Mends]:
+    """Leaves out what even the finished model misses, in a few places only."""
+    if whole.job.should_stop() or not _FLAWLESS_ESR < estimate.esr < _HOPELESS_ESR:
+        return whole, estimate, mends
+    take = whole.take._replace(clock=estimate.clock)
+    output = extension.play(estimate, take.sample_rate, take.dry[: whole.span[1]])
+    new = mends.beyond(stretches.find(take, output, unexplained=True), take.sample_rate)
+    if not new:
+        return whole, estimate, mends
+    mended = whole.under("mended").replace(take=stretches.leave_out(take, new))
+    estimate = mended.once("fine", lambda: mended.finely(estimate))
+    return mended, estimate, mends._replace(stretches=tuple(sorted(mends.stretches + new)))
+
+
+def _find(original: Take, rough: Rough, refiner: Refiner, known: Mends) -> tuple[Take, Mends]:
+    """All faults of the take as it was recorded, and that take mended.
+
+    `refiner` has the take as the estimate saw it, with the `known` mends.
+    """
+    estimate, fs, length = rough.estimate, original.sample_rate, refiner.span[1]
+
+    def play(audio: np.ndarray, start: int = 0) -> np.ndarray:
+        return extension.play(estimate, fs, audio, start)
+
+    output = play(original.dry[:length])
+    take = original._replace(clock=estimate.clock)
+    if splices := dropouts.find(take, output):
+        take = splices.apply(original)
+        estimate = estimate.replace(clock=take.clock)
+    if rough.span != refiner.span:
+        seen = take if splices else original
+        estimate = extension.extend(estimate, refiner.replace(take=seen))
+        take, output = take._replace(clock=estimate.clock), play(original.dry[:length])
+    found = Mends(splices).beyond(stretches.find(take, output, unexplained=False), fs)
+    take, hum_hz = hum.remove(stretches.leave_out(take, found), play)
+    if not splices:
+        take = take._replace(clock=original.clock)
+    return take, Mends(splices, found, hum_hz or known.hum_hz)

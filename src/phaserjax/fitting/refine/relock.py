@@ -1,0 +1,162 @@
+"""Locks a known model on to a take exactly, by Gauss–Newton. The circuit stays as it is."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from phaserjax.engines import stream, voice
+from phaserjax.engines.render import render
+from phaserjax.fitting.refine import lock
+from phaserjax.fitting.sources import lfo
+from phaserjax.fitting.take import clock
+from phaserjax.fitting.take.clock import Clock, Take
+from phaserjax.model.pedal import Pedal
+
+_NUDGE_CYCLES, _NUDGE_NEPERS = 2e-5, 0.01
+_MOST_STEPS, _LEAST_GAIN, _STEP_SIZES = 20, 0.001, (1.0, 0.25)
+_LEAST_BLOCK, _MOST_BLOCKS = 256, 8_000  # The columns' slow factors are constant over a block.
+_WANDER_SMOOTHING = 1e-5  # Of a knot's usual weight, to carry the wander through silence.
+_WHOLE_LATENCY_PRICE, _WHOLE_LATENCY_ESR = 1.03, 1e-7
+
+
+class Lock(NamedTuple):
+    """A model with the take's rates and phases, and the take with its latency.
+
+    Attributes:
+        wanders: Each LFO's knots and its lead there; empty for steady LFOs.
+        input_gain: By which the dry side is scaled on its way in, and the output back.
+    """
+
+    model: Pedal
+    take: Take
+    wanders: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
+    input_gain: float = 1.0
+
+    def leads(self) -> np.ndarray | None:
+        n = np.arange(len(self.take.dry))
+        return np.array([np.interp(n, *w) for w in self.wanders]) if self.wanders else None
+
+    def play(self, engine: str | None = None, channel: int = 0) -> np.ndarray:
+        x, fs = self.take.dry * np.float32(self.input_gain), self.take.sample_rate
+        if engine == "samples":
+            y = stream.play(self.model, x, fs, self.leads(), channel)
+        else:
+            y = render(self.model, x, fs, engine=engine).reshape(len(x), -1)[:, channel]
+        return y / np.float32(self.input_gain)
+
+    def with_knots(self) -> "Lock":
+        """Ready to follow wander, from a rough look at it if the take is long."""
+        fs, length = self.take.sample_rate, len(self.take.dry)
+        knots = [lfo.lay_knots(rate_hz, (0, length), fs) for rate_hz in voice.rates_of(self.model)]
+        still = self._replace(wanders=tuple((k, np.zeros(len(k))) for k in knots))
+        rough = lock.follow(self.model, self.take)
+        moved = self._replace(wanders=tuple((k, np.interp(k, *w)) for k, w in zip(knots, rough)))
+        return min(still, moved, key=lambda start: _score(start, "samples").error)
+
+
+class _Score(NamedTuple):
+    """Of a lock, at its best gain."""
+
+    error: float
+    gain: float
+    estimate: np.ndarray
+    residual: np.ndarray
+
+
+def refine(start: Lock, engine: str) -> Lock:
+    """Moves each LFO's phase, rate and any wander; the latency, and any drift; and the input gain
+    of a model that responds to its level. The output's gain and polarity are free."""
+    now, score = start, _score(start, engine)
+    for _ in range(_MOST_STEPS):
+        step, before = _solve(now, score, engine), score.error
+        for size in _STEP_SIZES:
+            moved = _move(now, size * step)
+            if (better := _score(moved, engine)).error < before:
+                now, score = moved, better
+                break
+        if score.error >= (1 - _LEAST_GAIN) * before:
+            break
+    if (whole := clock.nearly_whole(now.take.clock)) is not None:
+        rounded = now._replace(take=now.take._replace(clock=whole))
+        if _score(rounded, engine).error < _WHOLE_LATENCY_PRICE * score.error + _WHOLE_LATENCY_ESR:
+            return rounded
+    return now
+
+
+def best_gain(now: Lock, engine: str) -> float:
+    return _score(now, engine).gain
+
+
+def _score(now: Lock, engine: str) -> _Score:
+    valid = now.take.valid()
+    wet, estimate = (now.take.aligned() * valid).astype(float), now.play(engine) * valid
+    gain = wet @ estimate / (np.sum(estimate**2, dtype=float) + 1e-300)
+    residual = wet - gain * estimate
+    return _Score(residual @ residual / (wet @ wet + 1e-300), gain, estimate, residual)
+
+
+def _lfo_count(model: Pedal) -> int:
+    return len(voice.rates_of(model)) if model.has_lfo else 0
+
+
+def _solve(now: Lock, score: _Score, engine: str) -> np.ndarray:
+    """The step, in the order that `_move` reads it.
+
+    Each unknown's column is one of a few signals times a slow function of time. So the products
+    are taken block by block, and memory does not grow with the number of knots.
+    """
+    model, take, valid = now.model, now.take, now.take.valid()
+    size = max(_LEAST_BLOCK, len(valid) // _MOST_BLOCKS)
+    centres = np.arange(0, len(valid), size) + size / 2
+    line = np.array([np.ones(len(centres)), 2 * centres / len(valid) - 1])
+
+    def slope(other: Lock, nudge: float) -> np.ndarray:
+        return (other.play(engine) * valid - score.estimate) / nudge
+
+    by_input = np.zeros(len(valid), np.float32)
+    if model.envelope or not model.kernel(take.sample_rate).is_linear:
+        louder = now._replace(input_gain=now.input_gain * np.exp(_NUDGE_NEPERS))
+        by_input = slope(louder, _NUDGE_NEPERS)
+    signals = [score.estimate, by_input, -clock.derivative(score.estimate) * valid]
+    factors = [line[:1], line[:1], line if take.clock.drift else line * [[1], [0]]]
+    for i, (rate_hz, phase) in enumerate(zip(voice.rates_of(model), voice.phases_of(model, 0))):
+        if i < _lfo_count(model):
+            ahead = now._replace(model=lock.with_lfo(model, i, rate_hz, phase + _NUDGE_CYCLES))
+            signals.append(slope(ahead, _NUDGE_CYCLES))
+            knots = now.wanders[i][0] if now.wanders else np.zeros(0)
+            factors.append(
+                np.array([*line, *(np.interp(centres, knots, k) for k in np.eye(len(knots)))])
+            )
+
+    stacked = np.array([*signals, score.residual / score.gain], np.float32)
+    blocks = np.pad(stacked, ((0, 0), (0, -len(valid) % size))).reshape(len(stacked), -1, size)
+    grams = (blocks.swapaxes(0, 1) @ blocks.transpose(1, 2, 0)).astype(float)
+    hessian = np.block(
+        [[a * grams[:, i, j] @ b.T for j, b in enumerate(factors)] for i, a in enumerate(factors)]
+    )
+    gradient = np.concatenate([a @ grams[:, i, -1] for i, a in enumerate(factors)])
+    ridge = [
+        np.full(len(a), _WANDER_SMOOTHING * grams[:, i, i].sum() / len(a))
+        for i, a in enumerate(factors)
+    ]
+    return np.linalg.solve(hessian + np.diag(np.concatenate(ridge) + 1e-30), gradient)
+
+
+def _move(now: Lock, step: np.ndarray) -> Lock:
+    """`step` is the gain, the log input gain, the latency and slip, and for each LFO its phase,
+    its cycles and its wander. Slip and cycles are from the take's middle to its end."""
+    model, take, half = now.model, now.take, len(now.take.dry) / 2
+    (_, louder, lag, slip), rest, wanders = step[:4], step[4:], []
+    for i in range(_lfo_count(model)):
+        (phase, cycles), rest = rest[:2], rest[2:]
+        if now.wanders:
+            knots, lead = now.wanders[i]
+            lead, rest = lead + rest[: len(knots)], rest[len(knots) :]
+            slope, offset = np.polyfit(knots / half - 1, lead, 1)  # That part is steady.
+            phase, cycles = phase + offset, cycles + slope
+            wanders.append((knots, lead - offset - slope * (knots / half - 1)))
+        rate_hz = voice.rates_of(model)[i] + cycles * take.sample_rate / half
+        model = lock.with_lfo(model, i, rate_hz, voice.phases_of(model, 0)[i] + phase - cycles)
+    moved = Clock(float(take.clock.latency + lag - slip), float(take.clock.drift + slip / half))
+    input_gain = float(now.input_gain * np.exp(np.clip(louder, -1, 1)))
+    return Lock(model, take._replace(clock=moved), tuple(wanders), input_gain)

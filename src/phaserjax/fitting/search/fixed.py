@@ -1,0 +1,60 @@
+"""The one fixed filter that best turns a signal into another, and other filtering by FFT."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+_RIDGE = 1e-5  # Of the mean power: bins fainter than this get no gain.
+_FAINT_FRAME = 0.1  # Of the mean power. Louder frames all count alike.
+_WHITENING_FLOOR = 1e-4  # Of the mean power.
+
+
+def frames_of(x: np.ndarray, size: int) -> np.ndarray:
+    """The spectra of half-overlapping Hann frames that cover every sample twice."""
+    hop = size // 2
+    padded = np.pad(x, (hop, hop + -len(x) % hop))
+    window = np.hanning(size + 1)[:-1].astype(np.float32)
+    return np.fft.rfft(sliding_window_view(padded, size)[::hop] * window)
+
+
+def best_filter(x: np.ndarray, y: np.ndarray, size: int) -> np.ndarray:
+    """Wiener's filter from `x` to `y`, as `size` taps whose middle one is at no delay."""
+    dry, wet = frames_of(x, size), frames_of(y, size)
+    power = dry.real**2 + dry.imag**2
+    level = power.mean(1)
+    weight = 1 / (level + _FAINT_FRAME * level.mean() + np.float32(1e-30))
+    total = weight @ power
+    response = weight @ (dry.conj() * wet) / (total + _RIDGE * total.mean() + 1e-30)
+    return np.fft.fftshift(np.fft.irfft(response))
+
+
+def apply(taps: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """`x` through taps from `best_filter`, by overlap-add."""
+    size, lead = 8 * len(taps), len(taps) // 2
+    hop = size - len(taps)
+    blocks = np.pad(x, (0, lead + -(len(x) + lead) % hop)).reshape(-1, hop)
+    filtered = np.fft.irfft(np.fft.rfft(blocks, size) * np.fft.rfft(np.float32(taps), size))
+    filtered[1:, : len(taps)] += filtered[:-1, hop:]
+    return filtered[:, :hop].ravel()[lead : lead + len(x)]
+
+
+def whiten(x: np.ndarray, size: int, band: np.ndarray) -> np.ndarray:
+    """`x` with each frame's spectrum nearly flat within `band`, a weight for each bin."""
+    spectra = frames_of(x, size)
+    power = spectra.real**2 + spectra.imag**2
+    floor = _WHITENING_FLOOR * power.mean() + np.float32(1e-30)
+    frames = np.fft.irfft(spectra * (band / np.sqrt(power + floor)).astype(np.float32))
+    return (frames[1:, : size // 2] + frames[:-1, size // 2 :]).ravel()[: len(x)]
+
+
+def tilt(x: np.ndarray, y: np.ndarray, size: int, power: float = 0.7) -> np.ndarray:
+    """Taps that take most of the two signals' mean slope out, as `spectra` does."""
+    means = [np.mean(np.abs(frames_of(side, size)) ** 2, axis=0) + 1e-30 for side in (x, y)]
+    both = sum(mean / mean.mean() for mean in means)
+    return np.fft.fftshift(np.fft.irfft((both + 1e-2) ** (-power / 2))) * np.hanning(size + 1)[:-1]
+
+
+def correlate(x: np.ndarray, y: np.ndarray, reach: int) -> np.ndarray:
+    """Σ x[n]·y[n + lag], for lags from −`reach` to `reach`."""
+    size = 1 << (len(x) + reach).bit_length()
+    products = np.fft.irfft(np.fft.rfft(x, size).conj() * np.fft.rfft(y, size))
+    return products[np.arange(-reach, reach + 1)]

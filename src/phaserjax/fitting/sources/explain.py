@@ -1,0 +1,158 @@
+"""Finds the sources that explain a measured track: an LFO, two of them, or an envelope."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from phaserjax import limits
+from phaserjax.fitting.search import tracks
+from phaserjax.fitting.sources.envelope import POINTS, EnvelopeSource
+from phaserjax.fitting.sources.layout import Layout
+from phaserjax.fitting.sources.lfo import Lfo
+from phaserjax.fitting.sources.source import Source, Track, Window
+from phaserjax.model import waves
+
+_RATES_TRIED = 3
+_FEWEST_CYCLES = 0.3  # In the window. Less is a trend and not a rate.
+_PHASE_BINS = 24
+_FIRST_SHARPNESS = 8.0
+_ATTACKS_SECONDS = (0.0005, 0.005, 0.02, 0.07)
+_RELEASES_SECONDS = (0.02, 0.06, 0.15, 0.4)
+_FIRST_SMOOTHING_SECONDS = 0.003
+_CURVE_SMOOTHING = 0.01
+_MOST_POINTS = 1_500  # Of a track, in a step of `polish`.
+_PRIOR = 1e-4
+
+# The factor by which each explanation must cut the misfit of a plain LFO.
+_SQUARE_PRICE, _ENVELOPE_PRICE, _SECOND_LFO_PRICE = 1.15, 1.2, 1.6
+_WELL_EXPLAINED = 0.1  # A misfit of a third of the tolerance, which leaves nothing to look for.
+
+
+class Explanation(NamedTuple):
+    """`misfit` is the weighted mean of log(1 + (miss / tolerance)²), times any price."""
+
+    misfit: float
+    sources: tuple[Source, ...]
+
+
+def explain(track: Track, window: Window) -> list[Explanation]:
+    """The likeliest first. Richer ones are looked for only if one LFO leaves much."""
+    plain = by_lfo(track, window)
+    if plain.misfit < _WELL_EXPLAINED:
+        return [plain]
+    rest = track._replace(position=track.position - position_of(plain.sources, track.n, window))
+    both = polish(plain.sources + by_lfo(rest, window).sources, track, window)
+    found = [plain, _priced(both, _SECOND_LFO_PRICE)]
+    found.append(_priced(by_envelope(track, window), _ENVELOPE_PRICE))
+    return sorted(found, key=lambda explanation: explanation.misfit)
+
+
+def by_lfo(track: Track, window: Window) -> Explanation:
+    """The best LFO, of any of the strongest rates in the track."""
+    starts = [_lfo_at(track, window, rate_hz, 0.0) for rate_hz in strongest_rates(track, window)]
+    smooth = min((polish((lfo,), track, window, steps=4) for lfo in starts), key=_by_misfit)
+    smooth = polish(smooth.sources, track, window)
+    best = smooth.sources[0]
+    assert isinstance(best, Lfo)
+    square = polish((_lfo_at(track, window, best.rate_hz, _FIRST_SHARPNESS),), track, window, 12)
+    return square if _priced(square, _SQUARE_PRICE).misfit < smooth.misfit else smooth
+
+
+def by_envelope(track: Track, window: Window) -> Explanation:
+    """The best envelope, from a grid of attacks and releases."""
+    weight, starts = track.weight / track.weight.sum(), []
+    curvature = np.diff(np.eye(POINTS), 2, axis=0)
+    for attack, release in itertools.product(_ATTACKS_SECONDS, _RELEASES_SECONDS):
+        flat = EnvelopeSource.flat((attack, release, _FIRST_SMOOTHING_SECONDS), window)
+        hats = flat.hats(track.n, window)
+        normal = hats * weight @ hats.T + _CURVE_SMOOTHING * curvature.T @ curvature
+        curve = np.linalg.lstsq(normal, hats @ (weight * track.position))[0]
+        source = flat.updated({"timing": flat.timing, "curve": curve}, window)
+        starts.append(Explanation(_misfit(track, curve @ hats), (source,)))
+    return polish(min(starts, key=_by_misfit).sources, track, window)
+
+
+def strongest_rates(track: Track, window: Window, count: int = _RATES_TRIED) -> np.ndarray:
+    spacing = (track.n[1] - track.n[0]) / window.sample_rate
+    rates = search_rates(len(track.n) * spacing)
+    return tracks.strongest_rates(track.position, track.weight + 1e-12, spacing, rates, count)
+
+
+def search_rates(seconds: float) -> tuple[float, float]:
+    """The rates to look among, a little beyond the limits so that a peak at one is still a peak."""
+    slowest, fastest = limits.SEARCH_RATE_HZ
+    return max(0.8 * slowest, _FEWEST_CYCLES / seconds), 1.1 * fastest
+
+
+def position_of(sources: tuple[Source, ...], n: np.ndarray, window: Window) -> np.ndarray:
+    return np.asarray(sum(source.position(n, window) for source in sources))
+
+
+def polish(
+    sources: tuple[Source, ...], track: Track, window: Window, steps: int = 8
+) -> Explanation:
+    """Moves the sources towards the track, by Levenberg–Marquardt on reweighted least squares."""
+    layout = Layout({str(i): source.unknowns(window) for i, source in enumerate(sources)})
+    every = -(-len(track.n) // _MOST_POINTS)
+    thin = Track._make([*(x[::every] for x in track[:3]), track.tolerance])
+
+    def sources_at(vector: np.ndarray) -> tuple[Source, ...]:
+        return tuple(
+            s.updated(layout.values(vector, str(i)), window) for i, s in enumerate(sources)
+        )
+
+    vector, damping = layout.start, 1e-3
+    position = position_of(sources, thin.n, window)
+    for _ in range(steps):
+        jacobian = np.zeros((len(vector), len(thin.n)))
+        for i, source in enumerate(sources_at(vector)):
+            for name, tangents in source.tangents(thin.n[None], window).items():
+                place = layout.index[str(i)][name].ravel()[tangents.index[:, 0]]
+                jacobian[place] = tangents.tracks[:, 0]
+        miss = position - thin.position
+        # While most points are far off, they are not strays.
+        scale = max(thin.tolerance, float(np.median(np.abs(miss))))
+        trust = thin.weight / (1 + (miss / scale) ** 2)
+        trust /= trust.sum() + 1e-30
+        prior = _PRIOR * (trust @ miss**2) * layout.prior
+        hessian = jacobian * trust @ jacobian.T + prior
+        gradient = jacobian @ (trust * miss) + prior @ (vector - layout.usual)
+        for _ in range(3):
+            ridge = damping * (np.diag(hessian) + scale**2) + 1e-15
+            moved = vector - np.linalg.solve(hessian + np.diag(ridge), gradient) * layout.free
+            moved = np.clip(moved, layout.low, layout.high)
+            after = position_of(sources_at(moved), thin.n, window)
+            if trust @ (after - thin.position) ** 2 < trust @ miss**2:
+                vector, position, damping = moved, after, damping / 5
+                break
+            damping *= 20
+        else:
+            break
+    sources = sources_at(vector)
+    return Explanation(_misfit(track, position_of(sources, track.n, window)), sources)
+
+
+def _lfo_at(track: Track, window: Window, rate_hz: float, sharpness: float) -> Lfo:
+    """The wave nearest to the track, folded at a rate."""
+    cycles = rate_hz * track.n / window.sample_rate
+    support = tracks.fold(track.weight, cycles, _PHASE_BINS) + 1e-12
+    mean = tracks.fold(track.weight * track.position, cycles, _PHASE_BINS) / support
+    centre = np.average(mean, weights=support)
+    size = np.sqrt(np.average((mean - centre) ** 2, weights=support)) + 1e-12
+    wave, phase = waves.nearest((mean - centre) / size, support, sharpness)
+    lfo = Lfo(float(rate_hz), phase, wave.skew, size * wave.shape, sharpness)
+    return lfo.shifted(centre, 0, window.sample_rate)
+
+
+def _misfit(track: Track, position: np.ndarray) -> float:
+    misses = np.log1p(((position - track.position) / track.tolerance) ** 2)
+    return float(np.average(misses, weights=track.weight + 1e-30))
+
+
+def _priced(explanation: Explanation, price: float) -> Explanation:
+    return explanation._replace(misfit=price * explanation.misfit)
+
+
+def _by_misfit(explanation: Explanation) -> float:
+    return explanation.misfit

@@ -1,0 +1,42 @@
+"""Named unknowns as one vector, with their bounds and their prior."""
+
+import numpy as np
+
+from phaserjax.model.parameters import Unknown
+
+
+class Layout:
+    """From groups of unknowns. `index[group][name]` is where one lies in the vector.
+
+    Attributes:
+        start, low, high, free, usual, step: Each number's, as in `Unknown`.
+        prior: The matrix of the prior's quadratic form.
+    """
+
+    def __init__(self, groups: dict[str, dict[str, Unknown]]) -> None:
+        self.index: dict[str, dict[str, np.ndarray]] = {group: {} for group in groups}
+        placed, size = [], 0
+        for group, unknowns in groups.items():
+            for name, unknown in unknowns.items():
+                count = np.size(unknown.value)
+                self.index[group][name] = size + np.arange(count).reshape(np.shape(unknown.value))
+                placed.append((slice(size, size + count), unknown))
+                size += count
+
+        def gather(field: str, dtype: type = float) -> np.ndarray:
+            vector: np.ndarray = np.empty(size, dtype)
+            for place, unknown in placed:
+                vector[place] = getattr(unknown, field)
+            return vector
+
+        self.start, self.low, self.high = gather("value"), gather("low"), gather("high")
+        self.free, self.usual, self.step = gather("free", bool), gather("usual"), gather("step")
+        self.prior = np.zeros((size, size))
+        for place, unknown in placed:
+            rows = unknown.stiffness
+            rows = rows if np.ndim(rows) == 2 else np.eye(np.size(unknown.value)) * rows
+            self.prior[place, place] = rows.T @ rows
+
+    def values(self, vector: np.ndarray, group: str) -> dict[str, np.ndarray]:
+        """A group's values. `vector` may have a trailing batch axis."""
+        return {name: vector[index] for name, index in self.index[group].items()}

@@ -1,0 +1,159 @@
+"""A periodic LFO, which may wander about its steady rate."""
+
+import dataclasses
+from typing import ClassVar, Self
+
+import numpy as np
+
+from phaserjax import limits
+from phaserjax.fitting.sources.source import Source, Tangents, Window
+from phaserjax.model import modulation, waves
+from phaserjax.model.modulation import SecondLfo
+from phaserjax.model.parameters import Unknown
+from phaserjax.model.waves import Wave
+
+# Knots closer than both of these could pass a wrong shape off as wander.
+_KNOT_SECONDS, _KNOT_CYCLES = 1.0, 0.5
+_MOST_KNOTS = 600
+_WANDER_STIFFNESS, _CURVATURE_STIFFNESS = 0.1, 300.0
+_RATE_HZ = (0.1 * limits.SEARCH_RATE_HZ[0], 0.95 * limits.KNOBS["rate_hz"][1])
+_LEAST_SHARPNESS = 0.5  # Below it a square is the triangle again.
+_MOST_DUTY = 0.9
+_LEAST_POINTS = 256
+_UNFOLDING_BINS = 48
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Lfo(Source):
+    """
+    Attributes:
+        skew, shape, sharpness, duty: Its `Wave`.
+        knots, wander: Sample positions, and its lead there on the steady rate, in cycles.
+    """
+
+    KIND: ClassVar = "lfo"
+
+    rate_hz: float
+    phase: float
+    skew: float
+    shape: np.ndarray
+    sharpness: float = 0.0
+    duty: float = 0.0
+    knots: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(1))
+    wander: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(1))
+
+    @property
+    def wave(self) -> Wave:
+        return Wave(self.skew, self.shape, self.sharpness, self.duty)
+
+    def lead(self, n: np.ndarray) -> np.ndarray:
+        return np.interp(n, self.knots, self.wander)
+
+    def position(self, n: np.ndarray, window: Window) -> np.ndarray:
+        return self.wave.at(self._cycles(n, window))
+
+    def unknowns(self, window: Window) -> dict[str, Unknown]:
+        """`phase` is at the window's middle, where it is least coupled with `cycles`: how far the
+        LFO turns from there to the end."""
+        half_seconds, unit = window.half / window.sample_rate, np.eye(len(self.knots))
+        curvature = np.diff(unit, 2, axis=0) * _CURVATURE_STIFFNESS / np.sqrt(len(unit))
+        unknowns = {
+            "skew": Unknown(self.skew, *waves.SKEW, usual=0.5, stiffness=1.0),
+            "shape": Unknown(self.shape, stiffness=waves.ORDERS),
+            "phase": Unknown(self.phase + self.rate_hz * window.middle / window.sample_rate),
+            "cycles": Unknown(*(hz * half_seconds for hz in (self.rate_hz, *_RATE_HZ))),
+            # Two knots would only repeat the phase and the rate.
+            "wander": Unknown(
+                self.wander,
+                free=len(unit) > 2,
+                stiffness=np.r_[_WANDER_STIFFNESS * unit, curvature],
+            ),
+        }
+        if self.sharpness:
+            one_sample_edge = window.sample_rate / self.rate_hz / 2
+            span = np.log([self.sharpness, _LEAST_SHARPNESS, one_sample_edge])
+            unknowns["sharpness"] = Unknown(*span)
+            unknowns["duty"] = Unknown(self.duty, -_MOST_DUTY, _MOST_DUTY)
+        return unknowns
+
+    def updated(self, values: dict[str, np.ndarray], window: Window) -> Self:
+        per_sample = float(values["cycles"]) / window.half
+        return dataclasses.replace(
+            self,
+            rate_hz=per_sample * window.sample_rate,
+            phase=float(values["phase"]) - per_sample * window.middle,
+            skew=float(values["skew"]),
+            shape=values["shape"],
+            sharpness=float(np.exp(values["sharpness"])) if self.sharpness else 0.0,
+            duty=float(values.get("duty", 0.0)),
+            wander=values["wander"],
+        )
+
+    def tangents(self, n: np.ndarray, window: Window) -> dict[str, Tangents]:
+        cycles = self._cycles(n, window)
+        slopes = self.wave.slopes(cycles)
+        slopes["phase"] = by_phase = slopes["cycles"]
+        slopes["cycles"] = by_phase * (n - window.middle) / window.half
+        slopes["shape"] = np.moveaxis(self.wave.basis(cycles), -1, 0)
+        tangents = {name: Tangents.dense(tracks) for name, tracks in slopes.items()}
+        if len(self.knots) > 2:
+            hats = Tangents.of_knots(n, self.knots, spare=0)
+            tangents["wander"] = hats._replace(tracks=hats.tracks * by_phase)
+        return tangents
+
+    def for_window(self, window: Window) -> Self:
+        knots = lay_knots(self.rate_hz, (window.start, window.stop), window.sample_rate)
+        return dataclasses.replace(self, knots=knots, wander=self.lead(knots))
+
+    def tidied(self, window: Window) -> Self:
+        """Any trend in the wander goes into the steady rate."""
+        if len(self.knots) < 2:
+            return self
+        weight = np.sqrt(np.r_[0.5, np.ones(len(self.knots) - 2), 0.5])
+        slope, offset = np.polyfit(self.knots, self.wander, 1, w=weight)
+        return dataclasses.replace(
+            self,
+            rate_hz=float(self.rate_hz + slope * window.sample_rate),
+            phase=float(self.phase + offset),
+            wander=self.wander - offset - slope * self.knots,
+        )
+
+    def unfolded(self) -> Self:
+        """At the true rate, if the wave repeats within its cycle. Otherwise `self`."""
+        bins = (np.arange(_UNFOLDING_BINS) + 0.5) / _UNFOLDING_BINS
+        if (times := modulation.count_repeats(self.wave.at(bins))) == 1:
+            return self
+        wave, phase = waves.nearest(self.wave.at(bins / times), np.ones(len(bins)))
+        return dataclasses.replace(
+            self,
+            **wave._asdict(),
+            rate_hz=times * self.rate_hz,
+            phase=times * self.phase + phase,
+            wander=times * self.wander,
+        )
+
+    def to_model(self, tolerance: float, sample_rate: int) -> SecondLfo:
+        most = limits.SWEEP_LENGTH[1]
+        cycles = np.arange(4 * most) / (4 * most)
+        exact, points = self.wave.at(cycles).astype(float), _LEAST_POINTS
+        while True:
+            table = exact[:: len(exact) // points]
+            if points == most or np.std(modulation.read_cycle(table, cycles) - exact) < tolerance:
+                return SecondLfo(self.rate_hz, self.phase % 1, table)
+            points *= 2
+
+    def shifted(self, position: float, samples: float, sample_rate: int) -> Self:
+        return dataclasses.replace(
+            self,
+            shape=np.r_[self.shape[0] + position, self.shape[1:]],
+            phase=self.phase + self.rate_hz * samples / sample_rate,
+        )
+
+    def _cycles(self, n: np.ndarray, window: Window) -> np.ndarray:
+        return self.phase + self.rate_hz / window.sample_rate * n + self.lead(n)
+
+
+def lay_knots(rate_hz: float, span: tuple[int, int], sample_rate: int) -> np.ndarray:
+    """The sample positions between which wander is a straight line."""
+    spacing = sample_rate * max(_KNOT_SECONDS, _KNOT_CYCLES / max(rate_hz, _RATE_HZ[0]))
+    return np.linspace(*span, int(np.clip((span[1] - span[0]) // spacing, 1, _MOST_KNOTS)) + 1)

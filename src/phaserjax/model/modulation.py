@@ -1,0 +1,102 @@
+"""What moves a core's control: an LFO, a second LFO and an envelope of the input.
+
+They add up as a *position*, which each core maps to its control: log frequency for a phaser, for
+one. Nothing here knows which core it drives.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from phaserjax.arrays import Array, namespace
+
+_FAINTEST = 1e-12  # Keeps roots and powers of silence differentiable.
+_REPEATING_SHARE = 0.98  # Of a sweep's variance, for it to count as repeating.
+_MOST_REPEATS = 8
+
+
+class SecondLfo(NamedTuple):
+    """`offsets` is one cycle of what it adds to the position."""
+
+    rate_hz: Array
+    phase: Array
+    offsets: Array
+
+
+class Envelope(NamedTuple):
+    """A follower of the input's level, and what it adds to the position.
+
+    Attributes:
+        attack_seconds, release_seconds: The follower's time constants, rising and falling.
+        smoothing_seconds: That of a low-pass after it.
+        power: It follows |x| to this power: 1 is a peak detector and 2 an RMS one.
+        full_level: The level at the end of `curve`. Louder playing stays there.
+        curve: The offset at evenly spaced values of √(level / `full_level`), from 0 to 1.
+        sensitivity: Multiplies the level.
+    """
+
+    attack_seconds: Array
+    release_seconds: Array
+    smoothing_seconds: Array
+    power: Array
+    full_level: Array
+    curve: Array
+    sensitivity: Array = 1.0
+
+
+class Follower(NamedTuple):
+    """An `Envelope` at one sample rate. The first three are the share of the gap closed a step."""
+
+    attack: Array
+    release: Array
+    smoothing: Array
+    power: Array
+    gain: Array
+
+    @classmethod
+    def of(cls, envelope: Envelope, sample_rate: int) -> "Follower":
+        xp = namespace(envelope)
+        shares = (-xp.expm1(-1 / (xp.maximum(s, 1e-9) * sample_rate)) for s in envelope[:3])
+        return cls._make([*shares, envelope.power, envelope.sensitivity / envelope.full_level])
+
+    def rectify(self, x: Array) -> Array:
+        return (namespace(self, x).abs(self.gain * x) + _FAINTEST) ** self.power
+
+    def step(self, state: tuple, rectified: Array) -> tuple[tuple, Array]:
+        """One sample: the two states, and the second of them as the output."""
+        held, smooth = state
+        share = namespace(rectified).where(rectified > held, self.attack, self.release)
+        held = held + share * (rectified - held)
+        smooth = smooth + self.smoothing * (held - smooth)
+        return (held, smooth), smooth
+
+    def place(self, followed: Array) -> Array:
+        """Where on the curve the follower's output lies, from 0 up."""
+        return (followed + _FAINTEST) ** (0.5 / self.power)
+
+
+FOLLOWER_STATES = 2
+
+
+def read_cycle(table: Array, cycles: Array) -> Array:
+    """Interpolates a table of one cycle at phases in cycles."""
+    xp = namespace(table, cycles)
+    return read_curve(xp.concatenate([table, table[:1]]), cycles - xp.floor(cycles))
+
+
+def read_curve(table: Array, place: Array) -> Array:
+    """Interpolates a table whose ends are at 0 and 1, and holds them beyond."""
+    xp, steps = namespace(table, place), len(table) - 1
+    point = xp.clip(place, 0, 1) * steps
+    index = xp.minimum(xp.floor(point), steps - 1).astype(np.int32)
+    table = xp.asarray(table)
+    return table[index] + (point - index).astype(point.dtype) * (table[index + 1] - table[index])
+
+
+def count_repeats(table: np.ndarray) -> int:
+    """How many times a sweep repeats within its table."""
+    power = np.abs(np.fft.rfft(table)[1:]) ** 2
+    for times in range(_MOST_REPEATS, 1, -1):
+        if power[times - 1 :: times].sum() > _REPEATING_SHARE * power.sum() + 1e-9:
+            return times
+    return 1

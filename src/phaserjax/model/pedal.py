@@ -1,0 +1,294 @@
+"""The model that a fit returns: one network and one modulation, around a subclass's core."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, Self, TypeVar
+
+import jax
+import numpy as np
+
+from phaserjax import limits
+from phaserjax.arrays import Array, is_traced, namespace, on_host
+from phaserjax.errors import PhaserError, check_number
+from phaserjax.model import filters, modulation, network
+from phaserjax.model.filters import Filter
+from phaserjax.model.kernel import Kernel
+from phaserjax.model.modulation import Envelope, SecondLfo
+from phaserjax.model.network import FILTERS, Network
+
+T = TypeVar("T", bound=type)
+_ENVELOPE_KNOBS = ("sensitivity", "attack_seconds", "release_seconds")
+
+
+def static(**kwargs: Any) -> Any:
+    """A field that is part of the pytree's structure, and not a leaf."""
+    return dataclasses.field(metadata={"static": True}, **kwargs)
+
+
+def register(cls: T) -> T:
+    """Makes a subclass a pytree, whose leaves are the rate, the core's own, and then the rest."""
+    shared = {field.name for field in dataclasses.fields(Pedal)} - {"rate_hz"}
+    fields = sorted(dataclasses.fields(cls), key=lambda field: field.name in shared)
+    statics = [field.name for field in fields if field.metadata.get("static")]
+    leaves = [field.name for field in fields if field.name not in statics]
+    return jax.tree_util.register_dataclass(cls, leaves, statics)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Pedal(abc.ABC):
+    """Any pedal in physical units, and a JAX pytree. docs/model.md gives the equations.
+
+    Attributes:
+        rate_hz: The LFO rate.
+        phase: The LFO phase at the first sample, in cycles.
+        gain: The output gain; negative if the pedal inverts.
+        mix: 0 is dry only and 1 is wet only.
+        feedback: The loop gain at the frequency where it is largest, with its sign.
+        loop_delay_samples: The delay in the feedback path, at `sample_rate`.
+        pre, wet, loop, post: Filters on the input, the wet path, the feedback path, the output.
+        second_lfo, envelope: What else moves the control, if anything.
+        effect: What a musician would call it.
+        sample_rate: The rate of the fit, in Hz. The model plays at any rate.
+        stereo_phase: How far the LFO of every second channel is ahead, in cycles.
+        stereo_inverted: Whether the wet path of every second channel is inverted.
+        recipe: "auto" plays on the `samples` engine by default, and "paper" on `frames`.
+        window_seconds, dft_factor: The `frames` engine's settings; see `Config`.
+        finished: False if the fit was interrupted.
+    """
+
+    CORE: ClassVar[str]  # Its name in the registry.
+    SWEEP: ClassVar[str]  # The field that holds one LFO cycle of the control.
+    CONTROL: ClassVar[str]  # The control's name and unit, as people read them.
+    UNIT: ClassVar[str]
+    RANGES: ClassVar[dict[str, tuple[float, float]]]  # Of each number of the core's, in a file.
+    HAS_FEEDBACK: ClassVar[bool] = True
+
+    rate_hz: Array
+    phase: Array = 0.0
+    gain: Array = 1.0
+    mix: Array = 0.5
+    feedback: Array = 0.0
+    loop_delay_samples: Array = 0.0
+    pre: Filter = dataclasses.field(default_factory=Filter)
+    wet: Filter = dataclasses.field(default_factory=Filter)
+    loop: Filter = dataclasses.field(default_factory=Filter)
+    post: Filter = dataclasses.field(default_factory=Filter)
+    second_lfo: SecondLfo | None = None
+    envelope: Envelope | None = None
+    effect: str = static()
+    sample_rate: int = static()
+    stereo_phase: float = static(default=0.0)
+    stereo_inverted: bool = static(default=False)
+    recipe: str = static(default="auto")
+    window_seconds: float = static(default=0.04)
+    dft_factor: int = static(default=1)
+    finished: bool = static(default=True)
+
+    # What a core supplies.
+
+    @abc.abstractmethod
+    def kernel(self, sample_rate: int) -> Kernel:
+        """The core's step."""
+
+    @abc.abstractmethod
+    def constants(self, sample_rate: int) -> tuple:
+        """The scalars that the kernel needs."""
+
+    @abc.abstractmethod
+    def core_response(self, control: Array, frequency_hz: Array, warped: Array) -> Array:
+        """The core's complex gain, of shape control.shape + (bins,)."""
+
+    def position_of(self, control: Array) -> Array:
+        """The control on the scale on which the modulation adds up."""
+        return namespace(control).log(control)
+
+    def control_at(self, position: Array) -> Array:
+        """The inverse of `position_of`."""
+        return namespace(position).exp(position)
+
+    def _core_knobs(self) -> tuple[str, ...]:
+        """The core's own knobs. `_turn` turns them."""
+        return ()
+
+    def _turn(self, name: str, value: Array) -> Self:
+        return dataclasses.replace(self, **{name: value})
+
+    def _pivot(self, positions: Array) -> Array:
+        """The position that the depth knob leaves in place."""
+        return (positions.min() + positions.max()) / 2
+
+    @abc.abstractmethod
+    def describe_core(self) -> dict[str, str]:
+        """The sweep and the core's parameters, as people read them."""
+
+    @property
+    def engines(self) -> tuple[str, ...]:
+        """The engines that can play this model."""
+        return ("samples",)
+
+    # What every pedal shares.
+
+    @property
+    def sweep(self) -> Array:
+        """The control at evenly spaced points of one LFO cycle; one point if there is no LFO."""
+        return getattr(self, self.SWEEP)
+
+    @property
+    def has_lfo(self) -> bool:
+        return np.shape(self.sweep)[-1] > 1
+
+    @property
+    def is_stereo(self) -> bool:
+        """Whether every second channel differs, so that mono input comes out stereo."""
+        return bool(self.stereo_phase) or self.stereo_inverted
+
+    @property
+    def knobs(self) -> tuple[str, ...]:
+        """The names that `with_knobs` takes."""
+        return (
+            *(("rate_hz", "phase") if self.has_lfo else ()),
+            "depth",
+            *self._core_knobs(),
+            *(("feedback",) if self.HAS_FEEDBACK else ()),
+            "mix",
+            *(("stereo_phase",) if self.has_lfo else ()),
+            *(("second_rate_hz", "second_phase", "second_depth") if self.second_lfo else ()),
+            *(_ENVELOPE_KNOBS if self.envelope else ()),
+        )
+
+    def with_knobs(self, **knobs: Array | None) -> Self:
+        """A new model with the given knobs turned; the rest, and any that are None, stay.
+
+        `depth` and `second_depth` multiply a sweep's width, so 1 changes nothing and 0 stops it.
+        The other knobs set the value of their name. docs/model.md lists them.
+        """
+        given = {name: value for name, value in knobs.items() if value is not None}
+        if unknown := [name for name in given if name not in self.knobs]:
+            raise PhaserError(
+                f"This {self.effect} has no knob {unknown[0]}. Its knobs: {', '.join(self.knobs)}."
+            )
+        if is_traced(given.get("stereo_phase")):
+            raise PhaserError("stereo_phase sets the output's shape, so pass it a plain number.")
+        model = self
+        for name in (name for name in self.knobs if name in given):
+            value = given[name]
+            if not is_traced(value):
+                value = check_number(name, value, *limits.KNOBS[name])
+            model = model._with_knob(name, value)
+        return model
+
+    def with_sweep(self, sweep: Array) -> Self:
+        return dataclasses.replace(self, **{self.SWEEP: sweep})
+
+    def control(self, cycles: Array) -> Array:
+        """The control at LFO phases in cycles, with any second LFO or envelope left out."""
+        return self.control_at(modulation.read_cycle(self.position_of(self.sweep), cycles))
+
+    def control_range(self) -> tuple[float, float]:
+        """The least and the most that the whole modulation can make the control."""
+        tables = [self.position_of(self.sweep)]
+        tables += [self.second_lfo.offsets] if self.second_lfo else []
+        tables += [self.envelope.curve] if self.envelope else []
+        low, high = (self.control_at(sum(map(end, tables))) for end in (np.min, np.max))
+        return float(low), float(high)
+
+    def response(self, frequency_hz: Array, cycles: Array) -> Array:
+        """The complex gain with the LFO held still, of shape cycles.shape + frequency_hz.shape."""
+        hz = namespace(frequency_hz).asarray(frequency_hz)
+        gains = transfer(self, hz.ravel(), self.control(cycles), self.sample_rate)
+        return gains.reshape(gains.shape[:-1] + hz.shape)
+
+    def __repr__(self) -> str:
+        kind = type(self).__name__
+        if is_traced(self) or not all(np.ndim(x) == 0 for x in (self.rate_hz, *self.pre)):
+            return f"{kind}(traced or batched, sample_rate={self.sample_rate})"
+        if np.min(self.sweep) < self.RANGES[self.SWEEP][0]:
+            return f"{kind}(not physical, as a gradient is; sample_rate={self.sample_rate})"
+        title = self.effect.capitalize() + ("" if self.finished else " (unfinished fit)")
+        return "\n".join([title, *(f"  {k:<12}{value}" for k, value in describe(self).items())])
+
+    def _with_knob(self, name: str, value: Array) -> Self:
+        second, envelope = self.second_lfo, self.envelope
+        if name == "depth":
+            positions = self.position_of(self.sweep)
+            pivot = self._pivot(positions)
+            return dataclasses.replace(
+                self.with_sweep(self.control_at(pivot + value * (positions - pivot))),
+                second_lfo=second and second._replace(offsets=value * second.offsets),
+                envelope=envelope and envelope._replace(curve=value * envelope.curve),
+            )
+        if second and name.startswith("second_"):
+            if name == "second_depth":
+                name, value = "offsets", value * second.offsets
+            second = second._replace(**{name.removeprefix("second_"): value})
+            return dataclasses.replace(self, second_lfo=second)
+        if envelope and name in _ENVELOPE_KNOBS:
+            return dataclasses.replace(self, envelope=envelope._replace(**{name: value}))
+        return self._turn(name, value)
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Pedal):
+        raise PhaserError(f"The model is a {type(model).__name__}. Pass result.model, or load(…).")
+
+
+def network_of(model: Pedal) -> Network:
+    """The model's fixed part, as the engines take it."""
+    return Network(
+        model.pre,
+        model.wet,
+        model.loop,
+        model.post,
+        dry=model.gain * (1 - model.mix),
+        level=model.gain * model.mix,
+        feedback=model.feedback / filters.peak_gain(model.loop) if model.HAS_FEEDBACK else 0.0,
+        delay_samples=model.loop_delay_samples,
+    )
+
+
+def transfer(model: Pedal, frequency_hz: Array, control: Array, sample_rate: int) -> Array:
+    """The frequency response at `sample_rate`, which keeps the model's analog prototype."""
+    native = model.sample_rate
+    warped = filters.warp(frequency_hz, sample_rate) * (sample_rate / native)
+    paths = network.paths(network_of(model), warped, frequency_hz, native)
+    return paths.transfer(model.core_response(control, frequency_hz, warped))
+
+
+def describe(model: Pedal) -> dict[str, str]:
+    """The parameters as people read them."""
+    model, rows = on_host(model), {}
+    if model.has_lfo:
+        rows["rate"] = f"{model.rate_hz:.4f} Hz"
+        rows["phase"] = f"{round(model.phase, 4) % 1:.4f} cycles"
+    rows |= model.describe_core()
+    if second := model.second_lfo:
+        width = np.ptp(second.offsets) / (np.ptp(model.position_of(model.sweep)) + 1e-12)
+        rows["second LFO"] = f"{second.rate_hz:.4f} Hz, {width:.2g} times as wide as the first"
+    if envelope := model.envelope:
+        way = "up" if envelope.curve[-1] > envelope.curve[0] else "down"
+        rows["envelope"] = (
+            f"attack {1e3 * envelope.attack_seconds:.3g} ms, release "
+            f"{1e3 * envelope.release_seconds:.3g} ms; louder playing sweeps {way}"
+        )
+    rows["mix"] = f"{model.mix:.3f}"
+    if model.HAS_FEEDBACK:
+        rows["feedback"] = f"{model.feedback:+.3f}, delayed {model.loop_delay_samples:.3g} samples"
+    decibels = 20 * np.log10(max(abs(model.gain), 1e-12))
+    rows["gain"] = f"{decibels:+.2f} dB" + (", inverted" if model.gain < 0 else "")
+    for name in FILTERS:
+        if model.HAS_FEEDBACK or name != "loop":
+            rows[f"{name} filter"] = filters.describe(getattr(model, name))
+    if model.is_stereo:
+        inverted = ", wet path inverted" if model.stereo_inverted else ""
+        rows["stereo"] = f"{model.stereo_phase:+.3f} cycles{inverted}"
+    rows["fitted by"] = f"the {model.recipe} recipe at {model.sample_rate} Hz"
+    return rows
+
+
+def describe_octaves(model: Pedal) -> str:
+    """The sweep of a control that is a frequency."""
+    low, high = model.control_range()
+    return (
+        f"{low:.0f} to {high:.0f} Hz "
+        f"(centre {np.sqrt(low * high):.0f} Hz, {np.log2(high / low):.2f} octaves)"
+    )

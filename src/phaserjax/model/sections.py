@@ -1,0 +1,81 @@
+"""Filters as they run, sample by sample, on trapezoidal integrators."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from phaserjax.arrays import Array
+from phaserjax.model import filters
+from phaserjax.model.filters import Filter
+
+# `convolve` is circular, so it pads by this much: 10 s at 44.1 kHz, or as long as the signal if
+# that is less, but never under the shorter figure. What rings for longer wraps round.
+_MOST_PADDING, _LEAST_PADDING = 2**19, 2**15
+
+
+class Section(NamedTuple):
+    """A state-variable filter, as weights on its input x and its two states."""
+
+    a1: Array
+    a2: Array
+    a3: Array
+    from_x: Array
+    from_first: Array
+    from_second: Array
+
+    @classmethod
+    def of(cls, f: Filter, native_rate: Array, sample_rate: Array) -> "Section":
+        """A filter fitted at `native_rate`, played at `sample_rate`."""
+        return cls.warped(f, filters.warp(f.frequency_hz, native_rate) * native_rate / sample_rate)
+
+    @classmethod
+    def warped(cls, f: Filter, g: Array) -> "Section":
+        """A filter whose warped frequency is `g`, whatever its `frequency_hz`."""
+        k = 2 * f.damping
+        a1 = 1 / (1 + g * (g + k))
+        a2, a3 = g * a1, g * g * a1
+        band, low = k * (f.band - f.high), f.low - f.high
+        from_x = f.high + band * a2 + low * a3
+        return cls(a1, a2, a3, from_x, band * a1 + low * a2, low * (1 - a3) - band * a2)
+
+    def output(self, state: tuple, x: Array) -> Array:
+        return self.from_x * x + (self.from_first * state[0] + self.from_second * state[1])
+
+    def advance(self, state: tuple, x: Array) -> tuple[Array, Array]:
+        """The next state."""
+        first, second = state
+        drive = x - second
+        band, low = self.a1 * first + self.a2 * drive, self.a2 * first + self.a3 * drive
+        return 2 * band - first, second + 2 * low
+
+    def response(self, warped: Array) -> Array:
+        """The complex gain at warped frequencies, solved from the two methods above."""
+        lead = 2j * warped / (1 - 1j * warped)  # z − 1, which float32 would lose at low frequency.
+        p, q = lead + 2 * (1 - self.a1), lead + 2 * self.a3
+        determinant = p * q + 4 * self.a2**2
+        first = 2 * self.a2 * lead / determinant
+        second = (2 * self.a3 * p + 4 * self.a2**2) / determinant
+        return self.from_x + self.from_first * first + self.from_second * second
+
+
+SIZE = len(Section._fields)
+
+
+def all_pass(coefficient: Array, held: Array, x: Array) -> tuple[Array, Array]:
+    """A first-order all-pass's output and next state, with one product."""
+    shared = coefficient * (x - held)
+    return held + shared, x + shared
+
+
+def convolution_bins(length: int) -> np.ndarray:
+    """The warped frequencies at which `convolve` wants a response, for signals of this length."""
+    padding = int(np.clip(length, _LEAST_PADDING, _MOST_PADDING))
+    size = 1 << (length + padding // 2).bit_length()
+    return filters.warp(np.fft.rfftfreq(size), 1.0).astype(np.float32)
+
+
+def convolve(response: Array, x: Array) -> Array:
+    """A whole signal through a fixed filter, by FFT."""
+    size = 2 * (len(response) - 1)
+    return jnp.fft.irfft(jnp.fft.rfft(x, size) * response, size)[: len(x)]
