@@ -4,9 +4,12 @@ import contextlib
 import os
 import re
 import shlex
+import shutil
+import tempfile
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import soundfile
@@ -14,13 +17,39 @@ import soundfile
 from phaserjax import limits
 from phaserjax.arrays import as_audio
 from phaserjax.errors import PhaserError, PhaserWarning, check_integer
-from phaserjax.files import atomic
+from phaserjax.files import atomic, containers
 
 _BLOCK_SAMPLES = 2**16
 _FORMATS = {"AIF": "AIFF", "AIFC": "AIFF", "WAVE": "WAV", "BWF": "WAV", "OGA": "OGG"}
 _WRITABLE = ("WAV", "RF64", "W64", "AIFF", "CAF", "FLAC", "MP3", "OGG")
 _WAV_BYTES = 2**32 - 2**16
-_UNKNOWN_SIZES = (0, 2**31 - 1, 2**32 - 1)  # What a writer that could not seek puts in a header.
+_COMPRESSED = ("FLAC", "MP3", "OGG")
+_VORBIS_RATE_HZ = 200_000  # Above this, the Vorbis encoder crashes the process.
+# Encodings whose samples stand alone: a seek is exact, and they can be read with no header.
+_PLAIN = ("PCM_S8", "PCM_U8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE", "ULAW", "ALAW")
+# What a writer that could not seek puts in a header: sox's two sizes, then the largest integers.
+_UNKNOWN_SIZES = (0x7F00_0000, 0x7FFF_F000, 2**31 - 1, 2**32 - 1)
+_FRAME_BYTES = 8 * limits.CHANNELS  # Sox rounds its sizes to a whole frame, of at most this.
+_HEADER_BYTES = 2**13  # A file with no samples that is larger than this has lost its length.
+# Formats that libsndfile lacks, by their first bytes. Its MP3 decoder must not hunt through them.
+_FOREIGN = {
+    "M4A or MP4": rb"....ftyp",
+    "AAC": rb"\xff[\xf0\xf1\xf8\xf9]",
+    "WebM or Matroska": rb"\x1a\x45\xdf\xa3",
+    "WavPack": rb"wvpk",
+    "WMA": rb"\x30\x26\xb2\x75",
+}
+
+
+class _Sequential(soundfile.SoundFile):
+    """A file that is read straight through.
+
+    Soundfile seeks after every read of a seekable file, and a seek makes the MP3 decoder drop the
+    bits that a frame borrows from those before it.
+    """
+
+    def seekable(self) -> bool:
+        return False
 
 
 class Reader:
@@ -41,7 +70,7 @@ class Reader:
             self._warn_truncated()
 
     def skip(self, samples: int) -> None:
-        if samples and self._file.seekable():
+        if samples and self._file.subtype in _PLAIN:
             self.position = self._file.seek(samples)
         for _ in self.blocks(samples - self.position):
             pass
@@ -85,20 +114,64 @@ def opened(path: Path) -> Iterator[Reader]:
     with contextlib.ExitStack() as stack:
         try:
             raw = stack.enter_context(path.open("rb", buffering=0))
-            is_mp4 = raw.read(8)[4:] == b"ftyp"
+            signature, overrun = raw.read(8), containers.find_overrun(raw)
             raw.seek(0)
         except OSError as error:
             raise PhaserError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
-        if is_mp4:
-            raise PhaserError(f"{path} is M4A or MP4, which cannot be read. {_conversion(path)}")
+        for name, pattern in _FOREIGN.items():
+            if re.match(pattern, signature, re.DOTALL):
+                raise PhaserError(f"{path} is {name}, which cannot be read. {_conversion(path)}")
         try:  # libsndfile may close a descriptor that it refuses, so it gets its own.
-            file = stack.enter_context(soundfile.SoundFile(os.dup(raw.fileno())))
+            file = stack.enter_context(_Sequential(os.dup(raw.fileno())))
         except soundfile.SoundFileError as error:
             raise PhaserError(
                 f"{path} is not audio that can be read, or is truncated within its header. Export "
-                "it again as WAV, AIFF, CAF, W64, FLAC, MP3 or Ogg."
+                f"it again as WAV, AIFF, CAF, W64, FLAC, MP3 or Ogg. Does it play elsewhere? "
+                f"{_conversion(path)}"
             ) from error
+        if overrun:
+            file = stack.enter_context(_without_header(path, file, overrun))
+        if not file.frames and os.fstat(raw.fileno()).st_size > _HEADER_BYTES:
+            raise PhaserError(f"The header of {path} gives no length. {_conversion(path)}")
         yield Reader(path, file, raw.fileno())
+
+
+@contextlib.contextmanager
+def _without_header(
+    path: Path, declared: soundfile.SoundFile, overrun: containers.Overrun
+) -> Iterator[soundfile.SoundFile]:
+    """All the samples of a file whose header understates them, from a headerless copy."""
+    if declared.subtype not in _PLAIN:
+        raise PhaserError(f"The header of {path} gives too short a length. {_conversion(path)}")
+    with tempfile.TemporaryFile() as copy:
+        _copy_from(path, overrun.start, copy)
+        with _Sequential(
+            os.dup(copy.fileno()),
+            samplerate=declared.samplerate,
+            channels=declared.channels,
+            subtype=declared.subtype,
+            endian=overrun.endian if declared.endian == "FILE" else declared.endian,
+            format="RAW",
+        ) as whole:
+            if whole.frames > declared.frames:
+                warnings.warn(
+                    f"The header of {path} says {declared.frames / whole.samplerate:.2f} s, but "
+                    f"the file holds {whole.frames / whole.samplerate:.2f} s, as when a recorder "
+                    "loses power. All of it is used.",
+                    PhaserWarning,
+                    stacklevel=2,
+                )
+            yield whole
+
+
+def _copy_from(path: Path, start: int, copy: BinaryIO) -> None:
+    try:
+        with path.open("rb") as source:
+            source.seek(start)
+            shutil.copyfileobj(source, copy)
+        copy.seek(0)
+    except OSError as error:
+        raise atomic.write_error(Path(tempfile.gettempdir()), error) from error
 
 
 def read(
@@ -143,8 +216,13 @@ def write_blocks(
         if kind == "AIFF":
             raise PhaserError(f"{path} would pass AIFF's limit of 4 GB. End it in .wav or .caf.")
         kind = "RF64"
+    if kind == "OGG" and sample_rate > _VORBIS_RATE_HZ:
+        raise PhaserError(
+            f"Cannot write {path}: Ogg Vorbis stops at {_VORBIS_RATE_HZ} Hz, and the audio is at "
+            f"{sample_rate} Hz. End it in .wav or .flac."
+        )
     subtype = next((s for s in ("FLOAT", "PCM_24") if soundfile.check_format(kind, s)), None)
-    peak = 0.0
+    peak, written = 0.0, 0
     with atomic.replacing(path) as temporary:
         try:
             name = os.fsencode(temporary) if os.name == "posix" else temporary
@@ -153,6 +231,7 @@ def write_blocks(
             ) as file:
                 for block in source:
                     peak = max(peak, float(np.abs(block).max(initial=0)))
+                    written += len(block)
                     # In pieces, because the Vorbis encoder overflows its stack on a long write.
                     for start in range(0, len(block), _BLOCK_SAMPLES):
                         piece = block[start : start + _BLOCK_SAMPLES]
@@ -162,6 +241,11 @@ def write_blocks(
                 f"Cannot write {path}: the disk is full, or {kind} cannot hold {channels} "
                 f"channel(s) at {sample_rate} Hz. Free some space, or use .wav."
             ) from error
+        if not _holds(name, written):
+            raise PhaserError(
+                f"Cannot write {path}: it does not read back whole, so the disk is probably full. "
+                "Free some space, or choose another place."
+            )
     if subtype != "FLOAT" and peak > 1:
         warnings.warn(
             f"{path} is clipped: the audio peaks at {20 * np.log10(peak):+.1f} dBFS, and {kind} "
@@ -171,14 +255,37 @@ def write_blocks(
         )
 
 
+def _holds(name: bytes | Path, length: int) -> bool:
+    """Whether a file just written reads back with `length` samples.
+
+    The encoders write their last bytes as the file closes, and do not report a failure there.
+    """
+    if not length:
+        return True
+    try:
+        with _Sequential(name) as file:
+            if file.format not in _COMPRESSED:
+                return file.frames >= length
+            decoded = 0
+            while count := len(file.read(_BLOCK_SAMPLES, "float32")):
+                decoded += count
+            return decoded >= length
+    except soundfile.SoundFileError:
+        return False
+
+
 def _is_truncated(file: soundfile.SoundFile) -> bool:
     """Whether libsndfile's log notes an unended Ogg stream, or a chunk longer than the file."""
     claims = re.findall(
         r"(?:data|SSND|riff|Riff size) *: (\d+) \(should be (\d+)\)", file.extra_info
     )
     return "lacks an end-of-stream" in file.extra_info or any(
-        int(claim) > int(real) + 8 and int(claim) not in _UNKNOWN_SIZES for claim, real in claims
+        int(claim) > int(real) + 8 and not _is_unknown(int(claim)) for claim, real in claims
     )
+
+
+def _is_unknown(size: int) -> bool:
+    return any(abs(size - marker) <= _FRAME_BYTES for marker in _UNKNOWN_SIZES)
 
 
 def _conversion(path: Path) -> str:
