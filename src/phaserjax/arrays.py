@@ -42,27 +42,48 @@ def from_pcm(array: Array) -> Array:
     return array / 2.0 ** (8 * array.dtype.itemsize - 1) - float(array.dtype.kind == "u")
 
 
+def as_numpy(values: Any) -> np.ndarray:
+    """Any array-like as a NumPy array: the one door for what a user passes.
+
+    A torch tensor may need gradients, be on a GPU, or be of a type that NumPy lacks. What is no
+    array at all comes back with the type `object`, for the caller to refuse in its own words.
+    """
+    try:
+        if isinstance(values, list | tuple) and values and _is_tensor(values[0]):
+            values = [as_numpy(item) for item in values]
+        elif _is_tensor(values):
+            values = values.detach().cpu()
+            if values.is_floating_point() and values.element_size() < 4:
+                values = values.float()
+        array = np.asarray(values)
+    except (ValueError, TypeError, RuntimeError):
+        return np.asarray(None)
+    return array.astype(np.float32) if array.dtype.name == "bfloat16" else array
+
+
+def scaled(array: np.ndarray) -> np.ndarray:
+    """`from_pcm`, and for 64-bit integers the narrowest of 16, 24 and 32 bits that holds them.
+
+    Python's integers arrive as those, and have no width of their own.
+    """
+    if array.dtype.kind in "iu" and array.dtype.itemsize == 8:
+        top = max(array.max(initial=0), -1.0 - array.min(initial=0))
+        return array / 2.0 ** next((b for b in (15, 23) if top < 2**b), 31)
+    return from_pcm(array)
+
+
 def as_audio(samples: Any, name: str) -> np.ndarray:
     """Finite float32 audio of shape (samples,) or (samples, channels), from what a user passes.
 
-    Integer PCM is scaled to ±1 by its type. Python integers have no width, so they get the
-    narrowest of 16, 24 and 32 bits that holds them.
+    It takes whatever `as_numpy` does, and integer PCM is `scaled` to ±1.
     """
-    try:
-        array = np.asarray(samples)
-    except (ValueError, TypeError):
-        array = np.asarray(None)
-    if array.dtype.name == "bfloat16":
-        array = array.astype(np.float32)
+    array = as_numpy(samples)
     if array.dtype.kind not in "iuf" or array.ndim not in (1, 2):
         raise PhaserError(
             f"{name} is not audio (it has type {array.dtype} and shape {array.shape}). Pass real "
             "numbers of shape (samples,) or (samples, channels); read files with soundfile.read."
         )
-    if array.dtype.kind in "iu" and array.dtype.itemsize == 8:
-        top = max(array.max(initial=0), -1.0 - array.min(initial=0))
-        array = array / 2.0 ** next((b for b in (15, 23) if top < 2**b), 31)
-    array = from_pcm(array)
+    array = scaled(array)
     with np.errstate(over="ignore"):
         array = array.astype(np.float32, copy=False)
     if not np.isfinite(array).all():
@@ -71,3 +92,8 @@ def as_audio(samples: Any, name: str) -> np.ndarray:
             f"{name} holds NaN or infinity, first at sample {first}. Export or record it again."
         )
     return array
+
+
+def _is_tensor(value: Any) -> bool:
+    """Whether it is a torch tensor, told without importing torch."""
+    return hasattr(value, "detach") and hasattr(value, "is_floating_point")
