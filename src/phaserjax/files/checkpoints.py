@@ -3,11 +3,17 @@
 A checkpoint is a numbered folder of named arrays, with a header that holds the format version and
 a fingerprint of the audio and settings. Every process of a fit has the whole state, so the first
 writes it alone and all read it.
+
+Orbax only ever sees a temporary folder, which is copied to or from the user's. It takes a path for
+a glob pattern and for a URL, and fails on names with `[`, `**`, a backslash or bytes that are not
+UTF-8. That rules out its `CheckpointManager`, which in 0.12 also deletes any numbered folder that
+it finds beside its own, checkpoint or not.
 """
 
 import concurrent.futures
 import json
 import shutil
+import tempfile
 import uuid
 import warnings
 from pathlib import Path
@@ -21,6 +27,11 @@ from phaserjax.files import atomic
 
 _VERSION = 1
 _HEADER = "header"
+_MANIFEST, _FIRST_PROCESS = "manifest.ocdbt", "ocdbt.process_0"  # Orbax's names.
+
+
+class CheckpointError(PhaserError):
+    """A checkpoint is damaged or from another fit, so only starting afresh will do."""
 
 
 class Checkpoints:
@@ -31,7 +42,8 @@ class Checkpoints:
         self._header: dict[str, Any] = {}
         self._writer = concurrent.futures.ThreadPoolExecutor(1)
         self._pending: concurrent.futures.Future | None = None
-        self._failed = False
+        self._error: Exception | None = None
+        self._warned = False
 
     def restore(self, fingerprint: dict[str, Any]) -> dict[str, np.ndarray]:
         self._header = {"version": _VERSION, "fingerprint": fingerprint}
@@ -49,33 +61,48 @@ class Checkpoints:
             if fingerprint.get(name) != value
         ]
         if differences:
-            raise PhaserError(
+            raise CheckpointError(
                 f"The checkpoint in {self._folder} is from a fit with {', '.join(differences)}. "
                 "Resume with the same audio and settings, or start afresh without resuming."
             )
         return arrays
 
     def save(self, arrays: dict[str, np.ndarray]) -> None:
-        self.wait()
+        """Returns at once. A checkpoint that is still queued gives its place to this one."""
+        self._warn_of_failure()
         if jax.process_index() == 0:
-            self._pending = self._writer.submit(self._write, arrays)
+            if self._pending:
+                self._pending.cancel()
+            self._pending = self._writer.submit(self._try_to_write, arrays)
 
     def wait(self) -> None:
-        """Finishes the write in progress. A failed one costs a warning, and not the fit."""
-        pending, self._pending = self._pending, None
-        error = pending.exception() if pending else None
-        if isinstance(error, Exception) and not self._failed:
-            self._failed = True
-            message = f"{atomic.write_error(self._folder, error)} The fit goes on without it."
-            warnings.warn(message, PhaserWarning, stacklevel=2)
+        """Returns when the last checkpoint saved is on the disk, or has failed."""
+        if self._pending:
+            self._pending.result()
+        self._warn_of_failure()
+
+    def _warn_of_failure(self) -> None:
+        """A failed write costs one warning, and not the fit."""
+        if self._error and not self._warned:
+            self._warned = True
+            message = f"{atomic.write_error(self._folder, self._error)} The fit goes on without it."
+            warnings.warn(message, PhaserWarning, stacklevel=3)
+
+    def _try_to_write(self, arrays: dict[str, np.ndarray]) -> None:
+        try:
+            self._write(arrays)
+        except Exception as error:  # Orbax and its storage layer raise many kinds.
+            self._error = error
 
     def _write(self, arrays: dict[str, np.ndarray]) -> None:
         older = numbered(self._folder)
         header = np.frombuffer(json.dumps(self._header).encode(), np.uint8)
-        self._folder.mkdir(parents=True, exist_ok=True)
         partial = self._folder / f"{uuid.uuid4().hex}.partial"
         try:
-            _checkpointer().save(partial, {_HEADER: header, **arrays})
+            with tempfile.TemporaryDirectory() as scratch:
+                staged = Path(scratch) / "checkpoint"
+                _checkpointer().save(staged, {_HEADER: header, **arrays})
+                _copy_folder(staged, partial)
             partial.rename(self._folder / str(int(older[-1].name) + 1 if older else 1))
             for folder in older:
                 folder.rename(folder.with_name(f"{uuid.uuid4().hex}.partial"))
@@ -92,13 +119,30 @@ def numbered(parent: Path) -> list[Path]:
 
 def read(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """One checkpoint's header and arrays."""
-    try:
-        arrays = {k: np.asarray(v) for k, v in _checkpointer().restore(folder.absolute()).items()}
-        return json.loads(arrays.pop(_HEADER).tobytes()), arrays
-    except Exception as error:  # Orbax and its storage layer raise many kinds.
-        raise PhaserError(
-            f"The checkpoint {folder} is damaged. Delete it and fit again."
-        ) from error
+    with tempfile.TemporaryDirectory() as scratch:
+        staged = Path(scratch) / "checkpoint"
+        _copy_folder(folder, staged)
+        try:
+            # Written straight into a folder with `[` in its path, a checkpoint has its arrays but
+            # lacks the index that joins each process's part. The only part then serves as that.
+            if not (staged / _MANIFEST).exists():
+                _copy_folder(folder / _FIRST_PROCESS, staged)
+            arrays = {k: np.asarray(v) for k, v in _checkpointer().restore(staged).items()}
+            return json.loads(arrays.pop(_HEADER).tobytes()), arrays
+        except Exception as error:  # Orbax and its storage layer raise many kinds.
+            raise CheckpointError(
+                f"The checkpoint {folder} is damaged. Delete it and fit again."
+            ) from error
+
+
+def _copy_folder(source: Path, target: Path) -> None:
+    """Copies contents alone. `shutil.copytree` also sets modes, which some shared drives refuse."""
+    target.mkdir(parents=True, exist_ok=True)
+    for item in source.iterdir():
+        if item.is_dir():
+            _copy_folder(item, target / item.name)
+        else:
+            shutil.copyfile(item, target / item.name)
 
 
 def _checkpointer() -> Any:
