@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tracemalloc
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import soundfile
@@ -14,6 +15,7 @@ import phaserjax
 from helpers import COMMAND, FS, guitar, model_of
 
 
+@pytest.mark.slow
 def test_fit_then_render_then_evaluate(pair, cli, tmp_path):
     both, run, out = tmp_path / "both.wav", tmp_path / "run", tmp_path / "out.wav"
     soundfile.write(both, np.stack(pair, 1), FS, "FLOAT")
@@ -42,6 +44,7 @@ def test_fit_then_render_then_evaluate(pair, cli, tmp_path):
     assert (run / "model.json").read_bytes() != before and not (run / "report.html").exists()
 
 
+@pytest.mark.slow
 def test_demo(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     cli("demo")
@@ -86,6 +89,7 @@ def test_render_never_overwrites_its_input(cli, sides, tmp_path):
     assert (tmp_path / "dry.wav").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_render_memory_does_not_grow_with_the_file(cli, tmp_path):
     phaserjax.save(model_of(), tmp_path)
     peaks = []
@@ -143,6 +147,7 @@ def test_bad_usage_is_explained(cli, tmp_path, monkeypatch, arguments, status, m
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_an_error_has_no_traceback(tmp_path):
     done = subprocess.run(
         [*COMMAND, "fit", "--dry=a.wav", "--wet=b.wav", "--out=c"],
@@ -157,6 +162,7 @@ def test_an_error_has_no_traceback(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar(tmp_path):
     soundfile.write(tmp_path / "in.wav", guitar(1), FS)
     screen, terminal = os.openpty()
@@ -164,3 +170,63 @@ def test_a_terminal_gets_a_progress_bar(tmp_path):
     subprocess.run([*COMMAND, "render", *flags], cwd=tmp_path, stderr=terminal, check=True)
     os.write(terminal, b"end")
     assert b"100%|" in os.read(screen, 4_096)
+
+
+def test_flags_may_have_hyphens_and_spaces(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    lines = ["--output  'a-b --c=d.wav'", "--sample-rate\t8000", "--seconds = 0.5"]
+    (tmp_path / "flags").write_text("\n".join(lines))
+    cli("signal", "--flagfile=flags")
+    assert soundfile.info("a-b --c=d.wav").frames == 4_000
+    cli("signal", "--output", "-my-take.wav", "--sample-rate=16000", "--seconds", "0.5")
+    assert soundfile.info("-my-take.wav").frames == 8_000
+    assert (
+        "Cannot read a" in cli("fit", "--dry=a", "--wet=b", "--out=c", "--no-report", status=1).err
+    )
+    (tmp_path / "flags").write_text("--output x.wav --seconds 1")
+    assert "its own line" in cli("signal", "--flagfile=flags", status=2).err
+
+
+@pytest.mark.parametrize(
+    ("name", "advised"),
+    [
+        ("small-stone", "small_stone"),
+        ("90 phase.v2", "pedal_90_phase_v2"),
+        ("auto", "pedal_auto"),
+        ("Stone_2", None),
+    ],
+)
+def test_export_advises_a_name_that_builds(cli, tmp_path, name, advised):
+    printed = cli("export", "--model=small-stone", f"--output={tmp_path}/{name}.dsp")
+    assert (tmp_path / f"{name}.dsp").exists()
+    assert f"Rename it to {advised}.dsp" in printed.err if advised else not printed.err
+
+
+def test_xla_running_out_of_memory_is_explained(cli, monkeypatch):
+    monkeypatch.setattr("phaserjax.cli.signal.run", lambda _: jnp.ones((2**30, 2**20)).sum().item())
+    assert cli("signal", "--output=x.wav", status=1).err.startswith("Error: Out of memory")
+
+
+def test_a_gpu_is_not_preallocated_unless_the_user_asks(cli, monkeypatch):
+    name = "XLA_PYTHON_CLIENT_PREALLOCATE"
+    monkeypatch.setattr("phaserjax.cli.signal.run", lambda _: print(os.environ[name]))
+    monkeypatch.setenv(name, "true")
+    assert cli("signal", "--output=x.wav").out == "true\n"
+    monkeypatch.delenv(name)
+    assert cli("signal", "--output=x.wav").out == "false\n"
+
+
+@pytest.mark.slow
+def test_a_truncated_entry_in_the_cache_is_replaced(sides, tmp_path):
+    environment = os.environ | {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    command = [*COMMAND, "render", "--model=small-stone", "--input=dry.wav", "--output=out.wav"]
+    subprocess.run(command, cwd=tmp_path, env=environment, check=True)
+    entry = max((tmp_path / "cache").iterdir(), key=lambda file: file.stat().st_size)
+    whole = entry.read_bytes()
+    entry.write_bytes(whole[: len(whole) // 2])
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0 and "Warning" not in done.stderr
+    assert entry.stat().st_size == pytest.approx(len(whole), rel=0.1)

@@ -4,18 +4,14 @@ No command imports JAX before its flags are parsed, so help and usage errors com
 """
 
 import importlib
-import os
 import signal
 import sys
-import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from absl import flags
 
-from phaserjax.cli import options
-from phaserjax.errors import PhaserError, PhaserWarning
+from phaserjax.cli import options, runtime
 
 _COMMANDS = ("fit", "render", "evaluate", "export", "signal", "demo")
 _HELP = {"help", "-h", "--help", "-help", "--helpshort", "--helpfull"}
@@ -40,19 +36,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     # As an exception, SIGTERM unwinds and leaves no partial file behind.
     handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", PhaserWarning)
-            warnings.filterwarnings("ignore", ".*persistent compilation cache")
-            warnings.showwarning = lambda message, *_, **__: print(
-                f"Warning: {message}", file=sys.stderr
-            )
+        with runtime.warnings_to(lambda text: print(f"Warning: {text}", file=sys.stderr)):
             return _run(name, arguments)
     except flags.Error as error:
         return _fail(f"{str(error).rstrip('.?')}. See phaserjax {name} --help.", 2)
-    except (PhaserError, OSError) as error:
-        return _fail(str(error), 1)
-    except MemoryError:
-        return _fail("Out of memory. Use a shorter part of the take, or fewer seeds.", 1)
+    except Exception as error:
+        if (message := runtime.explain(error)) is None:
+            raise
+        return _fail(message, 1)
     except KeyboardInterrupt:
         return _fail("Interrupted.", 130)
     finally:
@@ -67,7 +58,7 @@ def _run(name: str, arguments: list[str]) -> int:
         print(usage, command.__doc__, options.describe(values), sep="\n\n")
         return 0
     options.parse(values, arguments)
-    _cache_compilation()
+    runtime.configure_jax()
     return command.run(values) or 0
 
 
@@ -84,17 +75,6 @@ def _overview() -> str:
             "\nphaserjax COMMAND --help lists its flags.",
         ]
     )
-
-
-def _cache_compilation() -> None:
-    """Keeps compiled programs between runs, unless the user has set JAX's cache up already."""
-    import jax
-
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-        jax.config.update("jax_compilation_cache_dir", str(Path(home) / "phaserjax"))
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 def _fail(message: str, status: int) -> int:

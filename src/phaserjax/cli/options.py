@@ -21,6 +21,9 @@ _DEFINERS: dict[type, Any] = {
     bool: flags.DEFINE_bool,
 }
 _REQUIRED = " Required."
+_FLAG = re.compile(r"(?P<dashes>--?)(?P<name>[A-Za-z][\w-]*)(?P<rest>=.*)?", re.DOTALL)
+_FLAG_LINE = re.compile(r"(?P<flag>--?[A-Za-z][\w-]*)(?:\s*=\s*|\s+)(?P<value>.*)")
+_QUOTES = ('""', "''", "“”", "‘’")
 
 
 def define(values: flags.FlagValues, name: str, kind: type, text: str, default: Any = None) -> None:
@@ -62,13 +65,18 @@ def path(text: str) -> Path:
 def read_sides(
     values: flags.FlagValues, start_seconds: float = 0.0, seconds: float | None = None
 ) -> tuple[Any, Any, list[str]]:
-    """The audio and sample rate of --dry and of --wet, and any warnings about the files."""
+    """`read_pair` of --dry and --wet."""
+    return read_pair(path(values.dry), path(values.wet), start_seconds, seconds)
+
+
+def read_pair(
+    dry_file: Path, wet_file: Path, start_seconds: float = 0.0, seconds: float | None = None
+) -> tuple[Any, Any, list[str]]:
+    """The audio and sample rate of each side, and any warnings about the files."""
     from phaserjax.files import audio
 
     with warnings.catch_warnings(record=True) as caught:
-        dry, wet = (
-            audio.read(path(name), start_seconds, seconds) for name in (values.dry, values.wet)
-        )
+        dry, wet = (audio.read(file, start_seconds, seconds) for file in (dry_file, wet_file))
     return dry, wet, list({str(w.message): 0 for w in caught if w.category is PhaserWarning})
 
 
@@ -79,7 +87,8 @@ def check_distinct(output: Path, *inputs: Path) -> None:
 
 
 def parse(values: flags.FlagValues, arguments: list[str]) -> None:
-    if extra := values(["phaserjax", *_expanded(arguments, ())])[1:]:
+    spelled = [_respelled(argument, values) for argument in _expanded(arguments, ())]
+    if extra := values(["phaserjax", *spelled])[1:]:
         raise flags.Error(f"Unexpected argument {extra[0]!r:.80}; write flags as --name=value")
     missing = [
         f"--{name}"
@@ -103,6 +112,18 @@ def describe(values: flags.FlagValues) -> str:
     )
 
 
+def _respelled(argument: str, values: flags.FlagValues) -> str:
+    """--rate-hz as --rate_hz, and --no-report as --noreport. Anything else is left as it is."""
+    if not (flag := _FLAG.fullmatch(argument)):
+        return argument
+    name = flag["name"].replace("-", "_")
+    if name.startswith("no_") and name.removeprefix("no_") in values:
+        name = name.replace("_", "", 1)
+    elif name not in values:
+        return argument
+    return flag["dashes"] + name + (flag["rest"] or "")
+
+
 def _expanded(arguments: list[str], parents: tuple[str, ...]) -> Iterator[str]:
     """With flag files read in. Absl's own reader knows only plain UTF-8."""
     items = iter(arguments)
@@ -110,17 +131,30 @@ def _expanded(arguments: list[str], parents: tuple[str, ...]) -> Iterator[str]:
         name, equals, value = item.partition("=")
         if "\0" in item:
             raise flags.Error("A flag file holds binary data; save it as text")
-        if name not in ("--flagfile", "-flagfile"):
+        if name not in ("--flagfile", "-flagfile", "--flag-file"):
             yield item
             continue
         file = path(value if equals else next(items, ""))
         if os.path.realpath(file) in parents:
             raise PhaserError(f"The flag file {file} includes itself. Remove that line.")
         lines = (line.strip() for line in read_text(file, "flag file").split("\n"))
-        # A shell would have taken the quotes off a value, so people expect that here too.
-        kept = [
-            re.sub(r"""^([^=]*=)(["'])(.*)\2$""", r"\1\3", x)
-            for x in lines
-            if x and not x.startswith(("#", "//"))
-        ]
+        kept = [_as_argument(line) for line in lines if line and not line.startswith(("#", "//"))]
         yield from _expanded(kept, (*parents, os.path.realpath(file)))
+
+
+def _as_argument(line: str) -> str:
+    """A flag file's line as `--name=value`, whether a space or `=` came between the two.
+
+    A shell would have taken the quotes off a value, so people expect that here too.
+    """
+    if not (parts := _FLAG_LINE.fullmatch(line)):
+        return line
+    flag, value = parts["flag"], parts["value"]
+    if len(value) > 1 and value[0] + value[-1] in _QUOTES:
+        value = value[1:-1]
+    elif re.search(r"(^|\s)--[A-Za-z]", value):
+        raise flags.Error(
+            f"The line {line!r:.80} of a flag file holds several flags. Give each its own line, "
+            "or quote the value"
+        )
+    return f"{flag}={value}"

@@ -1,0 +1,77 @@
+"""How a command's process sets JAX up, and how it reports warnings and errors."""
+
+import contextlib
+import glob
+import os
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+from phaserjax.errors import PhaserError, PhaserWarning
+
+_CACHE_VARIABLE = "JAX_COMPILATION_CACHE_DIR"
+_LEAST_COMPILE_SECONDS = 0.1  # Anything quicker to compile is no quicker to load.
+_ABOUT_THE_CACHE = "persistent compilation cache"
+_UNREADABLE_ENTRY = re.compile(f"Error reading {_ABOUT_THE_CACHE} entry for '(.+?)'")
+_OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory", re.IGNORECASE)
+
+
+def configure_jax() -> None:
+    """Sets what the user has not, in the environment, so that worker processes inherit it.
+
+    Compiled programs are kept between runs, and a GPU's memory is taken as it is needed, where
+    JAX would take 75% at once. Call it before JAX is imported.
+    """
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    os.environ.setdefault(_CACHE_VARIABLE, str(Path(home) / "phaserjax"))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", str(_LEAST_COMPILE_SECONDS))
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
+@contextlib.contextmanager
+def warnings_to(show: Callable[[str], None]) -> Iterator[None]:
+    """Passes each warning's text to `show`, but for those about the cache, which it mends."""
+
+    def handle(message: Warning | str, *_: Any, **__: Any) -> None:
+        if unreadable := _UNREADABLE_ENTRY.match(str(message)):
+            _remove_damaged_entries(unreadable[1])
+        elif _ABOUT_THE_CACHE not in str(message):
+            show(str(message))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", PhaserWarning)
+        warnings.filterwarnings("always", f".*{_ABOUT_THE_CACHE}")
+        warnings.showwarning = handle
+        yield
+
+
+def explain(error: Exception) -> str | None:
+    """The message for an error that the user can remedy, or None for a fault in the program."""
+    if isinstance(error, PhaserError | OSError):
+        return str(error)
+    # XLA's own is a RuntimeError, which some of JAX's paths turn into a ValueError.
+    is_from_xla = isinstance(error, RuntimeError | ValueError) and _OUT_OF_MEMORY.search(str(error))
+    if isinstance(error, MemoryError) or is_from_xla:
+        return "Out of memory. Use a shorter part of the take, fewer seeds or a lower --seed_batch."
+    return None
+
+
+def _remove_damaged_entries(program: str) -> None:
+    """Deletes a program's truncated cache entries. JAX writes only entries that do not exist, and
+    it warns before it compiles, so this same run replaces them."""
+    if folder := os.environ.get(_CACHE_VARIABLE):
+        for entry in Path(folder).glob(f"{glob.escape(program)}-*-cache"):
+            if not _is_whole(entry):
+                with contextlib.suppress(OSError):
+                    entry.unlink()
+
+
+def _is_whole(entry: Path) -> bool:
+    try:  # Private to JAX. Should it move, the program's other entries are compiled again too.
+        from jax._src.compilation_cache import decompress_executable
+
+        return bool(decompress_executable(entry.read_bytes()))
+    except Exception:  # Each compressor that JAX may use has its own.
+        return False
