@@ -1,14 +1,12 @@
 """Runs a sweep: resumably, over a job array, and merged into one table.
 
-Each run writes one small file in `--out`/runs when it ends. So a sweep that is started again skips
-what is done, shards need no lock, and whichever shard ends last finds every row there to merge.
+Each run leaves its rows in `--out`/runs, and the shard that ends last merges them.
 """
 
 import csv
 import dataclasses
 import io
 import json
-import os
 import shutil
 from collections.abc import Callable
 from pathlib import Path
@@ -20,8 +18,7 @@ from absl import app, flags, logging
 from matplotlib.figure import Figure
 
 import phaserjax
-from phaserjax.cli import cluster
-from phaserjax.errors import check_integer
+from phaserjax.cli.cluster import processes, shards
 from phaserjax.files import atomic
 
 Row = dict[str, Any]
@@ -29,10 +26,9 @@ Run = Callable[[Path], list[Row]]  # Takes a folder for checkpoints.
 
 OUT = flags.DEFINE_string("out", None, "The folder for results.", required=True)
 QUICK = flags.DEFINE_bool("quick", False, "A small version that takes about a minute.")
-_INDEX = flags.DEFINE_integer("shard_index", None, "This job's part. Default: from SLURM, or 0.")
-_COUNT = flags.DEFINE_integer("shard_count", None, "How many parts. Default: from SLURM, or 1.")
 _PATIENCE = flags.DEFINE_integer("patience", 200, "See Config.patience; 0 runs all 5000 steps.")
-cluster.define_flags(flags.FLAGS)
+shards.define_flags(flags.FLAGS)
+processes.define_flags(flags.FLAGS)
 
 
 def main(experiment: Callable[[], None]) -> None:
@@ -43,7 +39,7 @@ def main(experiment: Callable[[], None]) -> None:
             raise app.UsageError(f"Unexpected argument {argv[1]!r}. Write flags as --name=value.")
         logging.set_verbosity(logging.WARNING)  # Orbax is talkative.
         try:
-            cluster.join(flags.FLAGS)
+            processes.join(processes.find_peers(flags.FLAGS))
             experiment()
         except phaserjax.PhaserError as error:
             raise SystemExit(f"Error: {error}") from None
@@ -71,36 +67,22 @@ def sweep(runs: dict[str, Run], **settings: Any) -> list[Row]:
     `settings` is whatever else the rows depend on; a folder holds one set of them.
     """
     folder, writer = Path(OUT.value) / "runs", jax.process_index() == 0
-    index, count = shard()
-    atomic.check_writable(folder)
+    shard = shards.choose(flags.FLAGS, joined=jax.process_count() > 1)
+    records = shards.Records(folder)
     _check_settings(settings | {"quick": QUICK.value, "patience": _PATIENCE.value})
-    files = {name: folder / f"{name}.json" for name in runs}
-    for name in [name for name in list(runs)[index::count] if not files[name].exists()]:
+    for name in [name for name in shard.share(list(runs)) if records.read(name) is None]:
         rows = runs[name](folder / name)
         if writer:
-            atomic.write_text(files[name], json.dumps(rows))
+            records.write(name, rows)
             shutil.rmtree(folder / name, ignore_errors=True)
             print(f"{name}: done", flush=True)
 
     if not writer:
         return []
-    if missing := [name for name in runs if not files[name].exists()]:
+    if missing := [name for name in runs if records.read(name) is None]:
         print(f"{len(missing)} runs belong to other shards. The last to end writes the table.")
         return []
-    return [row for file in files.values() for row in json.loads(file.read_text())]
-
-
-def shard() -> tuple[int, int]:
-    """This job's index and the number of jobs."""
-
-    def slurm(name: str, default: int) -> int:
-        return int(os.environ.get(f"SLURM_ARRAY_TASK_{name}", default))
-
-    in_array = (slurm("ID", 0) - slurm("MIN", 0)) // slurm("STEP", 1)
-    count = slurm("COUNT", 1) if _COUNT.value is None else _COUNT.value
-    count = check_integer("--shard_count", count, 1, 10**6)
-    index = in_array if _INDEX.value is None else _INDEX.value
-    return check_integer("--shard_index", index, 0, count - 1), count
+    return [row for name in runs for row in records.read(name)]
 
 
 def write_table(name: str, rows: list[Row]) -> None:

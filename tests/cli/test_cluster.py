@@ -1,5 +1,6 @@
 """Several devices and several processes give one device's result."""
 
+import contextlib
 import functools
 import json
 import os
@@ -7,16 +8,15 @@ import re
 import signal
 import socket
 import subprocess
+import sys
 import time
 
 import jax
 import numpy as np
 import pytest
-from absl import flags
 
 import phaserjax
 from helpers import COMMAND, FS, noise
-from phaserjax.cli import cluster
 from phaserjax.dafx23 import fused_frames
 from phaserjax.engines import recurrence, samples
 from phaserjax.files import checkpoints
@@ -32,13 +32,15 @@ def seed_errors(folder):
     ]
 
 
-def two_processes(*flags):
+def two_processes(*flags, second=COMMAND):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"--coordinator_address=127.0.0.1:{free.getsockname()[1]}"
-    command = [*COMMAND, "fit", *flags, address, "--process_count=2"]
+    arguments = ["fit", *flags, address, "--process_count=2"]
     return [
-        subprocess.Popen([*command, f"--process_index={i}"], stdout=subprocess.PIPE, text=True)
-        for i in (0, 1)
+        subprocess.Popen(
+            [*command, *arguments, f"--process_index={i}"], stdout=subprocess.PIPE, text=True
+        )
+        for i, command in enumerate((COMMAND, second))
     ]
 
 
@@ -50,6 +52,7 @@ def finish(processes):
             process.kill()
 
 
+@pytest.mark.slow
 def test_four_devices_with_five_seeds(sides, cli, tmp_path):
     flags = ["fit", *sides, *PAPER, "--steps=50"]
     cli(*flags, f"--out={tmp_path}/one")
@@ -61,6 +64,7 @@ def test_four_devices_with_five_seeds(sides, cli, tmp_path):
     assert seed_errors(tmp_path / "four") == pytest.approx(seed_errors(tmp_path / "one"), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_two_processes_stop_together_resume_and_match_one(sides, fitted, tmp_path):
     flags = [*sides, f"--out={tmp_path}/two", "--noreport", "--resume"]
     processes = two_processes(*flags)
@@ -82,17 +86,30 @@ def test_two_processes_stop_together_resume_and_match_one(sides, fitted, tmp_pat
     )
 
 
-@pytest.mark.parametrize(("tasks", "calls"), [("1", 0), ("4", 1)])
-def test_srun_is_detected(monkeypatch, tasks, calls):
-    made, values = [], flags.FlagValues()
-    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", tasks)
-    monkeypatch.setattr(jax.distributed, "initialize", lambda: made.append(1))
-    cluster.define_flags(values)
-    values(["program"])
-    cluster.join(values)
-    assert len(made) == calls
+@pytest.mark.slow
+def test_a_signal_between_joining_and_fitting_stops_both(sides, tmp_path):
+    signalled = (
+        "import signal; from phaserjax.cli import main, run_folder; read = run_folder.read;"
+        "run_folder.read = lambda *a: signal.raise_signal(signal.SIGTERM) or read(*a);"
+        "raise SystemExit(main.main())"
+    )
+    flags = *sides, *PAPER, f"--out={tmp_path}/two"
+    processes = two_processes(*flags, second=[sys.executable, "-c", signalled])
+    assert [status for _, status in finish(processes)] == [130, 130]
+    assert not phaserjax.load(tmp_path / "two").finished
 
 
+@pytest.mark.slow
+def test_a_file_that_one_process_lacks_stops_both(sides, tmp_path):
+    elsewhere = ["sh", "-c", 'cd .. && exec "$@"', "sh", *COMMAND]
+    flags = "--dry=dry.wav", "--wet=wet.wav", f"--out={tmp_path}/two"
+    with contextlib.chdir(tmp_path):
+        processes = two_processes(*flags, second=elsewhere)
+    assert [status for _, status in finish(processes)] == [1, 1]
+    assert not (tmp_path / "two").exists()
+
+
+@pytest.mark.slow
 def test_the_train_step_lowers_for_cuda_with_no_callback(monkeypatch):
     monkeypatch.setattr(recurrence, "on_cpu", lambda: False)
     cfg, x = phaserjax.Config(sample_rate=FS, recipe="paper"), noise(FS)

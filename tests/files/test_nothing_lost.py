@@ -32,6 +32,7 @@ def interrupt_at(stage, done, number=signal.SIGINT):
 
 
 @pytest.mark.parametrize(("stage", "done"), [("train", 50), ("refine", 2)])
+@pytest.mark.slow
 def test_ctrl_c_leaves_a_model_and_resuming_ends_the_same(pair, fitted, tmp_path, stage, done):
     handler = signal.getsignal(signal.SIGINT)
     early = phaserjax.fit(*pair, CFG, progress=interrupt_at(stage, done), checkpoint_dir=tmp_path)
@@ -49,6 +50,7 @@ def test_ctrl_c_leaves_a_model_and_resuming_ends_the_same(pair, fitted, tmp_path
         phaserjax.fit(*pair, phaserjax.Config(sample_rate=FS, stages=4), checkpoint_dir=tmp_path)
 
 
+@pytest.mark.slow
 def test_sigterm_then_kill_then_resume(sides, cli, tmp_path):
     flags = [
         "fit",
@@ -81,6 +83,7 @@ def test_sigterm_then_kill_then_resume(sides, cli, tmp_path):
     assert (run / "model.json").read_text() == (tmp_path / "whole/model.json").read_text()
 
 
+@pytest.mark.slow
 def test_a_finished_run_survives_resuming_and_an_interrupted_overwrite(
     sides, cli, tmp_path, monkeypatch
 ):
@@ -115,6 +118,7 @@ def test_sigterm_during_a_render_leaves_no_partial_file(sides, cli, tmp_path, mo
 
 
 @pytest.mark.parametrize("recipe", ["auto", "paper"])
+@pytest.mark.slow
 def test_a_version_1_checkpoint_resumes(tmp_path, recipe, monkeypatch):
     """The samples are from fits of this audio. Its last bits vary between machines, so the
     stored hash stands in for it."""
@@ -155,6 +159,7 @@ def test_an_unwritable_folder_is_found_before_the_fit(sides, cli, tmp_path):
     "arguments",
     [["signal", "--output=old.wav"], ["export", "--model=small-stone", "--output=old.dsp"]],
 )
+@pytest.mark.slow
 def test_a_full_disk_harms_nothing_earlier(tmp_path, arguments):
     old = tmp_path / arguments[-1].partition("=")[2]
     old.write_text("precious")

@@ -2,17 +2,16 @@
 
 Ctrl-C or SIGTERM saves the best model so far, and --resume goes on from there."""
 
-import dataclasses
 from pathlib import Path
 from typing import Any
 
 from absl import flags
 
-from phaserjax import limits, registry
-from phaserjax.cli import cluster, options
+from phaserjax import registry
+from phaserjax.cli import options
+from phaserjax.cli.cluster import processes
 from phaserjax.config import Config
 
-_MARGIN_SECONDS = 120  # Read beyond the part chosen, for the wet side may be that early or late.
 _SETTINGS = {
     "recipe": (str, "auto needs no hints; paper is Carson et al., DAFx23, as published."),
     "effect": (str, f"auto tells it from the audio; or {', '.join(registry.EFFECTS)}."),
@@ -35,41 +34,39 @@ _SETTINGS = {
 def define_flags(values: flags.FlagValues) -> None:
     options.define_sides(values)
     options.define_path(values, "out", "The folder to write.")
-    for name, (kind, text) in _SETTINGS.items():
-        options.define(values, name, kind, text, getattr(Config, name))
+    define_settings(values)
     options.define(values, "resume", bool, "Go on from the checkpoint in --out, if any.", False)
     options.define(values, "overwrite", bool, "Replace a run that is in --out.", False)
     options.define(values, "report", bool, "Skip report.html.", True)
-    cluster.define_flags(values)
+    processes.define_flags(values)
+
+
+def define_settings(values: flags.FlagValues) -> None:
+    for name, (kind, text) in _SETTINGS.items():
+        options.define(values, name, kind, text, getattr(Config, name))
+
+
+def settings_of(values: flags.FlagValues) -> dict[str, Any]:
+    """The flags that are fields of `Config`."""
+    return {name: values[name].value for name in (*_SETTINGS, "dry_channel", "wet_channel")}
+
+
+def unread_config(settings: dict[str, Any]) -> Config:
+    """The settings, checked before any audio is read. The sample rate is a stand-in until then."""
+    return Config(sample_rate=44_100, **settings)
 
 
 def run(values: flags.FlagValues) -> int:
-    names = (*_SETTINGS, "dry_channel", "wet_channel")
-    settings: dict[str, Any] = {name: values[name].value for name in names}
-    cfg = Config(sample_rate=44_100, **settings)  # Checked before any audio is read.
-    cluster.join(values)
-    from phaserjax.cli import run_folder
+    cfg, out = unread_config(settings_of(values)), options.path(values.out)
+    with processes.joined(processes.find_peers(values)) as release_signals:
+        from phaserjax.cli import run_folder
 
-    skipped = max(int(cfg.start_seconds) - _MARGIN_SECONDS, 0)
-    start = cfg.start_seconds - skipped
-    seconds = cfg.duration_seconds and min(
-        start + cfg.duration_seconds + _MARGIN_SECONDS, limits.FIT_SECONDS[1]
-    )
-    (dry, dry_rate), (wet, wet_rate), notes = options.read_sides(values, skipped, seconds)
-    cfg = dataclasses.replace(cfg, sample_rate=dry_rate, wet_sample_rate=wet_rate)
-
-    out = options.path(values.out)
-    run_folder.claim(out, overwrite=values.overwrite, resume=values.resume)
-    if values.report:
-        run_folder.preload_report()
-    result = run_folder.fit(
-        out, dry, wet, dataclasses.replace(cfg, start_seconds=start), resume=values.resume
-    )
-    result = dataclasses.replace(result, config=cfg, warnings=(*result.warnings, *notes))
-    return run_folder.write(
-        out,
-        result,
-        (Path(values.dry).name, Path(values.wet).name),
-        report=values.report,
-        resumed=values.resume,
-    )
+        with processes.failing_together():
+            pair = run_folder.read(options.path(values.dry), options.path(values.wet), cfg)
+        run_folder.claim(out, overwrite=values.overwrite, resume=values.resume)
+        if values.report:
+            run_folder.preload_report()
+        with run_folder.metered(release_signals) as progress:
+            result = run_folder.fit_pair(out, pair, progress, resume=values.resume)
+        names = Path(values.dry).name, Path(values.wet).name
+        return run_folder.write(out, result, names, report=values.report, resumed=values.resume)

@@ -7,21 +7,50 @@ import json
 import os
 import threading
 import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from phaserjax import api
+from phaserjax import api, limits
+from phaserjax.cli import options
+from phaserjax.cli.cluster import processes
 from phaserjax.cli.progress import Meter
 from phaserjax.config import Config
 from phaserjax.errors import PhaserError, PhaserWarning
 from phaserjax.files import atomic, checkpoints, model_file, text
 from phaserjax.fitting.outcome.result import Result
 from phaserjax.fitting.running import devices
+from phaserjax.fitting.running.job import Progress
 
 _SUMMARY, _REPORT, _CHECKPOINTS = "summary.json", "report.html", "checkpoints"
 _UNFINISHED = "model-unfinished.json"
+_MARGIN_SECONDS = 120  # Read beyond the part chosen, for the wet side may be that early or late.
+
+
+class Pair(NamedTuple):
+    """Both sides from `skipped_seconds` on, their settings, and any warnings about the files."""
+
+    dry: np.ndarray
+    wet: np.ndarray
+    config: Config
+    skipped_seconds: int
+    warnings: list[str]
+
+
+def read(dry_file: Path, wet_file: Path, cfg: Config) -> Pair:
+    """Reads as much of the files as `cfg` needs, and gives it their sample rates."""
+    skipped, seconds = max(int(cfg.start_seconds) - _MARGIN_SECONDS, 0), None
+    if cfg.duration_seconds:
+        wanted = cfg.start_seconds - skipped + cfg.duration_seconds + _MARGIN_SECONDS
+        seconds = min(wanted, limits.FIT_SECONDS[1])
+    (dry, dry_rate), (wet, wet_rate), notes = options.read_pair(
+        dry_file, wet_file, skipped, seconds
+    )
+    cfg = dataclasses.replace(cfg, sample_rate=dry_rate, wet_sample_rate=wet_rate)
+    return Pair(dry, wet, cfg, skipped, notes)
 
 
 def claim(out: Path, *, overwrite: bool, resume: bool = False) -> None:
@@ -37,7 +66,8 @@ def claim(out: Path, *, overwrite: bool, resume: bool = False) -> None:
         raise PhaserError(
             f"{out} already holds a run. Pass {go_on}--overwrite to replace it, or another --out."
         )
-    atomic.check_writable(out)
+    with processes.failing_together():
+        atomic.check_writable(out)
 
 
 def preload_report() -> None:
@@ -45,14 +75,42 @@ def preload_report() -> None:
     threading.Thread(target=importlib.import_module, args=["phaserjax.report.page"]).start()
 
 
+@contextlib.contextmanager
+def metered(also: Callable[[], None] = lambda: None) -> Iterator[Callable[[Progress], None]]:
+    """A progress callback that draws a meter in process 0, and calls `also` in every process."""
+    with contextlib.closing(Meter()) as meter:
+
+        def progress(report: Progress) -> None:
+            also()
+            if jax.process_index() == 0:
+                meter(*report)
+
+        yield progress
+
+
 def fit(
     out: Path, dry: np.ndarray, wet: np.ndarray, cfg: Config, *, resume: bool = False
 ) -> Result:
-    with contextlib.closing(Meter()) as meter:
-        progress = (lambda p: meter(*p)) if jax.process_index() == 0 else None
-        return api.fit(
-            dry, wet, cfg, progress=progress, checkpoint_dir=out / _CHECKPOINTS, resume=resume
-        )
+    """`fit_pair` for audio that is not from files, with a meter."""
+    with metered() as progress:
+        return fit_pair(out, Pair(dry, wet, cfg, 0, []), progress, resume=resume)
+
+
+def fit_pair(
+    out: Path, pair: Pair, progress: Callable[[Progress], None], *, resume: bool
+) -> Result:
+    """Fits with checkpoints in `out`. The result has the settings as the user gave them."""
+    start = pair.config.start_seconds - pair.skipped_seconds
+    result = api.fit(
+        pair.dry,
+        pair.wet,
+        dataclasses.replace(pair.config, start_seconds=start),
+        progress=progress,
+        checkpoint_dir=out / _CHECKPOINTS,
+        resume=resume,
+    )
+    notes = (*result.warnings, *pair.warnings)
+    return dataclasses.replace(result, config=pair.config, warnings=notes)
 
 
 def write(
@@ -60,20 +118,24 @@ def write(
 ) -> int:
     """Saves the result, the model first, and prints it. Returns the exit status."""
     if jax.process_index() == 0:
-        note = _save(out, result, resumed)
+        note = save(out, result, resumed)
         print(dataclasses.replace(result, warnings=()), flush=True)
         for warning in result.warnings:
             warnings.warn(warning, PhaserWarning, stacklevel=1)
         if report and result.finished:  # A job that is being pre-empted has no time to draw.
-            from phaserjax.report import page
-
-            atomic.write_text(out / _REPORT, page.html(result, *names))
+            write_report(out, result, names)
             note += f"; open {out / _REPORT}"
         print(note)
     return 0 if result.finished else 130
 
 
-def _save(out: Path, result: Result, resumed: bool) -> str:
+def write_report(out: Path, result: Result, names: tuple[str, str]) -> None:
+    from phaserjax.report import page
+
+    atomic.write_text(out / _REPORT, page.html(result, *names))
+
+
+def save(out: Path, result: Result, resumed: bool) -> str:
     """Never puts an unfinished model over a finished one, and returns what it did."""
     file, earlier = out / model_file.FILE_NAME, {}
     with contextlib.suppress(ValueError, TypeError):

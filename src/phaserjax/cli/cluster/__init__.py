@@ -1,0 +1,1 @@
+"""Several processes: joined into one fit, or each with a share of a list of fits."""
