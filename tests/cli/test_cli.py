@@ -116,7 +116,9 @@ def test_flag_files_load_as_editors_save_them(cli, tmp_path, encoding):
     assert soundfile.info(tmp_path / "é x.wav").frames == FS // 2
 
 
-@pytest.mark.parametrize("command", ["fit", "render", "evaluate", "export", "signal", "demo"])
+@pytest.mark.parametrize(
+    "command", ["fit", "batch", "render", "evaluate", "export", "signal", "demo"]
+)
 def test_help_has_its_own_flags_and_needs_no_jax(command):
     code = f"import sys; from phaserjax.cli.main import main; main(['{command}', '--help']);"
     text = subprocess.check_output(

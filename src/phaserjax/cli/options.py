@@ -51,10 +51,13 @@ def define_engine(values: flags.FlagValues) -> None:
 def define_sides(values: flags.FlagValues) -> None:
     define_path(values, "dry", "The recording from before the pedal.")
     define_path(values, "wet", "The recording from after it.")
+    define_channels(values)
+
+
+def define_channels(values: flags.FlagValues) -> None:
     for side in ("dry", "wet"):
-        define(
-            values, f"{side}_channel", int, f"Which channel of --{side}: 0 is left and 1 is right."
-        )
+        text = f"Which channel of the {side} file: 0 is left and 1 is right."
+        define(values, f"{side}_channel", int, text)
 
 
 def path(text: str) -> Path:

@@ -4,7 +4,7 @@ import math
 import shutil
 import sys
 import time
-from typing import Any
+from typing import Any, TextIO
 
 _LOG_SECONDS = 5.0
 
@@ -17,7 +17,9 @@ class Meter:
         self._bar: Any = None
 
     def __call__(self, stage: str, done: int, total: int, esr: float = math.nan) -> None:
-        note = f"ESR {100 * esr:.3g}%" if math.isfinite(esr) else ""
+        self.show(stage, done, total, f"ESR {100 * esr:.3g}%" if math.isfinite(esr) else "")
+
+    def show(self, stage: str, done: int, total: int, note: str) -> None:
         is_new, self._stage = stage != self._stage, stage
         if sys.stderr.isatty():
             if is_new:
@@ -39,6 +41,12 @@ class Meter:
                 file=sys.stderr,
                 flush=True,
             )
+
+    def announce(self, line: str, stream: TextIO) -> None:
+        """Prints a line that stays, above the bar."""
+        if self._bar is not None:
+            self._bar.clear()
+        print(line, file=stream, flush=True)
 
     def close(self) -> None:
         if self._bar is not None:

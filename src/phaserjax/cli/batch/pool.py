@@ -1,0 +1,136 @@
+"""Keeps a worker process busy on each core.
+
+They are processes because much of a fit is Python and NumPy, which threads would take turns at.
+`concurrent.futures` does not serve: one killed process fails all of its work, and it can neither
+pass progress back nor ask a task to stop.
+"""
+
+import collections
+import contextlib
+import multiprocessing
+import os
+import signal
+from collections.abc import Iterator, Sequence
+from multiprocessing import connection
+from typing import Any, Self
+
+from phaserjax.cli.batch import worker
+from phaserjax.cli.batch.results import Outcome
+from phaserjax.cli.batch.takes import Take
+
+_WORKER_BYTES = 2**30  # About the most that the fit of an ordinary take needs.
+_MOST_BY_DEFAULT = 16  # Each worker takes a context on any GPU, of several hundred megabytes.
+
+
+def default_size() -> int:
+    """A worker for each core, as far as the memory goes."""
+    size = min(len(_cores()) or os.cpu_count() or 1, _MOST_BY_DEFAULT)
+    if memory := _memory_bytes():
+        size = min(size, memory // _WORKER_BYTES)
+    return max(size, 1)
+
+
+class _Worker:
+    """A process, the pipe to it, and the take that it was last given."""
+
+    take: Take
+
+    def __init__(self, orders: worker.Orders, cores: list[int]) -> None:
+        context = multiprocessing.get_context("spawn")  # JAX does not survive a fork.
+        self.cores = cores
+        self.pipe, far_end = context.Pipe()
+        self.process = context.Process(target=worker.serve, args=(far_end, orders, cores))
+        # Ctrl-C reaches the whole group, and would print a traceback in a worker that is starting.
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+        try:
+            self.process.start()
+        finally:
+            signal.signal(signal.SIGINT, handler)
+        far_end.close()
+
+    def give(self, take: Take) -> None:
+        self.take = take
+        self.pipe.send(take)
+
+    def news(self) -> str | Outcome:
+        """The next thing that it says, or a failure if it has died."""
+        try:
+            return self.pipe.recv()
+        except (EOFError, ConnectionError):
+            self.process.join()
+        if self.process.exitcode == 0:  # It was asked to stop, so the whole batch is.
+            raise KeyboardInterrupt
+        message = (
+            f"Its process was killed (status {self.process.exitcode}), most likely for lack of "
+            "memory. Run the batch again with fewer --jobs."
+        )
+        return Outcome("failed", {}, message)
+
+    def finish(self) -> None:
+        """Waits for it to end, reading on so that it never blocks on a full pipe."""
+        with contextlib.suppress(EOFError, OSError):
+            while True:
+                self.pipe.recv()
+        self.process.join()
+
+
+class Pool:
+    """Up to `size` workers. Leaving the block stops them, each with its fit so far saved."""
+
+    def __init__(self, orders: worker.Orders, size: int) -> None:
+        self._orders, self._size = orders, size
+        self._workers: list[_Worker] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        try:
+            for member in self._workers:
+                member.process.terminate()
+            for member in self._workers:
+                member.finish()
+        finally:  # A second Ctrl-C does not wait.
+            for member in self._workers:
+                member.process.kill()
+
+    def fit(self, takes: Sequence[Take]) -> Iterator[tuple[Take, str | Outcome]]:
+        """Yields each take with the stages that it reaches, and last with its outcome."""
+        waiting, cores = collections.deque(takes), _cores()
+        busy: dict[Any, _Worker] = {}
+        for i in range(self._size):
+            member = self._start(cores[i :: self._size] if self._size <= len(cores) else [])
+            member.give(waiting.popleft())
+            busy[member.pipe] = member
+        while busy:
+            for pipe in connection.wait(list(busy)):
+                member = busy[pipe]
+                news = member.news()
+                yield member.take, news
+                if isinstance(news, Outcome):
+                    del busy[pipe]
+                    if waiting:
+                        if not member.process.is_alive():
+                            member = self._start(member.cores)
+                        member.give(waiting.popleft())
+                        busy[member.pipe] = member
+
+    def _start(self, cores: list[int]) -> _Worker:
+        """With cores of its own, a worker starts no more threads than it can run."""
+        self._workers.append(_Worker(self._orders, cores))
+        return self._workers[-1]
+
+
+def _cores() -> list[int]:
+    """Those that this process may use, or none where the system does not say."""
+    return sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+
+
+def _memory_bytes() -> int | None:
+    """What SLURM has granted, or else the machine's, or None if that is unknown."""
+    granted = os.environ.get("SLURM_MEM_PER_NODE", "")
+    if granted.isdecimal() and int(granted):
+        return int(granted) * 2**20
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return None

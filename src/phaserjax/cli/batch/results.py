@@ -1,0 +1,124 @@
+"""What became of each take of a batch: its record, results.csv and the index page."""
+
+import collections
+import contextlib
+import os
+import urllib.parse
+from importlib import resources
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from phaserjax.cli.batch.takes import INDEX_FILE, RESULTS_FILE, Take
+from phaserjax.cli.cluster import shards
+from phaserjax.errors import PhaserError
+from phaserjax.files import atomic, spreadsheet
+
+_RECORDS = ".batch"  # No take's name starts with a dot.
+_MODEL, _REPORT = "model.json", "report.html"
+
+
+class Outcome(NamedTuple):
+    """`status` is "done", with the fit's `summary`; "failed", with an `error`; or "waiting"."""
+
+    status: str
+    summary: dict[str, Any]
+    error: str = ""
+
+
+class Results:
+    """The outcomes of a table's takes, kept in `out` so that every shard sees them all."""
+
+    def __init__(self, out: Path, takes: list[Take]) -> None:
+        for name in (RESULTS_FILE, INDEX_FILE):
+            if os.path.lexists(out / name) and not (out / _RECORDS).exists():
+                raise PhaserError(
+                    f"{out / name} is not from a batch, and would be replaced. Move it, or use "
+                    "another --out."
+                )
+        self._out, self._takes = out, takes
+        self._records = shards.Records(out / _RECORDS)
+        self._requests = {take.name: _request(take) for take in takes if not take.problem}
+
+    def record(self, take: Take, outcome: Outcome) -> None:
+        request = self._requests[take.name]
+        self._records.write(take.name, {"request": request, "outcome": outcome._asdict()})
+
+    def outcome(self, take: Take) -> Outcome:
+        """A record counts only while the row and its files are as they were."""
+        if take.problem:
+            return Outcome("failed", {}, take.problem)
+        record = self._records.read(take.name)
+        if record is None or record["request"] != self._requests[take.name]:
+            return Outcome("waiting", {})
+        return Outcome(**record["outcome"])
+
+    def is_done(self, take: Take, *, report: bool) -> bool:
+        """Whether the take was fitted, and the files that are wanted of it are still there."""
+        wanted = (_MODEL, _REPORT) if report else (_MODEL,)
+        has_files = all((self._out / take.name / name).exists() for name in wanted)
+        return has_files and self.outcome(take).status == "done"
+
+    def merge(self) -> str:
+        """Writes the table and the page from every shard's records, and returns a tally.
+
+        Another shard may end meanwhile and have its fuller table replaced by this one, so the
+        records are read again until they stay the same.
+        """
+        written: list[Outcome] = []
+        while (outcomes := [self.outcome(take) for take in self._takes]) != written:
+            rows = [_row(take, outcome) for take, outcome in zip(self._takes, outcomes)]
+            spreadsheet.write(self._out / RESULTS_FILE, rows)
+            atomic.write_text(self._out / INDEX_FILE, self._page(outcomes))
+            written = outcomes
+        return f"{_tally(written)}. Wrote {self._out / RESULTS_FILE}; open {self._out / INDEX_FILE}"
+
+    def _page(self, outcomes: list[Outcome]) -> str:
+        import jinja2
+
+        template = resources.files(__package__).joinpath("index.html.jinja").read_text("utf-8")
+        environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+        links = [self._link(take, outcome) for take, outcome in zip(self._takes, outcomes)]
+        return environment.from_string(template).render(
+            tally=_tally(outcomes), rows=zip(self._takes, outcomes, links), table=RESULTS_FILE
+        )
+
+    def _link(self, take: Take, outcome: Outcome) -> str | None:
+        """The relative address of a fitted take's report, or of its model if it has none."""
+        if outcome.status != "done":
+            return None
+        file = _REPORT if (self._out / take.name / _REPORT).exists() else _MODEL
+        return f"{urllib.parse.quote(take.name, safe='')}/{file}"
+
+
+def _request(take: Take) -> dict[str, Any]:
+    """What a take's result depends on. A file's size and time stand for its audio: if they
+    change, the take is started again, and its checkpoint tells whether the audio did."""
+    request: dict[str, Any] = {"settings": take.settings}
+    for side, file in (("dry", take.dry), ("wet", take.wet)):
+        with contextlib.suppress(OSError):
+            status = file.stat()
+            request[side] = [file.name, status.st_size, status.st_mtime_ns]
+    return request
+
+
+def _row(take: Take, outcome: Outcome) -> dict[str, Any]:
+    """The summary's single values, then its sentences, then the single values of its tables."""
+    row = {"name": take.name, "status": outcome.status, "error": outcome.error}
+    row["folder"] = f"./{take.name}" if outcome.status == "done" else ""
+    row |= _single_values(outcome.summary)
+    for key in ("warnings", "corrections"):
+        if key in outcome.summary:
+            row[key] = " ".join(outcome.summary[key])
+    for key, table in outcome.summary.items():
+        if isinstance(table, dict):
+            row |= {f"{key}.{name}": value for name, value in _single_values(table).items()}
+    return row
+
+
+def _single_values(table: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in table.items() if not isinstance(value, list | dict)}
+
+
+def _tally(outcomes: list[Outcome]) -> str:
+    counts = collections.Counter(outcome.status for outcome in outcomes)
+    return ", ".join(f"{count} {status}" for status, count in sorted(counts.items()))

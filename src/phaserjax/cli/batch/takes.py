@@ -1,0 +1,139 @@
+"""Turns the rows of a batch's table into takes: a name, two files and the settings."""
+
+import dataclasses
+import difflib
+import os
+import re
+import typing
+import unicodedata
+import warnings
+from pathlib import Path
+from typing import Any
+
+from phaserjax.cli import fit, options
+from phaserjax.config import Config
+from phaserjax.errors import PhaserError, PhaserWarning
+from phaserjax.files import spreadsheet
+
+RESULTS_FILE, INDEX_FILE = "results.csv", "index.html"
+_REQUIRED = ("name", "dry", "wet")
+_FROM_THE_FILES = ("sample_rate", "wet_sample_rate")
+_NAME_BYTES = 200  # File systems stop at 255, and a record's name is a little longer.
+_SEPARATOR_OR_CONTROL = re.compile(r"[/\\\x00-\x1f\x7f]")
+_REFUSED_BY_WINDOWS = re.compile(r'[<>:"|?*]|\.$')
+_TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+
+
+@dataclasses.dataclass(frozen=True)
+class Take:
+    """One row. If it cannot be fitted, `problem` says why, and only its name and line count."""
+
+    name: str
+    line: int
+    dry: Path = Path()
+    wet: Path = Path()
+    settings: dict[str, Any] = dataclasses.field(default_factory=dict)
+    problem: str = ""
+
+
+def read(path: Path, defaults: dict[str, Any]) -> list[Take]:
+    """A take for each row, with `defaults` for the settings that it leaves empty.
+
+    Raises:
+        PhaserError: For a fault of the whole table. A bad row only has its `problem`.
+    """
+    table = spreadsheet.read(path, _REQUIRED)
+    if not table.rows:
+        raise PhaserError(f"{path} has no rows under its header. Add one for each take.")
+    _warn_of_unknown_columns(path, table.columns)
+    takes = [_take(row, path.parent, table.decimal_mark, defaults) for row in table.rows]
+    _check_names_differ(path, takes)
+    return takes
+
+
+def _setting_types() -> dict[str, type]:
+    """The fields of `Config` that a column may set, and the type of each when it is not None."""
+    hints = typing.get_type_hints(Config)
+    return {
+        field.name: (typing.get_args(hints[field.name]) or [hints[field.name]])[0]
+        for field in dataclasses.fields(Config)
+        if field.name not in _FROM_THE_FILES
+    }
+
+
+def _take(row: spreadsheet.Row, folder: Path, decimal_mark: str, defaults: dict[str, Any]) -> Take:
+    name = row.cells.get("name", "")
+    try:
+        if missing := [column for column in _REQUIRED if column not in row.cells]:
+            raise PhaserError(f"The row has no {' and no '.join(missing)}. Fill it in.")
+        if row.surplus:
+            raise PhaserError(
+                f"The row has more cells than the header, from {row.surplus[0]!r:.40} on. Put "
+                "quotation marks round a cell that holds the delimiter, as a decimal comma may."
+            )
+        _check_name(name)
+        settings = defaults | {
+            column: _value(column, row.cells[column], kind, decimal_mark)
+            for column, kind in _setting_types().items()
+            if column in row.cells
+        }
+        cfg = fit.unread_config(settings)
+        dry, wet = (_locate(row.cells[side], folder) for side in ("dry", "wet"))
+    except PhaserError as error:
+        return Take(name, row.line, problem=str(error))
+    return Take(name, row.line, dry, wet, {key: getattr(cfg, key) for key in settings})
+
+
+def _value(column: str, text: str, kind: type, decimal_mark: str) -> Any:
+    if kind is str:
+        return text.casefold()
+    if kind is bool:
+        return _TRUTH.get(text.casefold(), text)
+    return spreadsheet.number(column, text, decimal_mark, whole=kind is int)
+
+
+def _locate(text: str, folder: Path) -> Path:
+    """The file that a cell names, allowing for a table that was written on another system."""
+    if "\0" in text:
+        raise PhaserError(f"The path {text!r:.80} holds binary data. Type it again.")
+    slashed = text.replace("\\", "/")
+    spellings = [text, *(unicodedata.normalize(form, slashed) for form in ("NFC", "NFD"))]
+    paths = [folder / options.path(spelling) for spelling in spellings]
+    return next((path for path in paths if os.path.exists(path)), paths[0])
+
+
+def _check_name(name: str) -> None:
+    """Raises unless the name is that of one folder, directly in --out."""
+    if _SEPARATOR_OR_CONTROL.search(name) or name.startswith("."):
+        fault = "start with a dot, or hold a slash or a line break"
+    elif os.name == "nt" and _REFUSED_BY_WINDOWS.search(name):
+        fault = 'end with a dot, or hold any of <>:"|?*'
+    elif name.casefold() in (RESULTS_FILE, INDEX_FILE):
+        fault = "be that of a file that the batch writes"
+    elif len(name.encode(errors="replace")) > _NAME_BYTES:
+        fault = f"be longer than {_NAME_BYTES} bytes"
+    else:
+        return
+    raise PhaserError(f"The name becomes a folder in --out, so it cannot {fault}. Rename it.")
+
+
+def _check_names_differ(path: Path, takes: list[Take]) -> None:
+    """Names that differ only in case or in the encoding of accents are one folder on a Mac."""
+    lines: dict[str, int] = {}
+    for take in takes:
+        folder = unicodedata.normalize("NFC", take.name).casefold()
+        if folder and lines.setdefault(folder, take.line) != take.line:
+            raise PhaserError(
+                f"Lines {lines[folder]} and {take.line} of {path} are both named "
+                f"{take.name!r:.80}. Give each take its own name."
+            )
+
+
+def _warn_of_unknown_columns(path: Path, columns: list[str]) -> None:
+    known = [*_REQUIRED, *_setting_types()]
+    for column in columns:
+        if column not in known:
+            near = difflib.get_close_matches(column, known, 1)
+            advice = f" Did you mean {near[0]}?" if near else ""
+            message = f"The column {column!r:.60} of {path} is no setting, and is ignored.{advice}"
+            warnings.warn(message, PhaserWarning, stacklevel=2)

@@ -1,0 +1,84 @@
+"""A process that fits one take after another, and so imports and compiles only once.
+
+Nothing heavy is imported at the top: NumPy and XLA size their thread pools as they load, which
+must come after the process has been given its cores.
+"""
+
+import contextlib
+import os
+import signal
+import traceback
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from phaserjax.cli import fit, runtime
+from phaserjax.cli.batch.results import Outcome
+from phaserjax.cli.batch.takes import Take
+from phaserjax.errors import PhaserError
+
+
+class Orders(NamedTuple):
+    """What holds for every take of a batch."""
+
+    out: Path
+    overwrite: bool
+    report: bool
+
+
+def serve(pipe: Connection, orders: Orders, cores: list[int]) -> None:
+    """Answers each `Take` from the pipe with lines of progress, and then its `Outcome`.
+
+    It ends when the pipe closes, or at SIGTERM, which first saves the fit in progress.
+    """
+    with contextlib.suppress(KeyboardInterrupt, EOFError, ConnectionError):
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        if cores:
+            os.sched_setaffinity(0, cores)
+        while True:
+            pipe.send(_attempt(pipe.recv(), orders, pipe.send))
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+
+
+def _attempt(take: Take, orders: Orders, tell: Callable[[str], None]) -> Outcome:
+    """One take's outcome. Whatever goes wrong with it, the next take gets its turn."""
+    notes: list[str] = []
+    try:
+        with runtime.warnings_to(notes.append):
+            summary = _fit(take, orders, tell)
+    except ConnectionError:
+        raise
+    except Exception as error:
+        message = runtime.explain(error)
+        if message is None:
+            message = f"A fault in phaserjax: {traceback.format_exception_only(error)[-1].strip()}"
+        return Outcome("failed", {}, message)
+    return Outcome("done", summary | {"warnings": [*summary["warnings"], *notes]})
+
+
+def _fit(take: Take, orders: Orders, tell: Callable[[str], None]) -> dict[str, Any]:
+    """Writes the take's folder as `fit --resume` would, and returns its summary."""
+    tell("read")
+    from phaserjax.cli import run_folder
+    from phaserjax.files.checkpoints import CheckpointError
+
+    def progress(report: Any) -> None:
+        tell(report.stage)
+
+    out = orders.out / take.name
+    pair = run_folder.read(take.dry, take.wet, fit.unread_config(take.settings))
+    run_folder.claim(out, overwrite=orders.overwrite, resume=True)
+    try:
+        result = run_folder.fit_pair(out, pair, progress, resume=True)
+    except CheckpointError as error:
+        if not orders.overwrite:
+            raise PhaserError(f"{error} To fit this take afresh, pass --overwrite.") from error
+        result = run_folder.fit_pair(out, pair, progress, resume=False)
+    run_folder.save(out, result, resumed=True)
+    if not result.finished:
+        raise KeyboardInterrupt
+    if orders.report:
+        tell("report")
+        run_folder.write_report(out, result, (take.dry.name, take.wet.name))
+    return result.summary()
