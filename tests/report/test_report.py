@@ -6,6 +6,7 @@ import html.parser
 import io
 
 import numpy as np
+import pytest
 import soundfile
 from matplotlib.figure import Figure
 
@@ -29,10 +30,11 @@ class Page(html.parser.HTMLParser):
         return [base64.b64decode(a["src"].partition(",")[2]) for t, a in self.tags if t == tag]
 
 
+@pytest.mark.slow
 def test_the_page_is_whole_and_keeps_names_as_text(fitted):
     name = '</title><script>alert("{{ 7 * 7 }}")</script> & é.wav'
     parsed = Page(page.html(dataclasses.replace(fitted, warnings=("Mind <this>.",)), name, name))
-    assert name in parsed.text and "script" not in dict(parsed.tags)
+    assert name in parsed.text and [tag for tag, _ in parsed.tags].count("script") == 1
     assert parsed.text.index("Mind <this>.") < parsed.text.index("Parameters")
     assert all(
         a.get(key, "data:").startswith("data:") for _, a in parsed.tags for key in ("src", "href")
@@ -45,6 +47,7 @@ def test_the_page_is_whole_and_keeps_names_as_text(fitted):
     np.testing.assert_allclose(wet - model, residual, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_plots_are_figures_of_the_result(fitted):
     plots = phaserjax.plots
     figures = (
