@@ -26,7 +26,7 @@ def read(tmp_path):
     "text",
     [
         PLAIN,
-        PLAIN.replace("\n", "\r"),
+        PLAIN.replace("\n", "\r").replace(",,", ",NA,None"),
         "sep=;\r\n" + PLAIN.replace(",", ";").replace("0.08", "0,08"),
         PLAIN.replace(",", "\t").replace("0.08", "8,00E-02"),
         PLAIN.replace("0.08", '"0,08"').replace("paper", "Paper").replace("w/", "w\\"),
@@ -35,6 +35,7 @@ def read(tmp_path):
         "".join(f"{i or ''},{line}\n" for i, line in enumerate(PLAIN.split())),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*is not UTF-8")
 def test_every_dialect_gives_the_same_takes(read, tmp_path, text, encoding):
     (tmp_path / "w").mkdir()
     for name in ("1.wav", "2.wav"):
@@ -44,6 +45,17 @@ def test_every_dialect_gives_the_same_takes(read, tmp_path, text, encoding):
     assert first.settings == {"window_seconds": 0.08, "recipe": "paper"}
     assert (second.name, second.wet) == ("007", tmp_path / "w/2.wav")
     assert second.settings == {"recipe": "auto"}
+
+
+def test_a_guessed_encoding_is_shown(read):
+    with pytest.warns(phaserjax.PhaserWarning, match="line 2 as 'Ôàçà,d,w'.*save it as UTF-8"):
+        read("name,dry,wet\nФаза,d,w", "cp1251")
+
+
+def test_a_name_that_the_locale_cannot_spell_is_explained(read, monkeypatch):
+    monkeypatch.setattr("os.fsencode", lambda name: name.encode("ascii"))
+    for take in read("name,dry,wet\né,d,w\na,é,w"):
+        assert "PYTHONUTF8=1" in take.problem
 
 
 def test_every_setting_is_a_column(read):

@@ -62,7 +62,18 @@ def define_channels(values: flags.FlagValues) -> None:
 
 def path(text: str) -> Path:
     """The shell does not expand ~ after an equals sign, or in a flag file."""
+    check_encodable(text)
     return Path(os.path.expanduser(text))
+
+
+def check_encodable(name: str) -> None:
+    """Raises unless a file's name, which may be from a text file, can be spelled in this locale."""
+    try:
+        os.fsencode(name)
+    except UnicodeEncodeError:
+        raise PhaserError(
+            f"The locale's encoding cannot spell the name {name!r:.80}. Set PYTHONUTF8=1."
+        ) from None
 
 
 def read_sides(
@@ -140,7 +151,8 @@ def _expanded(arguments: list[str], parents: tuple[str, ...]) -> Iterator[str]:
         file = path(value if equals else next(items, ""))
         if os.path.realpath(file) in parents:
             raise PhaserError(f"The flag file {file} includes itself. Remove that line.")
-        lines = (line.strip() for line in read_text(file, "flag file").split("\n"))
+        text = read_text(file, "flag file", has_names=True)
+        lines = (line.strip() for line in text.split("\n"))
         kept = [_as_argument(line) for line in lines if line and not line.startswith(("#", "//"))]
         yield from _expanded(kept, (*parents, os.path.realpath(file)))
 

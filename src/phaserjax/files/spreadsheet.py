@@ -48,7 +48,7 @@ def read(path: Path, required: Sequence[str]) -> Table:
 
     That line also tells the delimiter. Blank rows, comments and repeats of it are left out.
     """
-    lines = read_text(path, "table").split("\n")
+    lines = read_text(path, "table", has_names=True).split("\n")
     above, delimiter, columns = _find_header(path, lines, required)
     named = [column for column in columns if column]
     if repeated := [column for column in named if named.count(column) > 1]:
@@ -66,9 +66,10 @@ def number(name: str, text: str, decimal_mark: str, *, whole: bool) -> float:
     doubt = _MAYBE_THOUSANDS.fullmatch(text)
     if doubt and (whole or doubt["mark"] != decimal_mark):
         mark = doubt["mark"]
+        decimal = f"{float(text.replace(mark, '.')):g}".replace(".", decimal_mark)
         raise PhaserError(
-            f"{name} is {text}, where {mark!r} may mark decimals or thousands. Write "
-            f"{float(text.replace(mark, '.')):g} or {text.replace(mark, '')}."
+            f"{name} is {text}, where {mark!r} may mark decimals or thousands. Write {decimal} or "
+            f"{text.replace(mark, '')}."
         )
     try:
         return float(_SPACED_THOUSANDS.sub("", text).replace(",", ".").replace("−", "-"))

@@ -2,14 +2,18 @@
 
 import codecs
 import json
+import warnings
 from pathlib import Path
 
 from phaserjax import limits
-from phaserjax.errors import PhaserError
+from phaserjax.errors import PhaserError, PhaserWarning
 
 
-def read_text(path: Path, what: str) -> str:
-    """UTF-8, UTF-16 or UTF-32, with or without a byte order mark, or else Windows-1252."""
+def read_text(path: Path, what: str, *, has_names: bool = False) -> str:
+    """UTF-8, UTF-16 or UTF-32, with or without a byte order mark, or else Windows-1252.
+
+    The last is a guess, which draws a warning if the file `has_names` that a wrong one would spoil.
+    """
     try:
         with path.open("rb") as file:
             data = file.read(limits.TEXT_FILE_BYTES + 1)
@@ -26,4 +30,18 @@ def read_text(path: Path, what: str) -> str:
         text = data.decode(json.detect_encoding(data))
     except UnicodeDecodeError:
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        if has_names:
+            _warn_of_guess(path, text)
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _warn_of_guess(path: Path, text: str) -> None:
+    for number, line in enumerate(text.splitlines(), 1):
+        if not line.isascii():
+            warnings.warn(
+                f"{path} is not UTF-8, so it is read as Windows-1252, and line {number} as "
+                f"{line!r:.100}. If that is wrong, save it as UTF-8.",
+                PhaserWarning,
+                stacklevel=3,
+            )
+            return

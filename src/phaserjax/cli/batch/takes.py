@@ -21,6 +21,7 @@ _FROM_THE_FILES = ("sample_rate", "wet_sample_rate")
 _NAME_BYTES = 200  # File systems stop at 255, and a record's name is a little longer.
 _SEPARATOR_OR_CONTROL = re.compile(r"[/\\\x00-\x1f\x7f]")
 _REFUSED_BY_WINDOWS = re.compile(r'[<>:"|?*]|\.$')
+_NOT_GIVEN = ("", "na", "n/a", "none", "null")  # As R, people, Python and SQL write it.
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -75,7 +76,7 @@ def _take(row: spreadsheet.Row, folder: Path, decimal_mark: str, defaults: dict[
         settings = defaults | {
             column: _value(column, row.cells[column], kind, decimal_mark)
             for column, kind in _setting_types().items()
-            if column in row.cells
+            if row.cells.get(column, "").casefold() not in _NOT_GIVEN
         }
         cfg = fit.unread_config(settings)
         dry, wet = (_locate(row.cells[side], folder) for side in ("dry", "wet"))
@@ -97,15 +98,18 @@ def _locate(text: str, folder: Path) -> Path:
     if "\0" in text:
         raise PhaserError(f"The path {text!r:.80} holds binary data. Type it again.")
     slashed = text.replace("\\", "/")
-    spellings = [text, *(unicodedata.normalize(form, slashed) for form in ("NFC", "NFD"))]
-    paths = [folder / options.path(spelling) for spelling in spellings]
+    spellings = (
+        os.path.expanduser(unicodedata.normalize(form, slashed)) for form in ("NFC", "NFD")
+    )
+    paths = [folder / spelling for spelling in (options.path(text), *spellings)]
     return next((path for path in paths if os.path.exists(path)), paths[0])
 
 
 def _check_name(name: str) -> None:
     """Raises unless the name is that of one folder, directly in --out."""
+    options.check_encodable(name)
     if _SEPARATOR_OR_CONTROL.search(name) or name.startswith("."):
-        fault = "start with a dot, or hold a slash or a line break"
+        fault = "start with a dot, or hold a slash or a control character"
     elif os.name == "nt" and _REFUSED_BY_WINDOWS.search(name):
         fault = 'end with a dot, or hold any of <>:"|?*'
     elif name.casefold() in (RESULTS_FILE, INDEX_FILE):
