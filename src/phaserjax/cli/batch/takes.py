@@ -97,11 +97,10 @@ def _locate(text: str, folder: Path) -> Path:
     """The file that a cell names, allowing for a table that was written on another system."""
     if "\0" in text:
         raise PhaserError(f"The path {text!r:.80} holds binary data. Type it again.")
+    options.check_encodable(text)
     slashed = text.replace("\\", "/")
-    spellings = (
-        os.path.expanduser(unicodedata.normalize(form, slashed)) for form in ("NFC", "NFD")
-    )
-    paths = [folder / spelling for spelling in (options.path(text), *spellings)]
+    spellings = [text, unicodedata.normalize("NFC", slashed), unicodedata.normalize("NFD", slashed)]
+    paths = [folder / os.path.expanduser(spelling) for spelling in spellings]
     return next((path for path in paths if os.path.exists(path)), paths[0])
 
 
