@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from phaserjax.config import Config
 from phaserjax.errors import PhaserError
 from phaserjax.files import atomic
@@ -49,7 +51,8 @@ def fit(
     if checkpoint_dir is not None:
         atomic.check_writable(Path(checkpoint_dir))
         store = Checkpoints(Path(checkpoint_dir), resume=resume)
-    with _stop_requests() as requested:
+    # A fit has threads of its own, and BLAS's would spin on the cores that those need.
+    with _stop_requests() as requested, threadpool_limits(1, "blas"):
         try:
             return pipeline.fit(x, y, cfg, Job(progress, requested.is_set, store))
         finally:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from phaserjax.arrays import Array, as_numpy, from_pcm, is_traced, scaled
+from phaserjax.arrays import Array, as_numpy, from_pcm, is_traced
 from phaserjax.errors import PhaserError
 
 
@@ -11,7 +11,8 @@ def esr(target: Array, estimate: Array) -> Array:
     """The error-to-signal ratio, Σ(target − estimate)² / Σ target², as a fraction.
 
     A float, or a JAX scalar under `jit`, `grad` and `vmap`. It takes what `render` does, and
-    scales integer PCM to ±1. Mono may be (samples,), (samples, 1) or (1, samples) on either side.
+    scales PCM of up to 32 bits to ±1; plain integers stay as they are. Mono may be
+    (samples,), (samples, 1) or (1, samples) on either side.
 
     >>> esr([1.0, -1.0], [0.5, -0.5])
     0.25
@@ -42,4 +43,4 @@ def _as_floats(samples: Array, name: str) -> Array:
             f"{name} is not audio (it has type {array.dtype}). Pass an array of real numbers; "
             "read files with soundfile.read."
         )
-    return np.asarray(scaled(array), float)
+    return np.asarray(from_pcm(array), float)

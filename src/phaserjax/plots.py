@@ -9,14 +9,19 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from numpy.lib.stride_tricks import sliding_window_view
 
+from phaserjax.arrays import on_host
 from phaserjax.fitting.outcome.result import Result, onset
-from phaserjax.model.phaser import Phaser, check_model
+from phaserjax.fitting.refine import lock
+from phaserjax.fitting.take.clock import Clock, Take
+from phaserjax.model import pedal
+from phaserjax.model.pedal import Pedal, check_model
 
 __all__ = ["error", "losses", "responses", "sweep"]
 
 _BAND_HZ = (60, 10_000)
 _MOST_FRAMES = 700
 _MOST_LABELS = 12
+_CYCLES_SHOWN, _LEAST_SECONDS_SHOWN, _MOST_SECONDS_WITH_NO_LFO = 3.5, 2.0, 8.0
 
 
 class _Figure(Figure):
@@ -27,11 +32,50 @@ class _Figure(Figure):
 
 
 def sweep(result: Result) -> Figure:
-    """The learned sweep and the model's deepest notches, over the measured wet-to-dry gain."""
-    model, audio, fs = result.model, result.audio, result.model.sample_rate
-    length = min(len(audio.dry), round(fs * max(2.0, 3.5 / max(model.rate_hz, 1e-3))))
-    first = min(onset(audio.dry), len(audio.dry) - length)
-    part = slice(first, first + length)
+    """The learned sweep over what was measured: the wet-to-dry gain at each frequency if the
+    control is a frequency, and otherwise the control itself."""
+    model, dry, fs = result.model, result.audio.dry, result.model.sample_rate
+    slowest_hz = min(model.rate_hz, model.second_lfo.rate_hz if model.second_lfo else np.inf)
+    seconds = _CYCLES_SHOWN / max(slowest_hz, 1e-3) if model.has_lfo else _MOST_SECONDS_WITH_NO_LFO
+    length = min(len(dry), round(fs * max(_LEAST_SECONDS_SHOWN, seconds)))
+    first = min(onset(dry), len(dry) - length)
+    draw = _sweep_over_gain if model.UNIT == "Hz" else _sweep_over_track
+    return draw(result, slice(first, first + length))
+
+
+def _sweep_over_track(result: Result, part: slice) -> Figure:
+    model, fs, control = result.model, result.model.sample_rate, result.control[part]
+    dry, wet = result.audio.dry[part], result.audio.wet[part]
+    live = (dry != 0) | (wet != 0)
+    track = lock.measure(model, Take(dry, wet, live, live, fs, Clock()))[0]
+    n = np.clip(track.n.astype(int), 0, len(dry) - 1)
+    measured, weight = model.control_at(track.position), track.weight / track.weight.max()
+    # The recordings alone do not tell a vibrato's mean delay, or the level of a tremolo's peak.
+    ours, theirs = (np.average(x, weights=weight) + 1e-12 for x in (control[n], measured))
+    measured = measured + (ours - theirs) if model.UNIT else measured * (ours / theirs)
+
+    figure = _figure(3.8)
+    axes, every = figure.subplots(), max(1, len(control) // 4_000)
+    seconds = (part.start + np.arange(len(control))) / fs
+    axes.plot(
+        seconds[::every], control[::every], "C3", linewidth=1, label=f"learned {model.CONTROL}"
+    )
+    shades = np.c_[np.zeros((len(n), 3)), 0.1 + 0.6 * np.sqrt(weight)]
+    axes.scatter(seconds[n], measured, 7, shades, linewidths=0, label="measured")
+    low, high = control.min(), control.max()
+    margin = 0.15 * (high - low) + 1e-3 * high + 1e-9
+    label = f"{model.CONTROL} ({model.UNIT})" if model.UNIT else model.CONTROL
+    axes.set(
+        xlim=seconds[[0, -1]], ylim=(low - margin, high + margin), xlabel="time (s)", ylabel=label
+    )
+    axes.grid(alpha=0.3)
+    figure.subplots_adjust(top=0.89)
+    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
+    return figure
+
+
+def _sweep_over_gain(result: Result, part: slice) -> Figure:
+    model, audio, fs, first = result.model, result.audio, result.model.sample_rate, part.start
     centres, hz, (dry, wet) = _powers(fs, audio.dry[part], audio.wet[part])
     gain_db = np.where(dry > 1e-7 * dry.max(), _decibels(wet) - _decibels(dry), np.nan)
     top_db, seconds = np.nanpercentile(gain_db, 97), (first + centres) / fs
@@ -41,17 +85,18 @@ def sweep(result: Result) -> Figure:
     mesh = axes.pcolormesh(
         seconds, hz, gain_db.T, cmap="magma", vmin=top_db - 36, vmax=top_db, rasterized=True
     )
-    cycles = audio.cycles[first + centres]
-    axes.plot(
-        seconds, model.break_hz(cycles), color="c", linewidth=2, label="learned break frequency"
-    )
+    control = result.control[first + centres].astype(float)
+    axes.plot(seconds, control, color="c", linewidth=2, label=f"learned {model.CONTROL}")
     fine_hz = np.geomspace(hz[0], hz[-1], 400)
-    size = np.abs(model.response(fine_hz, cycles[::5]))
+    size = np.abs(pedal.transfer(model, fine_hz, control[::5], fs))
     inner = size[:, 1:-1]
     frame, band = np.nonzero(
         (inner < size[:, :-2]) & (inner < size[:, 2:]) & (inner < 0.7 * np.median(size))
     )
-    axes.plot(seconds[::5][frame], fine_hz[1 + band], "w.", markersize=2.5, label="model's notches")
+    if len(frame):
+        axes.plot(
+            seconds[::5][frame], fine_hz[1 + band], "w.", markersize=2.5, label="model's notches"
+        )
     axes.set(
         yscale="log", ylim=hz[[0, -1]], xlabel="time (s)", ylabel="frequency (Hz)", facecolor="0.5"
     )
@@ -62,20 +107,30 @@ def sweep(result: Result) -> Figure:
     return figure
 
 
-def responses(model: Phaser) -> Figure:
+def responses(model: Pedal) -> Figure:
     """The frequency response at five points from the bottom of the sweep to the top."""
     check_model(model)
-    hz = np.geomspace(30, min(16_000, 0.45 * model.sample_rate), 600)
-    log_sweep = np.log(np.asarray(model.sweep_hz))
-    points = np.abs(log_sweep - np.linspace(log_sweep.min(), log_sweep.max(), 5)[:, None]).argmin(1)
-    gain_db = _decibels(np.abs(model.response(hz, points / len(log_sweep))) ** 2)
+    model = on_host(model)
+    ends = (model.position_of(np.float64(end)) for end in model.control_range())
+    controls = model.control_at(np.linspace(*ends, 5))
+    # A delay's comb is even in frequency, and only its first teeth can be told apart.
+    is_comb = model.UNIT == "ms" and model.mix < 1
+    top_hz = min(16_000, 0.45 * model.sample_rate)
+    hz = (
+        np.linspace(10, min(top_hz, 6e3 / controls[2]), 900)
+        if is_comb
+        else np.geomspace(30, top_hz, 600)
+    )
+    gain_db = _decibels(np.abs(pedal.transfer(model, hz, controls, model.sample_rate)) ** 2)
 
     figure = _figure(3.4, right=0.8)
-    axes = figure.subplots()
-    for curve, point, colour in zip(
-        gain_db, points, matplotlib.colormaps["viridis"](np.linspace(0, 0.9, 5))
-    ):
-        axes.semilogx(hz, curve, color=colour, label=f"{model.sweep_hz[point]:.0f} Hz")
+    axes, colours = figure.subplots(), matplotlib.colormaps["viridis"](np.linspace(0, 0.9, 5))
+    for curve, control, colour in zip(gain_db, controls, colours):
+        value = f"{control:.0f}" if control > 100 else f"{control:.3g}"
+        axes.plot(hz, curve, color=colour, label=f"{value} {model.UNIT}")
+    if not is_comb:
+        axes.set_xscale("log")
+        _plain_ticks(axes.xaxis)
     top = gain_db.max() + 3
     axes.set(
         xlim=hz[[0, -1]],
@@ -83,9 +138,13 @@ def responses(model: Phaser) -> Figure:
         xlabel="frequency (Hz)",
         ylabel="gain (dB)",
     )
-    _plain_ticks(axes.xaxis)
     axes.grid(alpha=0.3)
-    axes.legend(title="break\nfrequency", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    axes.legend(
+        title=model.CONTROL.replace(" ", "\n"),
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+    )
     return figure
 
 
@@ -101,6 +160,8 @@ def error(result: Result) -> Figure:
     in_time, in_frequency = figure.subplots(2)
     in_time.semilogy((starts + starts[1] / 2) / fs, percent + 1e-12, color="C3")
     in_time.axhline(100 * result.esr + 1e-12, color="k", linestyle=":", label="whole take")
+    for i, (start, stop) in enumerate(result.left_out):
+        in_time.axvspan(start, stop, color="C1", alpha=0.3, label=None if i else "left out")
     in_time.set(xlabel="time (s)", ylabel="ESR (%)", xlim=(0, len(residual) / fs))
     in_time.yaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     in_time.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
@@ -119,7 +180,7 @@ def error(result: Result) -> Figure:
 
 
 def losses(result: Result) -> Figure:
-    """Each seed's loss during Adam. The one that was kept is black."""
+    """Each seed's loss, step by step. The one that was kept is black."""
     figure = _figure(3.6, right=0.58 if result.model.recipe == "auto" else 0.82)
     axes = figure.subplots()
     seeds = sorted(result.seeds, key=lambda seed: (seed.outcome != "best", seed.esr))
@@ -130,7 +191,7 @@ def losses(result: Result) -> Figure:
             else {"linewidth": 1, "color": matplotlib.colormaps["tab20"](i % 20)}
         )
         axes.semilogy(100 * seed.history, label=seed.label if i < _MOST_LABELS else None, **style)
-    axes.set(xlabel="Adam step", ylabel="loss on the frames engine (%)")
+    axes.set(xlabel="step", ylabel="loss (%)")
     _plain_ticks(axes.yaxis)
     axes.grid(alpha=0.3)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1.02), frameon=False, fontsize=8)

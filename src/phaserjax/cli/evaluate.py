@@ -1,6 +1,6 @@
-"""Scores a model on another take, re-locking only latency, LFO rate and phase.
+"""Scores a model on another take, re-locking only latency, and LFO rate and phase.
 
-`render --rate_hz --phase` with the values printed gives the audio that was scored."""
+On an aligned take, `render` with the rates and phases printed gives the audio that was scored."""
 
 import dataclasses
 import json
@@ -16,27 +16,45 @@ def define_flags(values: flags.FlagValues) -> None:
     options.define_model(values)
     options.define_sides(values)
     options.define_engine(values)
+    options.define(values, "follow_wander", bool, "Re-lock the LFO's wander too.", False)
+    options.define(values, "output", str, "A file for the audio scored, aligned with --wet.")
     options.define(values, "json", bool, "Print JSON, with the ESR as a fraction.", False)
 
 
 def run(values: flags.FlagValues) -> None:
-    from phaserjax.files import model_file
-    from phaserjax.fitting.recipes.evaluate import evaluate
+    from phaserjax.files import audio, model_file
+    from phaserjax.fitting.recipes import evaluate
 
-    model = model_file.load(options.path(values.model))
+    file = model_file.locate(options.path(values.model))
+    model = model_file.load(file)
+    if values.output:
+        inputs = file, options.path(values.dry), options.path(values.wet)
+        options.check_distinct(options.path(values.output), *inputs)
     (dry, dry_rate), (wet, wet_rate), notes = options.read_sides(values)
-    channels = {"dry_channel": values.dry_channel, "wet_channel": values.wet_channel}
-    score = evaluate(
-        model, dry, wet, dry_rate, wet_sample_rate=wet_rate, engine=values.engine, **channels
+    rates, channels = (dry_rate, wet_rate), (values.dry_channel, values.wet_channel)
+    score, scored = evaluate.score(
+        model, (dry, wet), rates, channels, values.engine, values.follow_wander
     )
     score = dataclasses.replace(score, warnings=(*score.warnings, *notes))
     if values.json:
         print(json.dumps(dataclasses.asdict(score), indent=2))
     else:
-        print(f"ESR      {100 * score.esr:.3g}%, with the LFO re-locked")
-        print(f"rate     {score.rate_hz:.7f} Hz\nphase    {score.phase:.6f} cycles")
+        how = "re-locked and its wander followed" if values.follow_wander else "re-locked"
+        print(
+            f"ESR      {100 * score.esr:.3g}%" + (f", with the LFO {how}" if model.has_lfo else "")
+        )
+        driven = f" and {score.input_gain:.3g} at the input" if score.input_gain != 1 else ""
+        print(
+            f"matched  {100 * (score.matched_esr or 0):.3g}%, at a gain of {score.gain:.4g}{driven}"
+        )
+        if model.has_lfo:
+            print(f"rate     {score.rate_hz:.7f} Hz\nphase    {score.phase:.6f} cycles")
+        if model.second_lfo:
+            print(f"second   {score.second_rate_hz:.7f} Hz, {score.second_phase:.6f} cycles")
         print(f"latency  {score.latency_samples:.2f} samples")
         for correction in score.corrections:
             print(f"Corrected: {correction}")
+    if values.output:
+        audio.write(options.path(values.output), scored, wet_rate)
     for warning in score.warnings:
         warnings.warn(warning, PhaserWarning, stacklevel=1)

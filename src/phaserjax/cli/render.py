@@ -15,10 +15,19 @@ _KNOBS = {
     "rate_hz": "The LFO rate, 0 to 20.",
     "phase": "The LFO phase at the first sample, in cycles.",
     "depth": "The sweep's width, 0 to 2 times the captured one.",
-    "centre_hz": "The middle of the sweep, 50 to 10000.",
+    "centre_hz": "The middle of a phaser's or a wah's sweep, 50 to 10000.",
+    "centre_ms": "The middle of a delay's sweep, 0.1 to 40.",
+    "resonance": "A wah's Q, 0.3 to 30.",
+    "drive": "The level that stages that bend see, 0 (linear) to 10 times the captured one.",
     "feedback": "The peak loop gain, -0.98 to 0.98.",
     "mix": "0 is dry only and 1 is wet only.",
     "stereo_phase": "How far the right channel's LFO leads, in cycles. Turns mono to stereo.",
+    "second_rate_hz": "A second LFO's rate, 0 to 20.",
+    "second_phase": "Its phase at the first sample, in cycles.",
+    "second_depth": "Its width, 0 to 2 times the captured one.",
+    "sensitivity": "The level that an envelope sees, 0 to 10 times the captured one.",
+    "attack_seconds": "That envelope's attack, 0 to 2.",
+    "release_seconds": "Its release, 0 to 5.",
 }
 
 

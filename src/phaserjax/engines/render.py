@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from phaserjax import limits
-from phaserjax.arrays import Array, as_audio, from_pcm, is_traced, namespace, on_host
+from phaserjax.arrays import Array, as_audio, as_numpy, from_pcm, is_traced, namespace, on_host
 from phaserjax.config import ENGINES
 from phaserjax.engines import frames, stream, traced, voice
 from phaserjax.errors import PhaserError, PhaserWarning, check_choice, check_integer, check_number
@@ -130,10 +130,10 @@ def _check_control(model: Pedal, control: Any, length: int, framing: Framing | N
     if framing:
         raise PhaserError("A control signal needs the samples engine. Drop the engine and window.")
     if not is_traced(control):
-        try:
-            control = np.asarray(control.detach() if hasattr(control, "detach") else control, float)
-        except (TypeError, ValueError) as error:
-            raise PhaserError("control is not an array. Pass one number a sample.") from error
+        control = as_numpy(control)
+        if control.dtype.kind not in "iuf":
+            raise PhaserError("control is not an array of numbers. Pass one for each sample.")
+        control = control.astype(float)
         low, high = model.RANGES[model.SWEEP]
         if not np.all((control >= low) & (control <= high)):
             raise PhaserError(

@@ -13,7 +13,7 @@ from phaserjax.model.kernel import Kernel
 from phaserjax.model.network import Network
 from phaserjax.model.sections import Section
 
-NETWORK_SIZE = 4 * sections.SIZE + 5
+NETWORK_SIZE = 4 * sections.SIZE + 6
 _NETWORK_STATES = 9
 _NO_DELAY = 0.9999  # A coefficient of the loop's delay stage above this is a plain wire.
 _FEEDBACK_ROUNDING = 1.0001  # So that a model at the limit keeps its gradient.
@@ -31,6 +31,7 @@ class Circuit(NamedTuple):
     feedback: Array
     delay: Array  # The loop's fractional delay is an all-pass stage, with this coefficient.
     delay_memory: Array  # 0 for no delay, when that stage's unheard state would grow at Nyquist.
+    one: Array  # See `step`.
     core: tuple = ()
 
     @classmethod
@@ -77,21 +78,28 @@ def circuit(net: Network, core: tuple, native_rate: Array, sample_rate: Array) -
     feedback = xp.clip(net.feedback, -most, most)
     delay = (speed - net.delay_samples) / (speed + net.delay_samples)
     memory = xp.where(delay < _NO_DELAY, 1.0, 0.0)
-    return Circuit(pre, wet, loop, post, net.dry, net.level, feedback, delay, memory, tuple(core))
+    return Circuit(
+        pre, wet, loop, post, net.dry, net.level, feedback, delay, memory, 1.0, tuple(core)
+    )
 
 
 def step(kernel: Kernel, c: Circuit, state: State, inputs: tuple) -> tuple[State, jax.Array]:
-    """One sample. `inputs` is the dry sample, the kernel's coefficients and the tick."""
+    """One sample. `inputs` is the dry sample, the kernel's coefficients and the tick.
+
+    XLA would work out u, w and the mix again for each state that needs them, but it never repeats
+    a division. So each is divided by a 1 that it cannot see, which saves a third of the time.
+    """
     x, coefficients, tick = inputs
     pre, wet, loop, post = state.filters
-    u = c.pre.output(pre, x)
+    u = c.pre.output(pre, x) / c.one
 
     def close_loop(gain: Array, offset: Array) -> Array:
         returned = c.loop.output(loop, sections.all_pass(c.delay, state.delay, offset)[0])
         return (u + c.feedback * returned) / (1 - c.feedback * c.loop.from_x * c.delay * gain)
 
     core, w = kernel.step(c.core, state.core, coefficients, close_loop, tick)
+    w = w / c.one
     delayed, delay = sections.all_pass(c.delay, state.delay, w)
-    mixed = c.dry * u + c.level * c.wet.output(wet, w)
+    mixed = (c.dry * u + c.level * c.wet.output(wet, w)) / c.one
     after = tuple(map(Section.advance, c[:4], state.filters, (x, w, delayed, mixed)))
     return State(after, c.delay_memory * delay, core), c.post.output(post, mixed)

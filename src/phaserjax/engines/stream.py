@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from phaserjax import limits
-from phaserjax.arrays import as_audio
+from phaserjax.arrays import as_audio, as_numpy
 from phaserjax.engines import voice as voices
 from phaserjax.engines.voice import GLIDE_SECONDS, GLIDES, LANE_SAMPLES, LANES, Voice
 from phaserjax.errors import PhaserError, check_integer
@@ -55,7 +55,7 @@ def stream(model: Pedal, state: StreamState, block: Any) -> tuple[StreamState, n
     if not isinstance(state, StreamState):
         raise PhaserError("Call stream(model, state, block), with the state from stream_init.")
     given, block, channels = block, as_audio(block, "The block"), len(state.memory)
-    if _has_plain_integers(given) and block.any():
+    if as_numpy(given).dtype == np.int64 and block.any():
         raise PhaserError(
             "One block cannot tell these integers' scale. Pass floats, int16 or int32."
         )
@@ -178,12 +178,6 @@ def _play_in_lanes(state: StreamState, block: np.ndarray, output: np.ndarray) ->
         result = program(voice.packed[channel % 2], state.memory[channel], *arrays)
         output[:, channel], memory[channel] = jax.device_get(result)
     return state._replace(memory=memory, cycles=(state.cycles + voice.increments * _IN_LANES) % 1)
-
-
-def _has_plain_integers(block: Any) -> bool:
-    """Whether the block holds integers of no stated width."""
-    dtype = block.dtype if hasattr(block, "dtype") else np.asarray(block).dtype
-    return dtype.name == "int64" if isinstance(dtype, np.dtype) else str(dtype).endswith("int64")
 
 
 def _retune(state: StreamState, model: Pedal) -> StreamState:

@@ -23,9 +23,9 @@ import jax
 import numpy as np
 
 from phaserjax.errors import PhaserError, PhaserWarning
-from phaserjax.files import atomic
+from phaserjax.files import atomic, migration
 
-_VERSION = 1
+_VERSION = 2
 _HEADER = "header"
 _MANIFEST, _FIRST_PROCESS = "manifest.ocdbt", "ocdbt.process_0"  # Orbax's names.
 
@@ -55,6 +55,8 @@ class Checkpoints:
             raise PhaserError(
                 f"The checkpoint in {self._folder} is from a newer release. Upgrade phaserjax."
             )
+        if header["version"] == 1:
+            header["fingerprint"], arrays = migration.from_version_1(header["fingerprint"], arrays)
         differences = [
             "other audio" if name == "audio" else f"{name}={value}"
             for name, value in header["fingerprint"].items()

@@ -25,7 +25,7 @@ class Kernel(abc.ABC):
         CONTROL_SAMPLES: A fit computes the control this often, and interpolates it.
     """
 
-    CONTROL_SAMPLES: ClassVar[int] = 4
+    CONTROL_SAMPLES: ClassVar[int] = 16
 
     @property
     @abc.abstractmethod

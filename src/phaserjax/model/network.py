@@ -9,6 +9,7 @@ from phaserjax.model import filters
 from phaserjax.model.filters import Filter
 
 FILTERS = ("pre", "wet", "loop", "post")
+_SILENT_GAIN = 1e-9  # A filter with less has no shape to keep.
 
 
 class Network(NamedTuple):
@@ -46,23 +47,30 @@ def paths(network: Network, warped: Array, frequency_hz: Array, sample_rate: Arr
     )
 
 
-def to_fields(net: Network, sample_rate: int) -> dict[str, Any]:
-    """A `Pedal`'s fields, with the filters' levels moved into gain, mix and feedback."""
-    net = on_host(net)
-    unit, levels = {}, {}
+def to_fields(net: Network, sample_rate: int, is_linear: bool = True) -> dict[str, Any]:
+    """A `Pedal`'s fields, with the filters' levels moved into gain, mix and feedback.
+
+    Unless the core `is_linear`, `pre` keeps its level, which the core hears.
+    """
+    xp, unit, levels = namespace(net), {}, {}
     for name, f in zip(FILTERS, net[:4]):
         gains = filters.midband(f, sample_rate)
-        size = filters.peak_gain(f) if name == "loop" else np.sqrt(np.mean(np.abs(gains) ** 2))
-        levels[name] = np.copysign(size, gains.real.mean()) if size > 1e-9 else 0.0
-        unit[name] = f.scaled(1 / levels[name]) if levels[name] else Filter()
+        mean_size = xp.sqrt(xp.mean(gains.real**2 + gains.imag**2) + 1e-30)
+        size = filters.peak_gain(f) if name == "loop" else mean_size
+        is_heard, level = size > _SILENT_GAIN, xp.where(gains.real.mean() < 0, -size, size)
+        levels[name] = xp.where(is_heard, level, 0.0)
+        pairs = zip(f.scaled(1 / xp.where(is_heard, level, 1.0)), Filter())
+        unit[name] = Filter(*(xp.where(is_heard, own, flat) for own, flat in pairs))
+    if not is_linear:
+        unit["pre"], levels["pre"] = net.pre, 1.0
     dry, wet = net.dry, net.level * levels["wet"]
-    total = np.copysign(abs(dry) + abs(wet), dry or wet)
-    if wet * total < 0:
-        unit["wet"] = unit["wet"].scaled(-1.0)
-    scalars = {
-        "gain": total * levels["pre"] * levels["post"],
-        "mix": abs(wet / total) if total else 0.5,
+    sign = xp.where(xp.where(dry == 0, wet, dry) < 0, -1.0, 1.0)
+    total = xp.abs(dry) + xp.abs(wet)
+    unit["wet"] = unit["wet"].scaled(xp.where(sign * wet < 0, -1.0, 1.0))
+    fields = unit | {
+        "gain": sign * total * levels["pre"] * levels["post"],
+        "mix": xp.abs(wet) / xp.where(total == 0, 1.0, total),
         "feedback": net.feedback * levels["loop"],
         "loop_delay_samples": net.delay_samples,
     }
-    return on_host(unit | scalars)
+    return on_host(fields) if xp is np else fields

@@ -86,6 +86,11 @@ class Pedal(abc.ABC):
 
     # What a core supplies.
 
+    @classmethod
+    @abc.abstractmethod
+    def typical(cls, effect: str, sample_rate: int) -> Self:
+        """A plain example of an effect, to start training from or to show."""
+
     @abc.abstractmethod
     def kernel(self, sample_rate: int) -> Kernel:
         """The core's step."""
@@ -113,7 +118,7 @@ class Pedal(abc.ABC):
     def _turn(self, name: str, value: Array) -> Self:
         return dataclasses.replace(self, **{name: value})
 
-    def _pivot(self, positions: Array) -> Array:
+    def pivot(self, positions: Array) -> Array:
         """The position that the depth knob leaves in place."""
         return (positions.min() + positions.max()) / 2
 
@@ -164,9 +169,7 @@ class Pedal(abc.ABC):
         """
         given = {name: value for name, value in knobs.items() if value is not None}
         if unknown := [name for name in given if name not in self.knobs]:
-            raise PhaserError(
-                f"This {self.effect} has no knob {unknown[0]}. Its knobs: {', '.join(self.knobs)}."
-            )
+            raise self._no_such_knob(unknown[0])
         if is_traced(given.get("stereo_phase")):
             raise PhaserError("stereo_phase sets the output's shape, so pass it a plain number.")
         model = self
@@ -176,6 +179,16 @@ class Pedal(abc.ABC):
                 value = check_number(name, value, *limits.KNOBS[name])
             model = model._with_knob(name, value)
         return model
+
+    def knob(self, name: str) -> Array:
+        """Where one of `knobs` stands. The depths are relative, and so always at 1."""
+        if name not in self.knobs:
+            raise self._no_such_knob(name)
+        if name.endswith("depth"):
+            return 1.0
+        part = self.second_lfo if name.startswith("second_") else self
+        part = self.envelope if name in _ENVELOPE_KNOBS else part
+        return getattr(part, name.removeprefix("second_"))
 
     def with_sweep(self, sweep: Array) -> Self:
         return dataclasses.replace(self, **{self.SWEEP: sweep})
@@ -207,11 +220,15 @@ class Pedal(abc.ABC):
         title = self.effect.capitalize() + ("" if self.finished else " (unfinished fit)")
         return "\n".join([title, *(f"  {k:<12}{value}" for k, value in describe(self).items())])
 
+    def _no_such_knob(self, name: str) -> PhaserError:
+        knobs = ", ".join(self.knobs)
+        return PhaserError(f"This {self.effect} has no knob {name}. Its knobs are: {knobs}.")
+
     def _with_knob(self, name: str, value: Array) -> Self:
         second, envelope = self.second_lfo, self.envelope
         if name == "depth":
             positions = self.position_of(self.sweep)
-            pivot = self._pivot(positions)
+            pivot = self.pivot(positions)
             return dataclasses.replace(
                 self.with_sweep(self.control_at(pivot + value * (positions - pivot))),
                 second_lfo=second and second._replace(offsets=value * second.offsets),
@@ -225,6 +242,11 @@ class Pedal(abc.ABC):
         if envelope and name in _ENVELOPE_KNOBS:
             return dataclasses.replace(self, envelope=envelope._replace(**{name: value}))
         return self._turn(name, value)
+
+
+def sine(low: float, high: float) -> np.ndarray:
+    """One cycle that rises from `low` to `high` and falls back."""
+    return low + (high - low) * np.sin(np.pi * np.arange(256) / 256) ** 2
 
 
 def check_model(model: Any) -> None:

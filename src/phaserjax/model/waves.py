@@ -1,6 +1,6 @@
 """The shape of an LFO's cycle, as a fit or a Flax module moves it.
 
-A skewed triangle, squared off if need be, goes through a Chebyshev polynomial. Sines on top let
+A skewed triangle, squared off or low-passed if need be, goes through a Chebyshev polynomial. Sines on top let
 its rise and its fall differ.
 """
 
@@ -31,12 +31,15 @@ class Wave(NamedTuple):
         shape: The weight of each term of `basis`.
         sharpness: How steep a square wave's edges are, against the triangle's; 0 for no square.
         duty: Where on the triangle, from −1 to 1, those edges come.
+        lag: The time constant, in cycles, of a low-pass after the triangle; 0 for none. Analog
+            LFOs have one, which rounds each corner on its later side.
     """
 
     skew: Array
     shape: Array
     sharpness: float = 0.0
     duty: float = 0.0
+    lag: float = 0.0
 
     def at(self, cycles: Array) -> Array:
         return self.basis(cycles) @ namespace(cycles, self.shape).float32(self.shape)
@@ -44,7 +47,7 @@ class Wave(NamedTuple):
     def basis(self, cycles: Array) -> Array:
         """The terms, along a new last axis."""
         xp, turn = namespace(self.skew, cycles), self._turn(cycles)
-        height = self._square(2 * xp.abs(turn) - 1).astype(np.float32)
+        height = self._height(cycles, turn).astype(np.float32)
         angle = xp.arccos(height * (1 - 1e-6))  # Its derivative is infinite at ±1.
         polynomials = xp.cos(angle[..., None] * np.arange(1 + DEGREE, dtype=np.float32))
         harmonics = np.pi * np.arange(1, 1 + SINES, dtype=np.float32)
@@ -52,28 +55,28 @@ class Wave(NamedTuple):
         return xp.concatenate([polynomials, sines], -1)
 
     def slopes(self, cycles: np.ndarray) -> dict[str, np.ndarray]:
-        """The derivatives of `at` by `cycles`, `skew`, and for a square `duty` and log sharpness."""
+        """The derivatives of `at` by `cycles`, `skew`, and those in use of `lag`, `duty` and the
+        log of `sharpness`."""
         turn = self._turn(cycles)
-        triangle = 2 * np.abs(turn) - 1
-        height, slopes = self._square(triangle), {}
+        height = self._height(cycles, turn)
         by_height = chebyshev.chebval(height, chebyshev.chebder(self.shape[: 1 + DEGREE]))
-        by_triangle = by_height
-        if self.sharpness:
-            moved = {
-                "triangle": self._square(triangle + _DELTA),
-                "sharpness": self._replace(sharpness=self.sharpness * (1 + _DELTA))._square(
-                    triangle
-                ),
-                "duty": self._replace(duty=self.duty + _DELTA)._square(triangle),
-            }
-            slopes = {name: by_height * (x - height) / _DELTA for name, x in moved.items()}
-            by_triangle = slopes.pop("triangle")
         harmonics = np.pi * np.arange(1, 1 + SINES, dtype=np.float32)
         cosines = np.cos(turn.astype(np.float32)[..., None] * harmonics)
-        by_turn = 2 * np.sign(turn) * by_triangle + cosines @ (harmonics * self.shape[1 + DEGREE :])
-        by_cycles = by_turn / np.where(turn >= 0, self.skew, 1 - self.skew)
-        # More skew delays each point of the wave, the top most and the bottom not at all.
-        return slopes | {"cycles": by_cycles, "skew": -by_cycles * np.abs(turn)}
+        by_turn = cosines @ (harmonics * self.shape[1 + DEGREE :])
+
+        def slope(wave: Wave, cycles: np.ndarray) -> np.ndarray:
+            moved = wave._turn(cycles)
+            turned = (moved - turn + 1) % 2 - 1
+            return (by_height * (wave._height(cycles, moved) - height) + by_turn * turned) / _DELTA
+
+        others = {"skew": self._replace(skew=self.skew + _DELTA)}
+        if self.sharpness:
+            others["sharpness"] = self._replace(sharpness=self.sharpness * (1 + _DELTA))
+            others["duty"] = self._replace(duty=self.duty + _DELTA)
+        if self.lag:
+            others["lag"] = self._replace(lag=self.lag + _DELTA)
+        slopes = {name: slope(wave, cycles) for name, wave in others.items()}
+        return slopes | {"cycles": slope(self, cycles + _DELTA)}
 
     def _turn(self, cycles: Array) -> Array:
         """From 0 to 1 as the wave rises, and from −1 to 0 as it falls."""
@@ -81,12 +84,34 @@ class Wave(NamedTuple):
         within = cycles - xp.floor(cycles)
         return xp.where(within < self.skew, within / self.skew, (within - 1) / (1 - self.skew))
 
-    def _square(self, triangle: Array) -> Array:
+    def _height(self, cycles: Array, turn: Array) -> Array:
+        """What the polynomial is of, from −1 to 1."""
+        if self.lag:
+            return self._low_passed(cycles)
+        xp = namespace(turn)
+        triangle = 2 * xp.abs(turn) - 1
         if not self.sharpness:
             return triangle
         low, high = np.tanh(self.sharpness * (np.array([-1, 1]) - self.duty))
-        squared = namespace(triangle).tanh(self.sharpness * (triangle - self.duty))
-        return (2 * squared - low - high) / (high - low)
+        return (2 * xp.tanh(self.sharpness * (triangle - self.duty)) - low - high) / (high - low)
+
+    def _low_passed(self, cycles: np.ndarray) -> np.ndarray:
+        """The triangle's steady state through a one-pole, in closed form, less its mean delay."""
+        lag, lengths = self.lag, np.array([self.skew, 1 - self.skew])
+        starts, slopes, decays = (
+            np.array([-1, 1]),
+            np.array([2, -2]) / lengths,
+            np.exp(-lengths / lag),
+        )
+        # Each side is its ramp, `lag` late, plus a transient that makes the two sides meet.
+        transients = lag * (slopes - slopes[::-1]) * (1 - decays[::-1]) / (1 - decays.prod())
+        # It peaks where it crosses the triangle.
+        low, high = starts + slopes * lag * np.log(transients / (slopes * lag))
+        within = (cycles + lag) % 1
+        side = (within >= self.skew).astype(int)
+        time = within - side * self.skew
+        wave = starts[side] + slopes[side] * (time - lag) + transients[side] * np.exp(-time / lag)
+        return np.clip((2 * wave - low - high) / (high - low), -1, 1)
 
 
 def nearest(values: np.ndarray, weight: np.ndarray, sharpness: float = 0.0) -> tuple[Wave, float]:

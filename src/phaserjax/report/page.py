@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from phaserjax import plots
 from phaserjax.fitting.outcome import verdict
 from phaserjax.fitting.outcome.result import Result
-from phaserjax.model import phaser
+from phaserjax.model import pedal
 from phaserjax.report import player
 
 
@@ -20,8 +20,9 @@ def html(result: Result, dry_name: str, wet_name: str) -> str:
     return environment.from_string(template).render(
         result=result,
         headline=verdict.headline(result),
+        renders_far_worse=verdict.renders_far_worse(result),
         names={"dry": dry_name, "wet": wet_name},
-        parameters=phaser.describe(result.model),
+        parameters=pedal.describe(result.model),
         player=player.html(result),
         sweep=_picture(plots.sweep(result)),
         responses=_picture(plots.responses(result.model)),

@@ -1,7 +1,7 @@
 """The all-pass stages, sample by sample, and their frequency response."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
@@ -24,18 +24,18 @@ class Constants(NamedTuple):
     jfet: Array
     floor: Array
     ota: Array
+    polarity: Array
     ratios: tuple
 
     @classmethod
     def of(cls, flat: tuple) -> "Constants":
-        return cls._make([*flat[:5], flat[5:]])
+        return cls._make([*flat[:6], flat[6:]])
 
 
 @dataclasses.dataclass(frozen=True)
 class Cascade(Kernel):
     """Linear stages. Their coefficients are their instantaneous gains, (g − 1)/(g + 1)."""
 
-    CONTROL_SAMPLES: ClassVar[int] = 16
     stages: int
 
     @property
@@ -79,12 +79,13 @@ class BentCascade(Cascade):
         close_loop: CloseLoop,
         tick: Array,
     ) -> tuple[tuple, Array]:
+        c, sign = Constants.of(constants), 1.0
         linear = tuple(map(_instant_gain, coefficients))
         x, bent = close_loop(*_affine(linear, state)), []
         for g, gain, held in zip(coefficients, linear, state):
             y = sections.all_pass(gain, held, x)[0]
-            bent.append(_instant_gain(_bend(Constants.of(constants), g, (x - y) / 2)))
-            x = y
+            bent.append(_instant_gain(_bend(c, g, sign * (x - y) / 2)))
+            x, sign = y, sign * c.polarity
         x = close_loop(*_affine(tuple(bent), state))
         state, y = _run(tuple(bent), state, jnp.clip(x, -RAIL, RAIL))
         return state, jnp.clip(y, -RAIL, RAIL)

@@ -23,8 +23,13 @@ _USUAL_LEVEL = 0.05
 # the slope of its log power is 0 for noise, 1 for a linear misfit and 2 for a square law.
 _LARGE_ESR, _LEAST_ESR, _HOPELESS_ESR, _STEEP_SLOPE = 0.008, 3e-4, 0.3, 1.15
 _AUDIBLE_SEGMENT = 0.01  # Of the mean energy.
-_FIRST_JFET, _FIRST_OTA = 0.3, 0.15
-_ALONE = (Phase(jacobian_seconds=1.4, most_steps=3, least_gain=0.03),)
+# The JFET's law is linear near 0, so it finds its own sign from there.
+_FIRST_BENDS = (
+    {"jfet": 0.01, "ota": 0.0, "polarity": -1.0},
+    {"jfet": 0.01, "ota": 0.0, "polarity": 1.0},
+    {"jfet": 0.0, "ota": 0.1},
+)
+_ALONE = (Phase(jacobian_seconds=1.4, most_steps=2, least_gain=0.03),)
 _PROMISING_GAIN = 0.04  # Of the ESR, from the bend alone.
 _BEND_PRICE = 1.4
 
@@ -36,7 +41,7 @@ class CascadeFit(CoreFit):
         log_ratios: Each stage's break frequency over the sweep's. They move only if they differ.
         jfet, ota: How much each law bends a signal of the take's `level`; 0 leaves it out, and
             None both.
-        log_floor_hz: See `Bend`.
+        log_floor_hz, polarity: See `Bend`.
     """
 
     PRICE: ClassVar = 1.5
@@ -45,6 +50,7 @@ class CascadeFit(CoreFit):
     jfet: Array = None
     ota: Array = None
     log_floor_hz: Array = 0.0
+    polarity: float = -1.0
     level: float = _USUAL_LEVEL
 
     @classmethod
@@ -57,13 +63,19 @@ class CascadeFit(CoreFit):
             return cls(np.log(model.stage_ratios))
         level = _USUAL_LEVEL * bend.drive
         jfet, ota = bend.jfet_hz * level / _JFET_UNIT_HZ, np.sqrt(bend.ota) * level
-        return cls(np.log(model.stage_ratios), jfet, ota, np.log(max(bend.floor_hz, _FLOOR_HZ[0])))
+        return cls(
+            np.log(model.stage_ratios),
+            jfet,
+            ota,
+            np.log(max(bend.floor_hz, _FLOOR_HZ[0])),
+            bend.polarity,
+        )
 
     def blank(self, sample_rate: int) -> Phaser:
         xp, bend = namespace(self.log_ratios, self.log_floor_hz), None
         if self.jfet is not None:
             jfet_hz, ota = self.jfet * _JFET_UNIT_HZ / self.level, (self.ota / self.level) ** 2
-            bend = Bend(jfet_hz, xp.exp(self.log_floor_hz), ota)
+            bend = Bend(jfet_hz, xp.exp(self.log_floor_hz), ota, self.polarity)
         ratios = xp.exp(self.log_ratios)
         return Phaser(
             sample_rate=sample_rate,
@@ -86,7 +98,7 @@ class CascadeFit(CoreFit):
         }
 
     def grow(self, estimate: Estimate, refiner: Refiner) -> Estimate:
-        """Tries stages that bend: as JFETs of either sign, and as OTAs."""
+        """Tries stages that bend: as JFETs, in stages that invert or do not, and as OTAs."""
         if self.jfet is not None or not _LEAST_ESR < estimate.esr < _HOPELESS_ESR:
             return estimate
         if estimate.esr < _LARGE_ESR and _error_slope(refiner.start(estimate)) < _STEEP_SLOPE:
@@ -95,10 +107,10 @@ class CascadeFit(CoreFit):
         lowest_hz = estimate.model(refiner.take.sample_rate).control_range()[0]
         still = estimate.with_core(level=level, log_floor_hz=np.log(lowest_hz / 2))
         trials = []
-        for jfet, ota in ((_FIRST_JFET, 0.0), (-_FIRST_JFET, 0.0), (0.0, _FIRST_OTA)):
-            descent = refiner.start(still.with_core(jfet=jfet, ota=ota))
+        for bend in _FIRST_BENDS:
+            descent = refiner.start(still.with_core(**bend))
             trials.append(
-                descent.run_only(descent.index["core"]["jfet" if jfet else "ota"], _ALONE)
+                descent.run_only(descent.index["core"]["jfet" if bend["jfet"] else "ota"], _ALONE)
             )
         best = min(trials, key=lambda descent: descent.esr)
         if best.esr > (1 - _PROMISING_GAIN) * estimate.esr:

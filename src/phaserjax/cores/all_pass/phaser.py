@@ -19,12 +19,14 @@ class Bend(NamedTuple):
         jfet_hz: A JFET lowers it by this times v, until its channel pinches off.
         floor_hz: The part of it that a fixed resistor gives, which never bends.
         ota: An OTA divides it by √(1 + ota·v²).
+        polarity: −1 if each stage of the circuit inverts, so that v alternates in sign; else 1.
         drive: Multiplies v.
     """
 
     jfet_hz: Array = 0.0
     floor_hz: Array = 0.0
     ota: Array = 0.0
+    polarity: Array = -1.0
     drive: Array = 1.0
 
 
@@ -49,6 +51,7 @@ class Phaser(Pedal):
         "bend.jfet_hz": (-1e12, 1e12),
         "bend.floor_hz": (0.0, 1e5),
         "bend.ota": (0.0, 1e12),
+        "bend.polarity": (-1.0, 1.0),
         "bend.drive": (0.0, 10.0),
     }
 
@@ -56,6 +59,17 @@ class Phaser(Pedal):
     stage_ratios: Array
     bend: Bend | None = None
     effect: str = pedal.static(default="phaser")
+
+    @classmethod
+    def typical(cls, effect: str, sample_rate: int) -> Self:
+        sweep_hz = np.exp(pedal.sine(np.log(300), np.log(2_000)))
+        return cls(
+            sample_rate=sample_rate,
+            rate_hz=0.5,
+            sweep_hz=sweep_hz,
+            stage_ratios=np.ones(4),
+            feedback=0.3,
+        )
 
     @property
     def stages(self) -> int:
@@ -66,6 +80,11 @@ class Phaser(Pedal):
     def centre_hz(self) -> Array:
         """The geometric mean of the sweep's two ends."""
         return (self.sweep_hz.min() * self.sweep_hz.max()) ** 0.5
+
+    @property
+    def drive(self) -> Array:
+        """The level that the stages see, against the one captured; 0 if they are linear."""
+        return self.bend.drive if self.bend else 0.0
 
     def break_hz(self, cycles: Array) -> Array:
         """The sweep at LFO phases in cycles, interpolated in log frequency."""
@@ -86,6 +105,7 @@ class Phaser(Pedal):
             bend.jfet_hz * bend.drive * per_hz,
             bend.floor_hz * per_hz,
             bend.ota * bend.drive**2,
+            bend.polarity,
             *(self.stage_ratios[k] for k in range(self.stages)),
         )
 

@@ -3,7 +3,6 @@
 import numpy as np
 
 from phaserjax import limits
-from phaserjax.fitting.refine.descent import NEGLIGIBLE_ESR
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.refiner import SMALL_ESR, Refiner
 from phaserjax.model.parameters import GAINS
@@ -31,7 +30,7 @@ def spread(estimate: Estimate, nepers: float) -> Estimate:
 def settle_stagger(estimate: Estimate, refiner: Refiner) -> Estimate:
     """Tries equal stages if they are staggered, and staggered ones if they are equal."""
     if is_staggered(estimate):
-        other, limit = spread(estimate, 0.0), estimate.esr * _PRICE + NEGLIGIBLE_ESR
+        other, limit = spread(estimate, 0.0), estimate.esr * _PRICE + estimate.core.NEGLIGIBLE_ESR
     else:
         other, limit = spread(estimate, _FIRST_SPREAD), estimate.esr / _PRICE - SMALL_ESR
     return refiner.if_under(limit, other) or estimate
@@ -45,7 +44,7 @@ def settle_count(estimate: Estimate, refiner: Refiner) -> Estimate:
     """
     first_count = count(estimate)
     while count(estimate) > limits.STAGES[0] and np.ptp(_log_ratios(estimate)) > _PARKED_RANGE:
-        limit = estimate.esr * _PRICE + NEGLIGIBLE_ESR
+        limit = estimate.esr * _PRICE + estimate.core.NEGLIGIBLE_ESR
         if not (fewer := refiner.if_under(limit, _drop_outlier(estimate))):
             break
         estimate = fewer

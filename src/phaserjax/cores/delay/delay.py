@@ -24,7 +24,8 @@ class Delay(Pedal):
         sweep_ms: The delay at evenly spaced points of one LFO cycle.
         reference_ms, law: The delay is reference·(1 + law·position)^(1/law). So the modulation
             adds up in the delay if `law` is 1, in its log if 0, and in a clock's frequency if −1.
-        loss_per_ms: The line's gain is exp(−loss·delay), as a slower bucket brigade leaks more.
+        loss_per_ms, short_loss_ms: The line's gain is exp(−loss·delay − short_loss/delay). A bucket
+            brigade leaks when its clock is slow, and passes less of its charge when it is fast.
         tone: A filter after the line, inside the feedback loop. It is scaled to a peak of 1.
     """
 
@@ -36,6 +37,7 @@ class Delay(Pedal):
         "reference_ms": (1e-3, 1e3),
         "law": (-2.0, 2.0),
         "loss_per_ms": (0.0, 10.0),
+        "short_loss_ms": (0.0, 100.0),
         "tone.frequency_hz": (1.0, 1e6),
         "tone.damping": (1e-3, 1e3),
         "sweep_ms": (0.0, limits.DELAY_MS),
@@ -45,13 +47,31 @@ class Delay(Pedal):
     reference_ms: Array = 1.0
     law: Array = 1.0
     loss_per_ms: Array = 0.0
+    short_loss_ms: Array = 0.0
     tone: Filter = dataclasses.field(default_factory=Filter)
     effect: str = pedal.static(default="flanger")
+
+    @classmethod
+    def typical(cls, effect: str, sample_rate: int) -> Self:
+        rate_hz, ends_ms, knobs = {
+            "flanger": (0.4, (1.0, 5.0), {"feedback": 0.6}),
+            "chorus": (0.9, (10.0, 14.0), {}),
+            "vibrato": (5.0, (0.2, 1.5), {"mix": 1.0}),
+        }[effect]
+        sweep_ms = pedal.sine(*ends_ms)
+        model = cls(
+            effect=effect,
+            sample_rate=sample_rate,
+            rate_hz=rate_hz,
+            sweep_ms=sweep_ms,
+            reference_ms=sweep_ms.mean(),
+        )
+        return model.with_knobs(**knobs)
 
     @property
     def centre_ms(self) -> Array:
         """The delay in the middle of the sweep."""
-        return self.control_at(self._pivot(self.position_of(self.sweep_ms)))
+        return self.control_at(self.pivot(self.position_of(self.sweep_ms)))
 
     def position_of(self, control: Array) -> Array:
         return line.position_of(control, self.reference_ms, self.law)
@@ -65,8 +85,8 @@ class Delay(Pedal):
 
     def constants(self, sample_rate: int) -> tuple:
         tone = Section.of(self.unit_tone(), self.sample_rate, sample_rate)
-        loss = namespace(self.loss_per_ms).abs(self.loss_per_ms)
-        return (sample_rate / 1_000, self.reference_ms, self.law, loss, *tone)
+        losses = self.loss_per_ms, self.short_loss_ms
+        return (sample_rate / 1_000, self.reference_ms, self.law, *losses, *tone)
 
     def unit_tone(self) -> Filter:
         """`tone` as it is played: stable, and with no gain that could make the loop unstable."""
@@ -74,15 +94,19 @@ class Delay(Pedal):
         return tone.scaled(1 / filters.peak_gain(tone))
 
     def core_response(self, control: Array, frequency_hz: Array, warped: Array) -> Array:
-        per_ms = -self.loss_per_ms - 2e-3j * np.pi * frequency_hz
+        delay_ms, per_ms = control[..., None], -2e-3j * np.pi * frequency_hz
+        level = line.level_at(delay_ms, self.loss_per_ms, self.short_loss_ms)
         tone = filters.response(self.unit_tone(), warped, self.sample_rate)
-        return tone * namespace(control, per_ms).exp(control[..., None] * per_ms)
+        return level * tone * namespace(control, per_ms).exp(delay_ms * per_ms)
 
     def describe_core(self) -> dict[str, str]:
         low, high = self.control_range()
         rows = {"sweep": f"{low:.3f} to {high:.3f} ms (centre {self.centre_ms:.3f} ms)"}
-        if self.loss_per_ms:
-            rows["loss"] = f"{20 * np.log10(np.e) * self.loss_per_ms:.3g} dB for each ms"
+        if self.loss_per_ms or self.short_loss_ms:
+            levels = line.level_at(np.array([low, high]), self.loss_per_ms, self.short_loss_ms)
+            rows["line's gain"] = "{:.3f} at the shortest delay, {:.3f} at the longest".format(
+                *levels
+            )
         return rows | {"tone filter": filters.describe(self.unit_tone())}
 
     def _core_knobs(self) -> tuple[str, ...]:

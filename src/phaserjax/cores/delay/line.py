@@ -22,11 +22,12 @@ class Constants(NamedTuple):
     reference_ms: Array
     law: Array
     loss_per_ms: Array
+    short_loss_ms: Array
     tone: Section
 
     @classmethod
     def of(cls, flat: tuple) -> "Constants":
-        return cls._make([*flat[:4], Section(*flat[4:])])
+        return cls._make([*flat[:5], Section(*flat[5:])])
 
 
 def delay_at(position: Array, reference_ms: Array, law: Array) -> Array:
@@ -35,6 +36,14 @@ def delay_at(position: Array, reference_ms: Array, law: Array) -> Array:
     law = xp.where(xp.abs(law) < _LEAST_LAW, _LEAST_LAW, law)
     nepers = xp.log1p(xp.maximum(law * position, 1e-7 - 1)) / law
     return xp.clip(reference_ms * xp.exp(xp.minimum(nepers, 20)), SHORTEST_MS, limits.DELAY_MS)
+
+
+def level_at(delay_ms: Array, loss_per_ms: Array, short_loss_ms: Array) -> Array:
+    """The line's gain, which is at most 1 whatever the losses hold."""
+    xp = namespace(delay_ms, loss_per_ms, short_loss_ms)
+    return xp.exp(
+        -xp.abs(loss_per_ms) * delay_ms - xp.abs(short_loss_ms) / (delay_ms + SHORTEST_MS)
+    )
 
 
 def position_of(delay_ms: Array, reference_ms: Array, law: Array) -> Array:
@@ -67,7 +76,7 @@ class Line(FeedForwardKernel):
     def coefficients(self, constants: tuple, position: Array) -> tuple:
         c = Constants.of(constants)
         delay_ms = delay_at(position, c.reference_ms, c.law)
-        return delay_ms * c.samples_per_ms, jnp.exp(-c.loss_per_ms * delay_ms)
+        return delay_ms * c.samples_per_ms, level_at(delay_ms, c.loss_per_ms, c.short_loss_ms)
 
     def step(
         self,

@@ -5,11 +5,11 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from phaserjax.arrays import Array, namespace
-from phaserjax.cores.delay import line_search
+from phaserjax.arrays import Array
+from phaserjax.cores.delay import edges, line_search
 from phaserjax.cores.delay.delay import Delay
 from phaserjax.cores.delay.line_search import RATE_HZ, Finding
-from phaserjax.fitting.refine.descent import NEGLIGIBLE_ESR, Descent
+from phaserjax.fitting.refine.descent import Descent
 from phaserjax.fitting.refine.estimate import CoreFit, Estimate
 from phaserjax.fitting.refine.refiner import Guess, Refiner, Search
 from phaserjax.fitting.sources import explain
@@ -21,7 +21,7 @@ from phaserjax.model.parameters import GAINS, NetworkParams, Unknown
 _NUDGE_MS = 0.0005
 _TOLERANCE_MS = 0.1
 _LEAST_REFERENCE_MS = 0.3
-_LAW, _LAW_STEP = (-1.5, 1.5), 1e-4
+_LAW, _LAW_STEP = (-1.5, 1.5), 2e-3
 _MOST_LOSS = 2.0  # In nepers, at the reference delay.
 _FIRST_TONE = (np.log(5_000.0), 0.0, 1.0, 0.98, 0.9)  # Its peak must be at one place, here DC.
 _WORTH_TRYING = 0.15  # A guess whose doubt is this much above the best is not.
@@ -35,14 +35,16 @@ _FLANGER_FEEDBACK, _FLANGER_MS = 0.2, 4.5  # With more feedback, or a shorter de
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LineFit(CoreFit):
-    """`loss` is in nepers at `reference_ms`, and `tone` a filter's five numbers."""
+    """`loss` is the two losses in nepers at `reference_ms`, and `tone` a filter's five numbers."""
 
     PRICE: ClassVar = 1.2
     SHOWS_IN_FRAMES: ClassVar = False
+    NEGLIGIBLE_ESR: ClassVar = 1e-5  # Digital lines differ by as much in how they interpolate.
+    WANDER_KNOTS: ClassVar = 3  # A tenth of a sample of delay is an ESR of 0.2% at 3 kHz.
 
     reference_ms: float
     law: Array = 1.0
-    loss: Array = 0.0
+    loss: Array = dataclasses.field(default_factory=lambda: np.zeros(2))
     tone: Array = dataclasses.field(default_factory=lambda: np.array(_FIRST_TONE))
 
     @classmethod
@@ -54,7 +56,9 @@ class LineFit(CoreFit):
 
     @classmethod
     def of(cls, model: Delay) -> Self:
-        loss = model.loss_per_ms * model.reference_ms
+        loss = np.array(
+            [model.loss_per_ms * model.reference_ms, model.short_loss_ms / model.reference_ms]
+        )
         return cls(model.reference_ms, model.law, loss, parameters.filter_row(model.tone))
 
     def blank(self, sample_rate: int) -> Delay:
@@ -64,7 +68,8 @@ class LineFit(CoreFit):
             sweep_ms=np.ones(1),
             reference_ms=self.reference_ms,
             law=self.law,
-            loss_per_ms=namespace(self.loss).abs(self.loss) / self.reference_ms,
+            loss_per_ms=self.loss[0] / self.reference_ms,
+            short_loss_ms=self.loss[1] * self.reference_ms,
             tone=parameters.row_filter(self.tone),
         )
 
@@ -80,10 +85,11 @@ class LineFit(CoreFit):
         return _NUDGE_MS / self.reference_ms
 
     def grow(self, estimate: Estimate, refiner: Refiner) -> Estimate:
-        """Frees the law by which two sources add up."""
+        """Settles a square wave's edges, and frees the law by which two sources add up."""
+        estimate = edges.settle(estimate, refiner)
         if len(estimate.sources) == 1 or self.law != 1:
             return estimate
-        limit = (1 - _PRICE) * estimate.esr - NEGLIGIBLE_ESR
+        limit = (1 - _PRICE) * estimate.esr - self.NEGLIGIBLE_ESR
         return refiner.if_under(limit, estimate.with_core(law=1 - _LAW_STEP)) or estimate
 
     def restructure(self, estimate: Estimate, refiner: Refiner) -> Estimate:

@@ -1,7 +1,7 @@
 """A tremolo, as a model and sample by sample."""
 
 import dataclasses
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +16,7 @@ from phaserjax.model.pedal import Pedal
 class Gain(Kernel):
     """Its one coefficient is the level."""
 
-    CONTROL_SAMPLES: ClassVar[int] = 2  # A square wave's edge may be one sample long.
+    CONTROL_SAMPLES: ClassVar[int] = 4  # A square wave's edge may be one sample long.
 
     @property
     def state_size(self) -> int:
@@ -56,6 +56,10 @@ class Tremolo(Pedal):
     mix: Array = 1.0
     effect: str = pedal.static(default="tremolo")
 
+    @classmethod
+    def typical(cls, effect: str, sample_rate: int) -> Self:
+        return cls(sample_rate=sample_rate, rate_hz=5.0, sweep_level=pedal.sine(0.3, 1.0))
+
     def position_of(self, control: Array) -> Array:
         return control
 
@@ -77,5 +81,5 @@ class Tremolo(Pedal):
         dip = "to silence" if dip_db > 60 else f"by {dip_db:.1f} dB"
         return {"sweep": f"a level of {low:.3f} to {high:.3f} (it dips {dip})"}
 
-    def _pivot(self, positions: Array) -> Array:
+    def pivot(self, positions: Array) -> Array:
         return positions.max()

@@ -34,6 +34,7 @@ class ResonatorFit(CoreFit):
     """`outputs` is low, band and high, and `slopes` the resonance's and the level's."""
 
     PRICE: ClassVar = 1.2
+    NEGLIGIBLE_ESR: ClassVar = 5e-6  # Digital filters differ by as much, from one form to another.
 
     log_resonance: Array
     outputs: Array

@@ -41,6 +41,8 @@ class Constants(NamedTuple):
 class Resonator(Kernel):
     """Its coefficients are a `Filter` whose frequency is warped."""
 
+    CONTROL_SAMPLES: ClassVar[int] = 8  # A sharp resonance hears an envelope's ripple.
+
     @property
     def state_size(self) -> int:
         return 2
@@ -95,6 +97,11 @@ class Wah(Pedal):
     level_slope: Array = 0.0
     mix: Array = 1.0
     effect: str = pedal.static(default="wah")
+
+    @classmethod
+    def typical(cls, effect: str, sample_rate: int) -> Self:
+        sweep_hz = np.exp(pedal.sine(np.log(400), np.log(2_000)))
+        return cls(sample_rate=sample_rate, rate_hz=1.5, sweep_hz=sweep_hz, gain=2.0, mix=0.9)
 
     @property
     def centre_hz(self) -> Array:

@@ -14,7 +14,7 @@ from phaserjax.fitting.take.clock import Clock, Take
 _FRAME_SECONDS = 0.046
 _LOUD_CELL = 1e-3  # Of the mean power: fainter cells of the spectrogram are noise.
 _LEAST_MOVEMENT_NEPERS = 0.25  # A tremolo has none across frequency, and cannot be told.
-_DRY_SIDES_SHARE = 0.55
+_DRY_SIDES_SHARE = 0.72  # A vibrato moves both sides' partials against each other, and gives 0.5.
 # The reverse fit must be far better than a poor one, and no worse than a good one.
 _FACTOR_IF_POOR, _FACTOR = 0.3, 2.0
 

@@ -36,10 +36,14 @@ class CoreFit(abc.ABC):
         PRICE: The factor by which this core must cut the error of one whose price is 1.
         SHOWS_IN_FRAMES: Whether one short frame, at any gain, tells the control. If not, a known
             model is locked to a take through the track that `search` finds.
+        WANDER_KNOTS: How many times more closely than a phaser's its LFOs' wander must be followed.
+        NEGLIGIBLE_ESR: An error that is not worth a part, or a step, to remove.
     """
 
     PRICE: ClassVar[float]
     SHOWS_IN_FRAMES: ClassVar[bool] = True
+    WANDER_KNOTS: ClassVar[int] = 1
+    NEGLIGIBLE_ESR: ClassVar[float] = 5e-7
 
     @classmethod
     @abc.abstractmethod
@@ -134,7 +138,8 @@ class Estimate:
             table, envelope = table + rest, envelope._replace(curve=envelope.curve - rest)
 
         blank = self.core.blank(sample_rate)
-        fields = network.to_fields(self.network.network(), sample_rate)
+        is_linear = blank.kernel(sample_rate).is_linear
+        fields = network.to_fields(self.network.network(), sample_rate, is_linear)
         fields["gain"] *= self.gain
         if not blank.HAS_FEEDBACK:
             fields |= {"loop": blank.loop, "feedback": 0.0, "loop_delay_samples": 0.0}

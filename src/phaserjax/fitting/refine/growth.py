@@ -27,8 +27,9 @@ _HOPELESS_FREE_ESR = 0.3
 
 def enrich(estimate: Estimate, refiner: Refiner) -> Estimate:
     """With any further source, and any optional part of the core, that pays."""
-    estimate = add_source(estimate, refiner)
-    return estimate.core.grow(estimate, refiner)
+    estimate = estimate.core.grow(estimate, refiner)
+    richer = add_source(estimate, refiner)
+    return estimate if richer is estimate else richer.core.grow(richer, refiner)
 
 
 def add_source(estimate: Estimate, refiner: Refiner) -> Estimate:

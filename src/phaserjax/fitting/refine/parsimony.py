@@ -5,15 +5,14 @@ Each price is the share by which the ESR may rise for the part to go.
 
 import numpy as np
 
-from phaserjax.fitting.refine.descent import NEGLIGIBLE_ESR, Descent, Phase
+from phaserjax.fitting.refine.descent import Descent, Phase
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.refiner import Refiner
-from phaserjax.fitting.take import clock
 from phaserjax.model import filters
 from phaserjax.model.network import FILTERS
 from phaserjax.model.parameters import GAINS
 
-SOURCE_PRICE = 1.3  # The ESR's factor that a second LFO or an added envelope must be worth.
+SOURCE_PRICE = 1.7  # The ESR's factor that a second LFO or an added envelope must be worth.
 _WANDER_PRICE, _DRIFT_PRICE = 0.05, 0.1
 _ALL_FILTERS_PRICE, _ONE_FILTER_PRICE = 0.03, 0.01
 # A loop filter's shape that was learned from faint feedback would mislead whoever turns it up.
@@ -21,25 +20,27 @@ _FAINT_FEEDBACK, _FAINT_LOOP_PRICE, _FAINT_LOOP_ESR = 0.2, 0.05, 5e-5
 _LOOP_DELAY_PRICE, _NEAR_ONE_SAMPLE = 0.02, 0.1
 # A whole latency is worth more: on a take that is aligned, `render` cannot play a fraction, and
 # the filters can stand in for most of one.
-_LATENCY_PRICE, _LATENCY_ESR, _LATENCY_STEPS = 0.03, 5e-6, 4
+_LATENCY_PRICE, _LATENCY_ESR, _LATENCY_STEPS = 0.1, 5e-6, 4
 _FAINT_SOURCE = 0.1  # Of the first source's width. A wider one surely pays.
-_LAST_STEP = (Phase(jacobian_seconds=8.0, most_steps=1, least_gain=0.01),)
+_LAST_STEPS = (Phase(jacobian_seconds=8.0, most_steps=3, least_gain=0.08),)
 
 
 def simplest(estimate: Estimate, refiner: Refiner) -> Estimate:
-    """Tries doing without wander, drift, filters, the loop's delay and a sliver of latency."""
+    """Tries doing without wander, drift, filters, the loop's delay and a fraction of latency."""
     if refiner.job.should_stop():
         return estimate
     descent = refiner.start(estimate)
     for group in descent.index.values():
         if "wander" in group:
             descent.fix(group["wander"], 0.0, _WANDER_PRICE)
+        if "lag" in group:
+            descent.fix(group["lag"], 0.0, _WANDER_PRICE)
     descent.fix(descent.index["clock"]["slip"], 0.0, _DRIFT_PRICE)
     estimate.core.simplify(descent)
-    _flatten_filters(descent)
+    are_flat = _flatten_filters(descent)
     _round_loop_delay(descent)
-    _round_latency(descent)
-    return descent.run(_LAST_STEP).estimate
+    _round_latency(descent, 0 if are_flat else _LATENCY_STEPS)
+    return descent.run(_LAST_STEPS).estimate
 
 
 def fewest_sources(estimate: Estimate, refiner: Refiner) -> Estimate:
@@ -55,11 +56,13 @@ def fewest_sources(estimate: Estimate, refiner: Refiner) -> Estimate:
     rest = estimate.sources[1 - faint].shifted(
         float(positions[faint].mean()), 0, window.sample_rate
     )
-    limit = SOURCE_PRICE * estimate.esr + NEGLIGIBLE_ESR
+    limit = SOURCE_PRICE * estimate.esr + estimate.core.NEGLIGIBLE_ESR
     return refiner.if_under(limit, estimate.replace(sources=(rest,))) or estimate
 
 
-def _flatten_filters(descent: Descent) -> None:
+def _flatten_filters(descent: Descent) -> bool:
+    """Returns whether all of them are flat."""
+
     def midband(name: str) -> np.ndarray:
         f = getattr(descent.estimate.network.network(), name)
         return filters.midband(f, descent.problem.window.sample_rate)
@@ -69,11 +72,12 @@ def _flatten_filters(descent: Descent) -> None:
         return descent.fix(unknowns, np.array([[midband(n).real.mean()] for n in names]), price)
 
     if flatten(FILTERS, _ALL_FILTERS_PRICE):
-        return
+        return True
     is_faint = np.abs(midband("loop")).mean() < _FAINT_FEEDBACK
     faint_price = _FAINT_LOOP_PRICE + _FAINT_LOOP_ESR / descent.esr
     flatten(("loop",), faint_price if is_faint else _ONE_FILTER_PRICE)
     flatten(("wet",), _ONE_FILTER_PRICE)
+    return False
 
 
 def _round_loop_delay(descent: Descent) -> None:
@@ -83,7 +87,8 @@ def _round_loop_delay(descent: Descent) -> None:
         descent.fix(unknown, 1.0, _LOOP_DELAY_PRICE)
 
 
-def _round_latency(descent: Descent) -> None:
-    if (whole := clock.nearly_whole(descent.estimate.clock)) is not None:
+def _round_latency(descent: Descent, steps: int) -> None:
+    latency, drift = descent.estimate.clock
+    if not drift:
         price = _LATENCY_PRICE + _LATENCY_ESR / (descent.esr + 1e-30)
-        descent.fix(descent.index["clock"]["latency"], whole.latency, price, _LATENCY_STEPS)
+        descent.fix(descent.index["clock"]["latency"], round(latency), price, steps)

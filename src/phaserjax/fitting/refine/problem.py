@@ -2,7 +2,9 @@
 
 import concurrent.futures
 import dataclasses
+import itertools
 import os
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from phaserjax.engines import samples
 from phaserjax.fitting.refine import segments
 from phaserjax.fitting.refine.estimate import CoreFit, Estimate
-from phaserjax.fitting.refine.segments import LANES, LENGTH
+from phaserjax.fitting.refine.segments import LENGTH
 from phaserjax.fitting.refine.target import Target, cut
 from phaserjax.fitting.sources import explain
 from phaserjax.fitting.sources.layout import Layout
@@ -25,19 +27,43 @@ _CHUNK = 8  # Segments whose tangents are worked out together.
 _NEARLY_ALL = 0.75  # A sample of more of the segments than this might as well be all of them.
 _QUIET_POWER = 0.3  # Of the mean. A segment this loud is worth half as much as a loud one.
 _GOLDEN_RATIO = 0.618  # Staggers the segments chosen, for even steps could beat with the LFO.
-_LINE_RUN = 4  # A delay line remembers for long, so its segments are chosen in runs of this many.
+# A delay line remembers for long, so its segments are chosen in runs. And it is so touchy that a
+# step from a few of them spoils the rest.
+_LINE_RUN, _LINE_SEGMENTS = 4, 72
+_MOST_KEPT = 128  # Segments, of about a megabyte each.
 _TRACK_SECONDS = 0.006
 _TRACK_TOLERANCE_NUDGES = 30.0
 
 
 class Outcome(NamedTuple):
-    """A vector's ESR, and by segment its output, its first state and its position."""
+    """A vector's ESR, and by segment its output, residual, first state and position."""
 
     vector: np.ndarray
     esr: float
     output: np.ndarray
+    residual: np.ndarray
     states: np.ndarray
     position: np.ndarray
+
+
+class _Block(NamedTuple):
+    """One segment's part of a Jacobian: `columns` times `scale`, for the unknowns at `places`."""
+
+    segment: int
+    places: np.ndarray
+    scale: np.ndarray
+    gram: np.ndarray
+    products: np.ndarray
+    columns: np.ndarray | None
+
+
+class Jacobian(NamedTuple):
+    """JᵀJ and Jᵀr in units of ESR, and J itself if it is small enough to keep."""
+
+    hessian: np.ndarray
+    gradient: np.ndarray
+    kept: list[_Block]
+    energy: float
 
 
 class Problem:
@@ -48,7 +74,7 @@ class Problem:
 
     def __init__(self, take: Take, span: tuple[int, int], like: Estimate) -> None:
         fs = take.sample_rate
-        self.window = window = Window(take.dry, fs, *span)
+        self.window = window = Window(take.dry, fs, *span, like.core.WANDER_KNOTS)
         self._like = like.replace(sources=tuple(s.for_window(window) for s in like.sources))
         blank = like.core.blank(fs)
         self._kernel, self._nudge = blank.kernel(fs), like.core.nudge(fs)
@@ -93,12 +119,12 @@ class Problem:
         output, states = self._player.play(circuit, position)
         error = self._residual(vector, output)
         esr = np.einsum("sn,sn->s", error, error).sum(dtype=float) / self._energy(slice(None))
-        return Outcome(vector, float(esr) if np.isfinite(esr) else np.inf, output, states, position)
+        return Outcome(
+            vector, float(esr) if np.isfinite(esr) else np.inf, output, error, states, position
+        )
 
-    def normal_equations(
-        self, outcome: Outcome, free: np.ndarray, count: int, turn: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """JᵀJ and Jᵀr in units of ESR, from `count` segments that differ with `turn`."""
+    def linearise(self, outcome: Outcome, free: np.ndarray, count: int, turn: int) -> Jacobian:
+        """From `count` segments, which differ with `turn`."""
         vector, size = outcome.vector, len(outcome.vector)
         self._target.recentre(vector[self._lag])
         chosen = self._choose(count, turn)
@@ -108,25 +134,46 @@ class Problem:
         nudged[fixed, 1 + np.arange(len(fixed))] += self.layout.step[fixed]
         circuits, sources = self._circuits(nudged), self._sources(vector)
 
-        def products(chunk: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        def differentiate(chunk: np.ndarray) -> list[_Block]:
             tracks, index = self._tangents(sources, free, chunk)
             steps = self._nudge / (np.abs(tracks).max((1, 2), initial=0) + 1e-9)
             tracks *= steps[:, None, None]
-            scale = np.r_[1 / self.layout.step[fixed], 1 / steps, -1, -1, 1]
-            grams = self._grams(outcome, circuits, tracks, chunk)
-            return [
-                (np.r_[fixed, moving, self._lag, size], gram * scale * scale[:, None])
-                for moving, gram in zip(index.T, grams)
-            ]
+            scale = np.r_[1 / self.layout.step[fixed], 1 / steps, -1, -1]
+            blocks = []
+            for segment, moving, columns in zip(
+                chunk, index.T, self._columns(outcome, circuits, tracks, chunk)
+            ):
+                places, gram = np.r_[fixed, moving, self._lag], columns.T @ columns
+                products = scale * (residual[segment] @ columns)
+                kept = columns if len(chosen) <= _MOST_KEPT else None
+                blocks.append(
+                    _Block(segment, places, scale, gram * scale * scale[:, None], products, kept)
+                )
+            return blocks
 
-        total = np.zeros((size + 1, size + 1))
+        residual = self._residual(vector, outcome.output)
+        hessian, gradient, kept = np.zeros((size, size)), np.zeros(size), []
         chunks = np.array_split(chosen, _THREADS * -(-len(chosen) // (_THREADS * _CHUNK)))
         with concurrent.futures.ThreadPoolExecutor(_THREADS) as pool:
-            for results in pool.map(products, filter(len, chunks)):
-                for index, gram in results:
-                    np.add.at(total, np.ix_(index, index), gram)
-        total /= self._energy(chosen)
-        return total[:-1, :-1], total[:-1, -1]
+            for block in itertools.chain.from_iterable(
+                pool.map(differentiate, filter(len, chunks))
+            ):
+                np.add.at(hessian, np.ix_(block.places, block.places), block.gram)
+                np.add.at(gradient, block.places, block.products)
+                kept += [] if block.columns is None else [block]
+        energy = self._energy(chosen)
+        return Jacobian(hessian / energy, gradient / energy, kept, energy)
+
+    def gradient_along(self, jacobian: Jacobian, outcome: Outcome) -> np.ndarray:
+        """Jᵀr with an earlier Jacobian's kept columns, and this outcome's residual."""
+        gradient = np.zeros(len(outcome.vector))
+        for block in jacobian.kept:
+            np.add.at(
+                gradient,
+                block.places,
+                block.scale * (outcome.residual[block.segment] @ block.columns),
+            )
+        return gradient / jacobian.energy
 
     def position_errors(self, outcome: Outcome) -> tuple[Track, Track]:
         """The model's position, and what would have to be added to it, moment by moment, to cut
@@ -135,7 +182,7 @@ class Problem:
         moved = self._player.play(circuit, outcome.position + self._nudge)[0]
         size = 1 << round(np.log2(_TRACK_SECONDS * self.window.sample_rate))
         slope = ((moved - outcome.output) * self._target.mask / self._nudge).reshape(-1, size)
-        error = self._residual(outcome.vector, outcome.output).reshape(-1, size)
+        error = outcome.residual.reshape(-1, size)
         power = np.sum(slope**2, axis=1, dtype=float) + 1e-30
         n = self.window.start + size * (np.arange(len(power)) + 0.5)
         weight = power / (np.sum(error**2, dtype=float) + 1e-30)
@@ -146,33 +193,32 @@ class Problem:
 
     def powers(self, outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
         """Each segment's energy, and its error's."""
-        error = self._residual(outcome.vector, outcome.output)
-        return self._target.energies, np.sum(error**2, axis=1, dtype=float)
+        return self._target.energies, np.sum(outcome.residual**2, axis=1, dtype=float)
 
-    def _grams(
+    def _columns(
         self, outcome: Outcome, circuits: np.ndarray, tracks: np.ndarray, chunk: np.ndarray
-    ) -> list[np.ndarray]:
-        """For each segment, the products of its columns: the changes in its output as each circuit
-        and each track nudges it, the target's two slopes, and the residual.
+    ) -> Iterator[np.ndarray]:
+        """For each segment, the changes in its output as each circuit and each track nudges it,
+        and the target's two slopes.
 
         A segment goes on from the nudged states of the one before it, if that was chosen too. So
         a Jacobian is exact on consecutive segments, and close on others.
         """
-        fixed, grams = circuits.shape[1] - 1, []
-        count = fixed + len(tracks)
+        fixed = circuits.shape[1] - 1
+        count, width = fixed + len(tracks), segments.lane_count(self._kernel)
         # Lane 0 of each call is not nudged, so that rounding is alike on both sides.
-        groups = [np.arange(i, min(i + LANES - 1, count)) for i in range(0, count, LANES - 1)]
+        groups = [np.arange(i, min(i + width - 1, count)) for i in range(0, count, width - 1)]
         states: dict[int, np.ndarray] = {}
-        columns = np.empty((LENGTH, count + 3), np.float32)
         for i, segment in enumerate(chunk):
-            x = np.broadcast_to(self._dry[segment, :, None], (LENGTH, LANES))
+            columns = np.empty((LENGTH, count + 2), np.float32)
+            x = np.broadcast_to(self._dry[segment, :, None], (LENGTH, width))
             for g, group in enumerate(groups):
                 if i == 0 or chunk[i - 1] != segment - 1:
-                    states[g] = np.tile(outcome.states[segment, :, None], LANES)
+                    states[g] = np.tile(outcome.states[segment, :, None], width)
                 lanes, is_track = 1 + np.arange(len(group)), group >= fixed
-                which = np.zeros(LANES, int)
+                which = np.zeros(width, int)
                 which[lanes] = np.where(is_track, 0, 1 + group)
-                position = np.tile(outcome.position[segment, :, None], LANES)
+                position = np.tile(outcome.position[segment, :, None], width)
                 position[:, lanes[is_track]] += tracks[group[is_track] - fixed, i].T
                 states[g], y = segments.play(
                     self._kernel, circuits[:, which], states[g], x, position
@@ -180,13 +226,9 @@ class Problem:
                 np.subtract(
                     y[:, 1 : 1 + len(group)], y[:, :1], columns[:, group[0] : group[-1] + 1]
                 )
-            columns[:, -3], columns[:, -2] = self._target.slopes(segment)
-            target = self._target.at(outcome.vector[self._lag], segment)
-            columns[:, -1] = outcome.output[segment] - target
-            mask = self._target.mask[segment]
-            scored = columns if mask.all() else columns[mask > 0]
-            grams.append(scored.T @ scored)
-        return grams
+            columns[:, -2], columns[:, -1] = self._target.slopes(segment)
+            columns[self._target.mask[segment] == 0] = 0
+            yield columns
 
     def _tangents(
         self, sources: tuple[Source, ...], free: np.ndarray, chunk: np.ndarray
@@ -204,14 +246,20 @@ class Problem:
 
     def _choose(self, count: int, turn: int) -> np.ndarray:
         """About `count` segments, spread evenly over the playing."""
-        run = _LINE_RUN if isinstance(self._kernel, FeedForwardKernel) else 1
-        count = -(-count // _CHUNK) * _CHUNK * (2 if run > 1 else 1)
+        count = -(-count // _CHUNK) * _CHUNK
+        if isinstance(self._kernel, FeedForwardKernel):
+            count = max(count, _LINE_SEGMENTS)
         if count > _NEARLY_ALL * len(self._dry) or self._like.is_free:
             return np.arange(len(self._dry))
+        run = _LINE_RUN if isinstance(self._kernel, FeedForwardKernel) else 1
         total, picks = np.cumsum(self._worth), np.arange(count // run)
         offsets = _GOLDEN_RATIO * (turn + picks**2) % 1
         firsts = np.searchsorted(total, (picks + offsets) / len(picks) * total[-1])
         return (np.minimum(firsts, len(total) - run)[:, None] + np.arange(run)).ravel()
+
+    def is_covered_by(self, count: int) -> bool:
+        """Whether a Jacobian from `count` segments is from all of them."""
+        return len(self._choose(count, 0)) == len(self._dry)
 
     def _circuits(self, vectors: np.ndarray) -> np.ndarray:
         """The circuit for each column of `vectors`."""

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phaserjax import registry
 from phaserjax.engines import stream, voice
 from phaserjax.engines.render import render
 from phaserjax.fitting.refine import lock
@@ -47,7 +48,11 @@ class Lock(NamedTuple):
     def with_knots(self) -> "Lock":
         """Ready to follow wander, from a rough look at it if the take is long."""
         fs, length = self.take.sample_rate, len(self.take.dry)
-        knots = [lfo.lay_knots(rate_hz, (0, length), fs) for rate_hz in voice.rates_of(self.model)]
+        density = registry.fitter_class(self.model.CORE).WANDER_KNOTS
+        knots = [
+            lfo.lay_knots(rate_hz, (0, length), fs, density)
+            for rate_hz in voice.rates_of(self.model)
+        ]
         still = self._replace(wanders=tuple((k, np.zeros(len(k))) for k in knots))
         rough = lock.follow(self.model, self.take)
         moved = self._replace(wanders=tuple((k, np.interp(k, *w)) for k, w in zip(knots, rough)))
@@ -76,7 +81,8 @@ def refine(start: Lock, engine: str) -> Lock:
                 break
         if score.error >= (1 - _LEAST_GAIN) * before:
             break
-    if (whole := clock.nearly_whole(now.take.clock)) is not None:
+    if not now.take.clock.drift:
+        whole = Clock(float(round(now.take.clock.latency)))
         rounded = now._replace(take=now.take._replace(clock=whole))
         if _score(rounded, engine).error < _WHOLE_LATENCY_PRICE * score.error + _WHOLE_LATENCY_ESR:
             return rounded

@@ -1,4 +1,4 @@
-"""The one program that refinement compiles for a core: `LANES` segments, side by side.
+"""The one program that refinement compiles for a core: some fifty segments, side by side.
 
 To play a take, the lanes are consecutive stretches of it. To differentiate, they are all the same
 segment, each with one unknown nudged: in vector lanes that is several times as fast as forward-mode
@@ -14,12 +14,18 @@ import jax
 import numpy as np
 
 from phaserjax.engines import lanes, recurrence, samples
-from phaserjax.model.kernel import Kernel
+from phaserjax.model.kernel import FeedForwardKernel, Kernel
 from phaserjax.model.pedal import Pedal
 
-LANES, LENGTH = 48, 4_096
+LENGTH = 4_096
+# Enough for a usual model's unknowns and one lane more. A delay line has a few of its own.
+_LANES, _LINE_LANES = 48, 56
 _SETTLED = 1e-3  # Of a lane's largest state: a start this close to the truth is as good.
 _MOST_PASSES = 12
+
+
+def lane_count(kernel: Kernel) -> int:
+    return _LINE_LANES if isinstance(kernel, FeedForwardKernel) else _LANES
 
 
 def play(
@@ -42,18 +48,21 @@ class Player:
 
     def __init__(self, kernel: Kernel, dry: np.ndarray) -> None:
         self._kernel, self._count = kernel, len(dry)
-        depth = -(-len(dry) // LANES)
+        self._lanes = lane_count(kernel)
+        depth = -(-len(dry) // self._lanes)
         # The segment that each lane plays at each turn. Spare lanes repeat the last.
-        self._order = np.minimum(np.arange(depth)[:, None] + depth * np.arange(LANES), len(dry) - 1)
+        self._order = np.minimum(
+            np.arange(depth)[:, None] + depth * np.arange(self._lanes), len(dry) - 1
+        )
         self._used = -(-len(dry) // depth)
         self._dry = np.ascontiguousarray(dry[self._order].transpose(0, 2, 1))
         self._level = np.sqrt(np.mean(dry**2))
 
     def play(self, circuit: np.ndarray, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The output and the first state, by segment. `position` is (segments, control points)."""
-        circuits = np.tile(np.float32(circuit)[:, None], LANES)
+        circuits = np.tile(np.float32(circuit)[:, None], self._lanes)
         positions = np.ascontiguousarray(position[self._order].transpose(0, 2, 1), np.float32)
-        rest = np.tile(samples.at_rest(self._kernel)[:, None], LANES)
+        rest = np.tile(samples.at_rest(self._kernel)[:, None], self._lanes)
         ends = play(self._kernel, circuits, rest, self._dry[-1], positions[-1])[0]
         for _ in range(_MOST_PASSES):
             states, outputs = [np.c_[rest[:, 0], ends[:, :-1]]], []
@@ -85,7 +94,10 @@ def _program(kernel: Kernel, circuit_size: int) -> concurrent.futures.Future:
             LENGTH,
             LENGTH // kernel.CONTROL_SAMPLES + 1,
         )
-        shapes = [jax.ShapeDtypeStruct((n, LANES), np.float32, sharding=sharding) for n in sizes]
+        shapes = [
+            jax.ShapeDtypeStruct((n, lane_count(kernel)), np.float32, sharding=sharding)
+            for n in sizes
+        ]
         return jax.jit(run).lower(*shapes).compile()
 
     pool = concurrent.futures.ThreadPoolExecutor(1)

@@ -16,7 +16,7 @@ from phaserjax.model import waves
 _RATES_TRIED = 3
 _FEWEST_CYCLES = 0.3  # In the window. Less is a trend and not a rate.
 _PHASE_BINS = 24
-_FIRST_SHARPNESS = 8.0
+_FIRST_SHARPNESS, _FIRST_LAG = 8.0, 0.02
 _ATTACKS_SECONDS = (0.0005, 0.005, 0.02, 0.07)
 _RELEASES_SECONDS = (0.02, 0.06, 0.15, 0.4)
 _FIRST_SMOOTHING_SECONDS = 0.003
@@ -141,7 +141,14 @@ def _lfo_at(track: Track, window: Window, rate_hz: float, sharpness: float) -> L
     centre = np.average(mean, weights=support)
     size = np.sqrt(np.average((mean - centre) ** 2, weights=support)) + 1e-12
     wave, phase = waves.nearest((mean - centre) / size, support, sharpness)
-    lfo = Lfo(float(rate_hz), phase, wave.skew, size * wave.shape, sharpness)
+    lfo = Lfo(
+        float(rate_hz),
+        phase,
+        wave.skew,
+        size * wave.shape,
+        sharpness,
+        lag=0.0 if sharpness else _FIRST_LAG,
+    )
     return lfo.shifted(centre, 0, window.sample_rate)
 
 

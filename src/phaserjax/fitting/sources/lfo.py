@@ -14,11 +14,13 @@ from phaserjax.model.waves import Wave
 
 # Knots closer than both of these could pass a wrong shape off as wander.
 _KNOT_SECONDS, _KNOT_CYCLES = 1.0, 0.5
+_SQUARE_KNOTS = 0.25  # A square tells its phase only at its edges, so it gets this many as many.
 _MOST_KNOTS = 600
 _WANDER_STIFFNESS, _CURVATURE_STIFFNESS = 0.1, 300.0
 _RATE_HZ = (0.1 * limits.SEARCH_RATE_HZ[0], 0.95 * limits.KNOBS["rate_hz"][1])
 _LEAST_SHARPNESS = 0.5  # Below it a square is the triangle again.
 _MOST_DUTY = 0.9
+_LAG, _LAG_STIFFNESS = (1e-5, 0.2), 5.0
 _LEAST_POINTS = 256
 _UNFOLDING_BINS = 48
 
@@ -27,7 +29,7 @@ _UNFOLDING_BINS = 48
 class Lfo(Source):
     """
     Attributes:
-        skew, shape, sharpness, duty: Its `Wave`.
+        skew, shape, sharpness, duty, lag: Its `Wave`.
         knots, wander: Sample positions, and its lead there on the steady rate, in cycles.
     """
 
@@ -39,12 +41,13 @@ class Lfo(Source):
     shape: np.ndarray
     sharpness: float = 0.0
     duty: float = 0.0
+    lag: float = 0.0
     knots: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(1))
     wander: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(1))
 
     @property
     def wave(self) -> Wave:
-        return Wave(self.skew, self.shape, self.sharpness, self.duty)
+        return Wave(self.skew, self.shape, self.sharpness, self.duty, self.lag)
 
     def lead(self, n: np.ndarray) -> np.ndarray:
         return np.interp(n, self.knots, self.wander)
@@ -74,6 +77,8 @@ class Lfo(Source):
             span = np.log([self.sharpness, _LEAST_SHARPNESS, one_sample_edge])
             unknowns["sharpness"] = Unknown(*span)
             unknowns["duty"] = Unknown(self.duty, -_MOST_DUTY, _MOST_DUTY)
+        if self.lag:
+            unknowns["lag"] = Unknown(self.lag, *_LAG, stiffness=_LAG_STIFFNESS)
         return unknowns
 
     def updated(self, values: dict[str, np.ndarray], window: Window) -> Self:
@@ -86,6 +91,7 @@ class Lfo(Source):
             shape=values["shape"],
             sharpness=float(np.exp(values["sharpness"])) if self.sharpness else 0.0,
             duty=float(values.get("duty", 0.0)),
+            lag=float(values.get("lag", 0.0)),
             wander=values["wander"],
         )
 
@@ -102,7 +108,8 @@ class Lfo(Source):
         return tangents
 
     def for_window(self, window: Window) -> Self:
-        knots = lay_knots(self.rate_hz, (window.start, window.stop), window.sample_rate)
+        density = _SQUARE_KNOTS if self.sharpness else window.wander_knots
+        knots = lay_knots(self.rate_hz, (window.start, window.stop), window.sample_rate, density)
         return dataclasses.replace(self, knots=knots, wander=self.lead(knots))
 
     def tidied(self, window: Window) -> Self:
@@ -153,7 +160,9 @@ class Lfo(Source):
         return self.phase + self.rate_hz / window.sample_rate * n + self.lead(n)
 
 
-def lay_knots(rate_hz: float, span: tuple[int, int], sample_rate: int) -> np.ndarray:
+def lay_knots(
+    rate_hz: float, span: tuple[int, int], sample_rate: int, density: float
+) -> np.ndarray:
     """The sample positions between which wander is a straight line."""
-    spacing = sample_rate * max(_KNOT_SECONDS, _KNOT_CYCLES / max(rate_hz, _RATE_HZ[0]))
+    spacing = sample_rate * max(_KNOT_SECONDS, _KNOT_CYCLES / max(rate_hz, _RATE_HZ[0])) / density
     return np.linspace(*span, int(np.clip((span[1] - span[0]) // spacing, 1, _MOST_KNOTS)) + 1)

@@ -14,13 +14,14 @@ from phaserjax.model.parameters import Unknown
 class Window:
     """The samples from `start` to `stop` of a take, whose whole dry side is `dry`.
 
-    `memo` is for a source to keep what it has worked out from this audio.
+    `wander_knots` multiplies how many an LFO gets. `memo` is for a source to keep what it has worked out from this audio.
     """
 
     dry: np.ndarray
     sample_rate: int
     start: int
     stop: int
+    wander_knots: int = 1
     memo: dict = dataclasses.field(default_factory=dict)
 
     @property

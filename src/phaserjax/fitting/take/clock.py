@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 _ERROR_AT_NYQUIST = 1e-3
-_NEARLY_WHOLE = 0.15  # In samples. So small a fraction may be the pedal's phase, and no latency.
 _LEAST_LATENCY, _LEAST_DRIFT = 0.005, 5e-8  # Less would be printed as 0.
 _PIECE, _MARGIN = 2**15, 2**11
 _DIFFERENCES = np.array([-3, 32, -168, 672, 0, -672, 168, -32, 3], np.float32) / 840
@@ -73,12 +72,6 @@ class Take(NamedTuple):
     def aligned(self) -> np.ndarray:
         """The wet side on the dry side's clock."""
         return read(self.wet, self.clock, len(self.dry))
-
-
-def nearly_whole(clock: Clock) -> Clock | None:
-    """The clock with a whole latency that this one may really be, if there is one."""
-    whole = float(round(clock.latency))
-    return Clock(whole) if not clock.drift and abs(clock.latency - whole) < _NEARLY_WHOLE else None
 
 
 def read(signal: np.ndarray, clock: Clock, length: int) -> np.ndarray:

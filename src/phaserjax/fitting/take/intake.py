@@ -21,6 +21,7 @@ _DRY_GAP_SECONDS, _WET_GAP_SECONDS = 1 / 4, 1 / 50
 # Clipping piles samples up in the top 0.1%, in runs; a mere peak has far more in the top 5%.
 _TOP, _SHOULDER, _LEAST_FLAT_PAIRS, _LEAST_TOP_SHARE = 0.999, 0.95, 8, 0.3
 _LEAST_OFFSET = 0.01  # Of the standard deviation.
+_DC_BLOCKS, _STEADY_SHARE = 32, 0.75
 _OFFSET_GAIN = 10  # No pedal makes this much more of the dry side's own mean.
 _DRY_COPY_ESR = 0.02  # A channel that the dry side explains this well did not pass the pedal.
 
@@ -194,10 +195,18 @@ def _remove_dc(
     median = np.median(sound[0][:: len(sound[0]) // 2**17 * 2 + 1])
     dry_offset = sizes[0] > _LEAST_OFFSET and abs(median - means[0]) < 0.5 * abs(means[0])
     wet_offset = sizes[1] > max(_LEAST_OFFSET, 0 if dry_offset else _OFFSET_GAIN * sizes[0])
+    wet_offset = wet_offset and (dry_offset or _is_steady(sound[1], means[1]))
     if not (dry_offset or wet_offset):
         return sides
     notes.append(f"A DC offset was removed (dry {means[0]:.2g}, wet {means[1]:.2g}).")
     return [(side - np.float32(mean)) * mask for side, mean, mask in zip(sides, means, live)]
+
+
+def _is_steady(side: np.ndarray, mean: float) -> bool:
+    """Whether the mean holds in the quieter half too. What a bent stage rectifies does not."""
+    blocks = side[: len(side) // _DC_BLOCKS * _DC_BLOCKS].reshape(_DC_BLOCKS, -1)
+    quieter = np.argsort(blocks.std(1))[: _DC_BLOCKS // 2]
+    return bool(np.median(blocks[quieter].mean(1)) / mean > _STEADY_SHARE)
 
 
 def _resample(side: np.ndarray, own: int, band: int, rate: int) -> np.ndarray:

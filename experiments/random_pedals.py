@@ -1,0 +1,82 @@
+"""The auto recipe on seeded random pedals of each kind, and the table of what it took them for.
+
+The dry side is synthetic guitar. The wet side has either polarity, a latency, and noise at −60 dB.
+"""
+
+import collections
+import functools
+from pathlib import Path
+
+import numpy as np
+from absl import flags
+
+import phaserjax
+from phaserjax import registry, signals
+from phaserjax.errors import check_choice
+from support import runner, textbook_pedals
+from support.recordings import RATE_HZ
+from support.textbook_pedals import KINDS, Lfo
+
+_FIRST = flags.DEFINE_integer("first_seed", 0, "Tune on seeds from 1000; report those from 0.")
+_PEDALS = flags.DEFINE_integer("pedals", 40, "How many of each kind.")
+_KINDS = flags.DEFINE_list("kinds", list(KINDS), "Which kinds.")
+HOLDOUT_SECONDS = 1.5
+_EFFECTS = {"auto-wah": "wah", "envelope-phaser": "phaser", "jfet-phaser": "phaser"}
+_TARGETS = {"auto-wah": 0.005, "envelope-phaser": 0.02}  # Held out; 0.002 for the other kinds.
+
+
+def take(kind: str, seed: int) -> tuple[textbook_pedals.Pedal, np.ndarray, np.ndarray]:
+    """At least 2.2 cycles and 4 s to fit, and then the part to hold out."""
+    pedal, rng = textbook_pedals.random_pedal(kind, seed), np.random.default_rng(seed)
+    cycle_seconds = 1 / pedal[0].rate_hz if isinstance(pedal[0], Lfo) else 0
+    dry = signals.guitar(max(4, 2.2 * cycle_seconds) + HOLDOUT_SECONDS, RATE_HZ, seed)
+    wet = rng.choice([-1, 1]) * np.r_[np.zeros(rng.integers(2_000)), pedal.play(dry, RATE_HZ)]
+    return pedal, dry, wet + 1e-3 * wet.std() * rng.normal(size=len(wet))
+
+
+def judge(kind: str, result: phaserjax.Result) -> runner.Row:
+    is_named = result.model.effect == _EFFECTS.get(kind, kind)
+    return {
+        "kind": kind,
+        "named": result.model.effect,
+        "esr_percent": 100 * result.steady_esr,
+        "holdout_esr_percent": 100 * (result.holdout_esr or 0),
+        "warnings": len(result.warnings),
+        "passed": bool(is_named and (result.holdout_esr or 0) < _TARGETS.get(kind, 0.002)),
+    }
+
+
+def run(kind: str, seed: int, folder: Path) -> list[runner.Row]:
+    pedal, dry, wet = take(kind, seed)
+    result = runner.fit(dry, wet, folder, holdout_seconds=HOLDOUT_SECONDS)
+    return [{"seed": seed} | judge(kind, result) | {"pedal": repr(pedal)}]
+
+
+def confusion(rows: list[runner.Row]) -> list[runner.Row]:
+    table = []
+    for kind in runner.distinct(rows, "kind"):
+        own = runner.where(rows, kind=kind)
+        named = collections.Counter(row["named"] for row in own)
+        table.append(
+            {"kind": kind, **{effect: named[effect] for effect in registry.EFFECTS}}
+            | {"passed": sum(row["passed"] for row in own), "of": len(own)}
+            | {"median_percent": float(np.median([row["holdout_esr_percent"] for row in own]))}
+        )
+    return table
+
+
+def main() -> None:
+    kinds = [check_choice("--kinds", kind, KINDS) for kind in _KINDS.value]
+    seeds = range(_FIRST.value, _FIRST.value + (1 if runner.QUICK.value else _PEDALS.value))
+    runs = {
+        f"{kind}_{seed}": functools.partial(run, kind, seed) for seed in seeds for kind in kinds
+    }
+    if rows := runner.sweep(runs, experiment="random_pedals"):
+        runner.write_table("random_pedals", rows)
+        runner.write_table("confusion", table := confusion(rows))
+        for row in table:
+            print(f"{row['kind']}: {row['passed']} of {row['of']} passed.")
+
+
+if __name__ == "__main__":
+    runner.main(main)

@@ -1,0 +1,197 @@
+"""Any pedal as a Flax NNX module, to train on its own or inside a larger network."""
+
+import dataclasses
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+
+from phaserjax import limits, registry
+from phaserjax.arrays import Array, as_numpy, from_pcm, is_traced, namespace, on_host
+from phaserjax.engines.render import render
+from phaserjax.errors import PhaserError, check_choice, check_integer
+from phaserjax.files import model_file
+from phaserjax.model import network, pedal, stability, waves
+from phaserjax.model.parameters import NetworkParams, Unknown
+from phaserjax.model.pedal import Pedal
+
+__all__ = ["Captured", "Layer"]
+
+_LARGEST = 1e3  # A parameter with no bound of its own is held to this, so that nothing overflows.
+_LEAST_FEEDBACK = 1e-5  # At exactly 0 the feedback would have no gradient.
+_USUAL_NUDGE = 0.003  # A phaser's. A touchier core's sweep moves that much more slowly.
+_RATE_SCALE = 0.1  # In nepers: a small change of rate adds up over a take.
+_FRESH_RATE_HZ, _FRESH_SPREAD = (0.3, 3.0), 0.05
+
+
+class Captured(nnx.Variable):
+    """What a `Layer` keeps of the model that it was made from. It is not trained."""
+
+
+class Layer(nnx.Module):
+    """A pedal on audio of shape (batch, samples).
+
+    Its `nnx.Param`s are the fit's own unknowns, in units in which 1 is a large change, so plain
+    Adam works. They may take any values: each is held to its bounds, within which the pedal is
+    stable. The sweep is the model's, plus the fit's wave, which starts at zero.
+
+    Args:
+        model: A model, or what `phaserjax.load` takes, such as "bf-2".
+    """
+
+    def __init__(self, model: Pedal | str | os.PathLike[str]) -> None:
+        model = model_file.load(model) if isinstance(model, str | os.PathLike) else model
+        pedal.check_model(model)
+        model = dataclasses.replace(stability.playable(model), recipe="auto")
+        core, fs = registry.fitter_class(model.CORE).of(model), model.sample_rate
+        net = pedal.network_of(model)
+        net = net._replace(feedback=net.feedback or _LEAST_FEEDBACK)
+        unknowns = NetworkParams.of(net).unknowns(fs, model.HAS_FEEDBACK)
+        unknowns |= core.unknowns(fs) | _modulation_unknowns(model)
+        held = {k: v for k, v in vars(core).items() if k not in unknowns and v is not None}
+
+        def variable(unknown: Unknown) -> nnx.Variable:
+            kind = nnx.Param if np.any(unknown.free) else Captured
+            return kind(jnp.asarray(unknown.value, jnp.float32))
+
+        self.values = nnx.Dict(
+            {name: variable(unknown) for name, unknown in unknowns.items()}
+            | {name: variable(Unknown(value, free=False)) for name, value in held.items()}
+        )
+        self.model = Captured(jax.tree.map(lambda x: jnp.asarray(x, jnp.float32), model))
+        self.bounds = nnx.static(tuple((name, *_bounds(u)) for name, u in unknowns.items()))
+        self.sweep_scale = float(core.nudge(fs) / _USUAL_NUDGE)
+
+    @classmethod
+    def fresh(cls, effect: str = "phaser", sample_rate: int = 44_100, *, rngs: nnx.Rngs) -> "Layer":
+        """An untrained pedal: a typical one, at a random rate and phase and a little off."""
+        core = registry.EFFECTS[check_choice("effect", effect, list(registry.EFFECTS))]
+        sample_rate = check_integer("sample_rate", sample_rate, *limits.SAMPLE_RATE_HZ)
+        layer = cls(registry.model_class(core).typical(effect, sample_rate))
+        for _, param in nnx.to_flat_state(nnx.state(layer, nnx.Param)):
+            param[...] += _FRESH_SPREAD * jax.random.normal(rngs.params(), param.shape)
+        low, high = np.log(np.array(_FRESH_RATE_HZ)) / _RATE_SCALE
+        layer.values["rate"][...] = jax.random.uniform(rngs.params(), minval=low, maxval=high)
+        layer.values["phase"][...] = jax.random.uniform(rngs.params())
+        return layer
+
+    def __call__(
+        self, x: Any, *, sample_rate: int | None = None, control: Any = None, **knobs: Any
+    ) -> jax.Array:
+        """Plays each example from rest. A stereo pedal adds an axis of two channels.
+
+        Args:
+            x: (batch, samples), or (samples,) for one example.
+            sample_rate: Of `x`; by default the model's.
+            control: As for `render`: of the shape of `x`, or (samples,) for the whole batch.
+            knobs: As for `with_knobs`, `phase` among them: a number, or one for each example.
+        """
+        x = jnp.asarray(from_pcm(jnp.asarray(x if is_traced(x) else as_numpy(x))), jnp.float32)
+        if x.ndim not in (1, 2):
+            raise PhaserError(f"x has shape {x.shape}. Pass (batch, samples), or vmap over more.")
+        shared = {name: value for name, value in knobs.items() if np.ndim(value) == 0}
+        each = {name: jnp.asarray(value) for name, value in knobs.items() if name not in shared}
+        for name, values in each.items():
+            if values.shape != x.shape[:-1]:
+                raise PhaserError(
+                    f"{name} has shape {values.shape}. Pass one value, or {x.shape[:-1]}."
+                )
+        if control is not None:
+            if np.shape(control) not in (x.shape, x.shape[-1:], ()):
+                raise PhaserError(f"control has shape {np.shape(control)}. Pass {x.shape}.")
+            control = jnp.broadcast_to(jnp.asarray(control, jnp.float32), x.shape)
+        model = self._build(
+            {name: v[...] for name, v in self.values.items()}, self.model.get_value()
+        )
+
+        def play(x: jax.Array, control: jax.Array | None, each: dict) -> jax.Array:
+            return render(model.with_knobs(**shared, **each), x, sample_rate, control=control)
+
+        batch = (
+            jax.tree.map(lambda a: a[None], (x, control, each))
+            if x.ndim == 1
+            else (x, control, each)
+        )
+        y = jax.vmap(play)(*batch)
+        return y[0] if x.ndim == 1 else y
+
+    def to_model(self) -> Pedal:
+        """The pedal as it now is, to print, save, stream or export."""
+        values = {name: variable[...] for name, variable in self.values.items()}
+        return on_host(self._build(on_host(values), on_host(self.model.get_value())))
+
+    def _build(self, values: dict[str, Array], base: Pedal) -> Pedal:
+        xp, fs = namespace(values), base.sample_rate
+        values = values | {
+            name: xp.clip(values[name], np.array(low), np.array(high))
+            for name, low, high in self.bounds
+        }
+        fitter = registry.fitter_class(base.CORE)
+        names = [field.name for field in dataclasses.fields(fitter) if field.name in values]
+        blank = fitter(**{name: values[name] for name in names}).blank(fs)
+        own = {f.name for f in dataclasses.fields(base)} - {
+            f.name for f in dataclasses.fields(Pedal)
+        }
+        net = NetworkParams._make(values[name] for name in NetworkParams._fields).network()
+        model = dataclasses.replace(
+            base,
+            **{name: getattr(blank, name) for name in own},
+            **network.to_fields(net, fs, base.kernel(fs).is_linear),
+        )
+        if not base.HAS_FEEDBACK:
+            model = dataclasses.replace(model, loop=base.loop, feedback=0.0, loop_delay_samples=0.0)
+
+        def moved(table: Array, shape: Array) -> Array:
+            basis = waves.Wave(0.5, None).basis(np.arange(len(table)) / len(table))
+            return table + self.sweep_scale * (basis[:, : len(shape)] @ shape)
+
+        sweep = model.control_at(moved(base.position_of(base.sweep), values["shape"]))
+        model = model.with_sweep(xp.clip(sweep, *base.RANGES[base.SWEEP]))
+        if base.has_lfo:
+            rate_hz = xp.exp(_RATE_SCALE * values["rate"])
+            model = dataclasses.replace(model, rate_hz=rate_hz, phase=values["phase"])
+        if second := base.second_lfo:
+            second = second._replace(
+                rate_hz=xp.exp(_RATE_SCALE * values["second_rate"]),
+                phase=values["second_phase"],
+                offsets=moved(second.offsets, values["second_shape"]),
+            )
+        if envelope := base.envelope:
+            attack, release = xp.exp(values["timing"])
+            curve = envelope.curve + self.sweep_scale * values["curve"]
+            envelope = envelope._replace(
+                attack_seconds=attack, release_seconds=release, curve=curve
+            )
+        return dataclasses.replace(model, second_lfo=second, envelope=envelope)
+
+
+def _modulation_unknowns(model: Pedal) -> dict[str, Unknown]:
+    def of_lfo(prefix: str, rate_hz: float, phase: float) -> dict[str, Unknown]:
+        span = np.log([max(rate_hz, 1e-6), 1e-6, limits.KNOBS["rate_hz"][1]]) / _RATE_SCALE
+        shape = Unknown(np.zeros(len(waves.ORDERS)), -5, 5)
+        return {
+            f"{prefix}rate": Unknown(*span),
+            f"{prefix}phase": Unknown(phase % 1),
+            f"{prefix}shape": shape,
+        }
+
+    unknowns = {"shape": Unknown(np.zeros(1), -5, 5)}
+    if model.has_lfo:
+        unknowns = of_lfo("", model.rate_hz, model.phase)
+    if second := model.second_lfo:
+        unknowns |= of_lfo("second_", second.rate_hz, second.phase)
+    if envelope := model.envelope:
+        seconds = np.maximum([envelope.attack_seconds, envelope.release_seconds], 1e-6)
+        unknowns["timing"] = Unknown(np.log(seconds), np.log(1e-6), np.log(2.0))
+        unknowns["curve"] = Unknown(np.zeros(len(envelope.curve)), -5, 5)
+    return unknowns
+
+
+def _bounds(unknown: Unknown) -> tuple[Any, Any]:
+    """Finite, hashable, and wide enough to hold the value that the model came with."""
+    low = np.minimum(np.maximum(unknown.low, -_LARGEST), unknown.value)
+    high = np.maximum(np.minimum(unknown.high, _LARGEST), unknown.value)
+    return tuple(tuple(x.tolist()) if np.ndim(x) else float(x) for x in (low, high))
