@@ -1,6 +1,6 @@
-"""Fits the two Small Stone presets, from the lossless modulation_fx recordings.
+"""Fits the presets, from the lossless modulation_fx recordings.
 
-The pedal was recorded by A. Carson, A. Wright and S. Bilbao. Only parameters are kept.
+The pedals were recorded by A. Carson, A. Wright and S. Bilbao. Only parameters are kept.
 """
 
 import tempfile
@@ -9,7 +9,12 @@ from pathlib import Path
 import phaserjax
 from support import recordings, runner
 
-_SETTINGS = {"small-stone": "SS-B", "small-stone-colour": "SS-D"}
+_SETTINGS = {
+    "small-stone": "SS-B",
+    "small-stone-colour": "SS-D",
+    "bf-2": "BF-2-C",
+    "supervibe": "SV-1-B",
+}
 
 
 def main() -> None:

@@ -13,12 +13,10 @@ from absl import flags
 import phaserjax
 from phaserjax import registry, signals
 from phaserjax.errors import check_choice
-from support import runner, textbook_pedals
+from support import runner, seeds, textbook_pedals
 from support.recordings import RATE_HZ
 from support.textbook_pedals import KINDS, Lfo
 
-_FIRST = flags.DEFINE_integer("first_seed", 0, "Tune on seeds from 1000; report those from 0.")
-_PEDALS = flags.DEFINE_integer("pedals", 40, "How many of each kind.")
 _KINDS = flags.DEFINE_list("kinds", list(KINDS), "Which kinds.")
 HOLDOUT_SECONDS = 1.5
 _EFFECTS = {"auto-wah": "wah", "envelope-phaser": "phaser", "jfet-phaser": "phaser"}
@@ -67,9 +65,10 @@ def confusion(rows: list[runner.Row]) -> list[runner.Row]:
 
 def main() -> None:
     kinds = [check_choice("--kinds", kind, KINDS) for kind in _KINDS.value]
-    seeds = range(_FIRST.value, _FIRST.value + (1 if runner.QUICK.value else _PEDALS.value))
     runs = {
-        f"{kind}_{seed}": functools.partial(run, kind, seed) for seed in seeds for kind in kinds
+        f"{kind}_{seed}": functools.partial(run, kind, seed)
+        for seed in seeds.chosen(40, 1)
+        for kind in kinds
     }
     if rows := runner.sweep(runs, experiment="random_pedals"):
         runner.write_table("random_pedals", rows)

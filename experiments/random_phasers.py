@@ -4,15 +4,12 @@ import functools
 from pathlib import Path
 
 import numpy as np
-from absl import flags
 
 import phaserjax
 from phaserjax import signals
-from support import runner, scoring, textbook_phaser
+from support import runner, scoring, seeds, textbook_phaser
 from support.recordings import RATE_HZ
 
-_FIRST = flags.DEFINE_integer("first_seed", 0, "Tune on seeds from 1000; report those from 0.")
-_PEDALS = flags.DEFINE_integer("pedals", 100, "How many phasers.")
 _HOLDOUT_SECONDS = 1.0
 
 
@@ -30,12 +27,12 @@ def judge(pedal: textbook_phaser.Pedal, result: phaserjax.Result) -> runner.Row:
     return pedal._asdict() | {
         "ratios": " ".join(f"{r:.2f}" for r in pedal.ratios),
         "stages": len(pedal.ratios),
-        "stages_found": result.model.stages,
+        "stages_found": getattr(result.model, "stages", None),
         "rate_error_percent": 100 * rate_error,
         "esr_percent": 100 * result.steady_esr,
         "holdout_esr_percent": 100 * (result.holdout_esr or 0),
         "warnings": len(result.warnings),
-        "passed": rate_error < 0.005 and worst_esr < 0.001,
+        "passed": result.model.effect == "phaser" and rate_error < 0.005 and worst_esr < 0.001,
     }
 
 
@@ -48,8 +45,7 @@ def run(seed: int, folder: Path) -> list[runner.Row]:
 
 
 def main() -> None:
-    seeds = range(_FIRST.value, _FIRST.value + (2 if runner.QUICK.value else _PEDALS.value))
-    runs = {f"seed_{seed}": functools.partial(run, seed) for seed in seeds}
+    runs = {f"seed_{seed}": functools.partial(run, seed) for seed in seeds.chosen(100, 2)}
     if rows := runner.sweep(runs, experiment="random_phasers"):
         runner.write_table("random_phasers", rows)
         print(f"{sum(row['passed'] for row in rows)} of {len(rows)} passed.")

@@ -9,7 +9,9 @@ import numpy as np
 
 import phaserjax
 from phaserjax import signals
+from phaserjax.cores.all_pass.phaser import Bend
 from phaserjax.model.filters import Filter
+from phaserjax.model.modulation import Envelope, SecondLfo
 from support.textbook_phaser import Pedal
 
 FS = 44_100
@@ -56,3 +58,51 @@ def coloured_model():
         loop=Filter(300.0, 1.0, -0.1, 0.6, 1.0),
         post=Filter(6_000.0, 0.7, 1.0, 0.8, 0.2),
     )
+
+
+def rising(low, high, points=256):
+    """One cycle of a sine that starts at `low`."""
+    return low + (high - low) * (1 - np.cos(2 * np.pi * np.arange(points) / points)) / 2
+
+
+def every_kind():
+    """A model for each core and each source, in which every part does something."""
+    phaser = coloured_model()
+    shared = {name: getattr(phaser, name) for name in ("sample_rate", "gain", "pre", "wet", "post")}
+    shared |= {"rate_hz": 1.7, "phase": 0.3}
+    envelope = Envelope(0.004, 0.09, 0.002, 1.3, 0.4, np.array([-0.5, 0.1, 0.6, 0.8]))
+    return {
+        "flanger": phaserjax.Delay(
+            **shared,
+            sweep_ms=rising(0.6, 4.0, 512),
+            reference_ms=2.0,
+            law=0.4,
+            loss_per_ms=0.01,
+            short_loss_ms=0.05,
+            tone=Filter(5_000.0, 0.8, 1.0, 0.6, 0.1),
+            loop=phaser.loop,
+            feedback=-0.6,
+            loop_delay_samples=0.6,
+            second_lfo=SecondLfo(4.1, 0.7, rising(-0.05, 0.05, 64)),
+            stereo_inverted=True,
+        ),
+        "vibrato": phaserjax.Delay(**shared, effect="vibrato", sweep_ms=rising(0.0, 2.0), mix=1.0),
+        "tremolo": phaserjax.Tremolo(**shared, sweep_level=rising(0.1, 1.0), mix=0.9),
+        "wah": phaserjax.Wah(
+            **shared | {"rate_hz": 0.0, "phase": 0.0},
+            sweep_hz=np.array([700.0]),
+            envelope=envelope,
+            low=0.3,
+            high=-0.1,
+            resonance_slope=-0.4,
+            level_slope=0.3,
+            mix=0.8,
+        ),
+        "bent phaser": dataclasses.replace(
+            phaser, bend=Bend(1_500.0, 120.0, 4.0), envelope=envelope
+        ),
+    }
+
+
+def left(y):
+    return y[:, 0] if y.ndim == 2 else y

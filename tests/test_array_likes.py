@@ -34,12 +34,16 @@ def check_reads_as_x(values):
         X.tolist,
         lambda: array.array("f", X),
         lambda: (X * 2**15).astype(np.int16),
-        lambda: (X * 2**15).astype(int).tolist(),
         lambda: jnp.asarray(X, jnp.bfloat16),
     ],
 )
 def test_array_likes(make):
     check_reads_as_x(make())
+
+
+def test_plain_integers_are_pcm_as_audio_and_numbers_in_an_esr():
+    np.testing.assert_array_equal(as_audio((X * 2**15).astype(int).tolist(), "It"), X)
+    assert phaserjax.esr([2, -2], [1.0, -1.0]) == 0.25
 
 
 @pytest.mark.slow

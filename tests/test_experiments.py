@@ -28,6 +28,7 @@ def options(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["frame_size", "lfo_rate", "inference_window"])
+@pytest.mark.slow
 def test_quick_runs_write_a_table_and_a_plot(tmp_path, name):
     assert ": done" in experiment(name, tmp_path)
     with (tmp_path / f"{name}.csv").open() as file:
@@ -37,6 +38,7 @@ def test_quick_runs_write_a_table_and_a_plot(tmp_path, name):
     assert ": done" not in experiment(name, tmp_path)
 
 
+@pytest.mark.slow
 def test_without_recordings_the_digital_cases_run(tmp_path):
     assert "PHASERJAX_RECORDINGS" in experiment("frame_size", tmp_path, PHASERJAX_RECORDINGS="")
     assert "synthetic guitar" in (tmp_path / "frame_size.csv").read_text()

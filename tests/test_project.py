@@ -1,6 +1,7 @@
 """The README's examples, and the rules of the layout."""
 
 import ast
+import collections
 import re
 import subprocess
 import sys
@@ -10,20 +11,29 @@ import pytest
 import phaserjax
 from helpers import ROOT
 
+# A part may import only from those in the rows above its own.
 LAYERS = [
-    {"errors"},
+    {"errors", "registry"},
     {"limits", "arrays"},
     {"config", "metrics", "signals", "reference"},
     {"model"},
     {"engines"},
-    {"fitting"},
+    {"fitting.take", "fitting.running"},
+    {"fitting.search"},
+    {"fitting.sources", "fitting.faults"},
+    {"fitting.refine"},
+    {"cores", "fitting.outcome"},
+    {"dafx23"},
+    {"fitting.recipes"},
     {"files", "plots", "paper"},
-    {"report", "api"},
+    {"report", "api", "nn"},
     {"cli"},
 ]
+SOURCE = ROOT / "src/phaserjax"
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+@pytest.mark.slow
 def test_the_python_examples_run(page, sides, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S)
@@ -38,19 +48,35 @@ def test_links_in_the_docs_lead_somewhere():
             assert (page.parent / target).exists(), (page, target)
 
 
-def test_imports_point_downward():
-    level = {name: i for i, layer in enumerate(LAYERS) for name in layer}
-    package = ROOT / "src/phaserjax"
-    for file in package.rglob("*.py"):
-        own = file.relative_to(package).parts[0].removesuffix(".py")
+def imports():
+    """Pairs of dotted names within the package: a module, and one that it imports."""
+    for file in SOURCE.rglob("*.py"):
+        own = ".".join(file.relative_to(SOURCE).with_suffix("").parts)
         for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-            if (
-                own in level
-                and isinstance(node, ast.ImportFrom)
-                and node.module.startswith("phaserjax")
-            ):
-                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert name == own or level[name] < level[own], (file, name)
+            is_ours = isinstance(node, ast.ImportFrom) and node.module.startswith("phaserjax")
+            for alias in node.names if is_ours and "__" not in own else ():
+                yield own, f"{node.module}.{alias.name}".removeprefix("phaserjax.")
+
+
+def test_imports_point_downward():
+    level = {part: i for i, layer in enumerate(LAYERS) for part in layer}
+    for pair in imports():
+        own, other = (next(p for p in level if f"{name}.".startswith(f"{p}.")) for name in pair)
+        assert own == other or level[other] < level[own], pair
+
+
+def test_only_the_papers_recipe_names_a_core():
+    for own, other in imports():
+        if other.startswith("cores.") and "paper" not in own and not own.startswith("dafx23"):
+            assert own.split(".")[:2] == other.split(".")[:2], (own, other)
+
+
+def test_no_folder_is_crowded_and_no_two_files_share_a_name():
+    files = [file for file in SOURCE.rglob("*.py") if not file.name.startswith("__")]
+    assert max(collections.Counter(file.parent for file in files).values()) <= 13
+    # A command is named after what it calls.
+    names = [file.name for file in files if "cli" not in file.parts]
+    assert len(names) == len(set(names))
 
 
 def test_every_public_name_is_documented():

@@ -11,6 +11,7 @@ from scipy import signal
 import phaserjax
 from helpers import FS, guitar, noise
 from phaserjax import reference
+from phaserjax.cores.all_pass import cascade
 from phaserjax.dafx23 import fused_frames, oscillator, published
 from phaserjax.engines import frames
 from phaserjax.fitting.recipes.paper_recipe import Data, objective_of
@@ -85,7 +86,7 @@ def test_poles_and_zeros_are_the_papers(stages):
 
     def transfer(roots):
         s = (1 + roots) / (1 - roots)  # In units of the break frequency.
-        return paths.transfer(network.cascade(np.ones(stages), s / 1j))
+        return paths.transfer(cascade.response(np.ones(stages), s / 1j))
 
     poles = np.exp(2j * np.pi * k / stages) / g2 ** (1 / stages)
     zeros = (g1 / (1 - g1 * g2)) ** (1 / stages) * np.exp(1j * np.pi * (2 * k + 1) / stages)
@@ -101,8 +102,8 @@ def test_transfer_function_equals_freqz(params, stages):
     h1, h2 = (signal.freqz(h.b, [1, *h.a], angles)[1] for h in (params.h1, params.h2))
     expected = h1 * (0.9 + h2 * a / (1 - 0.5 * np.exp(-1j * angles) * h2 * a))
     paths = jax.jit(published.paths, static_argnums=(1, 2))(params, framing, stages)
-    cascade = network.cascade(np.full(stages, tangent), np.tan(angles / 2))
-    found = jax.tree.map(lambda x: np.asarray(x)[:-1], paths).transfer(cascade)
+    stages_gain = cascade.response(np.full(stages, tangent), np.tan(angles / 2))
+    found = jax.tree.map(lambda x: np.asarray(x)[:-1], paths).transfer(stages_gain)
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 

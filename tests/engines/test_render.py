@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import phaserjax
 from helpers import FS, PEDAL, coloured_model, fit, guitar, model_of, noise
 from phaserjax import limits
-from phaserjax.engines import stream
+from phaserjax.engines import voice
 from support.textbook_phaser import play
 
 
@@ -42,6 +42,7 @@ def test_knobs_turn_a_fitted_model_as_they_turn_the_pedal(fitted, knobs, pedal):
     assert repr(fitted.model) == before
 
 
+@pytest.mark.slow
 def test_a_plug_in_fitted_at_one_rate_plays_at_another():
     x = guitar(4)
     result = fit(x, pedalboard.Phaser(rate_hz=0.7, feedback=0.4)(x, FS), holdout_seconds=1)
@@ -98,6 +99,7 @@ def test_the_frames_engine_is_seamless_over_long_audio():
     assert phaserjax.esr(whole, phaserjax.render(model, x, engine="frames")) < 1e-8
 
 
+@pytest.mark.slow
 def test_the_lfo_is_in_phase_after_an_hour():
     model, minute = model_of().with_knobs(rate_hz=1.2345), np.zeros(60 * 22_050, np.float32)
     state = phaserjax.stream_init(model, 22_050)
@@ -118,9 +120,10 @@ def test_blocks_of_any_size_give_the_offline_result(sizes):
 def test_new_sizes_and_knobs_compile_nothing():
     model = coloured_model()
     streamed([noise(10), noise(5_000)], [model])
-    compiled = stream._piece._cache_size()
+    layout = voice.Layout.of(model, FS)
+    programs = [voice.piece_program(layout, size, FS, False) for size in (128, 16_384)]
     streamed([noise(n) for n in (1, 77, 511, 40_000)], [model, model.with_knobs(mix=0.1)])
-    assert stream._piece._cache_size() == compiled
+    assert [program._cache_size() for program in programs] == [1, 1]
 
 
 @pytest.mark.parametrize(

@@ -12,9 +12,8 @@ from scipy import signal
 
 import phaserjax
 from helpers import FS, coloured_model, guitar, model_of, noise
-from phaserjax.engines import samples, stream
-from phaserjax.fitting.refine import segments
-from phaserjax.model import filters, network, parameters, stability
+from phaserjax.engines import stream, traced
+from phaserjax.model import filters
 from phaserjax.model.filters import Filter
 from support.textbook_phaser import Pedal, play
 
@@ -66,14 +65,14 @@ def test_peak_gain_is_the_largest_gain(f):
 
 def test_the_fast_tangent_is_the_tangent():
     hz = np.geomspace(10, 0.49 * FS, 200)
-    np.testing.assert_allclose(network.warp_breaks(hz, FS), np.tan(np.pi * hz / FS), rtol=1e-6)
+    np.testing.assert_allclose(filters.warp_swept(hz, FS), np.tan(np.pi * hz / FS), rtol=1e-6)
 
 
 def test_all_forms_of_the_recursion_agree():
     model, x = coloured_model(), noise(5_001)
     expected = phaserjax.render(model, x)
     assert phaserjax.esr(expected, jax.jit(phaserjax.render)(model, x)) < 1e-9
-    assert phaserjax.esr(expected, samples.run(model, x, model.phase, FS, True)) < 1e-9
+    assert phaserjax.esr(expected, traced.run(model, x, FS, parallel=True)) < 1e-9
 
 
 @pytest.mark.parametrize("knobs", [{}, {"feedback": 0.98, "centre_hz": 50, "depth": 0.2}])
@@ -117,35 +116,6 @@ def test_transformations_compose(length):
     backward = jax.jit(jax.vmap(jax.grad(power)))(jnp.array([0.5, 0.1]))
     assert forward == pytest.approx(float(backward[0]), rel=1e-3)
     assert forward == pytest.approx(float(power(0.51) - power(0.49)) / 0.02, rel=0.01)
-
-
-def test_refinements_jacobian_equals_finite_differences():
-    params = parameters.flat(0.6, 0.5, 0.4, 0.7)
-    params.shape[:4], params.filters[:, 2] = (6.5, 0.9, 0, -0.1), 0.3  # A sweep with no corners.
-    vector, shape = segments.flatten(params, 3), (segments.BATCH, segments.LENGTH)
-    dry, each = noise(np.prod(shape)).reshape(shape), np.arange(segments.BATCH)
-    batch = segments.Batch(
-        dry, 0.1 + 0.237 * each, 0.237 + 0 * each, np.zeros((8, 13)), each > 0, 3, FS
-    )
-    probe = np.stack([dry] * 3, -1)
-    found = segments.Player(vector, 3, FS).products(batch, np.ones(shape), probe).sum(0)[-1]
-    for i, way in enumerate(3e-3 * np.eye(len(vector))):
-        up, down = (segments.Player(vector + d, 3, FS).play(batch)[0] for d in (way, -way))
-        assert found[i] == pytest.approx(np.sum((up - down) * dry) / 6e-3, rel=0.03, abs=0.05), i
-
-
-@given(st.integers(0, 2**32 - 1))
-def test_any_auto_parameters_are_stable(seed):
-    rng, params = np.random.default_rng(seed), parameters.flat(1.0, 1.0, 0.0, seed % 3 / 2)
-    params.filters[:, 2:] = rng.normal(0, 5, (4, 3))
-    params.filters[:, :2] += rng.normal(0, 1, (4, 2))
-    params.shape[:4] = 6.5, *rng.normal(0, 0.7, 3)
-    model = parameters.to_phaser(params, 4, rng.uniform(0, 15), 0.0, FS)
-    assert stability.instability(model) is None
-    power = np.mean(
-        phaserjax.render(model, np.r_[noise(FS), np.zeros(3 * FS)]).reshape(4, -1) ** 2, 1
-    )
-    assert power[3] < power[0]
 
 
 def test_ten_minutes_of_noise_stay_bounded(fitted):

@@ -1,5 +1,6 @@
 """The Faust export, compiled in single precision and compared with `render`."""
 
+import re
 import shutil
 import subprocess
 
@@ -7,11 +8,16 @@ import numpy as np
 import pytest
 
 import phaserjax
-from helpers import FS, PEDAL, ROOT, coloured_model, fit, guitar, model_of
+from helpers import FS, PEDAL, coloured_model, every_kind, fit, guitar, model_of
+from support.others_effects import compile_faust
 
-pytestmark = pytest.mark.skipif(
-    not (shutil.which("faust") and shutil.which("c++")), reason="Needs faust and a C++ compiler."
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        not (shutil.which("faust") and shutil.which("c++")),
+        reason="Needs faust and a C++ compiler.",
+    ),
+]
 
 
 @pytest.fixture
@@ -19,18 +25,11 @@ def build(cli, tmp_path):
     def build(model):
         phaserjax.save(model, tmp_path)
         cli("export", f"--model={tmp_path}", f"--output={tmp_path}/pedal.dsp")
-        subprocess.run(
-            ["faust", "-a", ROOT / "tests/faust_host.cpp", "pedal.dsp", "-o", "pedal.cpp"],
-            cwd=tmp_path,
-            check=True,
-        )
-        subprocess.run(["c++", "-O1", "pedal.cpp", "-o", "pedal"], cwd=tmp_path, check=True)
+        program = compile_faust(tmp_path / "pedal.dsp")
 
         def play(x, rate=FS, **sliders):
             words = [str(word) for item in sliders.items() for word in item]
-            raw = subprocess.check_output(
-                [tmp_path / "pedal", str(rate), *words], input=x.tobytes()
-            )
+            raw = subprocess.check_output([program, str(rate), *words], input=x.tobytes())
             return np.frombuffer(raw, np.float32).reshape(-1, 2)
 
         return play
@@ -69,3 +68,27 @@ def test_the_export_equals_render(build, pair, kind):
         )
     expected = phaserjax.render(model, pair[0], engine="samples")
     assert phaserjax.esr(expected, build(model)(pair[0])[:, 0]) < 1e-5
+
+
+KNOBS = {
+    "flanger": {"centre_ms": 3.0, "second_depth": 1.5, "second_rate_hz": 2.0, "feedback": 0.8},
+    "vibrato": {"centre_ms": 6.0, "rate_hz": 6.0, "stereo_phase": 0.25},
+    "tremolo": {"phase": 0.6, "mix": 0.5},
+    "wah": {"centre_hz": 900.0, "resonance": 9.0, "sensitivity": 2.0, "release_seconds": 0.3},
+    "bent phaser": {"drive": 2.0, "centre_hz": 600.0, "attack_seconds": 0.02},
+}
+
+
+@pytest.mark.parametrize("name", KNOBS)
+def test_every_kind_at_any_rate_and_with_its_knobs_turned(build, name):
+    model, x, knobs = every_kind()[name], guitar(1), KNOBS[name] | {"depth": 0.7}
+    play, both = build(model), np.c_[x, x]
+    for rate in (FS, 96_000):
+        assert phaserjax.esr(phaserjax.render(model, both, rate), play(x, rate)) < 1e-5
+    sliders = {
+        "/pedal/" + re.sub("_(hz|ms|seconds)$|(?<=stereo)_phase", "", knob): value
+        for knob, value in knobs.items()
+    }
+    assert (
+        phaserjax.esr(phaserjax.render(model.with_knobs(**knobs), both), play(x, **sliders)) < 1e-5
+    )

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import phaserjax
-from helpers import SAMPLES, coloured_model, noise
+from helpers import SAMPLES, coloured_model, every_kind, noise
 
 TEXT = (SAMPLES / "model-v1.json").read_text()
 DOCUMENT = json.loads(TEXT)
@@ -49,6 +49,43 @@ def test_round_trip(tmp_path):
     assert [file.name for file in tmp_path.iterdir()] == ["model.json"]
 
 
+@pytest.mark.parametrize("name", every_kind())
+def test_every_kind_round_trips_as_version_2(path, name):
+    phaserjax.save(every_kind()[name], path)
+    assert json.loads(path.read_text())["version"] == 2
+    assert_same(phaserjax.load(path), every_kind()[name])
+
+
+@pytest.mark.parametrize("name", every_kind())
+def test_version_2_opens_whole(name):
+    file = SAMPLES / "model-v2" / f"{name.replace(' ', '-')}.json"
+    assert_same(phaserjax.load(file), every_kind()[name])
+
+
+def test_a_plain_phaser_is_still_written_as_version_1(path):
+    phaserjax.save(coloured_model(), path)
+    written = json.loads(path.read_text())
+    assert written.keys() == DOCUMENT.keys() and written["version"] == 1
+
+
+def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    phaserjax.save(coloured_model(), "~/pedal.json")
+    assert (tmp_path / "pedal.json").exists()
+    assert_same(phaserjax.load("~/pedal.json"), coloured_model())
+
+
+@pytest.mark.parametrize("name", ["flanger", "wah", "bent-phaser"])
+@given(st.data(), values)
+def test_any_value_in_any_field_of_version_2(path, name, data, value):
+    document = json.loads((SAMPLES / "model-v2" / f"{name}.json").read_text())
+    parts = [document, *(part for part in document.values() if isinstance(part, dict))]
+    part = data.draw(st.sampled_from(parts))
+    part[data.draw(st.sampled_from(sorted(part)))] = value
+    path.write_text(json.dumps(document))
+    loads_safely_or_is_refused(path)
+
+
 def test_version_1_opens_whole():
     assert_same(phaserjax.load(SAMPLES / "model-v1.json"), coloured_model())
 
@@ -66,7 +103,7 @@ def test_files_load_as_editors_save_them(path, encoding):
         ("[" * 100_000, "damaged"),
         (TEXT + " " * 1_000_000, "limit"),
         ('{"esr": 0.1}', "not a model"),
-        (json.dumps(DOCUMENT | {"version": 2}), "newer.*Upgrade"),
+        (json.dumps(DOCUMENT | {"version": 3}), "newer.*Upgrade"),
         (json.dumps({k: v for k, v in DOCUMENT.items() if k != "mix"}), 'missing the field "mix"'),
         (json.dumps(DOCUMENT | {"feedbak": 0.1}), 'edit "feedback"'),
         (json.dumps(DOCUMENT | {"feedback": 1.2}), "unstable.*feedback"),

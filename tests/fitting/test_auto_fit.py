@@ -1,13 +1,15 @@
-"""The auto recipe, with no hints, and `evaluate`."""
+"""The auto recipe, with no hints on phasers."""
 
 import numpy as np
 import pytest
 
 import phaserjax
 import random_phasers
-from helpers import FS, PEDAL, fit, guitar, model_of, noise
+from helpers import FS, PEDAL, fit, guitar
 from phaserjax import reference
 from support.textbook_phaser import play
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_pedal_is_read_back_in_physical_units(fitted, pair):
@@ -66,22 +68,6 @@ def test_the_holdout_is_scored_and_not_fitted(pair):
     assert result.esr < 1e-3 and result.holdout_esr == pytest.approx(1, rel=0.01)
     later = phaserjax.render(result.model, dry[FS // 5 :])
     assert phaserjax.esr(wet[FS // 5 :][FS // 10 :], later[FS // 10 :]) < 1e-5
-
-
-@pytest.mark.parametrize(("rate_hz", "delay"), [(1.32, 0), (4.0, 321)])
-def test_evaluate_relocks_rate_phase_and_latency(rate_hz, delay):
-    dry = guitar(3, seed=7)
-    wet = play(PEDAL._replace(rate_hz=rate_hz, phase=0.77), dry, FS) + 0.01 * noise(len(dry))
-    score = phaserjax.evaluate(model_of(), dry, np.r_[np.zeros(delay), wet])
-    assert (score.rate_hz, score.phase) == pytest.approx((rate_hz, 0.77), abs=1e-3)
-    assert score.latency_samples == delay and not score.warnings
-    again = phaserjax.render(model_of().with_knobs(rate_hz=score.rate_hz, phase=score.phase), dry)
-    assert phaserjax.esr(wet, again) == pytest.approx(score.esr, rel=1e-3)
-
-
-def test_evaluate_does_not_relock_gain(pair):
-    score = phaserjax.evaluate(model_of(), pair[0], 2 * pair[1])
-    assert score.esr == pytest.approx(0.25, rel=0.02) and "gain" in score.warnings[0]
 
 
 def test_a_real_pedal_with_feedback_on_other_clips(recording):

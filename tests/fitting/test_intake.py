@@ -56,6 +56,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_one_fault_is_mended_and_reported(pair, name):
     spoil, latency, word = CASES[name]
     result = fit(*spoil(*pair))
@@ -65,16 +66,19 @@ def test_one_fault_is_mended_and_reported(pair, name):
 
 
 @pytest.mark.parametrize("gain", [-100, 0.01])
+@pytest.mark.slow
 def test_gain_and_polarity_stay_in_the_model(pair, gain):
     assert_clean(fit(pair[0], gain * pair[1]).model, pair, gain)
 
 
+@pytest.mark.slow
 def test_silence_at_both_ends(pair):
     dry, wet = (np.pad(side, (3 * FS, 2 * FS)) for side in pair)
     assert_clean(fit(dry, wet).model, pair, lead_seconds=3)
 
 
 @pytest.mark.parametrize("rates", [(FS, 22_050), (192_000, 48_000), (96_000, 96_000)])
+@pytest.mark.slow
 def test_sample_rates(pair, rates):
     dry, wet = (soxr.resample(side, FS, rate) for side, rate in zip(pair, rates))
     result = fit(dry, wet, rates[0], wet_sample_rate=rates[1])
@@ -82,6 +86,7 @@ def test_sample_rates(pair, rates):
     assert ("sample rates" in " ".join(result.corrections)) == (rates[0] != rates[1])
 
 
+@pytest.mark.slow
 def test_everything_at_once_through_the_command(pair, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     wet = soxr.resample(
@@ -104,6 +109,7 @@ def test_everything_at_once_through_the_command(pair, cli, tmp_path, monkeypatch
 
 
 @pytest.mark.parametrize("suffix", ["mp3", "ogg"])
+@pytest.mark.slow
 def test_lossy_files_fit_to_their_codecs_floor(pair, cli, tmp_path, suffix):
     floor = 0
     for name, side in zip(("dry", "wet"), pair):

@@ -14,6 +14,8 @@ from phaserjax.fitting.recipes import paper_recipe
 from phaserjax.fitting.running import train
 from phaserjax.fitting.running.job import Job
 
+pytestmark = pytest.mark.slow
+
 CFG = phaserjax.Config(sample_rate=FS, recipe="paper", steps=30, learning_rate=1e-3, seeds=3)
 
 
@@ -65,3 +67,10 @@ def test_a_real_small_stone_from_chirps(recording):
     dry = np.r_[chirps, recording("ddsp-phaser/dry/full_input_dry.mp3")[: 10 * FS]]
     wet = recording("ddsp-phaser/exp1/SS-A_full*")[: 10 * FS]
     assert phaserjax.esr(wet, phaserjax.render(result.model, dry)[len(chirps) :]) < 0.02
+
+
+def test_started_by_the_search_it_learns_from_guitar(recording):
+    dry, wet = recording("ddsp-phaser/dry/full*"), recording("ddsp-phaser/exp3/SS-B_full_colour*")
+    settings = {"recipe": "paper", "init": "search", "window_seconds": 0.08, "seeds": 1}
+    result = fit(dry, wet, duration_seconds=18, holdout_seconds=10, steps=1_000, **settings)
+    assert result.model.recipe == "paper" and result.holdout_esr < 0.02

@@ -3,16 +3,23 @@
 import numpy as np
 import pedalboard
 import pytest
+import soxr
 from scipy import signal
 
-from helpers import FS, PEDAL, fit, guitar
+from helpers import FS, PEDAL, fit, guitar, noise
 from phaserjax.fitting.take import intake
+from support.textbook_pedals import Delay, Lfo
 from support.textbook_phaser import play
+
+pytestmark = pytest.mark.slow
 
 DRY = guitar(1.5)
 TIME = np.arange(len(DRY)) / FS
 NOTE = 0.1 * np.exp(-TIME) * sum(np.sin(2 * np.pi * 196 * k * TIME) / k for k in range(1, 8))
-FLANGER = pedalboard.Chorus(rate_hz=1, centre_delay_ms=3, depth=0.15, feedback=0.5)
+WET = play(PEDAL, DRY, FS)
+VOICES = [
+    Delay(Lfo(hz, hz), ms, 3, mix=1).play(DRY, FS) for hz, ms in ((0.7, 9), (1.1, 16), (1.6, 24))
+]
 
 CASES = {
     "swapped": (lambda: (play(PEDAL, DRY, FS), DRY), "seem to be swapped"),
@@ -21,10 +28,21 @@ CASES = {
         "seem to be swapped",
     ),
     "unrelated": (lambda: (DRY, play(PEDAL, guitar(1.5, 40_000, seed=9), FS)), "unrelated"),
-    "fixed filter": (lambda: (DRY, signal.lfilter(*signal.butter(2, 0.07), DRY)), "not a phaser"),
-    "fuzz": (lambda: (DRY, np.tanh(30 * DRY)), "not be a phaser"),
-    "reverb": (lambda: (DRY, pedalboard.Reverb()(DRY, FS)), "not be a phaser"),
-    "flanger": (lambda: (DRY, FLANGER(DRY, FS)), "not be a phaser"),
+    "fixed filter": (lambda: (DRY, signal.lfilter(*signal.butter(2, 0.07), DRY)), "fixed filter"),
+    "fuzz": (lambda: (DRY, np.tanh(30 * DRY)), "distortion"),
+    "a phaser into a fuzz": (lambda: (DRY, np.tanh(30 * WET)), "That is distortion"),
+    "a fuzz into a phaser": (
+        lambda: (DRY, play(PEDAL, np.tanh(30 * DRY), FS)),
+        "That is distortion",
+    ),
+    "reverb": (lambda: (DRY, pedalboard.Reverb()(DRY, FS)), "reverb"),
+    "a phaser in a room": (lambda: (DRY, pedalboard.Reverb(wet_level=0.15)(WET, FS)), "reverb"),
+    "echo": (lambda: (DRY, DRY + 0.5 * np.r_[np.zeros(5_292), DRY[:-5_292]]), "delay of 120.0 ms"),
+    "short fixed delay": (lambda: (DRY, DRY + 0.5 * np.r_[np.zeros(441), DRY[:-441]]), "fixed"),
+    "ensemble": (lambda: (DRY, DRY + 0.7 * sum(VOICES)), "several voices"),
+    "noise": (lambda: (DRY, WET + 3 * WET.std() * noise(len(DRY))), "steady noise, 10 dB"),
+    "feedback": (lambda: (DRY, play(PEDAL._replace(feedback=0.995), DRY, FS)), "model's bound"),
+    "sample rate": (lambda: (DRY, soxr.resample(WET, FS, 48_000)), "is 48000 Hz, not 44100"),
     "part of a cycle": (
         lambda: (DRY, play(PEDAL._replace(rate_hz=0.3), DRY, FS)),
         "less than one LFO cycle",
@@ -37,6 +55,11 @@ CASES = {
 def test_the_warning_names_the_cause(name):
     make, words = CASES[name]
     assert words in " ".join(fit(*make()).summary()["warnings"])
+
+
+def test_a_phaser_that_is_another_ones_inverse_is_not_called_swapped():
+    result = fit(DRY, play(PEDAL._replace(sign=-1, feedback=-0.6), DRY, FS))
+    assert result.esr < 1e-5 and not result.warnings
 
 
 def test_clipping_is_told_from_a_normalised_peak(pair):

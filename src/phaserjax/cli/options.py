@@ -36,7 +36,11 @@ def define_path(values: flags.FlagValues, name: str, text: str) -> None:
 
 
 def define_model(values: flags.FlagValues) -> None:
-    define_path(values, "model", "A fit's folder, a model.json, small-stone or small-stone-colour.")
+    define_path(
+        values,
+        "model",
+        "A fit's folder, a model.json, or a preset: small-stone, small-stone-colour, bf-2 or supervibe.",
+    )
 
 
 def define_engine(values: flags.FlagValues) -> None:

@@ -40,11 +40,14 @@ def scan(step: Step, fixed: Any, state: Any, inputs: Any, reverse: bool = False)
 
 
 def scan_first(step: Step, fixed: Any, state: Any, inputs: Any, count: Any) -> tuple[Any, Any]:
-    """`scan` over the first `count` inputs alone, which may be traced. Outputs are scalars."""
+    """`scan` over the first `count` inputs alone, which may be traced. Outputs are scalars.
+
+    Each step's input is a pair of its number and its item of `inputs`.
+    """
 
     def whole(fixed: Any, state: Any, inputs: Any, count: Any) -> tuple[Any, Any]:
         def body(i: jax.Array, carry: tuple) -> tuple:
-            state, output = step(fixed, carry[0], jax.tree.map(lambda x: x[i], inputs))
+            state, output = step(fixed, carry[0], (i, jax.tree.map(lambda x: x[i], inputs)))
             return state, jax.lax.dynamic_update_index_in_dim(carry[1], output, i, 0)
 
         outputs = jnp.zeros(len(jax.tree.leaves(inputs)[0]), jnp.float32)
@@ -59,11 +62,18 @@ def _as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     Without this experimental tag the CPU runtime dispatches each operation of each iteration on
     its own, at ten to twenty times the cost of the arithmetic. Other backends ignore it.
 
-    jax 0.10 aborts the process if XLA optimises an argument of such a call away. The barrier hides
-    the arguments' values from it, so a step must get every array as an argument, not by closure.
+    jax 0.10 can abort the process if such a call has an argument that it does not use, and XLA
+    may find that out late. So the call also returns a sum that uses each one, which barriers keep
+    alive; others hide the arguments' values. A step must get every array as one, not by closure.
     """
-    result = jax.jit(function)(*jax.tree.map(jax.lax.optimization_barrier, arguments))
-    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+    def using_all(*arguments: Any) -> tuple[Any, jax.Array]:
+        firsts = [x[(0,) * x.ndim].astype(jnp.float32) for x in jax.tree.leaves(arguments)]
+        return function(*arguments), functools.reduce(jnp.add, firsts)
+
+    outputs = jax.jit(using_all)(*jax.tree.map(jax.lax.optimization_barrier, arguments))
+    result, use = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.map(lambda x: jax.lax.optimization_barrier((x, use))[0], result)
 
 
 def block_parallel(step: Step, fixed: Any, state: Any, inputs: Any) -> tuple[Any, Any]:

@@ -127,14 +127,15 @@ def piece_program(layout: Layout, size: int, sample_rate: int, is_driven: bool) 
         if layout.curve_points and not is_driven:
             followed, offset = parts.follow(followed, x, count)
             position += offset
-        tick = jnp.arange(size, dtype=jnp.int32)
-        left = jnp.exp(tick.astype(jnp.float32) * np.float32(-1 / (GLIDE_SECONDS * sample_rate)))
+        left = jnp.exp(
+            jnp.arange(size, dtype=jnp.float32) * np.float32(-1 / (GLIDE_SECONDS * sample_rate))
+        )
         coefficients = kernel.coefficients(parts.circuit.core, position + glide[0] * left)
         state, y = recurrence.scan_first(
             functools.partial(_gliding_step, kernel),
             (parts.circuit, tuple(glide[1:])),
             samples.State.of(kernel, rows),
-            (left, x, coefficients, tick),
+            (left, x, coefficients),
             count,
         )
         return jnp.concatenate([y, followed, state.rows(kernel, count)])
@@ -210,16 +211,20 @@ class _Parts(NamedTuple):
         """The follower's next states, and what the envelope adds to the position."""
         follower = Follower(*self.follower)
         last, followed = recurrence.scan_first(
-            Follower.step, follower, tuple(state), follower.rectify(x), count
+            lambda follower, state, item: follower.step(state, item[1]),
+            follower,
+            tuple(state),
+            follower.rectify(x),
+            count,
         )
         return jnp.stack(last), modulation.read_curve(self.curve, follower.place(followed))
 
 
 def _gliding_step(kernel: Kernel, fixed: tuple, state: samples.State, inputs: tuple) -> tuple:
-    (circuit, (dry, level, feedback)), (left, *signal) = fixed, inputs
+    (circuit, (dry, level, feedback)), (tick, (left, x, coefficients)) = fixed, inputs
     gliding = circuit._replace(
         dry=circuit.dry + dry * left,
         level=circuit.level + level * left,
         feedback=circuit.feedback + feedback * left,
     )
-    return samples.step(kernel, gliding, state, tuple(signal))
+    return samples.step(kernel, gliding, state, (x, coefficients, tick))

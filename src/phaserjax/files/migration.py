@@ -10,9 +10,23 @@ from typing import Any
 import numpy as np
 
 _IMPLIED_SETTINGS = {"effect": "auto", "init": "random"}
-_LEAVES = (
-    "skew shape filters dry delay log_ratios stages gain rate_hz phase latency drift knots wander esr"
-).split()
+_LEAVES = [
+    "skew",
+    "shape",
+    "filters",
+    "dry",
+    "delay",
+    "log_ratios",
+    "stages",
+    "gain",
+    "rate_hz",
+    "phase",
+    "latency",
+    "drift",
+    "knots",
+    "wander",
+    "esr",
+]
 _LATER_STAGES = ("fine", "stagger", "count", "whole", "simple")
 
 

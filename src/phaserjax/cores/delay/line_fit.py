@@ -109,6 +109,7 @@ class LineFit(CoreFit):
             s.shifted(0 if i else lower, moved, fs) for i, s in enumerate(estimate.sources)
         )
         network = estimate.network._replace(loop=NetworkParams.flat(0, 0, 0).loop)
+        estimate = estimate.with_core(loss=np.zeros(2))  # It was measured against the other delay.
         return refiner.finely(
             estimate.replace(sources=sources, network=network, clock=estimate.clock.moved(moved))
         )

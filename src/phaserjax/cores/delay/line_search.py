@@ -23,9 +23,12 @@ _REACH = 496  # 45 ms either way.
 _BLOCK = 32  # 3 ms, in which even a fast, deep sweep stays in phase.
 _FIXED_TAPS, _WHITENING_SIZE, _TILT_TAPS = 512, 256, 64
 _FAINT_BLOCK = 0.1  # Of the mean power.
-_LEAST_PATH = 0.06  # Of the delayed path: a fainter direct one is none.
+# Against the delayed path, a direct one this faint is none, and one this strong is certain. In
+# between, both are tried; the one without comes first unless the other explains clearly more.
+_LEAST_PATH, _CERTAIN_PATH, _PATH_DOUBT = 0.04, 0.25, 0.01
 _LEAST_FEEDBACK = 0.15  # With no direct path, less than this cannot place the delay's zero.
 _MOST_FEEDBACK = 0.9
+_LEAST_LOOP = 2.0  # Any signal predicts itself over a shorter delay, feedback or none.
 _SAME_LAG = 1.5
 
 
@@ -84,8 +87,8 @@ def find(take: Take) -> Iterator[Finding]:
     dry, wet = fixed.apply(tilt, dry), fixed.apply(tilt, wet)
     for pooling in POOLINGS:
         for n, delay, weight in _track(table, worth, pooling):
-            found = _regress(dry, wet, n, delay, weight)
-            yield found._replace(dry=ratio * found.dry, wet=ratio * found.wet)
+            for found in _regress(dry, wet, n, delay, weight):
+                yield found._replace(dry=ratio * found.dry, wet=ratio * found.wet)
 
 
 def _correlate_blocks(dry: np.ndarray, wet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -122,32 +125,45 @@ def _track(table: np.ndarray, worth: np.ndarray, pooling: Pooling) -> Iterator[t
 
 def _regress(
     dry: np.ndarray, wet: np.ndarray, n: np.ndarray, delay: np.ndarray, weight: np.ndarray
-) -> Finding:
+) -> Iterator[Finding]:
+    """With a direct path, and without one if it is faint."""
     time = np.arange(len(dry))
     source = time - np.interp(time, n, delay)
     delayed = _read(dry, source)
+
+    def finding(
+        doubt: float, direct: float, forward: float, feedback: float, lag: float
+    ) -> Finding:
+        feedback = float(np.clip(feedback, -_MOST_FEEDBACK, _MOST_FEEDBACK))
+        track = n - lag, np.clip(delay - lag, 0, limits.DELAY_MS * RATE_HZ / 1_000), weight
+        return Finding(doubt, direct, forward + feedback * direct, feedback, lag, *track)
+
+    def fed_back(lag: float) -> np.ndarray:
+        return _read(wet, source + lag) * (time - source - lag > _LEAST_LOOP)
+
     left = wet - (wet @ delayed) / (delayed @ delayed + 1e-30) * delayed
     shortest = float(np.quantile(delay, 0.02, weights=weight, method="inverted_cdf"))
 
     # A direct path comes no later than the shortest delay.
     lag = _strongest_lag(fixed.correlate(dry, left, _REACH)[: _REACH + max(round(shortest), 0) + 2])
     lag = 0.0 if abs(lag) < _SAME_LAG else lag
-    columns = [_read(dry, time - lag), delayed, _read(wet, source + lag)]
+    columns = [_read(dry, time - lag), delayed, fed_back(lag)]
     (direct, forward, feedback), doubt = _least_squares(columns, wet)
-    if abs(direct) < _LEAST_PATH * abs(forward):
+    if abs(direct) > _LEAST_PATH * abs(forward):
+        yield finding(doubt, direct, forward, feedback, lag)
+    if abs(direct) < _CERTAIN_PATH * abs(forward) or not direct:
         # With none, only the feedback tells the true delay from the latency.
-        index = np.clip(np.rint(source).astype(int), 0, len(dry) - 1)
-        returned = np.bincount(index, left, len(dry))
-        reach = fixed.correlate(returned, wet, _REACH)[: _REACH + max(round(shortest), 0) - 1]
-        lag, direct = _strongest_lag(reach), 0.0
-        (forward, feedback), doubt = _least_squares([delayed, _read(wet, source + lag)], wet)
+        returned = np.bincount(
+            np.clip(np.rint(source).astype(int), 0, len(dry) - 1), left, len(dry)
+        )
+        lag = _strongest_lag(
+            fixed.correlate(returned, wet, _REACH)[: _REACH + max(round(shortest), 0) - 1]
+        )
+        (forward, feedback), doubt = _least_squares([delayed, fed_back(lag)], wet)
         if abs(feedback) < _LEAST_FEEDBACK:
             (forward,), doubt = _least_squares([delayed], wet)
             lag, feedback = shortest - _BLOCK, 0.0
-    feedback = float(np.clip(feedback, -_MOST_FEEDBACK, _MOST_FEEDBACK))
-    longest = limits.DELAY_MS * RATE_HZ / 1_000
-    track = n - lag, np.clip(delay - lag, 0, longest), weight
-    return Finding(doubt, direct, forward + feedback * direct, feedback, lag, *track)
+        yield finding(max(doubt - _PATH_DOUBT, doubt / 2), 0.0, forward, feedback, lag)
 
 
 def _strongest_lag(correlation: np.ndarray) -> float:

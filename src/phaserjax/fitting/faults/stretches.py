@@ -20,6 +20,7 @@ _SUSPECT_ESR, _SUSPECT_FACTOR = 0.002, 4.0
 _BYPASS_ESR = 0.015  # What the dry side alone may leave of a stretch; MP3 adds about a third of it.
 _BYPASS_FACTOR = 0.1  # And that against the model's error.
 _LEAST_BYPASS_SECONDS = 0.15
+_LEAST_LEVEL_BLOCKS = 4  # Fewer may be the edge of a tremolo, which the model has a little wrong.
 _LEVEL_SHARE = 0.25  # A change of level leaves no more of the error, once each block has its own.
 
 # With no such sign of its cause, a stretch counts only if the model is good elsewhere and far off
@@ -60,7 +61,7 @@ def find(take: Take, estimate: np.ndarray, *, unexplained: bool) -> tuple[Stretc
     )
     faint = _FAINT_BLOCK * power.mean() + 1e-300
     worth, level = power / (power + faint) + 1e-12, cross / (power + 1e-3 * faint)
-    gain = _median(level, worth)
+    gain = _median(level, worth) or 1.0
     missed = wet_power - 2 * gain * cross + gain**2 * power
     error = missed / (gain**2 * (power + faint) + 1e-300)
     usual = _median(error, worth)
@@ -77,9 +78,9 @@ def find(take: Take, estimate: np.ndarray, *, unexplained: bool) -> tuple[Stretc
         run = slice(start, stop)
         if not is_faulty[run].any():
             continue
-        left = np.sum(wet_power[run] - level[run] * cross[run])
+        left = np.sum(wet_power[run] - np.maximum(level[run] / gain, 0) * gain * cross[run])
         is_quieter = wet_power[run].sum() < gain**2 * power[run].sum()
-        if left < _LEVEL_SHARE * missed[run].sum() and stop - start > 1:
+        if left < _LEVEL_SHARE * missed[run].sum() and stop - start >= _LEAST_LEVEL_BLOCKS:
             found.append(Stretch(start, stop, "quieter" if is_quieter else "louder"))
         elif np.average(error[run], weights=worth[run]) > _FAR_OFF_ESR:
             others.append(Stretch(start, stop, "other"))

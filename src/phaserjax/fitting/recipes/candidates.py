@@ -13,6 +13,8 @@ from phaserjax.fitting.refine.refiner import POOR_ESR, SMALL_ESR, Refiner, Rough
 # Another core is refined only if its search left about as little doubt as the best one's did. While
 # the fit is poor the margin is wider, but a search that explains under a third is no lead at all.
 _DOUBT_FACTOR, _DOUBT_MARGIN, _DOUBT_MARGIN_IF_POOR, _HOPELESS_DOUBT = 1.5, 0.05, 0.3, 0.7
+# With so little doubt the core is surely right. If the fit is far worse, its modulation is to blame.
+_SURE_DOUBT, _FAR_WORSE = 0.01, 5.0
 _CONVINCING_ESR = 3e-4  # No larger core could pay for itself against this.
 _CLOSE_CALL = 5.0  # A rough error cannot settle a smaller factor than this between two cores.
 _PART_PRICE = 2.0  # For an envelope, a second LFO or a free sweep, against another core's one LFO.
@@ -46,6 +48,8 @@ class Contest:
             if not self._entrants or (self._is_plausible(search) and not self._job.should_stop()):
                 attempts = search.attempts()
                 self._entrants.append(_Entrant(search, attempts, next(attempts)))
+                if search.doubt < _SURE_DOUBT:
+                    self._try_again(self._entrants[-1])
 
     @property
     def best(self) -> Rough:
@@ -87,6 +91,8 @@ class Contest:
 
     def _is_plausible(self, search: Search) -> bool:
         best, least_doubt = self.best.estimate, self._ranked()[0].search.doubt
+        if least_doubt < _SURE_DOUBT and best.esr > _FAR_WORSE * least_doubt:
+            return False
         if best.esr > POOR_ESR:
             return search.doubt < min(least_doubt + _DOUBT_MARGIN_IF_POOR, _HOPELESS_DOUBT)
         if best.esr < _CONVINCING_ESR and search.guesses[0].core.PRICE >= best.core.PRICE:
@@ -122,12 +128,17 @@ def search_all(refiner: Refiner) -> list[Search]:
 
     fitters = {core: registry.fitter_class(core) for core in allowed_cores(refiner.cfg)}
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
-        return sorted(pool.map(search, fitters), key=lambda search: search.doubt)
+        return sorted(pool.map(search, fitters), key=_priced_doubt)
 
 
 def allowed_cores(cfg: Config) -> list[str]:
     effect = "phaser" if cfg.stages else cfg.effect
     return list(registry.CORES) if effect == "auto" else [registry.EFFECTS[effect]]
+
+
+def _priced_doubt(search: Search) -> float:
+    """Where every core explains the take, the smallest comes first."""
+    return (search.doubt + _SURE_DOUBT) * search.guesses[0].core.PRICE ** 0.5
 
 
 def _priced(estimate: Estimate) -> float:

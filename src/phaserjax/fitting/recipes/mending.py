@@ -32,10 +32,8 @@ def contest_on_mended(refiner: Refiner) -> tuple[Contest, Mends]:
         again = Contest(refiner.replace(take=take, name=name))
         # A fault may lie outside the part that the estimate is from. Hum is certain.
         pays = _MEND_PRICE * again.best.estimate.esr < rough.estimate.esr
-        is_no_worse = again.best.estimate.esr < max(rough.estimate.esr, POOR_ESR)
-        if not (
-            pays or found.hum_hz != mends.hum_hz or (is_no_worse and rough.estimate.esr < POOR_ESR)
-        ):
+        is_no_worse = again.best.estimate.esr < _MEND_PRICE * rough.estimate.esr
+        if not (pays or found.hum_hz != mends.hum_hz or (is_no_worse and not is_whole)):
             break
         contest, mends = again, found
     return contest, mends

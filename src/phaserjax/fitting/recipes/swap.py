@@ -20,6 +20,8 @@ _FACTOR_IF_POOR, _FACTOR = 0.3, 2.0
 
 
 def is_swapped(rough: Rough, refiner: Refiner) -> bool:
+    if rough.estimate.esr < POOR_ESR and not rough.estimate.core.SHOWS_IN_FRAMES:
+        return False  # A fast delay moves the partials too, and the spectra cannot tell that apart.
     part = refiner.take._replace(clock=rough.estimate.clock).part(*rough.span)
     valid, wet = part.valid(), part.aligned()
     if (

@@ -21,7 +21,8 @@ _ATTACKS_SECONDS = (0.0005, 0.005, 0.02, 0.07)
 _RELEASES_SECONDS = (0.02, 0.06, 0.15, 0.4)
 _FIRST_SMOOTHING_SECONDS = 0.003
 _CURVE_SMOOTHING = 0.01
-_MOST_POINTS = 1_500  # Of a track, in a step of `polish`.
+_SQUARE_STEPS = 25  # Its edges sharpen a little at each.
+_MOST_POINTS = 3_000  # Of a track, in a step of `polish`.
 _PRIOR = 1e-4
 
 # The factor by which each explanation must cut the misfit of a plain LFO.
@@ -55,7 +56,12 @@ def by_lfo(track: Track, window: Window) -> Explanation:
     smooth = polish(smooth.sources, track, window)
     best = smooth.sources[0]
     assert isinstance(best, Lfo)
-    square = polish((_lfo_at(track, window, best.rate_hz, _FIRST_SHARPNESS),), track, window, 12)
+    # A misplaced edge is a run of far-off points, which at first must not pass for strays.
+    lenient = track._replace(tolerance=max(track.tolerance, 2 * abs(best.shape[1])))
+    square = polish((_lfo_at(track, window, best.rate_hz, _FIRST_SHARPNESS),), lenient, window)
+    if square.misfit < _SQUARE_PRICE * _misfit(lenient, best.position(track.n, window)):
+        square = polish(square.sources, lenient, window, _SQUARE_STEPS)
+    square = polish(square.sources, track, window, steps=4)
     return square if _priced(square, _SQUARE_PRICE).misfit < smooth.misfit else smooth
 
 

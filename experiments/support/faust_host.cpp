@@ -1,4 +1,4 @@
-// A Faust architecture for the tests: host RATE [slider value]... < mono floats > interleaved floats
+// A Faust architecture: host RATE [slider value]... < mono floats > interleaved floats
 #include <cstdio>
 #include <cstdlib>
 #include <vector>

@@ -1,0 +1,123 @@
+"""Each kind of pedal, told apart and fitted with no hint."""
+
+import json
+
+import numpy as np
+import pytest
+import soundfile
+
+import phaserjax
+import random_pedals
+from helpers import FS, PEDAL, fit, guitar
+from phaserjax.report import page
+from support import others_effects
+from support import textbook_pedals as textbook
+from support.textbook_phaser import play
+
+pytestmark = pytest.mark.slow
+DRY = guitar(3)
+FLANGER = textbook.Delay(textbook.Lfo(1.1), feedback=-0.6)
+
+
+def test_a_flanger_from_the_command_line(cli, tmp_path):
+    for name, side in (("dry", DRY), ("wet", FLANGER.play(DRY, FS))):
+        soundfile.write(tmp_path / f"{name}.wav", side, FS, "FLOAT")
+    flags = "fit", f"--dry={tmp_path}/dry.wav", f"--wet={tmp_path}/wet.wav", f"--out={tmp_path}/run"
+    assert cli(*flags).out.startswith("Flanger")
+    summary = json.loads((tmp_path / "run/summary.json").read_text("utf-8"))
+    assert (summary["effect"], summary["stages"], summary["warnings"]) == ("flanger", None, [])
+    found = [summary[key] for key in ("rate_hz", "control_min", "control_max", "feedback", "mix")]
+    assert found == pytest.approx([1.1, 1, 4, -0.6, 0.5], rel=0.03)
+    assert "<strong>flanger</strong>" in (tmp_path / "run/report.html").read_text("utf-8")
+    again = cli(*flags, "--resume", "--noreport")
+    assert "done already" in again.out and "refine" not in again.err
+
+
+@pytest.mark.parametrize("kind", textbook.KINDS)
+def test_a_random_pedal_of_each_kind(kind):
+    _, dry, wet = random_pedals.take(kind, 1_001)
+    result = fit(dry, wet, holdout_seconds=random_pedals.HOLDOUT_SECONDS)
+    assert random_pedals.judge(kind, result)["passed"] and not result.warnings
+    assert f"<strong>{result.model.effect}</strong>" in page.html(result, "dry", "wet")
+    score = phaserjax.evaluate(result.model, dry[FS:], wet[FS:])
+    assert score.esr < 0.01 and not score.warnings
+
+
+def test_the_effect_can_be_named():
+    wet = textbook.Tremolo().play(DRY[:FS], FS)
+    assert isinstance(fit(DRY[:FS], wet, effect="phaser").model, phaserjax.Phaser)
+    with pytest.raises(phaserjax.PhaserError, match="for phasers"):
+        fit(DRY, wet, effect="flanger", stages=4)
+
+
+def test_a_second_lfo_is_found_and_locked_again():
+    def chorus(phase):
+        fast_ms = 0.5 * textbook.Lfo(4.3, phase).at(len(DRY), FS)
+        return textbook.Delay(textbook.Lfo(0.8, phase, "triangle"), 8, 2).play(DRY, FS, fast_ms)
+
+    result = fit(DRY, chorus(0.1))
+    assert result.model.effect == "chorus" and result.steady_esr < 1e-4
+    score = phaserjax.evaluate(result.model, DRY, chorus(0.7))
+    assert (score.rate_hz, score.second_rate_hz) == pytest.approx((0.8, 4.3), rel=1e-3)
+    assert score.esr < 2e-4
+
+
+def test_a_sweep_that_never_repeats_is_fitted_freely():
+    rng, ratios = np.random.default_rng(0), (0.6, 0.8, 1.25, 1.7)
+    sweep = np.convolve(np.repeat(rng.random(40), FS // 8), np.hanning(FS // 4), "valid")[
+        : len(DRY)
+    ]
+    sweep /= sweep.max()
+    wet = textbook.AnalogPhaser(ratios=ratios, feedback=0.3).play(DRY, FS, sweep)
+    result = fit(DRY, wet)
+    assert result.steady_esr < 2e-3 and "loops" in " ".join(result.warnings)
+    assert np.sort(result.model.stage_ratios) == pytest.approx(ratios, rel=0.15)
+    assert np.median(np.abs(result.control / (250 * 2 ** (2.5 * sweep)) - 1)) < 0.02
+    assert phaserjax.esr(wet, phaserjax.render(result.model, DRY, control=result.control)) < 2e-3
+
+
+@pytest.mark.parametrize(("phase", "sign"), [(0.25, 1), (0.0, -1)])
+def test_a_stereo_pedal(phase, sign):
+    if sign == 1:
+        wet = np.c_[play(PEDAL, DRY, FS), play(PEDAL, DRY, FS, phase)]
+    else:
+        wet = np.c_[FLANGER.play(DRY, FS), FLANGER._replace(sign=-1).play(DRY, FS)]
+    result = fit(DRY, wet)
+    assert (result.model.stereo_phase, result.model.stereo_inverted) == (phase, sign < 0)
+    assert phaserjax.esr(wet, phaserjax.render(result.model, DRY)) < 1e-4 and not result.warnings
+    assert phaserjax.evaluate(result.model, DRY, wet).esr < 1e-4
+    with pytest.raises(phaserjax.PhaserError, match="--wet_channel"):
+        fit(DRY, np.c_[0.5 * DRY, wet[:, 0]])
+
+
+@pytest.mark.parametrize("name", ["pedalboard_chorus", "ffmpeg_vibrato", "faust_autowah"])
+def test_effects_that_others_wrote(name):
+    effect, dry = others_effects.EFFECTS[name], guitar(4.5)
+    if missing := others_effects.missing_for(name):
+        pytest.skip(f"Needs {missing}.")
+    result = fit(dry, effect.play(dry, FS), holdout_seconds=1)
+    assert result.model.effect == effect.kind and result.holdout_esr < 0.005
+
+
+@pytest.mark.parametrize(
+    ("name", "preset", "effect", "fitted_esr", "other_esr"),
+    [("BF-2-C", "bf-2", "flanger", 0.002, 0.01), ("SV-1-B", "supervibe", "chorus", 0.001, 0.0025)],
+)
+def test_real_delay_pedals(recording, name, preset, effect, fitted_esr, other_esr):
+    def clip(n):
+        return recording(f"modulation_fx/input_clip{n}*"), recording(
+            f"modulation_fx/{name}_clip{n}_target*"
+        )
+
+    result = fit(*clip(0))
+    assert result.model.effect == effect and result.esr < fitted_esr and not result.warnings
+    for model in (result.model, phaserjax.load(preset)):
+        assert phaserjax.evaluate(model, *clip(4), follow_wander=True).esr < other_esr
+
+
+def test_a_simulated_phase_90(recording):
+    dry, wet = recording("mxrphase90/example2.wav"), recording("mxrphase90/example2_ltspice.wav")
+    result = fit(dry, wet, holdout_seconds=len(wet) / FS - 6.5)
+    assert result.model.stages == 4 and result.model.drive == 1 and result.holdout_esr < 0.001
+    hotter = phaserjax.evaluate(result.model, dry / 2, wet / 2)
+    assert hotter.input_gain == pytest.approx(2, rel=0.03) and hotter.matched_esr < 0.001

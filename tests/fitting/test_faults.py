@@ -1,0 +1,99 @@
+"""Takes that go wrong part-way give the clean take's model, and say when."""
+
+import re
+
+import numpy as np
+import pytest
+
+import phaserjax
+from helpers import FS, PEDAL, fit, guitar, noise
+from phaserjax.fitting.outcome import verdict
+from phaserjax.report import page
+from support import textbook_pedals as textbook
+from support.textbook_phaser import play
+
+pytestmark = pytest.mark.slow
+DRY = guitar(4)
+PHASER = play(PEDAL, DRY, FS)
+FLANGER = textbook.Delay(textbook.Lfo(0.9), feedback=0.5).play(DRY, FS)
+
+
+def spliced(wet, *changes):
+    """From the last change to the first: a time, and how many samples to insert or delete."""
+    for seconds, samples in changes:
+        at = round(seconds * FS)
+        wet = np.r_[wet[:at], np.zeros(max(samples, 0)), wet[at + max(-samples, 0) :]]
+    return wet
+
+
+def gated(wet):
+    gain = np.interp(np.arange(len(wet)) / FS, [1.4, 1.45, 1.8, 1.81], [1, 0, 0, 1])
+    return wet * gain
+
+
+FAULTS = {
+    "4 lost": (PHASER, lambda y: spliced(y, (2.2, -4)), ["4 samples are missing at 2.2 s"]),
+    "several": (
+        PHASER,
+        lambda y: spliced(y, (3.1, -5_000), (2.0, 256), (1.0, -64)),
+        ["64 samples are missing at 1.0 s", "256 samples are inserted at 2.0 s", "5000 samples"],
+    ),
+    "lost from a flanger": (
+        FLANGER,
+        lambda y: spliced(y, (3, -64)),
+        ["64 samples are missing at 3.0 s"],
+    ),
+    "switched on late": (
+        PHASER,
+        lambda y: np.r_[DRY[:FS], y[FS:]],
+        [r"bypassed from 0.0 to 1.[01] s"],
+    ),
+    "switched off early": (
+        FLANGER,
+        lambda y: np.r_[y[: 3 * FS], DRY[3 * FS :]],
+        ["bypassed from 3.0"],
+    ),
+    "faded": (
+        PHASER,
+        lambda y: y * np.minimum(1, np.arange(len(y))[::-1] / FS),
+        [r"faded.* 3.[01] to 4.0"],
+    ),
+    "gated": (PHASER, gated, [r"gated.* 1.[34] to 1.[89] s"]),
+}
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_a_fault_is_mended_and_named(name):
+    clean, spoil, patterns = FAULTS[name]
+    result = fit(DRY, spoil(clean + 1e-2 * clean.std() * noise(len(clean))))
+    assert phaserjax.esr(clean, phaserjax.render(result.model, DRY)) < 1e-4
+    assert all(re.search(pattern, " ".join(result.corrections)) for pattern in patterns), result
+    assert not result.warnings and not result.drift_ppm
+    assert len(phaserjax.plots.error(result).axes[0].patches) == len(patterns)
+
+
+@pytest.mark.parametrize(
+    ("name", "spoil", "words"),
+    [
+        ("SS-B", lambda x, y: spliced(y, (4.44, -64)), "64 samples are missing at 4.4 s"),
+        ("SS-D", lambda x, y: np.r_[x[:FS], y[FS:]], "bypassed from 0.0 to 1"),
+    ],
+)
+def test_a_fault_in_a_real_take(recording, name, spoil, words):
+    dry, wet = (
+        recording("modulation_fx/input_clip0*"),
+        recording(f"modulation_fx/{name}_clip0_target*"),
+    )
+    result = fit(dry, spoil(dry, wet))
+    assert words in " ".join(result.corrections) and result.model.stages == 4
+    assert phaserjax.esr(wet, phaserjax.render(result.model, dry)) < 0.005
+
+
+def test_a_rate_knob_that_moves_is_named_with_its_time():
+    dry = guitar(8)
+    later = np.maximum(np.arange(len(dry)) / FS - 4, 0)
+    result = fit(dry, play(PEDAL._replace(rate_hz=0.7), dry, FS, 0.07 * later))
+    assert re.search(r"from 0\.7(0\d)? to 0\.7(7|69|71) Hz at (3\.9|4\.[01]) s", result.warnings[0])
+    assert "wander" in verdict.headline(result) and "<code>render</code> leaves" in page.html(
+        result, "", ""
+    )

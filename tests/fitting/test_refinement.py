@@ -1,0 +1,73 @@
+"""The parametrisation and the Jacobian that every fit shares."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import signal
+
+import phaserjax
+from helpers import FS, guitar, noise
+from phaserjax.cores.all_pass.cascade_fit import CascadeFit
+from phaserjax.cores.delay.line_fit import LineFit
+from phaserjax.fitting.refine.estimate import Estimate
+from phaserjax.fitting.refine.problem import Problem
+from phaserjax.fitting.sources.lfo import Lfo
+from phaserjax.fitting.take.clock import Clock, Take
+from phaserjax.model import stability, waves
+from phaserjax.model.parameters import NetworkParams
+
+
+def lfo(rate_hz, *shape, **wave):
+    return Lfo(rate_hz, 0.1, 0.45, np.pad(shape, (0, len(waves.ORDERS) - len(shape))), **wave)
+
+
+@pytest.mark.parametrize(
+    ("core", "source"),
+    [
+        (CascadeFit(np.array([-0.3, 0, 0.4])), lfo(2.0, 6.5, 0.9)),
+        (LineFit(3.0), lfo(2.0, 0, 0.2, lag=0.03)),
+    ],
+    ids=["phaser", "delay"],
+)
+def test_the_gradient_equals_finite_differences_of_the_error(core, source):
+    dry = guitar(1.2)
+    live = np.ones(len(dry), bool)
+    network = NetworkParams.flat(0.6, 0.5, 0.4, 0.7)
+    for row in network[:4]:
+        row[2] = 0.3
+    estimate = Estimate(core, network, (source,), 1.0, Clock())
+    problem = Problem(Take(dry, np.roll(dry, 9), live, live, FS, Clock()), (0, len(dry)), estimate)
+    layout = problem.layout
+    gradient = problem.linearise(problem.evaluate(layout.start), layout.free, 99, 0).gradient
+    # The losses start at their bound, where the error has a corner.
+    for i in set(np.flatnonzero(layout.free)) - set(layout.index["core"].get("loss", [])):
+        way = 1e-3 * (np.arange(len(gradient)) == i)
+        up, down = (problem.evaluate(layout.start + d).esr for d in (way, -way))
+        assert 2 * gradient[i] == pytest.approx((up - down) / 2e-3, rel=0.1, abs=0.02), i
+
+
+@pytest.mark.parametrize(("skew", "lag"), [(0.5, 0.04), (0.2, 0.1)])
+def test_a_lagging_wave_is_the_triangle_through_scipys_low_pass(skew, lag):
+    cycles = np.arange(40_000) / 10_000
+    pole = np.exp(-1e-4 / lag)
+    expected = signal.lfilter(
+        [1 - pole], [1, -pole], np.interp(cycles % 1, [0, skew, 1], [-1, 1, -1])
+    )
+    expected = 2 * (expected[-10_000:] - expected[-10_000:].min()) / np.ptp(expected[-10_000:]) - 1
+    wave = waves.Wave(skew, np.eye(len(waves.ORDERS))[1], lag=lag)
+    np.testing.assert_allclose(wave.at(cycles[:10_000] - lag), expected, atol=1e-3)
+
+
+@given(st.integers(0, 2**32 - 1))
+def test_any_parameters_are_stable(seed):
+    rng, network = np.random.default_rng(seed), NetworkParams.flat(1.0, 1.0, 0.0, seed % 3 / 2)
+    for row in network[:4]:
+        row += rng.normal(0, [1, 1, 5, 5, 5])
+    core, centre = (CascadeFit(np.zeros(4)), 6.5) if seed % 2 else (LineFit(3.0), 0.0)
+    source = lfo(rng.uniform(0, 15), centre, *rng.normal(0, 0.3, 3))
+    model = Estimate(core, network, (source,), 1.0, Clock()).model(FS)
+    assert stability.instability(model) is None
+    y = phaserjax.render(model, np.r_[noise(FS // 2), np.zeros(3 * FS // 2)])
+    power = np.mean(y.reshape(4, -1) ** 2, 1)
+    assert power[3] < power[0]
