@@ -1,25 +1,22 @@
 """Speed beside peers, as ratios from one run. Needs the `bench` extra.
 
-Contenders take turns and each keeps its median, so that a busy machine slows them alike. A first
-call's extra time is shown apart, as compilation.
+Contenders take turns and each keeps its median. A first call's extra time is shown apart, as
+compilation.
 """
 
+import concurrent.futures
 import functools
 import os
 import platform
-import subprocess
-import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import soundfile
 from absl import flags
+from flax import nnx
 
 import phaserjax
 from phaserjax import signals
@@ -28,43 +25,49 @@ from phaserjax.engines import samples
 from phaserjax.errors import check_choice
 from phaserjax.fitting.recipes import paper_recipe
 from phaserjax.fitting.running import devices, train
-from support import recordings, runner, textbook_phaser
+from support import command_benchmarks, recordings, runner, timing
 from support.recordings import RATE_HZ
 
-_PAPER_JOB_STEPS = 3 * 5_000
-_ONLY = flags.DEFINE_list("only", None, "Some of: step, fit, render, gradient, stream, length.")
+_BATCH = 16
+_BLOCK, _BLOCK_RATE_HZ = 128, 48_000
+_ONLY = flags.DEFINE_list(
+    "only", None, "Some of: stream, render, gradient, step, fit, batch, length."
+)
 
 
 def step() -> Iterator[runner.Row]:
     for window in (0.01, 0.08):
         (ours, ffts, peer), compile_seconds = _step_seconds(window)
         work = f"paper step, {1000 * window:g} ms"
-        yield _row(work, ours, "PyTorch", peer, compile_seconds=compile_seconds)
-        yield _row(work, ours, "its FFTs alone", ffts)
-
-
-def fit() -> Iterator[runner.Row]:
-    job_seconds = _PAPER_JOB_STEPS * _step_seconds(0.08)[0][2]
-    with tempfile.TemporaryDirectory() as name:
-        command = _fit_command(Path(name), 8)
-        runs = [
-            [_process(command, Path(name, f"cache{n}")) for _ in range(2)]
-            for n in range(_repeats(3))
-        ]
-    for cache, (seconds, megabytes) in zip(("cold", "warm"), np.median(runs, axis=0)):
-        work = f"fit of 8 s, whole process, {cache} cache"
-        yield _row(
-            work, seconds, "the paper's job in PyTorch", job_seconds, peak_megabytes=megabytes
-        )
+        yield timing.row(work, ours, "PyTorch", peer, compile_seconds=compile_seconds)
+        yield timing.row(work, ours, "its FFTs alone", ffts)
 
 
 def render() -> Iterator[runner.Row]:
     import pedalboard
 
-    x = np.tile(signals.guitar(6), 10)
-    model, peer = _six_stages(), pedalboard.Phaser(feedback=0.5)
-    (ours, theirs), first = _race(lambda: phaserjax.render(model, x), lambda: peer(x, RATE_HZ))
-    yield _row("render of 60 s, 6 stages", ours, "pedalboard.Phaser", theirs, compile_seconds=first)
+    x, model = np.tile(signals.guitar(6), 10), _six_stages()
+    chorus = phaserjax.Delay.typical("chorus", RATE_HZ)
+    for work, ours, peer in (
+        ("render of 60 s, 6 stages", model, pedalboard.Phaser(feedback=0.5)),
+        ("render of 60 s, chorus", chorus, pedalboard.Chorus()),
+    ):
+        contenders = (
+            functools.partial(phaserjax.render, ours, x),
+            functools.partial(peer, x, RATE_HZ),
+        )
+        yield _race(work, f"pedalboard.{type(peer).__name__}", *contenders)
+
+    takes, rates = np.tile(signals.guitar(6), (_BATCH, 1)), np.linspace(0.5, 4, _BATCH)
+    batched = jax.jit(jax.vmap(lambda x, hz: phaserjax.render(model.with_knobs(rate_hz=hz), x)))
+    peers = [pedalboard.Phaser(rate_hz=hz, feedback=0.5) for hz in rates]
+    with concurrent.futures.ThreadPoolExecutor(os.cpu_count()) as pool:
+        yield _race(
+            f"render of {_BATCH} × 6 s under vmap, with different knobs",
+            "pedalboard.Phaser, a thread to a core",
+            functools.partial(batched, *jax.device_put((takes, rates))),
+            lambda: list(pool.map(lambda peer, x: peer(x, RATE_HZ), peers, takes)),
+        )
 
 
 def gradient() -> Iterator[runner.Row]:
@@ -72,51 +75,44 @@ def gradient() -> Iterator[runner.Row]:
     from torchlpc import sample_wise_lpc
 
     x, model = signals.guitar(6), phaserjax.load("small-stone-colour")
-    order = len(samples.at_rest(model.stages))
-    ours = jax.jit(jax.grad(lambda model, x: jnp.mean(phaserjax.render(model, x) ** 2), (0, 1)))
-    inputs = [
-        t.requires_grad_() for t in (torch.tensor(x)[None], torch.full((1, len(x), order), 0.01))
-    ]
+    order = len(samples.at_rest(model.kernel(RATE_HZ)))
 
-    def theirs() -> Any:
-        return torch.autograd.grad(sample_wise_lpc(*inputs).square().mean(), inputs)
+    def peer(count: int) -> Callable[[], Any]:
+        inputs = torch.tensor(x).repeat(count, 1), torch.full((count, len(x), order), 0.01)
+        inputs = [tensor.requires_grad_() for tensor in inputs]
+        return lambda: torch.autograd.grad(sample_wise_lpc(*inputs).square().mean(), inputs)
 
-    seconds, first = _race(functools.partial(ours, *jax.device_put((model, x))), theirs)
-    yield _row(
-        f"gradient, 6 s, order {order}", seconds[0], "torchlpc", seconds[1], compile_seconds=first
-    )
+    one = jax.jit(jax.grad(lambda model, x: jnp.mean(phaserjax.render(model, x) ** 2), (0, 1)))
+    ours = functools.partial(one, *jax.device_put((model, x)))
+    yield _race(f"gradient, 6 s, order {order}", "torchlpc", ours, peer(1))
+    many = nnx.jit(nnx.grad(lambda layer, x: jnp.mean(layer(x) ** 2), argnums=(0, 1)))
+    ours = functools.partial(many, phaserjax.nn.Layer(model), jnp.tile(x, (_BATCH, 1)))
+    yield _race(f"the same, a batch of {_BATCH} through nn", "torchlpc", ours, peer(_BATCH))
 
 
 def stream() -> Iterator[runner.Row]:
-    model, seconds = phaserjax.load("small-stone-colour"), []
-    state = phaserjax.stream_init(model, 48_000)
-    for block in signals.guitar(16, 48_000).reshape(-1, 128):
-        start = time.perf_counter()
-        state, _ = phaserjax.stream(model, state, block)
-        seconds.append(time.perf_counter() - start)
-    work, slow = "block of 128 at 48 kHz, 99th percentile", float(np.percentile(seconds[1:], 99))
-    yield _row(work, slow, "real time", 128 / 48_000, compile_seconds=seconds[0])
+    blocks = signals.guitar(16, _BLOCK_RATE_HZ).reshape(-1, _BLOCK)
+    for preset in ("small-stone-colour", "bf-2"):
+        model, steady, turning = phaserjax.load(preset), [], []
+        state = phaserjax.stream_init(model, _BLOCK_RATE_HZ)
+        for i, block in enumerate(blocks):
+            start, is_turned = time.perf_counter(), i % 50 == 49
+            model = model.with_knobs(mix=i / len(blocks)) if is_turned else model
+            state, _ = phaserjax.stream(model, state, block)
+            (turning if is_turned else steady).append(time.perf_counter() - start)
+        work, budget = f"block of {_BLOCK} at 48 kHz, {preset}", _BLOCK / _BLOCK_RATE_HZ
+        slow = float(np.percentile(steady[1:], 99))
+        yield timing.row(
+            f"{work}, 99th percentile", slow, "real time", budget, compile_seconds=steady[0]
+        )
+        yield timing.row(f"{work}, slowest with a knob turned", max(turning), "real time", budget)
 
 
-def length() -> Iterator[runner.Row]:
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        for work, command, seconds in (("fit", _fit_command, 8), ("render", _render_command, 120)):
-            _, short, long = (
-                _process(command(folder, s), folder / "cache")
-                for s in (seconds, seconds, 10 * seconds)
-            )
-            peer = f"the same of {seconds} s ({short[1]:.0f} MB)"
-            yield _row(
-                f"{work} of {10 * seconds} s, whole process",
-                long[0],
-                peer,
-                short[0],
-                peak_megabytes=long[1],
-            )
+def _race(work: str, peer: str, ours: Callable[[], Any], theirs: Callable[[], Any]) -> runner.Row:
+    seconds, first = timing.race(ours, theirs)
+    return timing.row(work, seconds[0], peer, seconds[1], compile_seconds=first)
 
 
-@functools.cache
 def _step_seconds(window: float) -> tuple[list[float], float]:
     """Ours, its FFTs and PyTorch's, for one seed and one step; and our compilation."""
     from support import torch_paper
@@ -128,13 +124,13 @@ def _step_seconds(window: float) -> tuple[list[float], float]:
     data = paper_recipe.Data(fused_frames.grouped_spectra(dry, framing), wet)
     state = devices.shard(train.start(paper_recipe.initial_seeds(cfg)), mesh)
     shared = devices.replicate((data, np.float32(1e-3), np.int32(steps)), mesh)
-    ours = train.compiled(objective, mesh, train.batch_size(data, cfg, 3))
+    ours = train.compiled(objective, mesh, train.batch_size(data, cfg, 3, mesh))
     spectra = jnp.ones((framing.count(len(dry)), len(framing.bin_hz)), jnp.complex64)
     ffts = jax.jit(lambda s: jnp.fft.rfft(jnp.fft.irfft(s)))
     theirs = torch_paper.stepper(
         torch_paper.PaperModel(dry, framing.length, framing.dft_length), wet
     )
-    seconds, first = _race(
+    seconds, first = timing.race(
         lambda: ours(state, shared),
         lambda: [ffts(spectra).block_until_ready() for _ in range(steps)],
         lambda: [theirs() for _ in range(steps)],
@@ -149,75 +145,9 @@ def _six_stages() -> phaserjax.Phaser:
     )
 
 
-def _fit_command(folder: Path, seconds: int) -> list[str]:
-    """On the real pedal with feedback if there are recordings, else on a digital one."""
-    if recordings.layout() == "MP3":
-        sides = recordings.exp3("SS-E")
-    else:
-        dry = signals.guitar(seconds)
-        sides = dry, textbook_phaser.play(textbook_phaser.Pedal(), dry, RATE_HZ)
-    for name, side in zip(("dry", "wet"), sides):
-        soundfile.write(folder / f"{name}.wav", side[: seconds * RATE_HZ], RATE_HZ, "FLOAT")
-    return [
-        "fit",
-        f"--dry={folder}/dry.wav",
-        f"--wet={folder}/wet.wav",
-        f"--out={folder}/run",
-        "--overwrite",
-    ]
-
-
-def _render_command(folder: Path, seconds: int) -> list[str]:
-    with soundfile.SoundFile(folder / "long.wav", "w", RATE_HZ, 1) as file:
-        for block in [signals.guitar(6)] * (seconds // 6):
-            file.write(block)
-    return [
-        "render",
-        "--model=small-stone",
-        f"--input={folder}/long.wav",
-        f"--output={folder}/out.wav",
-    ]
-
-
-def _process(arguments: list[str], cache: Path) -> tuple[float, float]:
-    """A command's seconds and peak megabytes. A small parent starts it, for a child's peak memory
-    starts at its parent's."""
-    timer = (
-        "import resource, subprocess, sys, time; start = time.perf_counter();"
-        "subprocess.run(sys.argv[1:], check=True, capture_output=True);"
-        "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-    )
-    command = [sys.executable, "-c", timer, sys.executable, "-m", "phaserjax", *arguments]
-    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
-    seconds, size = map(float, subprocess.check_output(command, env=environment).split())
-    return seconds, size / (2**20 if sys.platform == "darwin" else 2**10)
-
-
-def _race(*contenders: Callable[[], Any]) -> tuple[list[float], float]:
-    """Each one's median seconds, and what the first one's first call took beyond that."""
-
-    def seconds(function: Callable[[], Any]) -> float:
-        time.sleep(0.2)  # PyTorch's idle threads spin for a while, and would slow the next one.
-        start = time.perf_counter()
-        jax.block_until_ready(function())
-        return time.perf_counter() - start
-
-    first, *rounds = ([seconds(f) for f in contenders] for _ in range(1 + _repeats(7)))
-    medians = np.median(rounds, axis=0).tolist()
-    return medians, max(first[0] - medians[0], 0.0)
-
-
-def _repeats(count: int) -> int:
-    return 1 if runner.QUICK.value else count
-
-
-def _row(work: str, seconds: float, peer: str, peer_seconds: float, **apart: float) -> runner.Row:
-    row = {"work": work, "seconds": seconds, "beside": peer, "its_seconds": peer_seconds}
-    return row | {"times_faster": peer_seconds / seconds} | apart
-
-
 def main() -> None:
-    parts = {f.__name__: f for f in (stream, render, gradient, step, fit, length)}
+    commands = command_benchmarks.fit, command_benchmarks.batch, command_benchmarks.length
+    parts = {f.__name__: f for f in (stream, render, gradient, step, *commands)}
     chosen = [check_choice("--only", name, list(parts)) for name in _ONLY.value or parts]
     print(f"Python {platform.python_version()}, jax {jax.__version__}, on {jax.devices()}")
     rows = []

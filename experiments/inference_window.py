@@ -11,7 +11,10 @@ _DIGITAL_PERIODS = {"DP-0.5": 0.5, "DP-2": 2.0, "DP-8": 8.0}
 
 
 def run(name: str, period: float, recipe: str, folder: Path) -> list[runner.Row]:
-    """Trains on three cycles, with the window of the grid that is 5 to 10% of the period."""
+    """Trains on three cycles, with the window of the grid that is 5 to 10% of the period.
+
+    From a random start the paper recipe fails on guitar, so there it starts from the search.
+    """
     seconds = 3 * period
     case = (
         recordings.small_stone(name, seconds)
@@ -19,7 +22,8 @@ def run(name: str, period: float, recipe: str, folder: Path) -> list[runner.Row]
         else recordings.digital(period, seconds)
     )
     window = max(ms for ms in _WINDOWS_MS if ms <= 100 * period) / 1000
-    result, row = scoring.train(name, case, window if recipe == "paper" else None, folder)
+    init = "search" if "guitar" in case.trained_on else "random"
+    result, row = scoring.train(name, case, window if recipe == "paper" else None, folder, init)
     engines = {str(ms): {"window_seconds": ms / 1000} for ms in _WINDOWS_MS}
     return [
         row | {"inference": label, "esr_percent": scoring.following_esr(result, case, **engine)}
@@ -29,6 +33,7 @@ def run(name: str, period: float, recipe: str, folder: Path) -> list[runner.Row]
 
 def _label(row: runner.Row) -> str:
     recipe = f"paper, {row['window_ms']:g} ms" if row["window_ms"] else "auto"
+    recipe += ", init=search" if row["init"] == "search" else ""
     return f"{row['case']} ({recipe})"
 
 
@@ -44,7 +49,9 @@ def main() -> None:
         for recipe in recipes
         for name, period in periods.items()
     }
-    if rows := runner.sweep(runs, experiment="inference_window", layout=recordings.layout()):
+    if rows := runner.sweep(
+        runs, experiment="inference_window", layout=recordings.layout(), guitar_init="search"
+    ):
         runner.write_table("inference_window", rows)
         cells = {(_label(row), row["inference"]): row["esr_percent"] for row in rows}
         label = "window at inference (ms), or the samples engine"

@@ -22,14 +22,15 @@ def following_esr(result: phaserjax.Result, case: Case, **engine: Any) -> float:
 
 
 def train(
-    name: str, case: Case, window: float | None, folder: Path
+    name: str, case: Case, window: float | None, folder: Path, init: str = "random"
 ) -> tuple[phaserjax.Result, runner.Row]:
     """The paper recipe at a window in seconds, or the auto recipe if there is none."""
-    settings = {"recipe": "paper", "window_seconds": window} if window else {}
+    settings = {"recipe": "paper", "window_seconds": window, "init": init} if window else {}
     result = runner.fit(*case.training, folder, **settings)
     return result, {
         "case": name,
         "recipe": result.model.recipe,
+        "init": init if window else None,
         "window_ms": window and round(1000 * window, 1),
         "esr_percent": following_esr(result, case),
         "training_esr_percent": 100 * result.esr,
@@ -42,7 +43,7 @@ def train(
     }
 
 
-def noise_peak(model: phaserjax.Phaser, minutes: int = 10) -> float:
+def noise_peak(model: phaserjax.Pedal, minutes: int = 10) -> float:
     """The output's peak over white noise of peak 1, in units of the model's gain."""
     noise = np.random.default_rng(0).uniform(-1, 1, 60 * model.sample_rate).astype(np.float32)
     state, peak = phaserjax.stream_init(model), 0.0

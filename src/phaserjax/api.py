@@ -47,6 +47,19 @@ def fit(
     """
     if not isinstance(cfg, Config):
         raise PhaserError(f"cfg is {cfg!r:.60}; pass phaserjax.Config(sample_rate=…).")
+    return run(x, y, cfg, progress, checkpoint_dir, resume)
+
+
+def run(
+    x: Any,
+    y: Any,
+    cfg: Config,
+    progress: Callable[[Progress], None] | None,
+    checkpoint_dir: str | os.PathLike[str] | None,
+    resume: bool,
+    skipped_seconds: float = 0.0,
+) -> Result:
+    """`fit`, for audio that may start part-way into the user's files."""
     store = None
     if checkpoint_dir is not None:
         atomic.check_writable(Path(checkpoint_dir))
@@ -54,7 +67,7 @@ def fit(
     # A fit has threads of its own, and BLAS's would spin on the cores that those need.
     with _stop_requests() as requested, threadpool_limits(1, "blas"):
         try:
-            return pipeline.fit(x, y, cfg, Job(progress, requested.is_set, store))
+            return pipeline.fit(x, y, cfg, Job(progress, requested.is_set, store), skipped_seconds)
         finally:
             if store:
                 store.wait()

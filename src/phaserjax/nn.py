@@ -190,7 +190,7 @@ def _modulation_unknowns(model: Pedal) -> dict[str, Unknown]:
     return unknowns
 
 
-def _bounds(unknown: Unknown) -> tuple[Any, Any]:
+def _bounds(unknown: Unknown) -> tuple:
     """Finite, hashable, and wide enough to hold the value that the model came with."""
     low = np.minimum(np.maximum(unknown.low, -_LARGEST), unknown.value)
     high = np.maximum(np.minimum(unknown.high, _LARGEST), unknown.value)

@@ -111,8 +111,8 @@ def responses(model: Pedal) -> Figure:
     """The frequency response at five points from the bottom of the sweep to the top."""
     check_model(model)
     model = on_host(model)
-    ends = (model.position_of(np.float64(end)) for end in model.control_range())
-    controls = model.control_at(np.linspace(*ends, 5))
+    low, high = (model.position_of(np.float64(end)) for end in model.control_range())
+    controls = model.control_at(np.linspace(low, high, 5))
     # A delay's comb is even in frequency, and only its first teeth can be told apart.
     is_comb = model.UNIT == "ms" and model.mix < 1
     top_hz = min(16_000, 0.45 * model.sample_rate)

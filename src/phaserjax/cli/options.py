@@ -39,7 +39,7 @@ def define_model(values: flags.FlagValues) -> None:
     define_path(
         values,
         "model",
-        "A fit's folder, a model.json, or a preset: small-stone, small-stone-colour, bf-2 or supervibe.",
+        "A fit's folder, a model.json, or a preset, such as small-stone or bf-2.",
     )
 
 

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import importlib
 import json
+import math
 import os
 import threading
 import warnings
@@ -27,6 +28,7 @@ from phaserjax.fitting.running.job import Progress
 
 _SUMMARY, _REPORT, _CHECKPOINTS = "summary.json", "report.html", "checkpoints"
 _UNFINISHED = "model-unfinished.json"
+_SAME_RATE = 1e-3
 _MARGIN_SECONDS = 120  # Read beyond the part chosen, for the wet side may be that early or late.
 
 
@@ -101,13 +103,9 @@ def fit_pair(
 ) -> Result:
     """Fits with checkpoints in `out`. The result has the settings as the user gave them."""
     start = pair.config.start_seconds - pair.skipped_seconds
-    result = api.fit(
-        pair.dry,
-        pair.wet,
-        dataclasses.replace(pair.config, start_seconds=start),
-        progress=progress,
-        checkpoint_dir=out / _CHECKPOINTS,
-        resume=resume,
+    cfg = dataclasses.replace(pair.config, start_seconds=start)
+    result = api.run(
+        pair.dry, pair.wet, cfg, progress, out / _CHECKPOINTS, resume, pair.skipped_seconds
     )
     notes = (*result.warnings, *pair.warnings)
     return dataclasses.replace(result, config=pair.config, warnings=notes)
@@ -146,10 +144,21 @@ def save(out: Path, result: Result, resumed: bool) -> str:
         model_file.save(result.model, out / _UNFINISHED)
         return f"Wrote {out / _UNFINISHED}, and kept the finished {file}"
     summary = json.dumps(result.summary(), indent=2, ensure_ascii=False)
-    is_known = resumed and earlier == json.loads(summary)
+    is_known = resumed and _is_same_fit(earlier, json.loads(summary))
     if not is_known:  # A known run's model may have been edited since.
         model_file.save(result.model, file)
         (out / _REPORT).unlink(missing_ok=True)
         atomic.write_text(out / _SUMMARY, summary + "\n")
     (out / _UNFINISHED).unlink(missing_ok=True)
     return f"This fit was done already; kept {file}" if is_known else f"Wrote {file}"
+
+
+def _is_same_fit(earlier: dict, summary: dict) -> bool:
+    """A summary that lacks keys is an earlier release's, whose last digits differ too."""
+    if earlier.keys() >= summary.keys() or not earlier.get("finished"):
+        return earlier == summary
+    return (
+        earlier.get("config", {}).items() <= summary["config"].items()
+        and earlier.get("seconds_fitted") == summary["seconds_fitted"]
+        and math.isclose(earlier.get("rate_hz", 0), summary["rate_hz"], rel_tol=_SAME_RATE)
+    )

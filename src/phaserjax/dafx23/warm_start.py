@@ -23,7 +23,9 @@ def along(seeds: Params, model: Pedal, framing: Framing) -> Params:
     half_radians = np.pi * model.control(top + cycles) / framing.sample_rate
     first_phase = model.phase - top + model.rate_hz * framing.centre_seconds(0)
     turns = model.rate_hz / framing.frame_rate_hz, first_phase
-    lfo = Oscillator(*(np.full(len(seeds.g1), np.exp(2j * np.pi * t), np.complex64) for t in turns))
+    lfo = Oscillator._make(
+        np.full(len(seeds.g1), np.exp(2j * np.pi * t), np.complex64) for t in turns
+    )
     mlp = _fit_waveshapers(seeds.mlp, np.cos(2 * np.pi * cycles), half_radians)
     return seeds._replace(lfo=lfo, mlp=jax.device_get(mlp))
 

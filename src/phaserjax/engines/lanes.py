@@ -41,6 +41,7 @@ def play(
             state, y = samples.step(kernel, circuit, state, (x, now, tick + i))
             return (state, i + 1), y
 
+        y: jax.Array
         (state, _), y = jax.lax.scan(play_sample, (state, jnp.int32(0)), x)
         return state, y
 

@@ -64,7 +64,7 @@ def _position(model: Pedal, x: jax.Array, sample_rate: int, channel: int, period
     return position
 
 
-def _interpolate(coarse: jax.Array, period: int, length: int) -> jax.Array:
+def _interpolate(coarse: jax.Array, period: int, length: int) -> Array:
     if period == 1:
         return coarse
     ramp = np.arange(period, dtype=np.float32) / period

@@ -98,7 +98,7 @@ def rates_of(model: Pedal) -> list[Array]:
 
 
 def tables_of(model: Pedal) -> list[Array]:
-    """Each LFO's cycle of positions. XLA might fuse their log into each read, so it is taken here."""
+    """Each LFO's cycle of positions. Left to XLA, their log might be taken at each read."""
     first = model.position_of(model.sweep)
     return [first, model.second_lfo.offsets] if model.second_lfo else [first]
 

@@ -40,7 +40,8 @@ def from_version_1(
     # A second search was made only after hum was removed, and the later stages followed it.
     last = "second" if any(stage.startswith("second.") for stage in stages) else "first"
 
-    migrated, documents = {}, {}
+    migrated: dict[str, np.ndarray] = {}
+    documents: dict[str, Any] = {}
     for stage, places in stages.items():
         leaves, (search, _, step) = [places[i] for i in sorted(places)], stage.partition(".")
         if step.startswith("rough"):

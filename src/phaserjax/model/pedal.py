@@ -186,7 +186,7 @@ class Pedal(abc.ABC):
             raise self._no_such_knob(name)
         if name.endswith("depth"):
             return 1.0
-        part = self.second_lfo if name.startswith("second_") else self
+        part: Any = self.second_lfo if name.startswith("second_") else self
         part = self.envelope if name in _ENVELOPE_KNOBS else part
         return getattr(part, name.removeprefix("second_"))
 

@@ -1,7 +1,7 @@
 """The shape of an LFO's cycle, as a fit or a Flax module moves it.
 
-A skewed triangle, squared off or low-passed if need be, goes through a Chebyshev polynomial. Sines on top let
-its rise and its fall differ.
+A skewed triangle, squared off or low-passed if need be, goes through a Chebyshev polynomial.
+Sines on top let its rise and its fall differ.
 """
 
 from typing import NamedTuple

@@ -90,11 +90,12 @@ class CascadeFit(CoreFit):
         ratios = Unknown(self.log_ratios, -far, far, is_staggered, stiffness=_STAGGER_STIFFNESS)
         if self.jfet is None:
             return {"log_ratios": ratios}
+        low, high = np.log(_FLOOR_HZ)
         return {
             "log_ratios": ratios,
             "jfet": Unknown(self.jfet, free=self.jfet != 0),
             "ota": Unknown(self.ota, free=self.ota != 0),
-            "log_floor_hz": Unknown(self.log_floor_hz, *np.log(_FLOOR_HZ), self.jfet != 0),
+            "log_floor_hz": Unknown(self.log_floor_hz, low, high, free=self.jfet != 0),
         }
 
     def grow(self, estimate: Estimate, refiner: Refiner) -> Estimate:

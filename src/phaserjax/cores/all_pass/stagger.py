@@ -76,7 +76,7 @@ def _add_outlier(estimate: Estimate, side: int) -> Estimate:
 
 
 def _with_sign(estimate: Estimate, sign: float) -> Estimate:
-    """A stage far below the rest is a change of sign, which the wet and loop filters make up for."""
+    """A stage far below the rest is a change of sign, which the filters make up for."""
     wet, loop = estimate.network.wet.copy(), estimate.network.loop.copy()
     wet[GAINS] *= sign
     loop[GAINS] *= sign

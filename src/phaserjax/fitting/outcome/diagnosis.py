@@ -37,8 +37,8 @@ def find_outside_cause(
     if _is_noise(estimate, error, sample_rate):
         ratio_db = 10 * np.log10(np.sum(estimate**2, dtype=float) / np.sum(error**2, dtype=float))
         return (
-            f"That is steady noise, {ratio_db:.0f} dB under the playing, so the model may be right. "
-            "Record with more level, or a quieter input."
+            f"That is steady noise, {ratio_db:.0f} dB under the playing, so the model may be "
+            "right. Record with more level, or a quieter input."
         )
     echoes = _Echoes(dry, error, sample_rate)
     if echoes.tail(_LATE_SECONDS, _TAIL_SECONDS, without_peak=True) > _TAIL_FACTOR:
@@ -48,8 +48,8 @@ def find_outside_cause(
         )
     if (seconds := echoes.single()) is not None:
         return (
-            f"That is an echo at a fixed delay of {1e3 * seconds:.1f} ms, which no modulation pedal "
-            "makes. Take any delay out of the chain."
+            f"That is an echo at a fixed delay of {1e3 * seconds:.1f} ms, which no modulation "
+            "pedal makes. Take any delay out of the chain."
         )
     return None
 

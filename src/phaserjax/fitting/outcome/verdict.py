@@ -54,7 +54,7 @@ def renders_far_worse(result: Result) -> bool:
     return result.steady_esr > max(_CLOSE_ESR, _FAR_WORSE * result.esr)
 
 
-def of_fit(result: Result, fitted: Fitted, confidence: float) -> list[str]:
+def of_fit(result: Result, fitted: Fitted, confidence: float, start_seconds: float) -> list[str]:
     model = result.model
     if not result.finished:
         return [
@@ -63,7 +63,7 @@ def of_fit(result: Result, fitted: Fitted, confidence: float) -> list[str]:
     if result.esr > _UNRELATED_ESR and confidence < UNRELATED_CONFIDENCE:
         return [_UNRELATED]
 
-    warnings = [doubt] if (doubt := _main_doubt(result, fitted)) else []
+    warnings = [doubt] if (doubt := _main_doubt(result, fitted, start_seconds)) else []
     if (result.right_esr or 0) > max(POOR_ESR, _FAR_WORSE * result.esr):
         warnings.append(
             f"The right channel is not the left one at another LFO phase or polarity: the model "
@@ -101,7 +101,7 @@ def of_evaluation(
     return warnings
 
 
-def _main_doubt(result: Result, fitted: Fitted) -> str | None:
+def _main_doubt(result: Result, fitted: Fitted, start_seconds: float) -> str | None:
     """The one thing most wrong with the model, if anything is."""
     model, audio = result.model, result.audio
     if fitted.is_swapped:
@@ -115,7 +115,8 @@ def _main_doubt(result: Result, fitted: Fitted) -> str | None:
     if _sweep_share(result) < max(_LEAST_SWEEP_SHARE, _SWEEP_AGAINST_ERROR * result.esr):
         return (
             "No sweep was found: the effect seems to be a fixed filter or delay, not a phaser or "
-            "any modulation, and the rate means nothing. Check that the pedal was on and its depth up."
+            "any modulation, and the rate means nothing. Check that the pedal was on and its "
+            "depth up."
         )
     if fitted.is_free:
         return (
@@ -128,7 +129,7 @@ def _main_doubt(result: Result, fitted: Fitted) -> str | None:
     if change := _find_rate_change(result):
         return (
             f"The LFO's rate changes from {change.before_hz:.3g} to {change.after_hz:.3g} Hz at "
-            f"{result.config.start_seconds + change.seconds:.1f} s, as if its knob moved. The saved "
+            f"{start_seconds + change.seconds:.1f} s, as if its knob moved. The saved "
             f"model's is steady, and leaves {100 * result.steady_esr:.0f}% of this take. Fit one "
             "side of that moment, with start_seconds or duration_seconds."
         )

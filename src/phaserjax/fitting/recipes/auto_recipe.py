@@ -24,8 +24,8 @@ def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
     contest, mends = mending.contest_on_mended(Refiner(take, (0, length), cfg, job, "first"))
     is_swapped = swap.is_swapped(contest.best, contest.refiner)
     if contest.best.estimate.esr > POOR_ESR and not is_swapped:
-        dry, wet, estimate = extension.sides(contest.best, contest.refiner)
-        if not diagnosis.find_outside_cause(dry, wet, estimate, take.sample_rate):
+        dry, wet, output = extension.sides(contest.best, contest.refiner)
+        if not diagnosis.find_outside_cause(dry, wet, output, take.sample_rate):
             contest.persevere()
     rough, refiner = contest.winner()
     estimate = rough.estimate

@@ -97,7 +97,9 @@ def score(
     takes = [take, *([prepared.right._replace(clock=take.clock)] if prepared.right else [])]
     valid, wet = np.array([t.valid() for t in takes]), np.array([t.aligned() for t in takes])
     own = np.array([locked._replace(input_gain=1.0).play(engine, c) for c in range(len(takes))])
-    driven = own if locked.input_gain == 1 else [locked.play(engine, c) for c in range(len(takes))]
+    driven = own
+    if locked.input_gain != 1:
+        driven = np.array([locked.play(engine, c) for c in range(len(takes))])
     wet, driven = (wet * valid).astype(float), driven * valid
     gain = float(np.sum(wet * driven) / (np.sum(driven**2, dtype=float) + 1e-300))
     errors = esr(wet, own * valid), esr(wet, gain * driven)

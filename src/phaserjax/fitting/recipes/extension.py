@@ -39,14 +39,12 @@ def extend(estimate: Estimate, whole: Refiner) -> Estimate:
         line = np.polyfit(model.position_of(model.control(cycles)), known, 1)
         track = track._replace(position=np.polyval(line, track.position))
         return estimate.replace(clock=clock, sources=(FreeSweep.along(track, whole.window()),))
-    wanders = iter(lock.follow(model, part))
-    sources = tuple(
-        dataclasses.replace(s, **dict(zip(("knots", "wander"), next(wanders))))
-        if isinstance(s, Lfo)
-        else s
-        for s in estimate.sources
-    )
-    return estimate.replace(clock=clock, sources=sources)
+    wanders = lock.follow(model, part)
+    sources = list(estimate.sources)
+    for i, (places, wander) in enumerate(wanders):
+        if isinstance(lfo := sources[i], Lfo):
+            sources[i] = dataclasses.replace(lfo, knots=places, wander=wander)
+    return estimate.replace(clock=clock, sources=tuple(sources))
 
 
 def refine_on_whole(estimate: Estimate, whole: Refiner) -> Estimate:

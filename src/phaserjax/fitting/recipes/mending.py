@@ -7,7 +7,7 @@ from phaserjax.fitting.faults.mends import Mends
 from phaserjax.fitting.recipes import extension
 from phaserjax.fitting.recipes.candidates import Contest
 from phaserjax.fitting.refine.estimate import Estimate
-from phaserjax.fitting.refine.refiner import POOR_ESR, Refiner, Rough
+from phaserjax.fitting.refine.refiner import Refiner, Rough
 from phaserjax.fitting.take.clock import Take
 
 _ROUNDS = ("second", "third")  # Each with a better model to find the faults against.

@@ -20,7 +20,8 @@ from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.metrics import esr
 
 
-def fit(x: Any, y: Any, cfg: Config, job: Job) -> Result:
+def fit(x: Any, y: Any, cfg: Config, job: Job, skipped_seconds: float = 0.0) -> Result:
+    """`skipped_seconds` of the user's files came before `x` and `y`; times in sentences add it."""
     rates, channels = (cfg.sample_rate, cfg.wet_sample_rate), (cfg.dry_channel, cfg.wet_channel)
     prepared = intake.prepare(x, y, *rates, *channels, stereo=cfg.recipe == "auto")
     fs = prepared.take.sample_rate
@@ -42,8 +43,9 @@ def fit(x: Any, y: Any, cfg: Config, job: Job) -> Result:
         result = _add_right_channel(result, fitted, fitted.mends.apply(right).part(0, split))
     latency, drift = fitted.take.clock
     clock = Clock((latency - start) * cfg.sample_rate / fs, drift)
-    corrections, warnings = fitted.mends.describe(fs, cfg.start_seconds)
-    doubts = verdict.of_fit(result, fitted, prepared.confidence)
+    start_seconds = skipped_seconds + cfg.start_seconds
+    corrections, warnings = fitted.mends.describe(fs, start_seconds)
+    doubts = verdict.of_fit(result, fitted, prepared.confidence, start_seconds)
     return dataclasses.replace(
         result,
         latency_samples=clock.latency,

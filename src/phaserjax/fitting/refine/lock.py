@@ -92,7 +92,7 @@ def follow(model: Pedal, take: Take) -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 def measure(model: Pedal, take: Take) -> tuple[Track, Take]:
-    """The position through a whole take, with no modulation assumed, and the take as it was read."""
+    """The position through a whole take, with no modulation assumed, and the take as read."""
     fs, fitter = take.sample_rate, registry.fitter_class(model.CORE)
     if fitter.SHOWS_IN_FRAMES:
         low, high = (model.position_of(np.float64(end)) for end in model.control_range())

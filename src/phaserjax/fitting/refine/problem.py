@@ -233,12 +233,12 @@ class Problem:
     def _tangents(
         self, sources: tuple[Source, ...], free: np.ndarray, chunk: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The sources' free columns, (columns, segments, points), and their places in the vector."""
+        """The sources' free columns, (columns, segments, points), and each's unknown."""
         n = self._by_segment(self._n)[chunk]
         tracks, places = [], []
         for i, source in enumerate(sources):
             for name, tangents in source.tangents(n, self.window).items():
-                place = self.layout.index[str(i)][name].ravel()[tangents.index]
+                place = self.layout.index[str(i)][name].ravel()[tangents.places]
                 moves = free[place].any(1)
                 tracks.append(tangents.tracks[moves])
                 places.append(place[moves])

@@ -60,7 +60,7 @@ class Player:
 
     def play(self, circuit: np.ndarray, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The output and the first state, by segment. `position` is (segments, control points)."""
-        circuits = np.tile(np.float32(circuit)[:, None], self._lanes)
+        circuits = np.tile(circuit[:, None], self._lanes)
         positions = np.ascontiguousarray(position[self._order].transpose(0, 2, 1), np.float32)
         rest = np.tile(samples.at_rest(self._kernel)[:, None], self._lanes)
         ends = play(self._kernel, circuits, rest, self._dry[-1], positions[-1])[0]

@@ -53,7 +53,7 @@ class Target:
 
     def slopes(self, segment: int) -> tuple[np.ndarray, np.ndarray]:
         """One segment's derivatives by the latency and the slip."""
-        first, last = np.float32(self._line[segment : segment + 2, 1])
+        first, last = self._line[segment : segment + 2, 1].tolist()
         slope = self._series[1][segment]
         return slope, slope * (first + (last - first) * _RAMP)
 

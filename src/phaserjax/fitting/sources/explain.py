@@ -114,7 +114,7 @@ def polish(
         jacobian = np.zeros((len(vector), len(thin.n)))
         for i, source in enumerate(sources_at(vector)):
             for name, tangents in source.tangents(thin.n[None], window).items():
-                place = layout.index[str(i)][name].ravel()[tangents.index[:, 0]]
+                place = layout.index[str(i)][name].ravel()[tangents.places[:, 0]]
                 jacobian[place] = tangents.tracks[:, 0]
         miss = position - thin.position
         # While most points are far off, they are not strays.

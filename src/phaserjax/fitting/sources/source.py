@@ -14,7 +14,8 @@ from phaserjax.model.parameters import Unknown
 class Window:
     """The samples from `start` to `stop` of a take, whose whole dry side is `dry`.
 
-    `wander_knots` multiplies how many an LFO gets. `memo` is for a source to keep what it has worked out from this audio.
+    `wander_knots` multiplies how many an LFO gets. `memo` is for a source to keep what
+    it has worked out from this audio.
     """
 
     dry: np.ndarray
@@ -48,12 +49,12 @@ class Track(NamedTuple):
 class Tangents(NamedTuple):
     """How the position moves with an unknown: `tracks` is (columns, segments, points).
 
-    `index` says which of the unknown's numbers each column is for in each segment. So a long
+    `places` says which of the unknown's numbers each column is for in each segment. So a long
     vector of knots, each of which touches little of the take, needs only a few columns.
     """
 
     tracks: np.ndarray
-    index: np.ndarray
+    places: np.ndarray
 
     @classmethod
     def dense(cls, tracks: np.ndarray) -> "Tangents":

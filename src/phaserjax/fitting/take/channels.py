@@ -34,10 +34,10 @@ def choose(
     limits.check_seconds(label, max(audio.shape) / rate)
     audio = audio[None] if audio.ndim == 1 else audio.T if len(audio) > audio.shape[1] else audio
     check_integer(f"{label}'s number of channels", len(audio), 1, limits.CHANNELS)
-    if channel is not None:
-        numbers, notes = [check_integer(f"{name}_channel", channel, 0, len(audio) - 1)], []
-    else:
+    if channel is None:
         numbers, notes = _find_live(audio, name, stereo)
+    else:
+        numbers, notes = [check_integer(f"{name}_channel", channel, 0, len(audio) - 1)], []
     for side in audio[numbers]:
         if np.ptp(side) < SILENCE:
             raise PhaserError(f"{label} is silent. Check the cable, the input and the channel.")

@@ -67,9 +67,10 @@ def prepare(
     ):
         left = _prepare_pair(x, ys[0], dry_rate, true_rate)
         warning = (
-            f"A sample rate is wrongly declared: the sides match only if the wet one is {true_rate} "
-            f"Hz, not {wet_rate}, and it was taken so. If the dry side's is the wrong one, the "
-            "model is out of tune. Give each side its own rate (in Python, wet_sample_rate)."
+            f"A sample rate is wrongly declared: the sides match only if the wet one is "
+            f"{true_rate} Hz, not {wet_rate}, and it was taken so. If the dry side's is the "
+            "wrong one, the model is out of tune. Give each side its own rate (in Python, "
+            "wet_sample_rate)."
         )
         left = left._replace(warnings=(warning, *left.warnings))
     left = left._replace(corrections=(*dry_notes, *wet_notes, *left.corrections))

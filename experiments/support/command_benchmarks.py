@@ -1,0 +1,128 @@
+"""The benchmarks that time whole commands, start-up and report included."""
+
+import contextlib
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+import phaserjax
+from phaserjax import registry, signals
+from support import recordings, runner, textbook_pedals, textbook_phaser, timing
+from support.recordings import RATE_HZ
+
+_BASELINE = "1017fa2"  # Release 0.1.0.
+_BATCH_TAKES, _BATCH_SECONDS = 16, 4
+
+
+def fit() -> Iterator[runner.Row]:
+    with _scratch() as folder:
+        old, cache = _check_out_baseline(folder), folder / "cache"
+        phaser, flanger = (_fit_command(folder, kind, 8) for kind in ("phaser", "flanger"))
+        rounds = [
+            [
+                timing.process(phaser, cache, old),
+                *(timing.process(c, cache) for c in (phaser, flanger)),
+            ]
+            for _ in range(1 + timing.repeats(3))
+        ]
+    cold, warm = np.array(rounds[0]), np.median(rounds[1:], axis=0)
+    peer = f"{_BASELINE} on the phaser"
+    for work, (seconds, megabytes), theirs in (
+        ("a phaser, cold", cold[1], cold[0]),
+        ("a phaser, warm", warm[1], warm[0]),
+        ("a flanger, warm", warm[2], warm[0]),
+    ):
+        yield timing.row(
+            f"fit of 8 s of {work}", seconds, peer, theirs[0], peak_megabytes=megabytes
+        )
+
+
+def batch() -> Iterator[runner.Row]:
+    count = 2 if runner.QUICK.value else _BATCH_TAKES
+    with _scratch() as folder:
+        old, cache = _check_out_baseline(folder), folder / "cache"
+        commands, lines = [], ["name,dry,wet"]
+        for i in range(count):
+            dry = signals.guitar(_BATCH_SECONDS, RATE_HZ, i)
+            pedal = textbook_phaser.Pedal(rate_hz=0.7 + 0.2 * i, feedback=0.04 * i)
+            commands.append(
+                _write_take(folder, f"take{i}", dry, textbook_phaser.play(pedal, dry, RATE_HZ))
+            )
+            lines.append(f"take{i},take{i}-dry.wav,take{i}-wet.wav")
+        (folder / "takes.csv").write_text("\n".join(lines))
+        for source in (None, old):  # Both start with a warm cache.
+            timing.process(commands[0], cache, source)
+        theirs = sum(timing.process(command, cache, old)[0] for command in commands)
+        ours = timing.process(
+            ["batch", f"--takes={folder}/takes.csv", f"--out={folder}/runs"], cache
+        )
+    yield timing.row(f"batch of {count} takes", ours[0], f"a loop of {_BASELINE}'s fit", theirs)
+
+
+def length() -> Iterator[runner.Row]:
+    with _scratch() as folder:
+        commands = {
+            f"fit of a {kind}": [_fit_command(folder, kind, seconds) for seconds in (8, 80)]
+            for kind in (entry.effects[0] for entry in registry.CORES.values())
+        }
+        commands["render"] = [_render_command(folder, seconds) for seconds in (120, 1_200)]
+        for work, (short, long) in commands.items():
+            _, brief, full = (timing.process(c, folder / "cache") for c in (short, short, long))
+            peer = f"a tenth as long ({brief[1]:.0f} MB)"
+            yield timing.row(f"{work}, long", full[0], peer, brief[0], peak_megabytes=full[1])
+
+
+@contextlib.contextmanager
+def _scratch() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as name:
+        yield Path(name)
+
+
+def _check_out_baseline(folder: Path) -> Path:
+    command = ["git", "archive", f"--output={folder}/old.tar", _BASELINE, "src"]
+    if not shutil.which("git") or subprocess.run(command, cwd=Path(__file__).parents[2]).returncode:
+        raise phaserjax.PhaserError(f"This needs commit {_BASELINE}. Run it in a full git clone.")
+    shutil.unpack_archive(folder / "old.tar", folder, filter="data")
+    return folder / "src"
+
+
+def _fit_command(folder: Path, kind: str, seconds: int) -> list[str]:
+    """The phaser is a real one with feedback, if there are recordings. The rest are textbook."""
+    has_recordings = recordings.layout() == "MP3"
+    dry, wet = recordings.exp3("SS-E") if has_recordings else (signals.guitar(seconds), None)
+    dry = dry[: seconds * RATE_HZ]
+    if kind != "phaser":
+        pedal = {
+            "flanger": textbook_pedals.Delay(textbook_pedals.Lfo(0.4), feedback=0.6),
+            "tremolo": textbook_pedals.Tremolo(),
+            "wah": textbook_pedals.AutoWah(),
+        }[kind]
+        wet = pedal.play(dry, RATE_HZ)
+    elif wet is None:
+        wet = textbook_phaser.play(textbook_phaser.Pedal(), dry, RATE_HZ)
+    return _write_take(folder, f"{kind}{seconds}", dry, wet[: len(dry)])
+
+
+def _write_take(folder: Path, name: str, dry: np.ndarray, wet: np.ndarray) -> list[str]:
+    """Returns the command that fits it."""
+    for side, audio in (("dry", dry), ("wet", wet)):
+        soundfile.write(folder / f"{name}-{side}.wav", audio, RATE_HZ, "FLOAT")
+    sides = (f"--{side}={folder}/{name}-{side}.wav" for side in ("dry", "wet"))
+    return ["fit", *sides, f"--out={folder}/run", "--overwrite"]
+
+
+def _render_command(folder: Path, seconds: int) -> list[str]:
+    with soundfile.SoundFile(folder / f"{seconds}.wav", "w", RATE_HZ, 1) as file:
+        for block in [signals.guitar(6)] * (seconds // 6):
+            file.write(block)
+    return [
+        "render",
+        "--model=small-stone",
+        f"--input={folder}/{seconds}.wav",
+        f"--output={folder}/out.wav",
+    ]

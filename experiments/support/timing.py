@@ -1,0 +1,52 @@
+"""Times contenders side by side. They take turns, so that a busy machine slows them alike."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from support import runner
+
+
+def process(arguments: list[str], cache: Path, source: Path | None = None) -> tuple[float, float]:
+    """A command's seconds and peak megabytes. A small parent starts it, for a child's peak memory
+    starts at its parent's. `source` is another release's src folder."""
+    timer = (
+        "import resource, subprocess, sys, time; start = time.perf_counter();"
+        "subprocess.run(sys.argv[1:], check=True, capture_output=True);"
+        "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    command = [sys.executable, "-c", timer, sys.executable, "-m", "phaserjax", *arguments]
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
+    environment |= {"PYTHONPATH": str(source)} if source else {}
+    seconds, size = map(float, subprocess.check_output(command, env=environment).split())
+    return seconds, size / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def race(*contenders: Callable[[], Any]) -> tuple[list[float], float]:
+    """Each one's median seconds, and what the first one's first call took beyond that."""
+
+    def seconds(function: Callable[[], Any]) -> float:
+        time.sleep(0.2)  # PyTorch's idle threads spin for a while, and would slow the next one.
+        start = time.perf_counter()
+        jax.block_until_ready(function())
+        return time.perf_counter() - start
+
+    first, *rounds = ([seconds(f) for f in contenders] for _ in range(1 + repeats(7)))
+    medians = np.median(rounds, axis=0).tolist()
+    return medians, max(first[0] - medians[0], 0.0)
+
+
+def repeats(count: int) -> int:
+    return 1 if runner.QUICK.value else count
+
+
+def row(work: str, seconds: float, peer: str, peer_seconds: float, **apart: float) -> runner.Row:
+    row = {"work": work, "seconds": seconds, "beside": peer, "its_seconds": peer_seconds}
+    return row | {"times_faster": peer_seconds / seconds} | apart
