@@ -9,17 +9,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phaserjax.fitting.search import tracks
+from phaserjax.fitting.search import fixed, tracks
 from phaserjax.fitting.take.clock import Clock, Take, excerpt
 
 _WINDOW_SECONDS, _MOST_WINDOWS = 0.09, 1_500
 _NEAR_SECONDS, _FAR_SECONDS, _MOST_FAR_WINDOWS = 0.045, 1.5, 40
+_UNSURE = 0.8  # Of the correlation of the better windows.
 _FAINT_WINDOW = 0.02  # Of the mean power.
-_LEAST_MATCH = 0.6  # A correlation below this is no evidence of a lag.
+# A correlation below these is no evidence of a lag: with a model's output, and with the dry side.
+_LEAST_MATCH, _LEAST_DRY_MATCH = 0.6, 0.2
+_WHITENING_SECONDS, _WHITENED_HZ = 0.046, 5_000
 _LEAST_SCATTER, _SCATTERS = 0.35, 3.0  # A lag within this of a stretch's belongs to it, in samples.
 _STEP_COST = 1.6  # In windows, so two in a row must agree on a new lag.
 _LEAST_DRIFT_SAMPLES = 1.5  # Over the whole take. Less is the scatter of the lags.
-_LEAST_GAIN = 0.6  # The splices must leave no more than this share of the error.
+# The splices must cut the error to this share, or explain this much more than before.
+_LEAST_GAIN, _LEAST_RISE = 0.6, 1.15
+_MOST_STEPS_A_SECOND = 1.5  # More are the moves of a vibrato.
 MARGIN_SECONDS = 0.03  # Left out on either side of a splice.
 
 
@@ -57,10 +62,20 @@ class Splices(NamedTuple):
         return notes
 
 
-def find(take: Take, estimate: np.ndarray) -> Splices | None:
+def find_without_model(take: Take, length: int) -> Splices | None:
+    """From the pedal's dry path, to a sample or two: for takes too broken to give a first model."""
+    size = 2 * round(_WHITENING_SECONDS * take.sample_rate / 2)
+    band = np.fft.rfftfreq(size, 1 / take.sample_rate) < _WHITENED_HZ
+    dry, wet = (fixed.whiten(side, size, band) for side in (take.dry[:length], take.wet))
+    white = take._replace(wet=wet)
+    sign = np.sign(dry @ white.part(0, length).aligned()) or 1.0
+    return find(white, sign * dry, _LEAST_DRY_MATCH)
+
+
+def find(take: Take, estimate: np.ndarray, least_match: float = _LEAST_MATCH) -> Splices | None:
     """`estimate` is a model's output for the start of the dry side. It need not be a good one."""
     size = max(round(_WINDOW_SECONDS * take.sample_rate), len(estimate) // _MOST_WINDOWS)
-    starts, lags = _window_lags(take, estimate, size)
+    starts, lags = _window_lags(take, estimate, size, least_match)
     if len(starts) < 4:
         return None
     centres = starts + size / 2
@@ -93,11 +108,19 @@ def find(take: Take, estimate: np.ndarray) -> Splices | None:
             )
             moved += samples
     splices = Splices(tuple(dropouts), clock)
-    pays = _error(splices.apply(take), estimate) < _LEAST_GAIN * _error(take, estimate)
-    return splices if dropouts and pays else None
+    if not 0 < len(dropouts) <= 1 + _MOST_STEPS_A_SECOND * len(estimate) / take.sample_rate:
+        return None
+    spliced, whole = _error(splices.apply(take), estimate), _error(take, estimate)
+    return (
+        splices
+        if spliced < _LEAST_GAIN * whole or 1 - spliced > _LEAST_RISE * (1 - whole)
+        else None
+    )
 
 
-def _window_lags(take: Take, estimate: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+def _window_lags(
+    take: Take, estimate: np.ndarray, size: int, least_match: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The first samples of the windows in which the wet side's lag is clear, and those lags."""
     starts = np.arange(0, len(estimate) - size + 1, size)
     # Differences keep a low note's next period from matching as well as the right one.
@@ -126,14 +149,14 @@ def _window_lags(take: Take, estimate: np.ndarray, size: int) -> tuple[np.ndarra
     everything, expected = np.arange(len(starts)), np.asarray(take.clock.lag(starts))
     found = match(everything, expected, _NEAR_SECONDS)
     # Windows that match far worse than the best ones may lie beyond a long gap.
-    unsure = np.flatnonzero(1 - found[1] > 4 * (1 - np.quantile(found[1], 0.8)) + 0.1)
+    unsure = np.flatnonzero(found[1] < _UNSURE * np.quantile(found[1], 0.8))
     if len(unsure) > 1:
         few = unsure[:: -(-len(unsure) // _MOST_FAR_WINDOWS)]
         far_lags = match(few, expected[few], _FAR_SECONDS)[0]
         nearest = np.abs(unsure[:, None] - few).argmin(1)
         again = match(unsure, far_lags[nearest], _NEAR_SECONDS)
         found[:, unsure] = np.where(again[1] > found[1, unsure], again, found[:, unsure])
-    return starts[found[1] > _LEAST_MATCH], found[0, found[1] > _LEAST_MATCH]
+    return starts[found[1] > least_match], found[0, found[1] > least_match]
 
 
 def _group(level: np.ndarray, scatter: float) -> np.ndarray:

@@ -13,8 +13,10 @@ from phaserjax.model.pedal import Pedal
 
 _MOST_SECONDS = 20  # Of a take, to look at.
 _BLOCK_SECONDS = 0.05
-# Noise is as strong in the quietest fifth of the playing as overall, and a misfit is not.
-_QUIET_SHARE, _STEADY_NOISE, _QUIETER_PLAYING = 0.2, 0.6, 0.6
+# Noise is nearly as strong in its own quietest fifth as overall, and a misfit is not. Nor does its
+# spectrum have the notes of the playing in it.
+_QUIET_SHARE, _STEADY_NOISE, _MOST_LIKENESS = 0.2, 0.5, 0.2
+_NOTE_SECONDS, _NOTES_HZ = 0.093, (80, 3_000)
 
 # The whitened correlation of the dry side with the error, against that at negative lags.
 _WHITENING_SECONDS, _BAND_HZ = 0.37, (100, 5_000)
@@ -26,6 +28,11 @@ _VOICES_SECONDS, _VOICES_FACTOR = (0.003, 0.045), 2.0
 _DISTORTION_SHARE = 0.25  # Of the error, that curves of either side's samples explain.
 _KNEES = (0.1, 0.4, 1.0, 2.5)  # Of those curves, in standard deviations.
 _FEEDBACK_AT_BOUND = 0.95 * limits.FEEDBACK
+_SHARP_RESONANCE = 8.0  # About what a feedback of 0.95 gives.
+_RINGING = (
+    f"The pedal rings so sharply that its feedback is likely beyond the model's bound of "
+    f"±{limits.FEEDBACK}. Turn its feedback or resonance down a little."
+)
 
 
 def find_outside_cause(
@@ -34,12 +41,8 @@ def find_outside_cause(
     """A sentence on noise, an echo or reverb, which no further fitting would remove."""
     dry, wet, estimate = (x[: _MOST_SECONDS * sample_rate] for x in (dry, wet, estimate))
     error = wet - estimate
-    if _is_noise(estimate, error, sample_rate):
-        ratio_db = 10 * np.log10(np.sum(estimate**2, dtype=float) / np.sum(error**2, dtype=float))
-        return (
-            f"That is steady noise, {ratio_db:.0f} dB under the playing, so the model may be "
-            "right. Record with more level, or a quieter input."
-        )
+    if _resonance(dry, wet, sample_rate) > _SHARP_RESONANCE:  # Its ringing would pass for reverb.
+        return None
     echoes = _Echoes(dry, error, sample_rate)
     if echoes.tail(_LATE_SECONDS, _TAIL_SECONDS, without_peak=True) > _TAIL_FACTOR:
         return (
@@ -51,6 +54,12 @@ def find_outside_cause(
             f"That is an echo at a fixed delay of {1e3 * seconds:.1f} ms, which no modulation "
             "pedal makes. Take any delay out of the chain."
         )
+    if _is_noise(estimate, error, sample_rate):
+        ratio_db = 10 * np.log10(np.sum(estimate**2, dtype=float) / np.sum(error**2, dtype=float))
+        return (
+            f"That is steady noise, {ratio_db:.0f} dB under the playing, so the model may be "
+            "right. Record with more level, or a quieter input."
+        )
     return None
 
 
@@ -58,11 +67,8 @@ def find_cause(model: Pedal, dry: np.ndarray, wet: np.ndarray, estimate: np.ndar
     """A sentence on the likeliest cause of a poor fit, and its remedy."""
     fs = model.sample_rate
     dry, wet, estimate = (x[: _MOST_SECONDS * fs] for x in (dry, wet, estimate))
-    if model.recipe == "auto" and abs(model.feedback) > _FEEDBACK_AT_BOUND:
-        return (
-            f"Its feedback is at the model's bound of ±{limits.FEEDBACK}, so the pedal's is likely "
-            "higher. Turn the pedal's feedback down a little."
-        )
+    if model.recipe == "auto" and _resonance(dry, wet, fs) > _SHARP_RESONANCE:
+        return _RINGING
     if cause := find_outside_cause(dry, wet, estimate, fs):
         return cause
     if _distortion_share(model, dry, wet - estimate, estimate) > _DISTORTION_SHARE:
@@ -70,6 +76,8 @@ def find_cause(model: Pedal, dry: np.ndarray, wet: np.ndarray, estimate: np.ndar
             "That is distortion: it follows the signal's peaks. Take any fuzz or overdrive out of "
             "the chain, or lower the level."
         )
+    if model.recipe == "auto" and abs(model.feedback) > _FEEDBACK_AT_BOUND:
+        return _RINGING
     if _Echoes(dry, wet - estimate, fs).tail(*_VOICES_SECONDS) > _VOICES_FACTOR:
         return (
             "That is further delayed copies of the playing, as in an ensemble of several voices. "
@@ -118,14 +126,28 @@ class _Echoes:
 
 def _is_noise(estimate: np.ndarray, error: np.ndarray, sample_rate: int) -> bool:
     size = round(_BLOCK_SECONDS * sample_rate)
-    playing, left = (
-        np.mean(x[: len(x) // size * size].reshape(-1, size) ** 2, 1) for x in (estimate, error)
-    )
-    playing, left = playing[left > 0], left[left > 0]
-    quiet = np.argsort(playing)[: max(1, round(_QUIET_SHARE * len(playing)))]
-    if not len(quiet) or playing[quiet].mean() > _QUIETER_PLAYING * playing.mean():
+    left = np.mean(error[: len(error) // size * size].reshape(-1, size) ** 2, 1)
+    left = left[left > 0]
+    if not len(left) or np.quantile(left, _QUIET_SHARE) < _STEADY_NOISE * left.mean():
         return False
-    return bool(np.quantile(left, _QUIET_SHARE) > _STEADY_NOISE * left.mean())
+    fine = [np.log(power + 1e-30) for power in _spectrograms(estimate, error, sample_rate)]
+    fine = [(x[:, 2:] - x[:, :-2]).ravel() for x in fine]
+    return bool(np.corrcoef(fine)[0, 1] < _MOST_LIKENESS)
+
+
+def _resonance(dry: np.ndarray, wet: np.ndarray, sample_rate: int) -> float:
+    """The pedal's mean power gain over its usual one, which only sharp peaks make large."""
+    before, after = (power.ravel() for power in _spectrograms(dry, wet, sample_rate))
+    gains = after / (before + 1e-30)
+    usual = np.quantile(gains, 0.5, weights=before + 1e-30, method="inverted_cdf")
+    return float(after.sum() / (usual * before.sum() + 1e-30))
+
+
+def _spectrograms(x: np.ndarray, y: np.ndarray, sample_rate: int) -> list[np.ndarray]:
+    """Their powers where a guitar has its notes."""
+    size = 2 * round(_NOTE_SECONDS * sample_rate / 2)
+    band = slice(*(round(hz * _NOTE_SECONDS) for hz in _NOTES_HZ))
+    return [np.abs(fixed.frames_of(side, size)[:, band]).astype(float) ** 2 for side in (x, y)]
 
 
 def _distortion_share(

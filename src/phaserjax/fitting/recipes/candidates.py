@@ -13,7 +13,7 @@ from phaserjax.fitting.refine.refiner import POOR_ESR, SMALL_ESR, Refiner, Rough
 # Another core is refined only if its search left about as little doubt as the best one's.
 # While the fit is poor the margin is wider, but a search that explains under a third is no lead.
 _DOUBT_FACTOR, _DOUBT_MARGIN, _DOUBT_MARGIN_IF_POOR, _HOPELESS_DOUBT = 1.5, 0.05, 0.3, 0.7
-# With so little doubt the core is surely right. If the fit is far worse, its modulation is to blame.
+# With so little doubt the core is surely right. If the fit is far worse, the sweep is to blame.
 _SURE_DOUBT, _FAR_WORSE = 0.01, 5.0
 _CONVINCING_ESR = 3e-4  # No larger core could pay for itself against this.
 _CLOSE_CALL = 5.0  # A rough error cannot settle a smaller factor than this between two cores.

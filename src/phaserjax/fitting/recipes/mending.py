@@ -10,10 +10,10 @@ from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.refiner import Refiner, Rough
 from phaserjax.fitting.take.clock import Take
 
-_ROUNDS = ("second", "third")  # Each with a better model to find the faults against.
+_ROUNDS = ("second", "third", "fourth")  # Each with a better model to find the faults against.
 _MEND_PRICE = 2.0  # The factor by which leaving audio out, or splicing it, must cut the ESR.
 _FLAWLESS_ESR = 2e-5  # A take with less than this left has no fault that matters.
-_HOPELESS_ESR = 0.9
+_JUNK_ESR, _HOPELESS_ESR = 0.1, 0.9  # Past the first a model may mislead; past the second it must.
 
 
 def contest_on_mended(refiner: Refiner) -> tuple[Contest, Mends]:
@@ -22,9 +22,7 @@ def contest_on_mended(refiner: Refiner) -> tuple[Contest, Mends]:
     for name in _ROUNDS:
         rough = contest.best
         is_whole = rough.span == refiner.span
-        if refiner.job.should_stop() or (
-            is_whole and not _FLAWLESS_ESR < rough.estimate.esr < _HOPELESS_ESR
-        ):
+        if refiner.job.should_stop() or (is_whole and rough.estimate.esr < _FLAWLESS_ESR):
             break
         take, found = _find(original, rough, contest.refiner, mends)
         if found.is_like(mends, original.sample_rate):
@@ -65,6 +63,11 @@ def _find(original: Take, rough: Rough, refiner: Refiner, known: Mends) -> tuple
     def play(audio: np.ndarray, start: int = 0) -> np.ndarray:
         return extension.play(estimate, fs, audio, start)
 
+    is_junk = estimate.esr > _JUNK_ESR and not known.splices
+    if is_junk and (splices := dropouts.find_without_model(original, length)):
+        return splices.apply(original), Mends(splices)
+    if estimate.esr > _HOPELESS_ESR:
+        return refiner.take, known
     output = play(original.dry[:length])
     take = original._replace(clock=estimate.clock)
     if splices := dropouts.find(take, output):

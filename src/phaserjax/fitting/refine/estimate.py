@@ -131,7 +131,9 @@ class Estimate:
         rate_hz, phase, table = lfos[0] if lfos else (0.0, 0.0, np.zeros(1))
         second = lfos[1] if lfos[1:] else None
         if second:
-            middle = (second.offsets.min() + second.offsets.max()) / 2
+            middle = np.median(
+                second.offsets[_heard(self.sources[1], len(second.offsets), sample_rate)]
+            )
             table, second = table + middle, second._replace(offsets=second.offsets - middle)
         if envelope:
             rest = envelope.curve[0] if lfos else np.median(envelope.curve)
@@ -179,3 +181,10 @@ class Estimate:
             Clock(*document["clock"]),
             document["esr"],
         )
+
+
+def _heard(lfo: Source, points: int, sample_rate: int) -> np.ndarray:
+    """The points of an LFO's table that the take passed through. The rest may be far off."""
+    assert isinstance(lfo, Lfo)
+    seconds = np.linspace(lfo.knots[0], lfo.knots[-1], 997) / sample_rate
+    return ((lfo.phase + lfo.rate_hz * seconds) % 1 * points).astype(int) % points
