@@ -36,7 +36,7 @@ def test_a_model_comes_back_from_a_layer_and_saves(name, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["flanger", "bent phaser"])
 def test_each_example_has_its_own_knobs(name):
-    model, batch = every_kind()[name], np.array([X, X[::-1]])
+    model, batch = Layer(every_kind()[name]).to_model(), np.array([X, X[::-1]])
     knobs = {"phase": np.array([0.1, 0.6]), "mix": np.array([0.9, 0.3])}
     y = call(Layer(model), batch, depth=0.8, **knobs)
     for i, x in enumerate(batch):

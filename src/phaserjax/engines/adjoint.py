@@ -45,6 +45,15 @@ class _Folded:
     def outputs(self, fixed: Any, inputs: Any) -> jax.Array:
         return self._settle(self._step, fixed, inputs)
 
+    def plain_outputs(self, fixed: Any, inputs: Any) -> jax.Array:
+        """`outputs` by a loop that JAX can transpose. It runs only for second derivatives."""
+
+        def lane(state: Any, own: tuple) -> tuple:
+            return jax.lax.scan(functools.partial(self._step, own[0]), state, own[1])
+
+        rest = self._unpack(jnp.zeros(self._structure.num_leaves, jnp.float32))
+        return jax.lax.scan(lane, rest, (fixed, jax.tree.map(jnp.transpose, inputs)))[1].T
+
     def record(self, fixed: Any, inputs: Any) -> tuple:
         """The state before each step, and each output."""
 
@@ -132,15 +141,17 @@ def _differentiate(folded: _Folded, primals: tuple, tangents: tuple) -> tuple:
     states, outputs = folded.record(*primals)
     flat, unravel = ravel_pytree((tangents, jnp.zeros_like(outputs)))
 
-    def shear(sign: int, vector: jax.Array) -> jax.Array:
+    def multiply(vector: jax.Array) -> jax.Array:
         t, z = unravel(vector)
-        return ravel_pytree((t, z + sign * folded.push_forward(primals, states, t)))[0]
+        return ravel_pytree((t, z - jax.jvp(folded.plain_outputs, primals, t)[1]))[0]
+
+    def solve(_: Any, vector: jax.Array) -> jax.Array:
+        t, z = unravel(vector)
+        return ravel_pytree((t, z + folded.push_forward(primals, states, t)))[0]
 
     def solve_transposed(_: Any, vector: jax.Array) -> jax.Array:
         t, z = unravel(vector)
         return ravel_pytree((jax.tree.map(jnp.add, t, folded.pull_back(primals, states, z)), z))[0]
 
-    solution = jax.lax.custom_linear_solve(
-        lambda v: shear(-1, v), flat, lambda _, v: shear(1, v), solve_transposed
-    )
+    solution = jax.lax.custom_linear_solve(multiply, flat, solve, solve_transposed)
     return outputs, unravel(solution)[1]

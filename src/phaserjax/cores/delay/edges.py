@@ -38,18 +38,9 @@ def settle(estimate: Estimate, refiner: Refiner) -> Estimate:
             sources=(dataclasses.replace(plain, sharpness=factor * lfo.sharpness),)
         )
         for cutoff_hz in _CUTOFFS_HZ:
-            descent = _low_passed(refiner, cutoff_hz).start(trial)
+            descent = refiner.replace(take=fixed.low_pass(refiner.take, cutoff_hz)).start(trial)
             timing = np.array([descent.index["0"][name] for name in _TIMING])
             trial = descent.run_only(timing, _STEPS).estimate
         trial = refiner.start(trial).run_only(timing, _STEPS).run(ROUGH, estimate.esr).estimate
         estimate = min(estimate, trial, key=lambda e: e.esr)
     return estimate
-
-
-def _low_passed(refiner: Refiner, cutoff_hz: float) -> Refiner:
-    """With both sides through the same Gaussian filter."""
-    take = refiner.take
-    width = take.sample_rate / (2 * np.pi * cutoff_hz)
-    taps = np.exp(-0.5 * (np.arange(-round(4 * width), round(4 * width)) / width) ** 2)
-    dry, wet = (fixed.apply(taps / taps.sum(), side) for side in (take.dry, take.wet))
-    return refiner.replace(take=take._replace(dry=dry, wet=wet))

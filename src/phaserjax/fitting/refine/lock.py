@@ -1,5 +1,6 @@
 """Locks a known model's LFOs on to a take, roughly: as steady lines, or following their wander."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ _POOL_SECONDS, _WANDER_JUMP, _MOST_TURNS = 0.25, 0.003, 32
 _PIECE_SECONDS = 24.0
 _POSITIONS, _POSITION_JUMP, _POSITION_MARGIN = 72, 0.1, 0.3
 _LAG_SECONDS = 0.05
+_NARROWINGS = 9
 
 
 class Line(NamedTuple):
@@ -43,6 +45,36 @@ class Table(NamedTuple):
     seconds: np.ndarray
 
 
+class _Isolated(NamedTuple):
+    """What a track says of one LFO, whose table is `cycle`."""
+
+    seconds: np.ndarray
+    position: np.ndarray
+    weight: np.ndarray
+    cycle: np.ndarray
+
+    def table(self) -> Table:
+        return Table(self._nearness(np.arange(_PHASES)[:, None] / _PHASES).T, self.seconds)
+
+    def narrow_down(self, line: Line) -> tuple[float, float]:
+        """The rate and phase, far more finely than a table gives them. A square wave needs that."""
+        ends_seconds, step = self.seconds[[0, -1]], 1 / _PHASES
+        ends, share = line.phase + line.rate_hz * ends_seconds, np.linspace(0, 1, len(self.seconds))
+        moves = np.array(list(itertools.product((0, -1, 1, -2, 2), repeat=2)))
+        for _ in range(_NARROWINGS):
+            tried = ends + step * moves
+            cycles = tried[:, :1] + np.diff(tried) * share
+            ends, step = tried[self._nearness(cycles).sum(1).argmax()], step / 2
+        rate_hz = float(np.diff(ends)[0] / np.ptp(ends_seconds))
+        return rate_hz, float(ends[0] - rate_hz * ends_seconds[0])
+
+    def _nearness(self, cycles: np.ndarray) -> np.ndarray:
+        distance = (self.position - modulation.read_cycle(self.cycle, cycles)) / (
+            np.ptp(self.cycle) + 1e-12
+        )
+        return self.weight * (1 - np.minimum(2 * distance**2, 1))
+
+
 def steady(model: Pedal, take: Take) -> tuple[Pedal, Take]:
     """The model at the take's rates and phases, and the take at the model's lag.
 
@@ -55,9 +87,9 @@ def steady(model: Pedal, take: Take) -> tuple[Pedal, Take]:
     track, found = measure(model, take)
     for turn in range(2):  # The second time, each LFO is locked with the other taken out.
         for i, rate_hz in enumerate(voice.rates_of(model)):
-            table = _track_table(model, track, take, i, is_locked=turn > 0)
-            line = _best_of_any_rate([table], rate_hz)[0]
-            model = with_lfo(model, i, line.rate_hz, line.phase)
+            own = _isolate(model, track, take, i, is_locked=turn > 0)
+            line = _best_of_any_rate([own.table()], rate_hz)[0]
+            model = with_lfo(model, i, *own.narrow_down(line))
     aligned = _realign(model, found)
     late_seconds = (aligned.clock.latency - found.clock.latency) / take.sample_rate
     for i, (rate_hz, phase) in enumerate(zip(voice.rates_of(model), voice.phases_of(model, 0))):
@@ -71,7 +103,9 @@ def follow(model: Pedal, take: Take) -> list[tuple[np.ndarray, np.ndarray]]:
         tables = _frame_tables(model, take, np.zeros(1))
     else:
         track = measure(model, take)[0]
-        tables = [_track_table(model, track, take, i) for i in range(len(voice.rates_of(model)))]
+        tables = [
+            _isolate(model, track, take, i).table() for i in range(len(voice.rates_of(model)))
+        ]
     wanders = []
     for (scores, seconds), rate_hz, phase in zip(
         tables, voice.rates_of(model), voice.phases_of(model, 0)
@@ -161,10 +195,10 @@ def _frame_tables(model: Pedal, take: Take, lags: np.ndarray) -> list[Table]:
     ]
 
 
-def _track_table(
+def _isolate(
     model: Pedal, track: Track, take: Take, which: int, is_locked: bool = True
-) -> Table:
-    """How near a track is to one LFO at each phase, once the rest of the modulation is taken out.
+) -> _Isolated:
+    """One LFO's part of a track, with the rest of the modulation taken out.
 
     The track's offset and scale are free: a vibrato hides the first, and a tremolo the second.
     Before the model `is_locked`, only their mean and spread can be matched.
@@ -184,9 +218,7 @@ def _track_table(
     for i, part in enumerate(parts):
         is_known = is_locked or i < which or i == len(tables)
         position -= 0 if i == which else part if is_known else part.mean()
-    cycle = modulation.read_cycle(tables[which], np.arange(_PHASES) / _PHASES)
-    distance = (position[:, None] - cycle) / (np.ptp(cycle) + 1e-12)
-    return Table(weight[:, None] * (1 - np.minimum(2 * distance**2, 1)), seconds)
+    return _Isolated(seconds, position, weight, tables[which])
 
 
 def _best_of_any_rate(tables: list[Table], own_hz: float) -> tuple[Line, int]:

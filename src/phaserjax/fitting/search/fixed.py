@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from phaserjax.fitting.take.clock import Take
+
 _RIDGE = 1e-5  # Of the mean power: bins fainter than this get no gain.
 _FAINT_FRAME = 0.1  # Of the mean power. Louder frames all count alike.
 _WHITENING_FLOOR = 1e-4  # Of the mean power.
@@ -32,9 +34,17 @@ def apply(taps: np.ndarray, x: np.ndarray) -> np.ndarray:
     size, lead = 8 * len(taps), len(taps) // 2
     hop = size - len(taps)
     blocks = np.pad(x, (0, lead + -(len(x) + lead) % hop)).reshape(-1, hop)
-    filtered = np.fft.irfft(np.fft.rfft(blocks, size) * np.fft.rfft(np.float32(taps), size))
+    filtered = np.fft.irfft(np.fft.rfft(blocks, size) * np.fft.rfft(taps.astype(np.float32), size))
     filtered[1:, : len(taps)] += filtered[:-1, hop:]
     return filtered[:, :hop].ravel()[lead : lead + len(x)]
+
+
+def low_pass(take: Take, cutoff_hz: float) -> Take:
+    """Both sides through the same Gaussian filter. Low notes give a delay's error a wider basin."""
+    width = take.sample_rate / (2 * np.pi * cutoff_hz)
+    taps = np.exp(-0.5 * (np.arange(-round(4 * width), round(4 * width)) / width) ** 2)
+    dry, wet = (apply(taps / taps.sum(), side) for side in (take.dry, take.wet))
+    return take._replace(dry=dry, wet=wet)
 
 
 def whiten(x: np.ndarray, size: int, band: np.ndarray) -> np.ndarray:
