@@ -25,6 +25,12 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
 
 
+def mapped_over(*trees: Any) -> int:
+    """How many examples the nearest `vmap` runs these over, as a hint for speed; 1 if unknown."""
+    mapped = [x for x in jax.tree.leaves(trees) if isinstance(x, jax.core.Tracer) and x.size]
+    return max((getattr(getattr(x, "val", x), "size", 0) // x.size for x in mapped), default=1)
+
+
 def constant(x: Array) -> Array:
     """`x`, with no gradient."""
     return jax.lax.stop_gradient(x) if isinstance(x, jax.Array) else x
@@ -48,6 +54,8 @@ def as_numpy(values: Any) -> np.ndarray:
     A torch tensor may need gradients, be on a GPU, or be of a type that NumPy lacks. What is no
     array at all comes back with the type `object`, for the caller to refuse in its own words.
     """
+    if isinstance(values, np.ndarray) and values.dtype.kind in "fiu":  # A dtype's name is slow.
+        return np.asarray(values)
     try:
         if isinstance(values, list | tuple) and values and _is_tensor(values[0]):
             values = [as_numpy(item) for item in values]

@@ -45,9 +45,10 @@ def test_fit_then_render_then_evaluate(pair, cli, tmp_path):
 
 
 @pytest.mark.slow
-def test_demo(cli, tmp_path, monkeypatch):
+@pytest.mark.parametrize("effect", ["phaser", "tremolo"])
+def test_demo(cli, tmp_path, monkeypatch, effect):
     monkeypatch.chdir(tmp_path)
-    cli("demo")
+    assert f"\n{effect.capitalize()}\n" in cli("demo", f"--effect={effect}").out
     wet, model = (soundfile.read(f"demo/{name}.wav")[0] for name in ("wet", "model"))
     assert phaserjax.esr(wet, model) < 1e-5
 

@@ -187,6 +187,7 @@ def test_a_knob_or_engine_that_does_not_apply_lists_those_that_do():
         phaserjax.render(KINDS["flanger"], noise(99), engine="frames")
 
 
+@pytest.mark.slow
 def test_your_own_control_replaces_the_modulation_and_has_a_gradient():
     x, other = guitar(1)[:4_000], PEDAL._replace(rate_hz=7, phase=0)
     control = 800 * 2 ** (-1.25 * np.cos(2 * np.pi * 7 * np.arange(len(x)) / FS))

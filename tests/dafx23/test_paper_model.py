@@ -132,6 +132,7 @@ def test_gradient_equals_finite_differences(params):
 
 
 @pytest.mark.parametrize("stages", [3, 4])
+@pytest.mark.slow
 def test_the_tuned_step_equals_the_plain_equations(params, stages):
     cfg = phaserjax.Config(sample_rate=FS, window_seconds=0.02, stages=stages)
     x, target, objective = noise(30_000), noise(30_000, 1), objective_of(cfg)

@@ -76,6 +76,7 @@ def test_all_forms_of_the_recursion_agree():
 
 
 @pytest.mark.parametrize("knobs", [{}, {"feedback": 0.98, "centre_hz": 50, "depth": 0.2}])
+@pytest.mark.slow
 def test_vector_lanes_equal_the_plain_loop(knobs):
     model, x = coloured_model().with_knobs(**knobs), noise(stream.LONG_BLOCK + 5_000)
     state, pieces = phaserjax.stream_init(model), []
@@ -85,6 +86,7 @@ def test_vector_lanes_equal_the_plain_loop(knobs):
     assert phaserjax.esr(np.concatenate(pieces), phaserjax.render(model, x)) < 1e-8
 
 
+@pytest.mark.slow
 def test_gradients_equal_finite_differences():
     model, x, target = coloured_model(), noise(3_000), noise(3_000, 1)
 
@@ -105,6 +107,7 @@ def test_gradients_equal_finite_differences():
 
 
 @pytest.mark.parametrize("length", [1, 300])
+@pytest.mark.slow
 def test_transformations_compose(length):
     """With constants everywhere else, which is where XLA is freest to rewrite the loop."""
     model, x = model_of(), noise(length)

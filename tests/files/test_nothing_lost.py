@@ -16,6 +16,7 @@ from helpers import COMMAND, FS, SAMPLES, guitar
 from phaserjax.cli.progress import Meter
 from phaserjax.files import checkpoints
 from phaserjax.fitting.running.job import Progress
+from support.textbook_pedals import Delay, Lfo
 from support.textbook_phaser import Pedal, play
 
 CFG = phaserjax.Config(sample_rate=FS)
@@ -141,6 +142,19 @@ def test_a_version_1_checkpoint_resumes(tmp_path, recipe, monkeypatch):
         if array.ndim == 2
     )
     assert result.finished and (recipe == "paper" or result.esr < 1e-5)
+
+
+def test_a_version_2_checkpoint_is_recalled_whole(tmp_path, monkeypatch):
+    shutil.copytree(SAMPLES / "checkpoint-v2-flanger", tmp_path / "1")
+    header = checkpoints.read(tmp_path / "1")[0]
+    assert header["version"] == 2
+    monkeypatch.setattr(
+        "phaserjax.fitting.recipes.pipeline._audio_hash", lambda _: header["fingerprint"]["audio"]
+    )
+    wet, reports = Delay(Lfo(3.0), width_ms=1.0, feedback=0.4).play(guitar(1), FS), []
+    result = phaserjax.fit(guitar(1), wet, CFG, progress=reports.append, checkpoint_dir=tmp_path)
+    assert result.model.effect == "flanger" and result.esr < 1e-4
+    assert not any(report.stage == "refine" for report in reports)
 
 
 def test_a_damaged_checkpoint_is_named(pair, tmp_path):

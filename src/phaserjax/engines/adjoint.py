@@ -14,30 +14,38 @@ from jax.flatten_util import ravel_pytree
 from phaserjax.engines import lanes, recurrence
 from phaserjax.engines.recurrence import Step
 
-_LEAST_LANE_SAMPLES = 4_096  # Most circuits forget within half of this.
+BLOCK = 8  # Samples in one step. Only the state between steps is recorded.
+_LEAST_LANE_STEPS = 4_096 // BLOCK  # Most circuits forget within half of this.
+_WARM_UP_STEPS = 2_048 // BLOCK
 _LANE_GROUP = 16  # XLA vectorises fewer poorly.
 _MOST_CPU_LANES, _MOST_LANES = 32, 1_024
-_WARM_UP_SAMPLES = 4_096
 
 
-def run(step: Step, fixed: Any, rest: Any, inputs: Any) -> jax.Array:
-    """The outputs of `step`, from the all-zero state `rest`. Each leaf is a scalar at each step."""
-    length = len(jax.tree.leaves(inputs)[0])
+def run(step: Step, fixed: Any, rest: Any, inputs: Any, fold: bool = True) -> jax.Array:
+    """The outputs of `step`, joined up, from the all-zero state `rest`.
+
+    The leaves of `fixed` and `rest` are scalars. Those of `inputs` are (steps, values), and a step
+    takes the values and gives `BLOCK` samples, each with a trailing axis of lanes. Without
+    `fold` there is one lane, for a batch that fills the vector unit already.
+    """
+    steps = len(jax.tree.leaves(inputs)[0])
     most = _MOST_CPU_LANES if recurrence.on_cpu() else _MOST_LANES
-    count = min(length // _LEAST_LANE_SAMPLES // _LANE_GROUP * _LANE_GROUP, most) or 1
-    size = -(-length // count)
+    count = min(steps // _LEAST_LANE_STEPS // _LANE_GROUP * _LANE_GROUP, most) or 1
+    count = count if fold else 1
+    size = -(-steps // count)
 
-    def fold(x: jax.Array) -> jax.Array:
-        return jnp.pad(x, (0, count * size - length), mode="edge").reshape(count, size).T
+    def into_lanes(x: jax.Array) -> jax.Array:
+        padded = jnp.pad(x, ((0, count * size - steps), (0, 0)))
+        return jnp.moveaxis(padded.reshape(count, size, -1), 0, -1)
 
     # With a copy of `fixed` in each lane, its gradient needs no sum within the loop.
     each = jax.tree.map(lambda x: jnp.full(count, x, jnp.float32), fixed)
     folded = _Folded(step, jax.tree.structure(rest))
-    return _run_folded(folded, each, jax.tree.map(fold, inputs)).T.ravel()[:length]
+    return jnp.moveaxis(_run_folded(folded, each, jax.tree.map(into_lanes, inputs)), -1, 0).ravel()
 
 
 class _Folded:
-    """A step on inputs of shape (samples, lanes), where each lane goes on from the one before."""
+    """A step on inputs of shape (steps, values, lanes), where each lane goes on from the one before."""
 
     def __init__(self, step: Step, structure: Any) -> None:
         self._step, self._structure = step, structure
@@ -52,7 +60,8 @@ class _Folded:
             return jax.lax.scan(functools.partial(self._step, own[0]), state, own[1])
 
         rest = self._unpack(jnp.zeros(self._structure.num_leaves, jnp.float32))
-        return jax.lax.scan(lane, rest, (fixed, jax.tree.map(jnp.transpose, inputs)))[1].T
+        by_lane = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), inputs)
+        return jnp.moveaxis(jax.lax.scan(lane, rest, (fixed, by_lane))[1], 0, -1)
 
     def record(self, fixed: Any, inputs: Any) -> tuple:
         """The state before each step, and each output."""
@@ -95,11 +104,11 @@ class _Folded:
             return _pack(first), (total, by_inputs)
 
         items, rest = (states, inputs, cotangent), self._at_rest(cotangent)
-        if cotangent.shape[1] == 1:
+        if cotangent.shape[-1] == 1:
             return run_back(rest)[1]
-        early = jax.tree.map(lambda x: x[:_WARM_UP_SAMPLES], items)
+        early = jax.tree.map(lambda x: x[:_WARM_UP_STEPS], items)
         guess = recurrence.scan(back_in_state, fixed, self._unpack(rest), early, reverse=True)[0]
-        level = jnp.abs(cotangent).max(0)
+        level = jnp.abs(cotangent).max((0, 1))
         return lanes.settle(run_back, rest[:, 0], _pack(guess), level, reverse=True)[1]
 
     def _settle(self, step: Step, fixed: Any, inputs: Any, warm_step: Step | None = None) -> Any:
@@ -112,14 +121,14 @@ class _Folded:
 
         audio = jax.tree.leaves(inputs)[0]
         rest = self._at_rest(audio)
-        if audio.shape[1] == 1:
+        if audio.shape[-1] == 1:
             return run_forward(rest)[1]
-        late = jax.tree.map(lambda x: x[-_WARM_UP_SAMPLES:], inputs)
+        late = jax.tree.map(lambda x: x[-_WARM_UP_STEPS:], inputs)
         guess = recurrence.scan(warm_up, fixed, self._unpack(rest), late)[0]
-        return lanes.settle(run_forward, rest[:, 0], _pack(guess), jnp.abs(audio).max(0))[1]
+        return lanes.settle(run_forward, rest[:, 0], _pack(guess), jnp.abs(audio).max((0, 1)))[1]
 
     def _at_rest(self, like: jax.Array) -> jax.Array:
-        return jnp.zeros((self._structure.num_leaves, like.shape[1]), jnp.float32)
+        return jnp.zeros((self._structure.num_leaves, like.shape[-1]), jnp.float32)
 
     def _unpack(self, rows: jax.Array) -> Any:
         return self._structure.unflatten(list(rows))

@@ -36,27 +36,25 @@ def scan(step: Step, fixed: Any, state: Any, inputs: Any, reverse: bool = False)
 
     if len(jax.tree.leaves(inputs)[0]) < _SHORTEST_TAGGED:
         return whole(fixed, state, inputs)
-    return _as_one_kernel(whole, fixed, state, inputs)
+    return as_one_kernel(whole, fixed, state, inputs)
 
 
 def scan_first(step: Step, fixed: Any, state: Any, inputs: Any, count: Any) -> tuple[Any, Any]:
     """`scan` over the first `count` inputs alone, which may be traced. Outputs are scalars.
 
-    Each step's input is a pair of its number and its item of `inputs`.
+    Each step's input is a pair of its number and its item of `inputs`. The loop is fast only
+    inside `as_one_kernel`.
     """
 
-    def whole(fixed: Any, state: Any, inputs: Any, count: Any) -> tuple[Any, Any]:
-        def body(i: jax.Array, carry: tuple) -> tuple:
-            state, output = step(fixed, carry[0], (i, jax.tree.map(lambda x: x[i], inputs)))
-            return state, jax.lax.dynamic_update_index_in_dim(carry[1], output, i, 0)
+    def body(i: jax.Array, carry: tuple) -> tuple:
+        state, output = step(fixed, carry[0], (i, jax.tree.map(lambda x: x[i], inputs)))
+        return state, jax.lax.dynamic_update_index_in_dim(carry[1], output, i, 0)
 
-        outputs = jnp.zeros(len(jax.tree.leaves(inputs)[0]), jnp.float32)
-        return jax.lax.fori_loop(0, count, body, (state, outputs))
-
-    return _as_one_kernel(whole, fixed, state, inputs, count)
+    outputs = jnp.zeros(len(jax.tree.leaves(inputs)[0]), jnp.float32)
+    return jax.lax.fori_loop(0, count, body, (state, outputs))
 
 
-def _as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
+def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     """Calls `function` with the tag that makes XLA compile its loop whole for a CPU.
 
     Without this experimental tag the CPU runtime dispatches each operation of each iteration on
@@ -68,7 +66,9 @@ def _as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     """
 
     def using_all(*arguments: Any) -> tuple[Any, jax.Array]:
-        firsts = [x[(0,) * x.ndim].astype(jnp.float32) for x in jax.tree.leaves(arguments)]
+        firsts = [
+            x[(0,) * x.ndim].astype(jnp.float32) for x in jax.tree.leaves(arguments) if x.size
+        ]
         return function(*arguments), functools.reduce(jnp.add, firsts)
 
     outputs = jax.jit(using_all)(*jax.tree.map(jax.lax.optimization_barrier, arguments))

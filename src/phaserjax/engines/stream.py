@@ -54,8 +54,9 @@ def stream(model: Pedal, state: StreamState, block: Any) -> tuple[StreamState, n
     """
     if not isinstance(state, StreamState):
         raise PhaserError("Call stream(model, state, block), with the state from stream_init.")
-    given, block, channels = block, as_audio(block, "The block"), len(state.memory)
-    if as_numpy(given).dtype == np.int64 and block.any():
+    given = as_numpy(block)
+    block, channels = as_audio(given, "The block"), len(state.memory)
+    if given.dtype == np.int64 and block.any():
         raise PhaserError(
             "One block cannot tell these integers' scale. Pass floats, int16 or int32."
         )

@@ -18,7 +18,7 @@ _ECHO_TOLERANCE = 1e-6  # Of the signal's peak: the last trip round the loop tha
 _MOST_ECHOES = 2_000  # Feedback of 0.98 needs 700.
 
 
-@jax.jit(static_argnames=("sample_rate", "channel", "parallel"))
+@jax.jit(static_argnames=("sample_rate", "channel", "parallel", "fold"))
 def run(
     model: Pedal,
     x: jax.Array,
@@ -26,32 +26,65 @@ def run(
     channel: int = 0,
     control: Array | None = None,
     parallel: bool | None = None,
+    fold: bool = True,
 ) -> jax.Array:
-    """Mono `x` from rest. `parallel` is for an accelerator, and by default is so on one."""
+    """Mono `x` from rest. `parallel` is for an accelerator, and by default is so on one.
+
+    `fold` is for `adjoint.run`.
+    """
     kernel = model.kernel(sample_rate)
     circuit = jax.tree.map(jnp.float32, voice.circuit_of(model, sample_rate, channel))
     if control is None:
         period = voice.Layout.of(model, sample_rate).control_samples
-        position = _position(model, x, sample_rate, channel, period)
+        position = _position(model, x, sample_rate, channel, period, fold)
     else:
         period, position = 1, model.position_of(control)
     coarse = kernel.coefficients(circuit.core, jnp.asarray(position, jnp.float32))
-    coefficients = tuple(_interpolate(c.astype(jnp.float32), period, len(x)) for c in coarse)
-    if isinstance(kernel, FeedForwardKernel):
-        return _run_by_echoes(kernel, circuit, coefficients, x)
-
-    step = functools.partial(_step, kernel)
+    is_parallel = kernel.is_linear and (not recurrence.on_cpu() if parallel is None else parallel)
     rest = samples.State.of(kernel, jnp.asarray(samples.at_rest(kernel)))
-    if kernel.is_linear and (not recurrence.on_cpu() if parallel is None else parallel):
+    if isinstance(kernel, FeedForwardKernel) or is_parallel:
+        coefficients = tuple(_interpolate(c, period, len(x)) for c in coarse)
+        if isinstance(kernel, FeedForwardKernel):
+            return _run_by_echoes(kernel, circuit, coefficients, x)
+        step = functools.partial(_step, kernel)
         return recurrence.block_parallel(step, circuit, rest, (x, coefficients))[1]
-    return adjoint.run(step, circuit, rest, (x, coefficients))
+
+    blocks = _cut(x)
+    if period == adjoint.BLOCK:
+        given = tuple(jnp.stack([c[:-1], c[1:]], 1)[: len(blocks)] for c in coarse)
+    else:
+        given = tuple(_cut(_interpolate(c, period, len(x))) for c in coarse)
+    return adjoint.run(
+        functools.partial(_play_block, kernel), circuit, rest, (blocks, given), fold
+    )[: len(x)]
 
 
 def _step(kernel: Kernel, circuit: samples.Circuit, state: samples.State, inputs: tuple) -> tuple:
     return samples.step(kernel, circuit, state, (*inputs, 0))
 
 
-def _position(model: Pedal, x: jax.Array, sample_rate: int, channel: int, period: int) -> Array:
+def _play_block(
+    kernel: Kernel, circuit: samples.Circuit, state: samples.State, inputs: tuple
+) -> tuple:
+    """Each coefficient is given at every sample, or at the block's two ends."""
+    x, given = inputs
+    ramp = (np.arange(len(x), dtype=np.float32) / len(x)).reshape(-1, *[1] * (x.ndim - 1))
+    coefficients = tuple(c if len(c) == len(x) else c[0] + ramp * (c[1] - c[0]) for c in given)
+    step = jax.checkpoint(functools.partial(_step, kernel, circuit), prevent_cse=False)
+    return jax.lax.scan(step, state, (x, coefficients))
+
+
+def _follow_block(follower: Follower, state: tuple, rectified: jax.Array) -> tuple:
+    return jax.lax.scan(follower.step, state, rectified)
+
+
+def _cut(x: jax.Array) -> jax.Array:
+    return jnp.pad(x, (0, -len(x) % adjoint.BLOCK), mode="edge").reshape(-1, adjoint.BLOCK)
+
+
+def _position(
+    model: Pedal, x: jax.Array, sample_rate: int, channel: int, period: int, fold: bool
+) -> Array:
     """The modulation at every `period`th sample."""
     count = len(x) if period == 1 else len(x) // period + 2
     seconds = jnp.arange(count) * (period / sample_rate)
@@ -59,8 +92,8 @@ def _position(model: Pedal, x: jax.Array, sample_rate: int, channel: int, period
     position = sum(modulation.read_cycle(t, phase + rate * seconds) for phase, rate, t in lfos)
     if model.envelope:
         follower = jax.tree.map(jnp.float32, Follower.of(model.envelope, sample_rate))
-        followed = adjoint.run(Follower.step, follower, (0.0, 0.0), follower.rectify(x))
-        position += modulation.read_curve(model.envelope.curve, follower.place(followed))
+        followed = adjoint.run(_follow_block, follower, (0.0, 0.0), _cut(follower.rectify(x)), fold)
+        position += modulation.read_curve(model.envelope.curve, follower.place(followed[: len(x)]))
     return position
 
 

@@ -140,7 +140,7 @@ def piece_program(layout: Layout, size: int, sample_rate: int, is_driven: bool) 
         )
         return jnp.concatenate([y, followed, state.rows(kernel, count)])
 
-    return jax.jit(play)
+    return jax.jit(functools.partial(recurrence.as_one_kernel, play))
 
 
 @functools.cache
@@ -157,7 +157,8 @@ def lanes_program(layout: Layout) -> Callable:
         followed, first = memory[:FOLLOWER_STATES], memory[FOLLOWER_STATES:]
         position = parts.sum_lfos([ramp[:, None] + phase for ramp, phase in zip(ramps, phases)])
         if layout.curve_points:
-            followed, offset = parts.follow(followed, x, jnp.int32(len(x)))
+            arguments = parts, followed, x, jnp.int32(len(x))
+            followed, offset = recurrence.as_one_kernel(_Parts.follow, *arguments)
             position += jnp.pad(offset.reshape(LANES, -1).T, ((0, 1), (0, 0)))
         x = x.reshape(LANES, LANE_SAMPLES).T
         rest = jnp.zeros((len(first), LANES), jnp.float32)
