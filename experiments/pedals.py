@@ -86,7 +86,7 @@ def phase_90(number: int, folder: Path) -> list[runner.Row]:
     case = recordings.Case(dry[: len(wet), 0], wet, split, "guitar", "guitar")
     result = runner.fit(*case.training, folder)
     row = _row(result, "the last 2.9 s, LFO running free", scoring.following_esr(result, case), 0.1)
-    return [row | {"published_percent": _published(wet[split:], theirs[split:])}]
+    return [row | {"published_percent": _published(wet[split:], theirs[split:, 0])}]
 
 
 def long_take(folder: Path) -> list[runner.Row]:

@@ -5,7 +5,7 @@ A plain LFO that explains the take costs nothing here, and one that nearly does,
 
 import numpy as np
 
-from phaserjax.fitting.refine.descent import FINE, ROUGH
+from phaserjax.fitting.refine.descent import FINE, ROUGH, Descent
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.parsimony import SOURCE_PRICE
 from phaserjax.fitting.refine.refiner import POOR_ESR, SMALL_ESR, Refiner, Search
@@ -22,6 +22,7 @@ _LEAST_SOURCE_SHARE = 0.15  # Of the error, that one more source would remove.
 # third, and a modulation that comes within a factor of 3 of it is taken instead.
 _FREE_PRICE = 3.0
 _FREE_GUESSES = 3
+_FAINT_POINT = 0.1  # Of the mean weight. Stronger points of a track all count alike.
 _HOPELESS_FREE_ESR = 0.3
 
 
@@ -65,9 +66,7 @@ def follow_freely(search: Search, rival: float) -> Estimate | None:
         return None
     free = best.core.restructure(refiner.finely(best), refiner.under("free"))
 
-    descent = refiner.start(free)
-    track = descent.problem.position_errors(descent.outcome)[0]
-    track = track._replace(weight=track.weight / (track.weight + 0.1 * track.weight.mean()))
+    track = _exact_track(refiner.start(free))
     limit = min(max(_FREE_PRICE * free.esr, POOR_ESR), rival)
     sources = in_order(explain.explain(track, window)[0].sources, window)
     descent = refiner.start(free.replace(sources=sources)).run(ROUGH)
@@ -87,6 +86,12 @@ def in_order(sources: tuple[Source, ...], window: Window) -> tuple[Source, ...]:
             sources, key=lambda s: (isinstance(s, EnvelopeSource), -np.std(s.position(n, window)))
         )
     )
+
+
+def _exact_track(descent: Descent) -> Track:
+    """The position as the estimate has it, weighted by how well the audio tells it."""
+    track = descent.problem.position_errors(descent.outcome)[0]
+    return track._replace(weight=track.weight / (track.weight + _FAINT_POINT * track.weight.mean()))
 
 
 def _share_explained(source: Source, errors: Track, window: Window) -> float:

@@ -28,6 +28,7 @@ _PIECE_SECONDS = 24.0
 _POSITIONS, _POSITION_JUMP, _POSITION_MARGIN = 72, 0.1, 0.3
 _LAG_SECONDS = 0.05
 _NARROWINGS = 9
+_FAR_FASTER = 3.0
 
 
 class Line(NamedTuple):
@@ -200,8 +201,8 @@ def _isolate(
 ) -> _Isolated:
     """One LFO's part of a track, with the rest of the modulation taken out.
 
-    The track's offset and scale are free: a vibrato hides the first, and a tremolo the second.
-    Before the model `is_locked`, only their mean and spread can be matched.
+    With no dry path the track's offset and scale are matched to the model's: a vibrato hides the
+    first, and a tremolo the second. Before the model `is_locked`, a later LFO is only its mean.
     """
     fs, weight = take.sample_rate, track.weight / track.weight.mean()
     seconds, tables = track.n / fs, voice.tables_of(model)
@@ -210,14 +211,23 @@ def _isolate(
     if model.envelope:
         place = voice.follow(model.envelope, take.dry, fs).take(track.n.astype(int), mode="clip")
         parts.append(modulation.read_curve(model.envelope.curve, place))
-    expected, ends = sum(parts), (0.2, 0.8)
-    low, high = np.quantile(track.position, ends, weights=weight, method="inverted_cdf")
-    own = np.quantile(expected, ends, weights=weight, method="inverted_cdf")
-    position = (track.position - (low + high) / 2) * np.ptp(own) / (high - low + 1e-12)
-    position += own.mean()
+    position = track.position.copy()
+    if model.mix == 1:
+        expected, ends = sum(parts), (0.2, 0.8)
+        own = np.quantile(expected, ends, weights=weight, method="inverted_cdf")
+        low, high = np.quantile(position, ends, weights=weight, method="inverted_cdf")
+        position = (position - (low + high) / 2) * np.ptp(own) / (high - low + 1e-12) + own.mean()
     for i, part in enumerate(parts):
         is_known = is_locked or i < which or i == len(tables)
         position -= 0 if i == which else part if is_known else part.mean()
+    rates_hz = voice.rates_of(model)
+    if which and rates_hz[1] > _FAR_FASTER * rates_hz[0]:
+        # What is left of the slow one may dwarf it, so only what moves within its period is kept.
+        box = np.ones(int(np.clip(1 / rates_hz[1] / (seconds[1] - seconds[0]), 1, len(seconds))))
+        slow = np.convolve(weight * position, box, "same") / (
+            np.convolve(weight, box, "same") + 1e-12
+        )
+        position += tables[1].mean() - slow
     return _Isolated(seconds, position, weight, tables[which])
 
 

@@ -21,6 +21,7 @@ _LOOP_DELAY_PRICE, _NEAR_ONE_SAMPLE = 0.02, 0.1
 # A whole latency is worth more: on a take that is aligned, `render` cannot play a fraction, and
 # the filters can stand in for most of one.
 _LATENCY_PRICE, _LATENCY_ESR, _LATENCY_STEPS = 0.1, 5e-6, 4
+_ALIGNED_ESR = 1e-4  # For no latency at all: one sample would cost `render` a hundred times this.
 _FAINT_SOURCE = 0.1  # Of the first source's width. A wider one surely pays.
 _LAST_STEPS = (Phase(jacobian_seconds=8.0, most_steps=3, least_gain=0.08),)
 
@@ -89,6 +90,11 @@ def _round_loop_delay(descent: Descent) -> None:
 
 def _round_latency(descent: Descent, steps: int) -> None:
     latency, drift = descent.estimate.clock
-    if not drift:
-        price = _LATENCY_PRICE + _LATENCY_ESR / (descent.esr + 1e-30)
-        descent.fix(descent.index["clock"]["latency"], round(latency), price, steps)
+    if drift:
+        return
+    # Many takes are aligned already, so none at all is tried first if it is anywhere near.
+    for whole in dict.fromkeys([0] * int(abs(latency) < 1) + [round(latency)]):
+        allowance = _ALIGNED_ESR if steps and not whole else _LATENCY_ESR
+        price = _LATENCY_PRICE + allowance / (descent.esr + 1e-30)
+        if descent.fix(descent.index["clock"]["latency"], whole, price, steps):
+            break

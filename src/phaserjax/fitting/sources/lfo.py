@@ -17,6 +17,7 @@ _KNOT_SECONDS, _KNOT_CYCLES = 1.0, 0.5
 _SQUARE_KNOTS = 0.25  # A square tells its phase only at its edges, so it gets this many as many.
 _MOST_KNOTS = 600
 _WANDER_STIFFNESS, _CURVATURE_STIFFNESS = 0.1, 300.0
+_PERIODIC_STIFFNESS, _MOST_PERIODIC = 2e4, 3
 _RATE_HZ = (0.1 * limits.SEARCH_RATE_HZ[0], 0.95 * limits.KNOBS["rate_hz"][1])
 _LEAST_SHARPNESS = 0.5  # Below it a square is the triangle again.
 _MOST_DUTY = 0.9
@@ -69,7 +70,7 @@ class Lfo(Source):
             "wander": Unknown(
                 self.wander,
                 free=len(unit) > 2,
-                stiffness=np.r_[_WANDER_STIFFNESS * unit, curvature],
+                stiffness=np.r_[_WANDER_STIFFNESS * unit, curvature, self._periodic_rows(window)],
             ),
         }
         if self.sharpness:
@@ -155,6 +156,15 @@ class Lfo(Source):
             shape=np.r_[self.shape[0] + position, self.shape[1:]],
             phase=self.phase + self.rate_hz * samples / sample_rate,
         )
+
+    def _periodic_rows(self, window: Window) -> np.ndarray:
+        """The prior against wander that repeats with the LFO, which close knots make possible. That
+        is the wave's shape, and would be lost from the saved model."""
+        cycles = self.rate_hz * self.knots / window.sample_rate
+        knots_a_cycle = (len(cycles) - 1) / (np.ptp(cycles) + 1e-9)
+        harmonics = np.arange(1, min(knots_a_cycle, 2 * _MOST_PERIODIC + 1) / 2)
+        turns = np.exp(2j * np.pi * np.outer(harmonics, cycles)) / len(cycles)
+        return _PERIODIC_STIFFNESS * np.r_[turns.real, turns.imag] * (window.wander_knots > 1)
 
     def _cycles(self, n: np.ndarray, window: Window) -> np.ndarray:
         return self.phase + self.rate_hz / window.sample_rate * n + self.lead(n)
