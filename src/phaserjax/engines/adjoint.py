@@ -45,7 +45,7 @@ def run(step: Step, fixed: Any, rest: Any, inputs: Any, fold: bool = True) -> ja
 
 
 class _Folded:
-    """A step on inputs of shape (steps, values, lanes), where each lane goes on from the one before."""
+    """A step on inputs of (steps, values, lanes), where each lane goes on from the one before."""
 
     def __init__(self, step: Step, structure: Any) -> None:
         self._step, self._structure = step, structure

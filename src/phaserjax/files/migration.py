@@ -37,8 +37,8 @@ def from_version_1(
     for key, array in arrays.items():
         stage, _, place = key.rpartition(".")
         stages.setdefault(stage, {})[int(place)] = array
-    # A second search was made only after hum was removed, and the later stages followed it.
-    last = "second" if any(stage.startswith("second.") for stage in stages) else "first"
+    # A second search was made only after hum was removed. Now there is a third as well.
+    last = "third" if any(stage.startswith("second.") for stage in stages) else "first"
 
     migrated: dict[str, np.ndarray] = {}
     documents: dict[str, Any] = {}

@@ -1,10 +1,13 @@
 """Finds exactly when a square LFO moves the delay, and how fast.
 
 In an edge the delay crosses many periods of the audio within milliseconds, so a slightly wrong one
-gives no useful gradient. The low notes alone have longer periods, and so a wider basin.
+gives no useful gradient. So each edge is first found directly, as the moment at which the audio
+stops matching one delay and matches the other. Then the low notes alone, whose longer periods give
+a wider basin, lead on to the rest.
 """
 
 import dataclasses
+import itertools
 
 import numpy as np
 
@@ -16,7 +19,10 @@ from phaserjax.fitting.sources.lfo import Lfo
 
 _SETTLED_ESR = 2e-4
 _CUTOFFS_HZ = (100.0, 400.0)
-_SHARPNESS_FACTORS = (1.0, 0.3, 4.0)
+_SHARPNESS_FACTORS = (1.0, 2.0, 0.5)
+_REACH_SECONDS = 0.12  # How far off an edge may be.
+_EDGE_SECONDS = (0.002, 0.004, 0.007, 0.012, 0.02, 0.035, 0.06)
+_REWEIGHTINGS = 5
 _TIMING = ("phase", "cycles", "duty", "sharpness")
 _STEPS = (Phase(jacobian_seconds=8.0, most_steps=8, least_gain=0.03),)
 
@@ -31,11 +37,17 @@ def settle(estimate: Estimate, refiner: Refiner) -> Estimate:
     shape = np.pad([(low + high) / 2, (high - low) / 2], (0, len(lfo.shape) - 2))
     phase = lfo.phase + (0.5 - lfo.skew) * (1 + lfo.duty) / 2
     plain = dataclasses.replace(lfo, shape=shape, skew=0.5, phase=phase, wander=0 * lfo.wander)
+    if estimate.esr > _SETTLED_ESR:
+        plain = _retime(plain, estimate, refiner)
+        plain = min(
+            (dataclasses.replace(plain, sharpness=1 / (plain.rate_hz * s)) for s in _EDGE_SECONDS),
+            key=lambda lfo: refiner.start(estimate.replace(sources=(lfo,))).esr,
+        )
     for factor in _SHARPNESS_FACTORS:
         if estimate.esr < _SETTLED_ESR:
             break
         trial = estimate.replace(
-            sources=(dataclasses.replace(plain, sharpness=factor * lfo.sharpness),)
+            sources=(dataclasses.replace(plain, sharpness=factor * plain.sharpness),)
         )
         for cutoff_hz in _CUTOFFS_HZ:
             descent = refiner.replace(take=fixed.low_pass(refiner.take, cutoff_hz)).start(trial)
@@ -44,3 +56,38 @@ def settle(estimate: Estimate, refiner: Refiner) -> Estimate:
         trial = refiner.start(trial).run_only(timing, _STEPS).run(ROUGH, estimate.esr).estimate
         estimate = min(estimate, trial, key=lambda e: e.esr)
     return estimate
+
+
+def _retime(lfo: Lfo, estimate: Estimate, refiner: Refiner) -> Lfo:
+    """A plain square LFO with the rate, phase and duty of the edges that the audio shows."""
+    fs, (start, stop) = refiner.take.sample_rate, refiner.span
+
+    def running_error(height: float) -> np.ndarray:
+        """With the delay held at its low end, −1, or its high one."""
+        shape = np.pad([lfo.shape[0] + height * lfo.shape[1]], (0, len(lfo.shape) - 1))
+        still = estimate.replace(sources=(dataclasses.replace(lfo, shape=shape),))
+        return np.cumsum(refiner.start(still).outcome.residual.ravel() ** 2, dtype=float)
+
+    low_is_better = running_error(1) - running_error(-1)
+    reach = round(fs * min(_REACH_SECONDS, 0.2 / lfo.rate_hz))
+    first, last = (lfo.phase + lfo.rate_hz * n / fs for n in (start, stop))
+    rows, seconds = [], []
+    for cycle, side in itertools.product(range(int(first) - 1, int(last) + 2), (1, -1)):
+        # It rises this far after each whole cycle, and falls as far before.
+        n = round((cycle + side * (1 + lfo.duty) / 4 - lfo.phase) / lfo.rate_hz * fs) - start
+        if reach <= n < stop - start - reach:
+            found = n - reach + np.argmax(side * low_is_better[n - reach : n + reach])
+            rows.append((1, cycle, side))
+            seconds.append((start + found) / fs)
+    if len(rows) < 3:  # For the phase, the rate and the duty.
+        return lfo
+    basis, trust = np.array(rows, float), np.ones(len(rows))
+    for _ in range(_REWEIGHTINGS):  # An edge in a rest is not heard, and strays.
+        weights = np.linalg.lstsq(basis * trust[:, None], seconds * trust)[0]
+        trust = 1 / np.hypot(1, (basis @ weights - seconds) / _EDGE_SECONDS[0])
+    zero, period, offset = weights
+    if not period > 2 * abs(offset):
+        return lfo
+    return dataclasses.replace(
+        lfo, rate_hz=1 / period, phase=-zero / period, duty=4 * offset / period - 1
+    )

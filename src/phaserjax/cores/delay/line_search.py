@@ -22,6 +22,7 @@ _BAND_HZ = (80, 4_500)
 _REACH = 496  # 45 ms either way.
 _BLOCK = 32  # 3 ms, in which even a fast, deep sweep stays in phase.
 _FIXED_TAPS, _WHITENING_SIZE, _TILT_TAPS = 512, 256, 64
+_DIRECT_TAPS, _GOOD_DOUBT, _NO_DELAY_DOUBT = 16, 0.015, 0.22
 _FAINT_BLOCK = 0.1  # Of the mean power.
 # Against the delayed path, a direct one this faint is none, and one this strong is certain. In
 # between, both are tried; the one without comes first unless the other explains clearly more.
@@ -72,7 +73,7 @@ class Finding(NamedTuple):
     weight: np.ndarray
 
 
-def find(take: Take) -> Iterator[Finding]:
+def find(take: Take) -> list[Finding]:
     """One finding for each pooling and each polarity of the delayed path."""
     valid = take.valid()
     dry, wet = (
@@ -82,18 +83,24 @@ def find(take: Take) -> Iterator[Finding]:
         for side in (take.dry, take.aligned())
     )
     ratio = float(take.aligned().std() / (take.dry.std() + 1e-30))
-    table, worth = _correlate_blocks(dry, wet)
     tilt = fixed.tilt(dry, wet, _TILT_TAPS)
-    dry, wet = fixed.apply(tilt, dry), fixed.apply(tilt, wet)
-    for pooling in POOLINGS:
-        for n, delay, weight in _track(table, worth, pooling):
-            for found in _regress(dry, wet, n, delay, weight):
-                yield found._replace(dry=ratio * found.dry, wet=ratio * found.wet)
+    tilted = fixed.apply(tilt, dry), fixed.apply(tilt, wet)
+
+    def find_in(table: np.ndarray, worth: np.ndarray) -> list[Finding]:
+        paths = [path for pooling in POOLINGS for path in _track(table, worth, pooling)]
+        return [found for path in paths for found in _regress(*tilted, *path)]
+
+    table, worth = _correlate_blocks(dry, wet, _FIXED_TAPS)
+    findings = find_in(table - table.mean(0), worth)
+    # A square wave rests at two delays, which look fixed. So take out the direct path alone.
+    if _GOOD_DOUBT < min(found.doubt for found in findings) < _NO_DELAY_DOUBT:
+        findings += find_in(*_correlate_blocks(dry, wet, _DIRECT_TAPS))
+    return [found._replace(dry=ratio * found.dry, wet=ratio * found.wet) for found in findings]
 
 
-def _correlate_blocks(dry: np.ndarray, wet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The moving part of the wet side against the dry side, (blocks, lags), and each's worth."""
-    moving = wet - fixed.apply(fixed.best_filter(dry, wet, _FIXED_TAPS), dry)
+def _correlate_blocks(dry: np.ndarray, wet: np.ndarray, taps: int) -> tuple[np.ndarray, np.ndarray]:
+    """What a fixed filter leaves of the wet side, against the dry: (blocks, lags), and worths."""
+    moving = wet - fixed.apply(fixed.best_filter(dry, wet, taps), dry)
     hz = np.fft.rfftfreq(_WHITENING_SIZE, 1 / RATE_HZ)
     band = (hz > _BAND_HZ[0]) & (hz < _BAND_HZ[1])
     x, y = (fixed.whiten(side, _WHITENING_SIZE, band) for side in (dry, moving))
@@ -103,7 +110,7 @@ def _correlate_blocks(dry: np.ndarray, wet: np.ndarray) -> tuple[np.ndarray, np.
     products = np.fft.irfft(np.fft.rfft(context) * np.fft.rfft(blocks, size).conj())
     table = products[:, 2 * _REACH :: -1]
     power = np.mean(dry[: count * _BLOCK].reshape(count, _BLOCK) ** 2, axis=1)
-    return table - table.mean(0), power / (power + _FAINT_BLOCK * power.mean() + 1e-30)
+    return table, power / (power + _FAINT_BLOCK * power.mean() + 1e-30)
 
 
 def _track(table: np.ndarray, worth: np.ndarray, pooling: Pooling) -> Iterator[tuple]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from phaserjax.fitting.search import fixed, tracks
-from phaserjax.fitting.take.clock import Clock, Take, excerpt
+from phaserjax.fitting.take.clock import MOST_DRIFT, Clock, Take, excerpt
 
 _WINDOW_SECONDS, _MOST_WINDOWS = 0.09, 1_500
 _NEAR_SECONDS, _FAR_SECONDS, _MOST_FAR_WINDOWS = 0.045, 1.5, 40
@@ -94,6 +94,8 @@ def find(take: Take, estimate: np.ndarray, least_match: float = _LEAST_MATCH) ->
     slip, *offsets = np.linalg.lstsq(basis, lags[agrees])[0]
     if abs(slip) < _LEAST_DRIFT_SAMPLES:
         slip, offsets = 0.0, np.linalg.lstsq(basis[:, 1:], lags[agrees])[0].tolist()
+    if abs(slip) > MOST_DRIFT * len(estimate):
+        return None
     clock = Clock(float(offsets[0]), float(slip / len(estimate)))
 
     dropouts, moved = [], 0

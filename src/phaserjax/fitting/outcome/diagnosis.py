@@ -20,7 +20,7 @@ _NOTE_SECONDS, _NOTES_HZ = 0.093, (80, 3_000)
 
 # The whitened correlation of the dry side with the error, against that at negative lags.
 _WHITENING_SECONDS, _BAND_HZ = 0.37, (100, 5_000)
-_NEAR_SECONDS, _LATE_SECONDS, _REACH_SECONDS = 0.001, 0.05, 1.0
+_NEAR_SECONDS, _LATE_SECONDS, _REACH_SECONDS = 0.003, 0.05, 1.0
 _ECHO_DEVIATIONS, _ECHO_SHARE, _ECHO_WIDTH_SECONDS = 15.0, 0.3, 0.0005
 _TAIL_SECONDS, _TAIL_FACTOR = 0.25, 1.6
 _VOICES_SECONDS, _VOICES_FACTOR = (0.003, 0.045), 2.0
@@ -71,7 +71,7 @@ def find_cause(model: Pedal, dry: np.ndarray, wet: np.ndarray, estimate: np.ndar
         return _RINGING
     if cause := find_outside_cause(dry, wet, estimate, fs):
         return cause
-    if _distortion_share(model, dry, wet - estimate, estimate) > _DISTORTION_SHARE:
+    if distortion_share(model, dry, wet - estimate, estimate) > _DISTORTION_SHARE:
         return (
             "That is distortion: it follows the signal's peaks. Take any fuzz or overdrive out of "
             "the chain, or lower the level."
@@ -150,10 +150,10 @@ def _spectrograms(x: np.ndarray, y: np.ndarray, sample_rate: int) -> list[np.nda
     return [np.abs(fixed.frames_of(side, size)[:, band]).astype(float) ** 2 for side in (x, y)]
 
 
-def _distortion_share(
+def distortion_share(
     model: Pedal, dry: np.ndarray, error: np.ndarray, estimate: np.ndarray
 ) -> float:
-    """Tries curves after the pedal, before it, and in place of it."""
+    """The share of the error that curves explain: after the pedal, before it, or in its place."""
 
     def curves(x: np.ndarray) -> list[np.ndarray]:
         unit = x / (x.std() + np.float32(1e-30))

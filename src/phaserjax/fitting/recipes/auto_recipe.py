@@ -10,6 +10,7 @@ from phaserjax.config import Config
 from phaserjax.fitting.outcome import diagnosis
 from phaserjax.fitting.outcome.result import Fitted
 from phaserjax.fitting.recipes import extension, mending, swap
+from phaserjax.fitting.recipes.candidates import Contest
 from phaserjax.fitting.refine import growth, parsimony
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.refiner import POOR_ESR, Refiner
@@ -17,6 +18,8 @@ from phaserjax.fitting.running.job import Job
 from phaserjax.fitting.take.clock import Take
 
 _HOPELESS_ESR = 0.3  # Beyond it no detail of the model means anything, so none is settled.
+_TRACK_EXPLAINS = 0.5  # A free track that leaves under this share of the error does far better.
+_PLAINLY_DISTORTED = 0.4  # Of the error.
 
 
 def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
@@ -24,9 +27,7 @@ def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
     contest, mends = mending.contest_on_mended(Refiner(take, (0, length), cfg, job, "first"))
     is_swapped = swap.is_swapped(contest.best, contest.refiner)
     if contest.best.estimate.esr > POOR_ESR and not is_swapped:
-        dry, wet, output = extension.sides(contest.best, contest.refiner)
-        if not diagnosis.find_outside_cause(dry, wet, output, take.sample_rate):
-            contest.persevere()
+        _persevere_unless_hopeless(contest)
     rough, refiner = contest.winner()
     estimate = rough.estimate
     if estimate.esr < _HOPELESS_ESR and not is_swapped:
@@ -49,8 +50,27 @@ def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
     )
 
 
+def _persevere_unless_hopeless(contest: Contest) -> None:
+    """No further search removes noise, echo or reverb, and only stages that bend give distortion."""
+    if (
+        min(search.doubt for search in contest.searches)
+        < _TRACK_EXPLAINS * contest.best.estimate.esr
+    ):
+        contest.persevere(only_enrich=False)  # A core explains the take, so its sweep is wrong.
+        return
+    dry, wet, output = extension.sides(contest.best, contest.refiner)
+    model = contest.best.estimate.model(contest.refiner.take.sample_rate)
+    if not diagnosis.find_outside_cause(dry, wet, output, model.sample_rate):
+        is_distorted = (
+            diagnosis.distortion_share(model, dry, wet - output, output) > _PLAINLY_DISTORTED
+        )
+        contest.persevere(only_enrich=is_distorted)
+
+
 def _settle(estimate: Estimate, refiner: Refiner) -> Estimate:
     """Decides which parts the model has."""
     fewest = refiner.once("sources", lambda: parsimony.fewest_sources(estimate, refiner))
-    grown = refiner.once("grown", lambda: growth.enrich(fewest, refiner))
+    grown = fewest
+    if fewest.esr < POOR_ESR:  # A poor estimate has had its chance to grow.
+        grown = refiner.once("grown", lambda: growth.enrich(fewest, refiner))
     return grown.core.restructure(grown, refiner)

@@ -12,7 +12,8 @@ from phaserjax.fitting.refine.refiner import POOR_ESR, SMALL_ESR, Refiner, Rough
 
 # Another core is refined only if its search left about as little doubt as the best one's.
 # While the fit is poor the margin is wider, but a search that explains under a third is no lead.
-_DOUBT_FACTOR, _DOUBT_MARGIN, _DOUBT_MARGIN_IF_POOR, _HOPELESS_DOUBT = 1.5, 0.05, 0.3, 0.7
+_DOUBT_FACTOR, _DOUBT_MARGIN = 1.5, 0.05
+_DOUBT_FACTOR_IF_POOR, _DOUBT_MARGIN_IF_POOR, _HOPELESS_DOUBT = 3.0, 0.3, 0.7
 # With so little doubt the core is surely right. If the fit is far worse, the sweep is to blame.
 _SURE_DOUBT, _FAR_WORSE = 0.01, 5.0
 _CONVINCING_ESR = 3e-4  # No larger core could pay for itself against this.
@@ -55,7 +56,7 @@ class Contest:
     def best(self) -> Rough:
         return self._ranked()[0].rough
 
-    def persevere(self) -> None:
+    def persevere(self, *, only_enrich: bool) -> None:
         """While the fit is poor: a richer model, further attempts, and a sweep that is free."""
         for entrant in self._ranked():
             if entrant.search.doubt > _HOPELESS_DOUBT:
@@ -63,7 +64,7 @@ class Contest:
             steps = [self._enrich, self._try_again, self._follow_freely]
             if not entrant.search.seems_periodic:
                 steps = [self._follow_freely, self._enrich, self._try_again]
-            for step in steps:
+            for step in [self._enrich] if only_enrich else steps:
                 if self._is_poor():
                     step(entrant)
 
@@ -94,7 +95,11 @@ class Contest:
         if least_doubt < _SURE_DOUBT and best.esr > _FAR_WORSE * least_doubt:
             return False
         if best.esr > POOR_ESR:
-            return search.doubt < min(least_doubt + _DOUBT_MARGIN_IF_POOR, _HOPELESS_DOUBT)
+            first = self.searches[0].doubt
+            reach = min(
+                first + _DOUBT_MARGIN_IF_POOR, _DOUBT_FACTOR_IF_POOR * first + _DOUBT_MARGIN
+            )
+            return search.doubt < min(reach, _HOPELESS_DOUBT)
         if best.esr < _CONVINCING_ESR and search.guesses[0].core.PRICE >= best.core.PRICE:
             return False
         return search.doubt < _DOUBT_FACTOR * least_doubt + _DOUBT_MARGIN

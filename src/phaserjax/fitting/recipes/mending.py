@@ -25,13 +25,15 @@ def contest_on_mended(refiner: Refiner) -> tuple[Contest, Mends]:
         if refiner.job.should_stop() or (is_whole and rough.estimate.esr < _FLAWLESS_ESR):
             break
         take, found = _find(original, rough, contest.refiner, mends)
-        if found.is_like(mends, original.sample_rate):
+        # Hum bent the first model, by which it was measured, so it is measured once more.
+        is_hum = found.hum_hz is not None and name in _ROUNDS[:2]
+        if found.is_like(mends, original.sample_rate) and not is_hum:
             break
         again = Contest(refiner.replace(take=take, name=name))
         # A fault may lie outside the part that the estimate is from. Hum is certain.
         pays = _MEND_PRICE * again.best.estimate.esr < rough.estimate.esr
         is_no_worse = again.best.estimate.esr < _MEND_PRICE * rough.estimate.esr
-        if not (pays or found.hum_hz != mends.hum_hz or (is_no_worse and not is_whole)):
+        if not (pays or is_hum or (is_no_worse and not is_whole)):
             break
         contest, mends = again, found
     return contest, mends

@@ -22,6 +22,7 @@ _LOOP_DELAY_PRICE, _NEAR_ONE_SAMPLE = 0.02, 0.1
 # the filters can stand in for most of one.
 _LATENCY_PRICE, _LATENCY_ESR, _LATENCY_STEPS = 0.1, 5e-6, 4
 _ALIGNED_ESR = 1e-4  # For no latency at all: one sample would cost `render` a hundred times this.
+_NEAR_SAMPLES, _EXACT_ESR = 0.15, 1e-5
 _FAINT_SOURCE = 0.1  # Of the first source's width. A wider one surely pays.
 _LAST_STEPS = (Phase(jacobian_seconds=8.0, most_steps=3, least_gain=0.08),)
 
@@ -94,7 +95,10 @@ def _round_latency(descent: Descent, steps: int) -> None:
         return
     # Many takes are aligned already, so none at all is tried first if it is anywhere near.
     for whole in dict.fromkeys([0] * int(abs(latency) < 1) + [round(latency)]):
-        allowance = _ALIGNED_ESR if steps and not whole else _LATENCY_ESR
+        is_near = abs(latency - whole) < _NEAR_SAMPLES
+        if not is_near and descent.esr < _EXACT_ESR:  # So exact a fit has found a true fraction.
+            continue
+        allowance = _ALIGNED_ESR if steps and not whole and not is_near else _LATENCY_ESR
         price = _LATENCY_PRICE + allowance / (descent.esr + 1e-30)
         if descent.fix(descent.index["clock"]["latency"], whole, price, steps):
             break

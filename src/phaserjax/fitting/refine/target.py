@@ -32,7 +32,8 @@ class Target:
         edges = window.start + LENGTH * np.arange(len(self.mask) + 1)
         self._line = np.c_[np.ones(len(edges)), (edges - window.middle) / window.half]
         lag = np.array([start.lag(window.middle), start.drift * window.half])
-        self.unknowns = {"latency": Unknown(lag[0]), "slip": Unknown(lag[1])}
+        most = clock.MOST_DRIFT * window.half
+        self.unknowns = {"latency": Unknown(lag[0]), "slip": Unknown(lag[1], -most, most)}
         self._read(lag)
 
     def clock(self, lag: np.ndarray) -> Clock:

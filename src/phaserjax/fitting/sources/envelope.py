@@ -82,14 +82,13 @@ class EnvelopeSource(Source):
     def _places(self, window: Window) -> np.ndarray:
         """At each sample, for a `full_level` of 1."""
         key = self.timing.tobytes()
-        if key not in window.memo:
-            if len(window.memo) == _MEMO_ENTRIES:
+        if (places := window.memo.get(key)) is None:
+            if len(window.memo) >= _MEMO_ENTRIES:
                 window.memo.clear()
             unit = self.to_model(0.0, window.sample_rate)._replace(full_level=1.0)
             dry = window.dry[_first_followed(window) : window.stop]
             window.memo[key] = places = voice.follow(unit, dry, window.sample_rate)
-            return places
-        return window.memo[key]
+        return places
 
 
 def _first_followed(window: Window) -> int:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+MOST_DRIFT = 2e-3  # Far beyond any two crystals, and within what `read` can follow.
 _ERROR_AT_NYQUIST = 1e-3
 _LEAST_LATENCY, _LEAST_DRIFT = 0.005, 5e-8  # Less would be printed as 0.
 _PIECE, _MARGIN = 2**15, 2**11
