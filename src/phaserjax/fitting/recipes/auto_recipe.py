@@ -19,6 +19,7 @@ from phaserjax.fitting.take.clock import Take
 
 _HOPELESS_ESR = 0.3  # Beyond it no detail of the model means anything, so none is settled.
 _TRACK_EXPLAINS = 0.5  # A free track that leaves under this share of the error does far better.
+_DOUBTFUL_CAUSE_ESR = 0.08  # A smaller error that looks like an echo may be a misplaced edge.
 _PLAINLY_DISTORTED = 0.4  # Of the error.
 
 
@@ -51,20 +52,17 @@ def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
 
 
 def _persevere_unless_hopeless(contest: Contest) -> None:
-    """No further search removes noise, echo or reverb, and only stages that bend give distortion."""
-    if (
-        min(search.doubt for search in contest.searches)
-        < _TRACK_EXPLAINS * contest.best.estimate.esr
-    ):
+    """No further search removes noise, echo or reverb, and only bent stages give distortion."""
+    best = contest.best.estimate
+    if min(search.doubt for search in contest.searches) < _TRACK_EXPLAINS * best.esr:
         contest.persevere(only_enrich=False)  # A core explains the take, so its sweep is wrong.
         return
     dry, wet, output = extension.sides(contest.best, contest.refiner)
-    model = contest.best.estimate.model(contest.refiner.take.sample_rate)
-    if not diagnosis.find_outside_cause(dry, wet, output, model.sample_rate):
-        is_distorted = (
-            diagnosis.distortion_share(model, dry, wet - output, output) > _PLAINLY_DISTORTED
-        )
-        contest.persevere(only_enrich=is_distorted)
+    model = best.model(contest.refiner.take.sample_rate)
+    has_cause = diagnosis.find_outside_cause(dry, wet, output, model.sample_rate) is not None
+    if not has_cause or best.esr < _DOUBTFUL_CAUSE_ESR:
+        share = diagnosis.distortion_share(model, dry, wet - output, output)
+        contest.persevere(only_enrich=has_cause or share > _PLAINLY_DISTORTED)
 
 
 def _settle(estimate: Estimate, refiner: Refiner) -> Estimate:
