@@ -121,7 +121,9 @@ def test_gradients_equal_finite_differences(name, length):
     model, x = KINDS[name], guitar(2)[:length]
     target, rng = np.roll(x, 3), np.random.default_rng(0)
     if name == "vibrato":  # Off the bounds and corners, where a difference is one-sided.
-        model = dataclasses.replace(model, sweep_ms=model.sweep_ms + 0.1, tone=KINDS["flanger"].tone)
+        model = dataclasses.replace(
+            model, sweep_ms=model.sweep_ms + 0.1, tone=KINDS["flanger"].tone
+        )
 
     def loss(model, x):
         return phaserjax.esr(target, left(phaserjax.render(model, x)))
