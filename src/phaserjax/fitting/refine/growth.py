@@ -16,6 +16,8 @@ from phaserjax.fitting.sources.lfo import Lfo
 from phaserjax.fitting.sources.source import Source, Track, Window
 
 _EXPLAINED_ESR = 2e-4  # Below it nothing is looked for.
+_IMITATION_ESR = 1e-3  # No LFO imitates an envelope better than this.
+_NEAR_SHARE = 2.0  # An envelope that leaves this much more of the track is still worth refining.
 _LEAST_SWEEP_SHARE = 0.3  # Of the error, that a better position would remove. Noise gives 0.1.
 _LEAST_SOURCE_SHARE = 0.15  # Of the error, that one more source would remove.
 # A free sweep can imitate much, and says nothing about other audio. So it must cut the error to a
@@ -28,9 +30,28 @@ _HOPELESS_FREE_ESR = 0.3
 
 def enrich(estimate: Estimate, refiner: Refiner) -> Estimate:
     """With any further source, and any optional part of the core, that pays."""
+    estimate = prefer_envelope(estimate, refiner)
     estimate = estimate.core.grow(estimate, refiner)
     richer = add_source(estimate, refiner)
     return estimate if richer is estimate else richer.core.grow(richer, refiner)
+
+
+def prefer_envelope(estimate: Estimate, refiner: Refiner) -> Estimate:
+    """With an envelope alone, if that does better. Steady strumming can pass for an LFO."""
+    if not isinstance(estimate.sources[0], Lfo) or estimate.esr < _IMITATION_ESR:
+        return estimate
+    descent = refiner.start(estimate)
+    own, errors = descent.problem.position_errors(descent.outcome)
+    if (share := errors.weight @ errors.position**2) < _LEAST_SWEEP_SHARE:
+        return estimate
+    measured, window = own._replace(position=own.position + errors.position), refiner.window()
+    sources = explain.by_envelope(measured, window).sources
+    if (
+        measured.weight @ (measured.position - explain.position_of(sources, own.n, window)) ** 2
+        > _NEAR_SHARE * share
+    ):
+        return estimate
+    return refiner.if_under(estimate.esr, estimate.replace(sources=sources)) or estimate
 
 
 def add_source(estimate: Estimate, refiner: Refiner) -> Estimate:
