@@ -17,7 +17,7 @@ from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.search import fixed
 from phaserjax.fitting.sources.lfo import Lfo
 
-_SETTLED_ESR = 2e-4
+_SETTLED_ESR = 2e-4  # A wrong edge leaves more than this.
 _CUTOFFS_HZ = (100.0, 400.0)
 _SHARPNESS_FACTORS = (1.0, 2.0, 0.5)
 _REACH_SECONDS = 0.12  # How far off an edge may be.

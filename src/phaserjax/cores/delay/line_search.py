@@ -22,6 +22,7 @@ _BAND_HZ = (80, 4_500)
 _REACH = 496  # 45 ms either way.
 _BLOCK = 32  # 3 ms, in which even a fast, deep sweep stays in phase.
 _FIXED_TAPS, _WHITENING_SIZE, _TILT_TAPS = 512, 256, 64
+# The second table is made only if the first found a delay, and yet left much.
 _DIRECT_TAPS, _GOOD_DOUBT, _NO_DELAY_DOUBT = 16, 0.015, 0.22
 _FAINT_BLOCK = 0.1  # Of the mean power.
 # Against the delayed path, a direct one this faint is none, and one this strong is certain. In
@@ -30,7 +31,7 @@ _LEAST_PATH, _CERTAIN_PATH, _PATH_DOUBT = 0.04, 0.25, 0.01
 _LEAST_FEEDBACK = 0.15  # With no direct path, less than this cannot place the delay's zero.
 _MOST_FEEDBACK = 0.9
 _LEAST_LOOP = 2.0  # Any signal predicts itself over a shorter delay, feedback or none.
-_SAME_LAG = 1.5
+_SAME_LAG = 1.5  # A direct path this near the aligner's lag is at it, and that is finer.
 
 
 class Pooling(NamedTuple):

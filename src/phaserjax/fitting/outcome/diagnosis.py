@@ -21,7 +21,9 @@ _NOTE_SECONDS, _NOTES_HZ = 0.093, (80, 3_000)
 # The whitened correlation of the dry side with the error, against that at negative lags.
 _WHITENING_SECONDS, _BAND_HZ = 0.37, (100, 5_000)
 _NEAR_SECONDS, _LATE_SECONDS, _REACH_SECONDS = 0.003, 0.05, 1.0
+# An echo is a peak that stands this far out, and holds this share of all within its width.
 _ECHO_DEVIATIONS, _ECHO_SHARE, _ECHO_WIDTH_SECONDS = 15.0, 0.3, 0.0005
+# Reverb raises all late lags by a factor, and further voices raise those of a chorus.
 _TAIL_SECONDS, _TAIL_FACTOR = 0.25, 1.6
 _VOICES_SECONDS, _VOICES_FACTOR = (0.003, 0.045), 2.0
 

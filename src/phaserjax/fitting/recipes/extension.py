@@ -15,7 +15,7 @@ from phaserjax.fitting.sources.lfo import Lfo
 _LEAST_JACOBIAN_SECONDS = 8.0
 _JACOBIAN_SHARE = 1 / 3  # Of the take: enough to give each knot of the wander a few segments.
 _STEPS, _LEAST_GAIN = 8, 0.02
-_SAME_PATH_SAMPLES = 20
+_SAME_PATH_SAMPLES = 20  # The aligner is never this far off the direct path if it has found that.
 
 
 def extend(estimate: Estimate, whole: Refiner) -> Estimate:

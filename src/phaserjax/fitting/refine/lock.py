@@ -18,17 +18,19 @@ from phaserjax.model.pedal import Pedal
 
 _PHASES, _HARMONICS = 64, 12
 _MOST_FRAMES = 2**15
-_FAST_HZ, _FAST_WINDOW_SECONDS = 4.0, 0.008
+_FAST_HZ, _FAST_WINDOW_SECONDS = 4.0, 0.008  # A faster LFO moves too far in the usual window.
 _LAGS = np.array([0.0, 1.0, -1.0, 2.0, 3.0])  # In samples at 44.1 kHz.
 _NEAR_RATE, _NEAR_TIE = 0.1, 0.005  # Rates this close to the model's win a near tie.
-_SAME_RATE = 0.02
-_LOCKING_CYCLES, _LOCKING_SECONDS = 3, (12, 100)
+_SAME_RATE = 0.02  # An analog LFO's rate holds to about this within a take.
+_LOCKING_CYCLES, _LOCKING_SECONDS = 3, (12, 100)  # Enough to tell a rate, before it wanders.
+# Wander is followed in pools of frames, at a price for each step of phase, and for so many cycles.
 _POOL_SECONDS, _WANDER_JUMP, _MOST_TURNS = 0.25, 0.003, 32
-_PIECE_SECONDS = 24.0
+_PIECE_SECONDS = 28.0  # A core's search takes this much at once, and picks a part of any more.
+# The positions that a frame is matched at, the price of a move, and how far past the sweep they go.
 _POSITIONS, _POSITION_JUMP, _POSITION_MARGIN = 72, 0.1, 0.3
-_LAG_SECONDS = 0.05
-_NARROWINGS = 9
-_FAR_FASTER = 3.0
+_LAG_SECONDS = 0.05  # The aligner may be off by a whole delay line.
+_NARROWINGS = 9  # Each halves the step, to end within a sample or so of a square wave's edge.
+_FAR_FASTER = 3.0  # A second LFO this much faster can be told from the first by its rate alone.
 
 
 class Line(NamedTuple):
@@ -140,9 +142,7 @@ def measure(model: Pedal, take: Take) -> tuple[Track, Take]:
         position = positions[0] + step * tracks.between_levels(cost, path)
         return Track(evidence.seconds * fs, position, evidence.weight, 2 * step), take
 
-    edges = np.linspace(
-        0, len(take.dry), 1 + max(1, int(np.ceil(take.seconds / _PIECE_SECONDS / 1.2)))
-    )
+    edges = np.linspace(0, len(take.dry), 1 + max(1, int(np.ceil(take.seconds / _PIECE_SECONDS))))
     guesses = [
         fitter.search(Refiner(take, span, Config(sample_rate=fs), Job(), "lock")).guesses[0]
         for span in zip(edges[:-1].astype(int), edges[1:].astype(int))

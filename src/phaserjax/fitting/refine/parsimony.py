@@ -22,7 +22,7 @@ _LOOP_DELAY_PRICE, _NEAR_ONE_SAMPLE = 0.02, 0.1
 # the filters can stand in for most of one.
 _LATENCY_PRICE, _LATENCY_ESR, _LATENCY_STEPS = 0.1, 5e-6, 4
 _ALIGNED_ESR = 1e-4  # For no latency at all: one sample would cost `render` a hundred times this.
-_NEAR_SAMPLES, _EXACT_ESR = 0.15, 1e-5
+_NEAR_SAMPLES, _EXACT_ESR = 0.15, 1e-5  # So small a fraction may be only the pedal's own phase.
 _FAINT_SOURCE = 0.1  # Of the first source's width. A wider one surely pays.
 _LAST_STEPS = (Phase(jacobian_seconds=8.0, most_steps=3, least_gain=0.08),)
 
@@ -32,9 +32,11 @@ def simplest(estimate: Estimate, refiner: Refiner) -> Estimate:
     if refiner.job.should_stop():
         return estimate
     descent = refiner.start(estimate)
+    # Closer knots can fit more than wander, so they must pay more, and are harder to do without.
+    density = estimate.core.WANDER_KNOTS
     for group in descent.index.values():
         if "wander" in group:
-            descent.fix(group["wander"], 0.0, _WANDER_PRICE)
+            descent.fix(group["wander"], 0.0, _WANDER_PRICE * density**2, steps=density - 1)
         if "lag" in group:
             descent.fix(group["lag"], 0.0, _WANDER_PRICE)
     descent.fix(descent.index["clock"]["slip"], 0.0, _DRIFT_PRICE)
