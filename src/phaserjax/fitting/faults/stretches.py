@@ -26,6 +26,7 @@ _LEVEL_SHARE = 0.25  # A change of level leaves no more of the error, once each 
 # With no such sign of its cause, a stretch counts only if the model is good elsewhere and far off
 # there, and if that is rare. Else the model is at fault.
 _GOOD_ESR, _FAR_OFF_ESR, _MOST_UNEXPLAINED = 0.004, 0.15, 3
+_LEAST_OF_ERROR = 0.15  # And it must hold this much of all the error, unlike a rustle in a rest.
 _MOST_NAMED = 3
 
 _SENTENCES = {
@@ -79,10 +80,11 @@ def find(take: Take, estimate: np.ndarray, *, unexplained: bool) -> tuple[Stretc
         if not is_faulty[run].any():
             continue
         left = np.sum(wet_power[run] - np.maximum(level[run] / gain, 0) * gain * cross[run])
+        matters = missed[run].sum() > _LEAST_OF_ERROR * missed.sum()
         is_quieter = wet_power[run].sum() < gain**2 * power[run].sum()
         if left < _LEVEL_SHARE * missed[run].sum() and stop - start >= _LEAST_LEVEL_BLOCKS:
             found.append(Stretch(start, stop, "quieter" if is_quieter else "louder"))
-        elif np.average(error[run], weights=worth[run]) > _FAR_OFF_ESR:
+        elif np.average(error[run], weights=worth[run]) > _FAR_OFF_ESR and matters:
             others.append(Stretch(start, stop, "other"))
     if unexplained and usual < _GOOD_ESR and len(others) <= _MOST_UNEXPLAINED:
         found += others
