@@ -67,7 +67,7 @@ def main() -> None:
     kinds = [check_choice("--kinds", kind, KINDS) for kind in _KINDS.value]
     runs = {
         f"{kind}_{seed}": functools.partial(run, kind, seed)
-        for seed in seeds.chosen(40, 1)
+        for seed in seeds.chosen(20, 1)
         for kind in kinds
     }
     if rows := runner.sweep(runs, experiment="random_pedals"):

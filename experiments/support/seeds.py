@@ -5,7 +5,7 @@ from absl import flags
 from support import runner
 
 _FIRST = flags.DEFINE_integer("first_seed", 0, "Tune on other seeds than those that you report.")
-_PEDALS = flags.DEFINE_integer("pedals", None, "How many of a kind. Default: as in the docs.")
+_PEDALS = flags.DEFINE_integer("pedals", None, "How many of a kind. Default: the experiment's own.")
 
 
 def chosen(usual: int, quick: int) -> range:
