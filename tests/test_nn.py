@@ -91,17 +91,20 @@ def test_plain_adam_learns_a_pedals_settings():
 
 
 @pytest.mark.slow
-def test_a_batch_is_sharded_over_devices():
-    code = """if 1:
+@pytest.mark.parametrize("axes", ["Auto", "Explicit"])
+def test_a_batch_is_sharded_over_devices(axes):
+    code = f"""if 1:
         import jax, numpy as np, phaserjax
         from flax import nnx
-        from jax.sharding import Mesh, NamedSharding, PartitionSpec
-        by_batch = NamedSharding(Mesh(np.array(jax.devices()), ("batch",)), PartitionSpec("batch"))
-        x = np.random.default_rng(0).normal(0, 0.1, (4, 70_000)).astype("f")
-        layer = phaserjax.nn.Layer("small-stone")
-        y = nnx.jit(lambda layer, x: layer(x))(layer, jax.device_put(x, by_batch))
+        mesh = jax.make_mesh((2,), ("batch",), (jax.sharding.AxisType.{axes},))
+        jax.set_mesh(mesh)
+        by_batch = jax.NamedSharding(mesh, jax.P("batch"))
+        x = np.random.default_rng(0).normal(0, 0.1, (4, 30_000)).astype("f")
+        play = nnx.jit(lambda layer, x: layer(x, mix=np.full(4, 0.5)))
+        y = play(phaserjax.nn.Layer("small-stone"), jax.device_put(x, by_batch))
         assert y.sharding.is_equivalent_to(by_batch, 2), y.sharding
-        print(phaserjax.esr(phaserjax.render(phaserjax.load("small-stone"), x), y))
+        expected = phaserjax.render(phaserjax.load("small-stone").with_knobs(mix=0.5), x)
+        print(phaserjax.esr(expected, np.asarray(y)))
     """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     assert float(subprocess.check_output([sys.executable, "-c", code], env=environment)) < 1e-6

@@ -11,6 +11,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from phaserjax.config import Config
+from phaserjax.engines import recurrence
 from phaserjax.errors import PhaserError
 from phaserjax.files import atomic
 from phaserjax.files.checkpoints import Checkpoints
@@ -50,6 +51,7 @@ def fit(
     return run(x, y, cfg, progress, checkpoint_dir, resume)
 
 
+@recurrence.off_mesh
 def run(
     x: Any,
     y: Any,

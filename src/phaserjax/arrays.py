@@ -28,7 +28,7 @@ def is_traced(*trees: Any) -> bool:
 def mapped_over(*trees: Any) -> int:
     """How many examples the nearest `vmap` runs these over, as a hint for speed; 1 if unknown."""
     mapped = [x for x in jax.tree.leaves(trees) if isinstance(x, jax.core.Tracer) and x.size]
-    return max((getattr(getattr(x, "val", x), "size", 0) // x.size for x in mapped), default=1)
+    return max([1, *(getattr(getattr(x, "val", x), "size", 0) // x.size for x in mapped)])
 
 
 def constant(x: Array) -> Array:
@@ -91,15 +91,20 @@ def as_audio(samples: Any, name: str) -> np.ndarray:
             f"{name} is not audio (it has type {array.dtype} and shape {array.shape}). Pass real "
             "numbers of shape (samples,) or (samples, channels); read files with soundfile.read."
         )
-    array = scaled(array)
-    with np.errstate(over="ignore"):
-        array = array.astype(np.float32, copy=False)
-    if not np.isfinite(array).all():
+    if array.dtype != np.float32:
+        with np.errstate(over="ignore"):
+            array = scaled(array).astype(np.float32)
+    if not is_finite(array):
         first = np.argwhere(~np.isfinite(array))[0].max()
         raise PhaserError(
             f"{name} holds NaN or infinity, first at sample {first}. Export or record it again."
         )
     return array
+
+
+def is_finite(array: np.ndarray) -> bool:
+    """Whether all of it is. On a stream's block, counting takes a third of the time of `all`."""
+    return np.count_nonzero(np.isfinite(array)) == array.size
 
 
 def _is_tensor(value: Any) -> bool:

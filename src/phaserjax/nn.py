@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from flax import nnx
 
 from phaserjax import limits, registry
-from phaserjax.arrays import Array, as_numpy, from_pcm, is_traced, namespace, on_host
+from phaserjax.arrays import Array, as_numpy, from_pcm, namespace, on_host
 from phaserjax.engines.render import render
 from phaserjax.errors import PhaserError, check_choice, check_integer
 from phaserjax.files import model_file
@@ -89,7 +90,8 @@ class Layer(nnx.Module):
             control: As for `render`: of the shape of `x`, or (samples,) for the whole batch.
             knobs: As for `with_knobs`, `phase` among them: a number, or one for each example.
         """
-        x = jnp.asarray(from_pcm(jnp.asarray(x if is_traced(x) else as_numpy(x))), jnp.float32)
+        x = x if isinstance(x, jax.Array) else jnp.asarray(as_numpy(x))
+        x = from_pcm(x).astype(jnp.float32)
         if x.ndim not in (1, 2):
             raise PhaserError(f"x has shape {x.shape}. Pass (batch, samples), or vmap over more.")
         shared = {name: value for name, value in knobs.items() if np.ndim(value) == 0}
@@ -107,16 +109,13 @@ class Layer(nnx.Module):
             {name: v[...] for name, v in self.values.items()}, self.model.get_value()
         )
 
-        def play(x: jax.Array, control: jax.Array | None, each: dict) -> jax.Array:
+        def play(model: Pedal, x: jax.Array, control: jax.Array | None, each: dict) -> jax.Array:
             return render(model.with_knobs(**shared, **each), x, sample_rate, control=control)
 
-        batch = (
-            jax.tree.map(lambda a: a[None], (x, control, each))
-            if x.ndim == 1
-            else (x, control, each)
-        )
-        y = jax.vmap(play)(*batch)
-        return y[0] if x.ndim == 1 else y
+        play_all, examples = jax.vmap(play, (None, 0, 0, 0)), (x, control, each)
+        if x.ndim == 1:
+            return play_all(model, *jax.tree.map(lambda a: a[None], examples))[0]
+        return _leaving_sharding_to_xla(play_all, x)(model, *examples)
 
     def to_model(self) -> Pedal:
         """The pedal as it now is, to print, save, stream or export."""
@@ -166,6 +165,14 @@ class Layer(nnx.Module):
                 attack_seconds=attack, release_seconds=release, curve=curve
             )
         return dataclasses.replace(model, second_lfo=second, envelope=envelope)
+
+
+def _leaving_sharding_to_xla(function: Callable[..., Any], x: jax.Array) -> Callable[..., Any]:
+    """On a mesh with explicit axes, JAX would want a sharding spelled out for every reshape."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return function
+    by_batch = jax.sharding.PartitionSpec(jax.typeof(x).sharding.spec[0])
+    return jax.sharding.auto_axes(function, out_sharding=by_batch)
 
 
 def _modulation_unknowns(model: Pedal) -> dict[str, Unknown]:

@@ -87,6 +87,19 @@ def test_vector_lanes_equal_the_plain_loop(knobs):
 
 
 @pytest.mark.slow
+def test_examples_that_share_the_lanes_do_not_hear_each_other():
+    """Each is folded into four lanes, and this circuit rings for longer than one."""
+    model = coloured_model().with_knobs(feedback=0.98, centre_hz=50, depth=0.2)
+    x, weights = (np.array([noise(17_000, i + 4 * j) for i in range(4)]) for j in range(2))
+    play = jax.vmap(lambda x: phaserjax.render(model, x))
+    y, (slopes,) = jax.jit(lambda x: (lambda y, pull: (y, pull(weights)))(*jax.vjp(play, x)))(x)
+    for i in range(len(x)):
+        assert phaserjax.esr(phaserjax.render(model, x[i]), y[i]) < 1e-8
+        # The model is linear, so the gradient is its adjoint.
+        assert np.dot(slopes[i], x[i]) == pytest.approx(np.dot(weights[i], y[i]), rel=2e-3)
+
+
+@pytest.mark.slow
 def test_gradients_equal_finite_differences():
     model, x, target = coloured_model(), noise(3_000), noise(3_000, 1)
 

@@ -15,23 +15,23 @@ from phaserjax.engines import lanes, recurrence
 from phaserjax.engines.recurrence import Step
 
 BLOCK = 8  # Samples in one step. Only the state between steps is recorded.
-_LEAST_LANE_STEPS = 4_096 // BLOCK  # Most circuits forget within half of this.
-_WARM_UP_STEPS = 2_048 // BLOCK
-_LANE_GROUP = 16  # XLA vectorises fewer poorly.
-_MOST_CPU_LANES, _MOST_LANES = 32, 1_024
+_LEAST_LANE_STEPS = 4_096 // BLOCK  # Most circuits forget within this.
+_WARM_UP_STEPS = 8_192 // BLOCK  # A real pedal's high-pass needs it, and a miss costs a whole pass.
+_FEWEST_LANES = 16  # Fewer are no faster than one.
+_ACCELERATOR_LANES = 1_024
 
 
-def run(step: Step, fixed: Any, rest: Any, inputs: Any, fold: bool = True) -> jax.Array:
+def run(step: Step, fixed: Any, rest: Any, inputs: Any, batch: int = 1) -> jax.Array:
     """The outputs of `step`, joined up, from the all-zero state `rest`.
 
     The leaves of `fixed` and `rest` are scalars. Those of `inputs` are (steps, values), and a step
-    takes the values and gives `BLOCK` samples, each with a trailing axis of lanes. Without
-    `fold` there is one lane, for a batch that fills the vector unit already.
+    takes the values and gives `BLOCK` samples, each with a trailing axis of lanes. `batch` is
+    how many examples a `vmap` runs this over, as a hint: they share the lanes.
     """
     steps = len(jax.tree.leaves(inputs)[0])
-    most = _MOST_CPU_LANES if recurrence.on_cpu() else _MOST_LANES
-    count = min(steps // _LEAST_LANE_STEPS // _LANE_GROUP * _LANE_GROUP, most) or 1
-    count = count if fold else 1
+    wanted = -(-lanes.ENOUGH // batch) if recurrence.on_cpu() else _ACCELERATOR_LANES
+    count = min(steps // _LEAST_LANE_STEPS, wanted)
+    count = count if count * batch >= _FEWEST_LANES else 1
     size = -(-steps // count)
 
     def into_lanes(x: jax.Array) -> jax.Array:
@@ -40,15 +40,15 @@ def run(step: Step, fixed: Any, rest: Any, inputs: Any, fold: bool = True) -> ja
 
     # With a copy of `fixed` in each lane, its gradient needs no sum within the loop.
     each = jax.tree.map(lambda x: jnp.full(count, x, jnp.float32), fixed)
-    folded = _Folded(step, jax.tree.structure(rest))
+    folded = _Folded(step, jax.tree.structure(rest), count)
     return jnp.moveaxis(_run_folded(folded, each, jax.tree.map(into_lanes, inputs)), -1, 0).ravel()
 
 
 class _Folded:
-    """A step on inputs of (steps, values, lanes), where each lane goes on from the one before."""
+    """A step on inputs of (steps, values, lanes). Each run of `count` lanes is one signal."""
 
-    def __init__(self, step: Step, structure: Any) -> None:
-        self._step, self._structure = step, structure
+    def __init__(self, step: Step, structure: Any, count: int) -> None:
+        self._step, self._structure, self._count = step, structure, count
 
     def outputs(self, fixed: Any, inputs: Any) -> jax.Array:
         return self._settle(self._step, fixed, inputs)
@@ -104,12 +104,12 @@ class _Folded:
             return _pack(first), (total, by_inputs)
 
         items, rest = (states, inputs, cotangent), self._at_rest(cotangent)
-        if cotangent.shape[-1] == 1:
+        if self._count == 1:
             return run_back(rest)[1]
         early = jax.tree.map(lambda x: x[:_WARM_UP_STEPS], items)
         guess = recurrence.scan(back_in_state, fixed, self._unpack(rest), early, reverse=True)[0]
         level = jnp.abs(cotangent).max((0, 1))
-        return lanes.settle(run_back, rest[:, 0], _pack(guess), level, reverse=True)[1]
+        return lanes.settle(run_back, self._hand_back, _pack(guess), level)[1]
 
     def _settle(self, step: Step, fixed: Any, inputs: Any, warm_step: Step | None = None) -> Any:
         def run_forward(rows: jax.Array) -> tuple:
@@ -121,11 +121,19 @@ class _Folded:
 
         audio = jax.tree.leaves(inputs)[0]
         rest = self._at_rest(audio)
-        if audio.shape[-1] == 1:
+        if self._count == 1:
             return run_forward(rest)[1]
         late = jax.tree.map(lambda x: x[-_WARM_UP_STEPS:], inputs)
         guess = recurrence.scan(warm_up, fixed, self._unpack(rest), late)[0]
-        return lanes.settle(run_forward, rest[:, 0], _pack(guess), jnp.abs(audio).max((0, 1)))[1]
+        return lanes.settle(run_forward, self._hand_on, _pack(guess), jnp.abs(audio).max((0, 1)))[1]
+
+    def _hand_on(self, ends: jax.Array) -> jax.Array:
+        by_signal = ends.reshape(len(ends), -1, self._count)
+        return jnp.pad(by_signal[..., :-1], ((0, 0), (0, 0), (1, 0))).reshape(ends.shape)
+
+    def _hand_back(self, starts: jax.Array) -> jax.Array:
+        by_signal = starts.reshape(len(starts), -1, self._count)
+        return jnp.pad(by_signal[..., 1:], ((0, 0), (0, 0), (0, 1))).reshape(starts.shape)
 
     def _at_rest(self, like: jax.Array) -> jax.Array:
         return jnp.zeros((self._structure.num_leaves, like.shape[-1]), jnp.float32)
@@ -140,14 +148,27 @@ def _pack(state: Any) -> jax.Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _run_folded(folded: _Folded, fixed: Any, inputs: Any) -> jax.Array:
-    return folded.outputs(fixed, inputs)
+    return lanes.merging_batches(folded.outputs)(fixed, inputs)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _record(folded: _Folded, fixed: Any, inputs: Any) -> tuple:
+    return lanes.merging_batches(folded.record)(fixed, inputs)
+
+
+@_record.defjvp
+def _differentiate_record(folded: _Folded, primals: tuple, tangents: tuple) -> tuple:
+    """For second derivatives. The states only speed a solve up, so they need no tangents."""
+    states, outputs = _record(folded, *primals)
+    moved = jax.jvp(folded.plain_outputs, primals, tangents)[1]
+    return (states, outputs), (jax.tree.map(jnp.zeros_like, states), moved)
 
 
 @_run_folded.defjvp
 def _differentiate(folded: _Folded, primals: tuple, tangents: tuple) -> tuple:
     """`custom_vjp` would forbid forward mode, but a linear solve may be given both directions.
     With J the Jacobian, the system (t, z − J·t) = (tangents, 0) has the solution z = J·tangents."""
-    states, outputs = folded.record(*primals)
+    states, outputs = _record(folded, *primals)
     flat, unravel = ravel_pytree((tangents, jnp.zeros_like(outputs)))
 
     def multiply(vector: jax.Array) -> jax.Array:
@@ -156,11 +177,13 @@ def _differentiate(folded: _Folded, primals: tuple, tangents: tuple) -> tuple:
 
     def solve(_: Any, vector: jax.Array) -> jax.Array:
         t, z = unravel(vector)
-        return ravel_pytree((t, z + folded.push_forward(primals, states, t)))[0]
+        pushed = lanes.merging_batches(folded.push_forward)(primals, states, t)
+        return ravel_pytree((t, z + pushed))[0]
 
     def solve_transposed(_: Any, vector: jax.Array) -> jax.Array:
         t, z = unravel(vector)
-        return ravel_pytree((jax.tree.map(jnp.add, t, folded.pull_back(primals, states, z)), z))[0]
+        pulled = lanes.merging_batches(folded.pull_back)(primals, states, z)
+        return ravel_pytree((jax.tree.map(jnp.add, t, pulled), z))[0]
 
     solution = jax.lax.custom_linear_solve(multiply, flat, solve, solve_transposed)
     return outputs, unravel(solution)[1]

@@ -14,9 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from phaserjax.arrays import Array, namespace
 from phaserjax.engines import recurrence, samples
 from phaserjax.model.kernel import Kernel
 
+# LLVM unrolls a loop over fewer lanes before it can vectorise it, which costs 1.6 to 3 times more.
+ENOUGH = 48
 _TOLERANCE = 2e-5  # Of a lane's largest state or input, and so an ESR of about 1e-10.
 
 
@@ -31,8 +34,10 @@ def play(
     period_samples = len(x) // periods
     coefficients = kernel.coefficients(circuit.core, position)
 
-    def play_period(circuit: samples.Circuit, state: samples.State, inputs: tuple) -> tuple:
-        x, first, last, tick = inputs
+    def play_period(fixed: tuple, state: samples.State, inputs: tuple) -> tuple:
+        (circuit, coefficients), (x, period) = fixed, inputs
+        first, last = ([c[point] for c in coefficients] for point in (period, period + 1))
+        tick = period_samples * period
         slopes = [(b - a) * np.float32(1 / period_samples) for a, b in zip(first, last)]
 
         def play_sample(carry: tuple, x: jax.Array) -> tuple:
@@ -45,40 +50,57 @@ def play(
         (state, _), y = jax.lax.scan(play_sample, (state, jnp.int32(0)), x)
         return state, y
 
-    inputs = (
-        x.reshape(periods, period_samples, -1),
-        tuple(c[:-1] for c in coefficients),
-        tuple(c[1:] for c in coefficients),
-        period_samples * jnp.arange(periods, dtype=jnp.int32),
-    )
-    state, y = recurrence.scan(play_period, circuit, samples.State.of(kernel, rows), inputs)
+    inputs = x.reshape(periods, period_samples, -1), jnp.arange(periods, dtype=jnp.int32)
+    fixed = circuit, coefficients
+    state, y = recurrence.scan(play_period, fixed, samples.State.of(kernel, rows), inputs)
     return state.rows(kernel, len(x)), y.reshape(x.shape)
+
+
+def differ(assumed: Array, found: Array, level: Array) -> Array:
+    """Whether any lane started from other states, (rows, lanes), than it should have."""
+    xp = namespace(assumed, found)
+    return xp.any(abs(found - assumed) > _TOLERANCE * xp.maximum(level, abs(assumed).max(0)))
 
 
 def settle(
     run: Callable[[jax.Array], tuple[jax.Array, Any]],
-    first: jax.Array,
+    hand_on: Callable[[jax.Array], jax.Array],
     guessed_ends: jax.Array,
     level: jax.Array,
-    reverse: bool = False,
 ) -> tuple[jax.Array, Any]:
     """Repeats `run` until each lane starts where the one before it ends.
 
-    `run` takes first states, (rows, lanes), to last states and anything else. `first` is the true
-    state of the first lane, or with `reverse` of the last. `level` is each lane's input peak.
+    `run` takes first states, (rows, lanes), to last states and anything else. `hand_on` takes last
+    states to the first states that follow from them. `level` is each lane's input peak.
     """
-
-    def hand_on(ends: jax.Array) -> jax.Array:
-        if reverse:
-            return jnp.concatenate([ends[:, 1:], first[:, None]], axis=1)
-        return jnp.concatenate([first[:, None], ends[:, :-1]], axis=1)
 
     def again(carry: tuple) -> tuple:
         starts = hand_on(carry[1])
         ends, outputs = run(starts)
-        allowed = _TOLERANCE * jnp.maximum(level, jnp.abs(starts).max(0))
-        return jnp.any(jnp.abs(hand_on(ends) - starts) > allowed), ends, outputs
+        return differ(starts, hand_on(ends), level), ends, outputs
 
     shapes = jax.eval_shape(run, guessed_ends)[1]
     blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
     return jax.lax.while_loop(lambda carry: carry[0], again, (True, guessed_ends, blank))[1:]
+
+
+def merging_batches(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Under `vmap`, the examples become further lanes, where they would be an outer loop.
+
+    Every array that `function` takes or returns has its lanes last.
+    """
+    merged = jax.custom_batching.custom_vmap(function)
+
+    @merged.def_vmap
+    def over_examples(size: int, is_mapped: list, *arguments: Any) -> tuple:
+        def join(x: jax.Array, is_mapped: bool) -> jax.Array:
+            x = x if is_mapped else jnp.broadcast_to(x, (size, *x.shape))
+            return jax.lax.collapse(jnp.moveaxis(x, 0, -2), -2)
+
+        def part(y: jax.Array) -> jax.Array:
+            return jnp.moveaxis(y.reshape(*y.shape[:-1], size, -1), -2, 0)
+
+        results = jax.tree.map(part, merged(*jax.tree.map(join, list(arguments), is_mapped)))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return merged

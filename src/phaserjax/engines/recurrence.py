@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.flatten_util import ravel_pytree
 
 Step = Callable[[Any, Any, Any], tuple[Any, Any]]  # (fixed, state, input) to (state, output).
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 
 _SHORTEST_TAGGED = 16  # XLA would simplify a very short loop, and so drop arguments.
 
@@ -26,6 +28,19 @@ def host_device() -> Any:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         return jax.local_devices()[0]
+
+
+def off_mesh(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Sets a caller's `jax.set_mesh` aside, under which no program may run on the host alone."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: _P.args, **named: _P.kwargs) -> _T:
+        if jax.sharding.get_abstract_mesh().empty:
+            return function(*arguments, **named)
+        with jax.set_mesh(None):
+            return function(*arguments, **named)
+
+    return wrapped
 
 
 def scan(step: Step, fixed: Any, state: Any, inputs: Any, reverse: bool = False) -> tuple[Any, Any]:
@@ -66,9 +81,10 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     """
 
     def using_all(*arguments: Any) -> tuple[Any, jax.Array]:
-        firsts = [
-            x[(0,) * x.ndim].astype(jnp.float32) for x in jax.tree.leaves(arguments) if x.size
-        ]
+        leaves = [x for x in jax.tree.leaves(arguments) if x.size]
+        # Lanes may be sharded, and such a call cannot gather them, so the sum keeps that axis.
+        kept = 1 if len({x.shape[-1:] for x in leaves}) == 1 else 0
+        firsts = [x[(0,) * (x.ndim - kept)].astype(jnp.float32) for x in leaves]
         return function(*arguments), functools.reduce(jnp.add, firsts)
 
     outputs = jax.jit(using_all)(*jax.tree.map(jax.lax.optimization_barrier, arguments))

@@ -20,13 +20,12 @@ from phaserjax.arrays import (
     on_host,
 )
 from phaserjax.config import ENGINES
-from phaserjax.engines import frames, recurrence, stream, traced, voice
+from phaserjax.engines import frames, stream, traced, voice
 from phaserjax.errors import PhaserError, PhaserWarning, check_choice, check_integer, check_number
 from phaserjax.model.framing import LEAD, Framing
 from phaserjax.model.pedal import Pedal, check_model
 
 _FRAMES_PIECE_SAMPLES = 2**17
-_FULL_BATCH = 12  # Under `vmap`, so many signals fill a CPU's vector lanes by themselves.
 
 
 def render(
@@ -167,14 +166,13 @@ def _render_traced(
     control: Array | None,
 ) -> Array:
     outputs, batch = [], mapped_over(model, columns, control)
-    fold = batch < _FULL_BATCH or not recurrence.on_cpu()
     for channel in range(channels):
         x = columns[:, channel % columns.shape[1]]
         if framing:
             phase = voice.phases_of(model, channel)[0]
             outputs.append(frames.run(_side_of(model, channel), x, phase, framing))
         else:
-            outputs.append(traced.run(model, x, sample_rate, channel % 2, control, fold=fold))
+            outputs.append(traced.run(model, x, sample_rate, channel % 2, control, batch=batch))
     return jnp.stack(outputs, axis=1)
 
 

@@ -1,14 +1,15 @@
 """The samples engine, block by block, with explicit state."""
 
+import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from phaserjax import limits
-from phaserjax.arrays import as_audio, as_numpy
+from phaserjax.arrays import as_audio, as_numpy, is_finite
+from phaserjax.engines import long_blocks, recurrence
 from phaserjax.engines import voice as voices
-from phaserjax.engines.voice import GLIDE_SECONDS, GLIDES, LANE_SAMPLES, LANES, Voice
+from phaserjax.engines.voice import GLIDE_SECONDS, GLIDES, Voice
 from phaserjax.errors import PhaserError, check_integer
 from phaserjax.model import modulation, pedal
 from phaserjax.model.modulation import Follower
@@ -17,10 +18,8 @@ from phaserjax.model.pedal import Pedal
 # Blocks of any size run as pieces of these two, so that no new size is ever compiled.
 _SHORT, _LONG = 128, 16_384
 _MOST_SHORT_PIECES = 16  # More of them would take longer than one long piece.
-_IN_LANES = LANES * LANE_SAMPLES
-LONG_BLOCK = 2 * _IN_LANES  # From here on, the lanes repay their compilation.
+LONG_BLOCK = 2**20  # From here on, the lanes repay their compilation.
 _SETTLED_GLIDE = 1e-9
-_RAMP = np.arange(_LONG + 1, dtype=float)
 
 
 class StreamState(NamedTuple):
@@ -29,7 +28,7 @@ class StreamState(NamedTuple):
     sample_rate: int
     voice: Voice
     memory: np.ndarray  # (channels, states).
-    cycles: np.ndarray  # How far each LFO has turned, wrapped, in float64.
+    cycles: tuple[float, ...]  # How far each LFO has turned, wrapped.
     glide: np.ndarray  # (channels, GLIDES): what is left of the jumps that knobs made.
 
 
@@ -41,7 +40,7 @@ def stream_init(model: Pedal, sample_rate: int | None = None, channels: int = 1)
     channels = check_integer("channels", channels, 1, limits.CHANNELS)
     voice = Voice.of(model, sample_rate)
     memory = np.tile(voices.at_rest(voice.layout), (channels, 1))
-    cycles = np.zeros(len(voice.increments))
+    cycles = (0.0,) * len(voice.increments)
     return StreamState(sample_rate, voice, memory, cycles, np.zeros((channels, GLIDES)))
 
 
@@ -73,6 +72,7 @@ def stream(model: Pedal, state: StreamState, block: Any) -> tuple[StreamState, n
     return state, output.T if channels_first else output.reshape(block.shape)
 
 
+@recurrence.off_mesh
 def advance(
     state: StreamState,
     block: np.ndarray,
@@ -88,16 +88,15 @@ def advance(
     output, start = np.empty(block.shape, np.float32), 0
     is_plain = leads is None and position is None
     if len(block) >= LONG_BLOCK and is_plain and np.abs(state.glide).max() < _SETTLED_GLIDE:
-        while len(block) - start >= _IN_LANES:
-            span = slice(start, start + _IN_LANES)
-            state, start = _play_in_lanes(state, block[span], output[span]), span.stop
+        start = len(block) - len(block) % long_blocks.TILE
+        state = _play_in_lanes(state, block[:start], output[:start])
     while start < len(block):
         size = _LONG if len(block) - start > _MOST_SHORT_PIECES * _SHORT else _SHORT
         span = slice(start, start + size)
         lead = None if leads is None else leads[:, span]
         driven = None if position is None else position[span]
         state, start = _play_piece(state, size, block[span], output[span], lead, driven), span.stop
-    if not np.isfinite(state.memory).all():
+    if not is_finite(state.memory):
         raise PhaserError("The output overflowed. Lower the input's level or the feedback.")
     return state, output
 
@@ -112,11 +111,11 @@ def play(
 ) -> np.ndarray:
     """Checked mono audio from rest, as one channel of the model plays it from sample `start`."""
     state = stream_init(model, sample_rate)
-    state = state._replace(cycles=state.voice.increments * start % 1)
+    state = state._replace(cycles=_turned(state, start))
     if channel % 2:
         voice = state.voice
         state = state._replace(
-            voice=voice._replace(packed=(voice.packed[1],) * 2, phases=voice.phases[[1, 1]])
+            voice=voice._replace(packed=(voice.packed[1],) * 2, phases=(voice.phases[1],) * 2)
         )
     return advance(state, x[:, None], leads)[1][:, 0]
 
@@ -131,7 +130,7 @@ def position_of(
         lead = 0 if leads is None else leads[i]
         position += modulation.read_cycle(table, phase + rate_hz * seconds + lead)
     if model.envelope:
-        place = voices.follow(model.envelope, x, sample_rate)
+        place = voices.follow(model.envelope, x, sample_rate)[1]
         position += modulation.read_curve(model.envelope.curve, place)
     return position
 
@@ -144,41 +143,39 @@ def _play_piece(
     leads: np.ndarray | None,
     position: np.ndarray | None,
 ) -> StreamState:
+    """A small NumPy operation costs about 2% of a short piece's time, so there are few."""
     fs, voice, before, cycles, glide = state
     count, memory = len(block), np.empty_like(before)
     program = voices.piece_program(voice.layout, size, fs, position is not None)
-    turned = cycles[:, None] + voice.increments[:, None] * _RAMP[:count]
-    if leads is not None:
-        turned += leads
-        turned -= np.floor(turned[:, :1])
     signal_count = 1 + (len(cycles) if position is None else 1)
     for channel in range(len(memory)):
-        given = np.zeros(1 + GLIDES + signal_count * size + memory.shape[1], np.float32)
-        given[0], given[1 : 1 + GLIDES] = count, glide[channel]
-        given[-memory.shape[1] :] = before[channel]
-        signals = given[1 + GLIDES : -memory.shape[1]].reshape(signal_count, size)
-        signals[0, :count] = block[:, channel]
-        if position is None:
-            signals[1:, :count] = turned + voice.phases[channel % 2, :, None]
-        else:
-            signals[1, :count] = position[:, channel]
+        phases = [(c + phase) % 1 for c, phase in zip(cycles, voice.phases[channel % 2])]
+        numbers = [count, *glide[channel].tolist(), *phases, *voice.increments]
+        first, last = len(numbers), len(numbers) + signal_count * size
+        given = np.zeros(last + memory.shape[1], np.float32)
+        given[:first], given[last:] = numbers, before[channel]
+        given[first : first + count] = block[:, channel]
+        if position is not None or leads is not None:
+            moved = leads if position is None else position[:, channel]
+            given[first + size : last].reshape(-1, size)[:, :count] = moved
         result = np.asarray(program(voice.packed[channel % 2], given))
         output[:, channel], memory[channel] = result[:count], result[size:]
-    cycles = (cycles + voice.increments * count) % 1
-    return StreamState(fs, voice, memory, cycles, glide * np.exp(-count / (GLIDE_SECONDS * fs)))
+    left = math.exp(-count / (GLIDE_SECONDS * fs))
+    return StreamState(fs, voice, memory, _turned(state, count), glide * left)
 
 
 def _play_in_lanes(state: StreamState, block: np.ndarray, output: np.ndarray) -> StreamState:
-    voice, memory = state.voice, np.empty_like(state.memory)
-    increments, program = voice.increments[:, None], voices.lanes_program(voice.layout)
-    ramps = increments * _RAMP[: LANE_SAMPLES + 1 : voice.layout.control_samples] % 1
-    for channel in range(len(memory)):
-        first = (state.cycles + voice.phases[channel % 2])[:, None]
-        phases = (first + increments * LANE_SAMPLES * np.arange(LANES)) % 1
-        arrays = (np.asarray(x, np.float32) for x in (block[:, channel], phases, ramps))
-        result = program(voice.packed[channel % 2], state.memory[channel], *arrays)
-        output[:, channel], memory[channel] = jax.device_get(result)
-    return state._replace(memory=memory, cycles=(state.cycles + voice.increments * _IN_LANES) % 1)
+    voice, cycles = state.voice, state.cycles
+    memory = [
+        long_blocks.play(voice, channel % 2, cycles, before, block[:, channel], output[:, channel])
+        for channel, before in enumerate(state.memory)
+    ]
+    return state._replace(memory=np.array(memory), cycles=_turned(state, len(block)))
+
+
+def _turned(state: StreamState, count: int) -> tuple[float, ...]:
+    """The state's `cycles` after so many samples."""
+    return tuple((c + count * step) % 1 for c, step in zip(state.cycles, state.voice.increments))
 
 
 def _retune(state: StreamState, model: Pedal) -> StreamState:
@@ -199,7 +196,10 @@ def _retune(state: StreamState, model: Pedal) -> StreamState:
 
 def _present_position(voice: Voice, state: StreamState) -> np.ndarray:
     """Each channel's."""
-    model, phases = voice.model, voice.phases[np.arange(len(state.memory)) % 2] + state.cycles
+    model, phases = (
+        voice.model,
+        np.array(voice.phases)[np.arange(len(state.memory)) % 2] + state.cycles,
+    )
     position = sum(map(modulation.read_cycle, voices.tables_of(model), phases.T))
     if model.envelope:
         place = Follower.of(model.envelope, state.sample_rate).place(state.memory[:, 1])

@@ -18,7 +18,7 @@ _ECHO_TOLERANCE = 1e-6  # Of the signal's peak: the last trip round the loop tha
 _MOST_ECHOES = 2_000  # Feedback of 0.98 needs 700.
 
 
-@jax.jit(static_argnames=("sample_rate", "channel", "parallel", "fold"))
+@jax.jit(static_argnames=("sample_rate", "channel", "parallel", "batch"))
 def run(
     model: Pedal,
     x: jax.Array,
@@ -26,17 +26,17 @@ def run(
     channel: int = 0,
     control: Array | None = None,
     parallel: bool | None = None,
-    fold: bool = True,
+    batch: int = 1,
 ) -> jax.Array:
     """Mono `x` from rest. `parallel` is for an accelerator, and by default is so on one.
 
-    `fold` is for `adjoint.run`.
+    `batch` is for `adjoint.run`.
     """
     kernel = model.kernel(sample_rate)
     circuit = jax.tree.map(jnp.float32, voice.circuit_of(model, sample_rate, channel))
     if control is None:
         period = voice.Layout.of(model, sample_rate).control_samples
-        position = _position(model, x, sample_rate, channel, period, fold)
+        position = _position(model, x, sample_rate, channel, period, batch)
     else:
         period, position = 1, model.position_of(control)
     coarse = kernel.coefficients(circuit.core, jnp.asarray(position, jnp.float32))
@@ -55,7 +55,7 @@ def run(
     else:
         given = tuple(_cut(_interpolate(c, period, len(x))) for c in coarse)
     return adjoint.run(
-        functools.partial(_play_block, kernel), circuit, rest, (blocks, given), fold
+        functools.partial(_play_block, kernel), circuit, rest, (blocks, given), batch
     )[: len(x)]
 
 
@@ -83,7 +83,7 @@ def _cut(x: jax.Array) -> jax.Array:
 
 
 def _position(
-    model: Pedal, x: jax.Array, sample_rate: int, channel: int, period: int, fold: bool
+    model: Pedal, x: jax.Array, sample_rate: int, channel: int, period: int, batch: int
 ) -> Array:
     """The modulation at every `period`th sample."""
     count = len(x) if period == 1 else len(x) // period + 2
@@ -92,7 +92,9 @@ def _position(
     position = sum(modulation.read_cycle(t, phase + rate * seconds) for phase, rate, t in lfos)
     if model.envelope:
         follower = jax.tree.map(jnp.float32, Follower.of(model.envelope, sample_rate))
-        followed = adjoint.run(_follow_block, follower, (0.0, 0.0), _cut(follower.rectify(x)), fold)
+        followed = adjoint.run(
+            _follow_block, follower, (0.0, 0.0), _cut(follower.rectify(x)), batch
+        )
         position += modulation.read_curve(model.envelope.curve, follower.place(followed[: len(x)]))
     return position
 

@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from phaserjax.arrays import Array
-from phaserjax.engines import lanes, recurrence, samples
+from phaserjax.engines import recurrence, samples
 from phaserjax.model import modulation, pedal, stability
 from phaserjax.model.kernel import Kernel
 from phaserjax.model.modulation import FOLLOWER_STATES, Follower
@@ -17,8 +17,7 @@ from phaserjax.model.pedal import Pedal
 
 GLIDE_SECONDS = 0.01
 GLIDES = 4  # The position, and the circuit's dry, level and feedback.
-LANES, LANE_SAMPLES = 32, 2**14
-_WARM_UP_SAMPLES = 2**12
+_FOLLOWED_SAMPLES = 2**16  # In each call of the envelope's own program.
 # A smooth sweep of a tolerant core is computed this often, for it would cost more than the loop.
 _SMOOTH_CONTROL_SAMPLES = 8
 _SMOOTH_POINTS = 256  # A longer table may have edges.
@@ -54,11 +53,12 @@ class Voice(NamedTuple):
 
     source: Pedal
     model: Pedal
+    sample_rate: int
     layout: Layout
     packed: tuple[jax.Array, jax.Array]
     levels: np.ndarray  # (2, 3): the circuit's dry, level and feedback, for the same channels.
-    phases: np.ndarray  # (2, LFOs).
-    increments: np.ndarray  # Each LFO's cycles in one sample.
+    phases: tuple[list[float], list[float]]  # Each LFO's, for the same channels.
+    increments: list[float]  # Each LFO's cycles in one sample.
 
     @classmethod
     def of(cls, source: Pedal, sample_rate: int) -> "Voice":
@@ -72,11 +72,12 @@ class Voice(NamedTuple):
         return cls(
             source,
             model,
+            sample_rate,
             Layout.of(model, sample_rate),
             (packed[0], packed[-1]),
             np.array([(c.dry, c.level, c.feedback) for c in (circuits[0], circuits[-1])]),
-            np.array([phases_of(model, channel) for channel in (0, 1)]),
-            np.array(rates_of(model)) / sample_rate,
+            (phases_of(model, 0), phases_of(model, 1)),
+            [rate_hz / sample_rate for rate_hz in rates_of(model)],
         )
 
 
@@ -112,24 +113,26 @@ def at_rest(layout: Layout) -> np.ndarray:
 def piece_program(layout: Layout, size: int, sample_rate: int, is_driven: bool) -> Callable:
     """Plays up to `size` samples of one channel, and returns them followed by its memory.
 
-    After a voice's `packed` it takes one array: the count, the glides, the audio, each LFO's phase
-    at each sample or, if `is_driven`, the position itself, and the memory.
+    After a voice's `packed` it takes one array: the count; the glides; each LFO's first phase,
+    and each one's increment; the audio; each LFO's lead at each sample or, if `is_driven`, the
+    position itself; and the memory.
     """
-    kernel, signal_count = layout.kernel, 1 + (1 if is_driven else len(layout.lfo_points))
+    kernel, lfos = layout.kernel, len(layout.lfo_points)
+    signal_count = 1 + (1 if is_driven else lfos)
 
     def play(packed: jax.Array, given: jax.Array) -> jax.Array:
-        parts = _Parts.of(layout, packed)
-        count, glide = given[0].astype(jnp.int32), given[1 : 1 + GLIDES]
-        signals, memory = jnp.split(given[1 + GLIDES :], [signal_count * size])
+        parts = Parts.of(layout, packed)
+        edges = np.cumsum([1, GLIDES, lfos, lfos, signal_count * size])
+        count, glide, phases, increments, signals, memory = jnp.split(given, edges)
+        count, ramp = count[0].astype(jnp.int32), jnp.arange(size, dtype=jnp.float32)
         x, *rest = signals.reshape(signal_count, size)
         followed, rows = memory[:FOLLOWER_STATES], memory[FOLLOWER_STATES:]
-        position = rest[0] if is_driven else parts.sum_lfos(rest)
+        cycles = [p + step * ramp + lead for p, step, lead in zip(phases, increments, rest)]
+        position = rest[0] if is_driven else parts.sum_lfos(cycles)
         if layout.curve_points and not is_driven:
-            followed, offset = parts.follow(followed, x, count)
-            position += offset
-        left = jnp.exp(
-            jnp.arange(size, dtype=jnp.float32) * np.float32(-1 / (GLIDE_SECONDS * sample_rate))
-        )
+            followed, place = _follow(parts.follower, followed, x, count)
+            position += modulation.read_curve(parts.curve, place)
+        left = jnp.exp(ramp * np.float32(-1 / (GLIDE_SECONDS * sample_rate)))
         coefficients = kernel.coefficients(parts.circuit.core, position + glide[0] * left)
         state, y = recurrence.scan_first(
             functools.partial(_gliding_step, kernel),
@@ -143,54 +146,38 @@ def piece_program(layout: Layout, size: int, sample_rate: int, is_driven: bool) 
     return jax.jit(functools.partial(recurrence.as_one_kernel, play))
 
 
-@functools.cache
-def lanes_program(layout: Layout) -> Callable:
-    """Plays `LANES` × `LANE_SAMPLES` samples of one channel, and returns them and its memory.
-
-    It takes a voice's `packed`, the memory, the audio, each LFO's phase at the start of each lane,
-    and each LFO's advance from there to each control point.
-    """
-    kernel, period = layout.kernel, layout.control_samples
-
-    def play(packed: Any, memory: Any, x: Any, phases: Any, ramps: Any) -> tuple:
-        parts = _Parts.of(layout, packed)
-        followed, first = memory[:FOLLOWER_STATES], memory[FOLLOWER_STATES:]
-        position = parts.sum_lfos([ramp[:, None] + phase for ramp, phase in zip(ramps, phases)])
-        if layout.curve_points:
-            arguments = parts, followed, x, jnp.int32(len(x))
-            followed, offset = recurrence.as_one_kernel(_Parts.follow, *arguments)
-            position += jnp.pad(offset.reshape(LANES, -1).T, ((0, 1), (0, 0)))
-        x = x.reshape(LANES, LANE_SAMPLES).T
-        rest = jnp.zeros((len(first), LANES), jnp.float32)
-        late = x[-_WARM_UP_SAMPLES:], position[-_WARM_UP_SAMPLES // period - 1 :]
-        guess = lanes.play(kernel, parts.circuit, rest, *late)[0]
-        run = functools.partial(lanes.play, kernel, parts.circuit, x=x, position=position)
-        ends, y = lanes.settle(run, first, guess, jnp.abs(x).max(0))
-        return y.T.ravel(), jnp.concatenate([followed, ends[:, -1]])
-
-    return jax.jit(play)
-
-
-def follow(envelope: modulation.Envelope, x: np.ndarray, sample_rate: int) -> np.ndarray:
-    """Where on its curve an envelope is at each sample of `x`, from rest."""
+def follow(
+    envelope: modulation.Envelope, x: np.ndarray, sample_rate: int, state: Array = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The follower's last states, and where on its curve it is at each sample of `x`."""
     follower = np.array(Follower.of(envelope, sample_rate), np.float32)
     follower = jax.device_put(follower, recurrence.host_device())
-    state, size = np.zeros(FOLLOWER_STATES, np.float32), 4 * LANE_SAMPLES
-    places = []
-    for piece in np.pad(np.asarray(x, np.float32), (0, -len(x) % size)).reshape(-1, size):
-        state, place = _follow_piece(follower, state, piece)
+    state = np.zeros(FOLLOWER_STATES, np.float32) if state is None else state
+    padded, places = np.pad(np.asarray(x, np.float32), (0, -len(x) % _FOLLOWED_SAMPLES)), []
+    for start in range(0, len(x), _FOLLOWED_SAMPLES):
+        count = np.int32(min(len(x) - start, _FOLLOWED_SAMPLES))
+        piece = padded[start : start + _FOLLOWED_SAMPLES]
+        state, place = _follow_piece(follower, np.asarray(state), piece, count)
         places.append(place)
-    return np.concatenate(places)[: len(x)]
+    return np.asarray(state), np.concatenate(places)[: len(x)]
 
 
-@jax.jit
-def _follow_piece(constants: jax.Array, state: jax.Array, x: jax.Array) -> tuple:
+def _follow(constants: jax.Array, state: jax.Array, x: jax.Array, count: jax.Array) -> tuple:
     follower = Follower(*constants)
-    last, followed = recurrence.scan(Follower.step, follower, tuple(state), follower.rectify(x))
+    last, followed = recurrence.scan_first(
+        lambda follower, state, item: follower.step(state, item[1]),
+        follower,
+        tuple(state),
+        follower.rectify(x),
+        count,
+    )
     return jnp.stack(last), follower.place(followed)
 
 
-class _Parts(NamedTuple):
+_follow_piece = jax.jit(functools.partial(recurrence.as_one_kernel, _follow))
+
+
+class Parts(NamedTuple):
     """A voice's `packed`, inside a program."""
 
     tables: list[jax.Array]
@@ -199,7 +186,7 @@ class _Parts(NamedTuple):
     circuit: samples.Circuit
 
     @classmethod
-    def of(cls, layout: Layout, packed: jax.Array) -> "_Parts":
+    def of(cls, layout: Layout, packed: jax.Array) -> "Parts":
         follower_size = len(Follower._fields) if layout.curve_points else 0
         edges = np.cumsum([*layout.lfo_points, layout.curve_points, follower_size])
         *tables, curve, follower, circuit = jnp.split(packed, edges)
@@ -207,18 +194,6 @@ class _Parts(NamedTuple):
 
     def sum_lfos(self, phases: list[jax.Array]) -> Array:
         return sum(map(modulation.read_cycle, self.tables, phases))
-
-    def follow(self, state: jax.Array, x: jax.Array, count: jax.Array) -> tuple[Array, Array]:
-        """The follower's next states, and what the envelope adds to the position."""
-        follower = Follower(*self.follower)
-        last, followed = recurrence.scan_first(
-            lambda follower, state, item: follower.step(state, item[1]),
-            follower,
-            tuple(state),
-            follower.rectify(x),
-            count,
-        )
-        return jnp.stack(last), modulation.read_curve(self.curve, follower.place(followed))
 
 
 def _gliding_step(kernel: Kernel, fixed: tuple, state: samples.State, inputs: tuple) -> tuple:

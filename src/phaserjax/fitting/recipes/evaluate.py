@@ -7,7 +7,7 @@ import numpy as np
 import soxr
 
 from phaserjax import limits
-from phaserjax.engines import stream
+from phaserjax.engines import recurrence, stream
 from phaserjax.engines.render import choose
 from phaserjax.errors import PhaserError, check_integer
 from phaserjax.fitting.faults import hum
@@ -74,6 +74,7 @@ def evaluate(
     return score(model, (x, y), rates, channels, engine, follow_wander)[0]
 
 
+@recurrence.off_mesh
 def score(
     model: Pedal,
     sides: tuple[Any, Any],

@@ -209,7 +209,7 @@ def _isolate(
     lfos = zip(tables, voice.phases_of(model, 0), voice.rates_of(model))
     parts = [modulation.read_cycle(table, phase + rate * seconds) for table, phase, rate in lfos]
     if model.envelope:
-        place = voice.follow(model.envelope, take.dry, fs).take(track.n.astype(int), mode="clip")
+        place = voice.follow(model.envelope, take.dry, fs)[1].take(track.n.astype(int), mode="clip")
         parts.append(modulation.read_curve(model.envelope.curve, place))
     position = track.position.copy()
     if model.mix == 1:

@@ -87,7 +87,7 @@ class EnvelopeSource(Source):
                 window.memo.clear()
             unit = self.to_model(0.0, window.sample_rate)._replace(full_level=1.0)
             dry = window.dry[_first_followed(window) : window.stop]
-            window.memo[key] = places = voice.follow(unit, dry, window.sample_rate)
+            window.memo[key] = places = voice.follow(unit, dry, window.sample_rate)[1]
         return places
 
 
