@@ -59,6 +59,7 @@ def _run(name: str, arguments: list[str]) -> int:
         return 0
     options.parse(values, arguments)
     runtime.configure_jax()
+    runtime.calm_the_collector()
     return command.run(values) or 0
 
 

@@ -1,6 +1,8 @@
 """How a command's process sets JAX up, and how it reports warnings and errors."""
 
+import atexit
 import contextlib
+import gc
 import glob
 import os
 import re
@@ -13,6 +15,7 @@ from phaserjax.errors import PhaserError, PhaserWarning
 
 _CACHE_VARIABLE = "JAX_COMPILATION_CACHE_DIR"
 _LEAST_COMPILE_SECONDS = 0.1  # Anything quicker to compile is no quicker to load.
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000  # Python's own is 700 or 2000.
 _ABOUT_THE_CACHE = "persistent compilation cache"
 _UNREADABLE_ENTRY = re.compile(f"Error reading {_ABOUT_THE_CACHE} entry for '(.+?)'")
 _OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory", re.IGNORECASE)
@@ -22,12 +25,21 @@ def configure_jax() -> None:
     """Sets what the user has not, in the environment, so that worker processes inherit it.
 
     Compiled programs are kept between runs, and a GPU's memory is taken as it is needed, where
-    JAX would take 75% at once. Call it before JAX is imported.
+    JAX would take 75% at once. A CPU runs each program in the thread that asks for it, for a fit
+    has threads of its own. Call it before JAX is imported.
     """
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     os.environ.setdefault(_CACHE_VARIABLE, str(Path(home) / "phaserjax"))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", str(_LEAST_COMPILE_SECONDS))
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")
+
+
+def calm_the_collector() -> None:
+    """Importing and tracing make millions of objects that live on. Python's garbage collector
+    would go through them again and again, and once more at exit, for a tenth of a fit's time."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
 
 
 @contextlib.contextmanager

@@ -49,10 +49,11 @@ class Wave(NamedTuple):
         xp, turn = namespace(self.skew, cycles), self._turn(cycles)
         height = self._height(cycles, turn).astype(np.float32)
         angle = xp.arccos(height * (1 - 1e-6))  # Its derivative is infinite at ±1.
-        polynomials = xp.cos(angle[..., None] * np.arange(1 + DEGREE, dtype=np.float32))
-        harmonics = np.pi * np.arange(1, 1 + SINES, dtype=np.float32)
-        sines = xp.sin(turn.astype(np.float32)[..., None] * harmonics)
-        return xp.concatenate([polynomials, sines], -1)
+        # The terms come first while they are computed, for NumPy is slow along a short last axis.
+        orders = np.arange(1 + DEGREE, dtype=np.float32).reshape(-1, *[1] * angle.ndim)
+        polynomials = xp.cos(orders * angle)
+        sines = xp.sin(np.pi * orders[1 : 1 + SINES] * turn.astype(np.float32))
+        return xp.moveaxis(xp.concatenate([polynomials, sines]), 0, -1)
 
     def slopes(self, cycles: np.ndarray) -> dict[str, np.ndarray]:
         """The derivatives of `at` by `cycles`, `skew`, and those in use of `lag`, `duty` and the

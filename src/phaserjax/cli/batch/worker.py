@@ -36,6 +36,7 @@ def serve(pipe: Connection, orders: Orders, cores: list[int]) -> None:
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         if cores:
             os.sched_setaffinity(0, cores)
+        runtime.calm_the_collector()
         while True:
             pipe.send(_attempt(pipe.recv(), orders, pipe.send))
     signal.signal(signal.SIGTERM, signal.SIG_IGN)

@@ -81,14 +81,15 @@ def read(signal: np.ndarray, clock: Clock, length: int) -> np.ndarray:
         return excerpt(signal, int(clock.latency), length)
     output = np.empty(length, np.float32)
     size = _PIECE - 2 * _MARGIN
-    jw = (2j * np.pi * np.fft.rfftfreq(_PIECE)).astype(np.complex64)
+    radians = (2 * np.pi * np.fft.rfftfreq(_PIECE)).astype(np.float32)
+    powers = [np.ones(len(radians), np.complex64)]  # Of jω, as far as they have been needed.
     for start in range(0, length, size):
         n = np.arange(start, min(start + size, length))
         first = start + math.floor(clock.lag(start)) - _MARGIN
         spectrum = np.fft.rfft(excerpt(signal, first, _PIECE))
         # The middle's fraction is shifted exactly, and what drift adds to it by a Taylor series.
         shift = float(clock.lag(n.mean())) % 1
-        spectrum *= np.exp(jw * shift)
+        spectrum *= np.cos(radians * shift) + 1j * np.sin(radians * shift)  # Faster than exp.
         if not clock.drift:
             output[start : start + size] = np.fft.irfft(spectrum)[_MARGIN : _MARGIN + len(n)]
             continue
@@ -97,8 +98,10 @@ def read(signal: np.ndarray, clock: Clock, length: int) -> np.ndarray:
         fraction, total = (position - index).astype(np.float32), np.zeros(len(n), np.float32)
         most = np.pi * float(np.abs(fraction).max())
         terms = next(k for k in range(1, 12) if most**k / math.factorial(k) < _ERROR_AT_NYQUIST)
+        while len(powers) < terms:
+            powers.append(powers[-1] * 1j * radians)
         for order in reversed(range(terms)):
-            total = np.fft.irfft(spectrum * jw**order)[index] + total * fraction / (order + 1)
+            total = np.fft.irfft(spectrum * powers[order])[index] + total * fraction / (order + 1)
         output[n] = total
     return output
 
