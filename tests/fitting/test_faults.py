@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+from scipy import signal
 
 import phaserjax
 from helpers import FS, PEDAL, fit, guitar, noise
@@ -97,3 +98,17 @@ def test_a_rate_knob_that_moves_is_named_with_its_time():
     assert "wander" in verdict.headline(result) and "<code>render</code> leaves" in page.html(
         result, "", ""
     )
+
+
+def test_a_ruined_treble_does_not_bend_the_model():
+    """As a codec does to a test signal: each side's top is partly noise of its own."""
+    dry, high = noise(2 * FS), signal.butter(8, 15_000, "high", fs=FS, output="sos")
+    sides = [
+        x + signal.sosfilt(high, noise(len(x), seed))
+        for seed, x in enumerate([dry, play(PEDAL, dry, FS)], 1)
+    ]
+    result = fit(*sides)
+    assert "above 12 kHz" in result.warnings[0]
+    assert result.esr > 0.1
+    played = guitar(2)
+    assert phaserjax.esr(play(PEDAL, played, FS), phaserjax.render(result.model, played)) < 1e-4

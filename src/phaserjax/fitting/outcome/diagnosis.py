@@ -8,6 +8,7 @@ import numpy as np
 
 from phaserjax import limits
 from phaserjax.engines import stream
+from phaserjax.fitting.faults import treble
 from phaserjax.fitting.search import fixed
 from phaserjax.model.pedal import Pedal
 
@@ -71,6 +72,11 @@ def find_cause(model: Pedal, dry: np.ndarray, wet: np.ndarray, estimate: np.ndar
     dry, wet, estimate = (x[: _MOST_SECONDS * fs] for x in (dry, wet, estimate))
     if model.recipe == "auto" and _resonance(dry, wet, fs) > _SHARP_RESONANCE:
         return _RINGING
+    if treble.is_ruined(wet, estimate, fs):
+        return (
+            f"That is mostly above {treble.EDGE_HZ // 1_000} kHz, as from a lossy codec or "
+            "aliasing, so the model may be right for a guitar. Use lossless files, or play chords."
+        )
     if cause := find_outside_cause(dry, wet, estimate, fs):
         return cause
     if distortion_share(model, dry, wet - estimate, estimate) > _DISTORTION_SHARE:

@@ -27,6 +27,9 @@ def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
     """Fits the first `length` samples."""
     contest, mends = mending.contest_on_mended(Refiner(take, (0, length), cfg, job, "first"))
     is_swapped = swap.is_swapped(contest.best, contest.refiner)
+    recorded = contest.refiner.take
+    if contest.best.estimate.esr > POOR_ESR and not is_swapped:
+        contest = mending.contest_without_ruined_treble(contest)
     if contest.best.estimate.esr > POOR_ESR and not is_swapped:
         _persevere_unless_hopeless(contest)
     rough, refiner = contest.winner()
@@ -42,7 +45,7 @@ def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
         estimate = whole.once("simple", lambda: parsimony.simplest(estimate, whole))
     return Fitted(
         estimate.model(take.sample_rate, cfg.effect),
-        whole.take._replace(clock=estimate.clock),
+        whole.take._replace(dry=recorded.dry, wet=recorded.wet, clock=estimate.clock),
         rough.seeds,
         leads=extension.leads(estimate, length),
         mends=mends,

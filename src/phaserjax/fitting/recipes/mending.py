@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from phaserjax.fitting.faults import dropouts, hum, stretches
+from phaserjax.fitting.faults import dropouts, hum, stretches, treble
 from phaserjax.fitting.faults.mends import Mends
 from phaserjax.fitting.recipes import extension
 from phaserjax.fitting.recipes.candidates import Contest
@@ -37,6 +37,15 @@ def contest_on_mended(refiner: Refiner) -> tuple[Contest, Mends]:
             break
         contest, mends = again, found
     return contest, mends
+
+
+def contest_without_ruined_treble(contest: Contest) -> Contest:
+    """Starts again on the lower band, if the rest is mostly noise. Score the whole band even so."""
+    refiner = contest.refiner
+    _, wet, output = extension.sides(contest.best, refiner)
+    if refiner.job.should_stop() or not treble.is_ruined(wet, output, refiner.take.sample_rate):
+        return contest
+    return Contest(refiner.under("low").replace(take=treble.remove(refiner.take)))
 
 
 def mend_finally(
