@@ -7,7 +7,7 @@ import phaserjax
 import random_phasers
 from helpers import FS, PEDAL, fit, guitar
 from phaserjax import reference
-from support.textbook_phaser import play
+from support.textbook_phaser import play, random_pedal
 
 pytestmark = pytest.mark.slow
 
@@ -86,3 +86,10 @@ def test_a_real_pedal_running_free(recording):
     dry, wet = recording("ddsp-phaser/dry/full*"), recording("ddsp-phaser/exp3/SS-B_full_colour*")
     result = fit(dry, wet, duration_seconds=18, holdout_seconds=10)
     assert result.holdout_esr < 0.004 and result.latency_samples == pytest.approx(2, abs=0.4)
+
+
+def test_a_sweep_too_fast_for_any_window_is_still_found():
+    pedal = random_pedal(43)  # Nine stages at 6.4 Hz, with strong feedback.
+    dry = guitar(3, FS, seed=43)
+    result = fit(dry, play(pedal, dry, FS))
+    assert result.model.stages == 9 and result.esr < 1e-4

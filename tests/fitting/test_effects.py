@@ -43,6 +43,13 @@ def test_a_random_pedal_of_each_kind(kind):
     assert score.esr < 0.01 and not score.warnings
 
 
+def test_a_bend_is_found_when_the_linear_model_is_already_close():
+    wet = textbook.AnalogPhaser(lowest_hz=400, jfet_hz=600).play(DRY, FS)
+    result = fit(DRY, wet)
+    assert phaserjax.esr(wet, phaserjax.render(result.model.with_knobs(drive=0), DRY)) < 0.005
+    assert abs(result.model.bend.jfet_hz) == pytest.approx(600, rel=0.1) and result.esr < 5e-5
+
+
 def test_the_effect_can_be_named():
     wet = textbook.Tremolo().play(DRY[:FS], FS)
     assert isinstance(fit(DRY[:FS], wet, effect="phaser").model, phaserjax.Phaser)

@@ -6,10 +6,10 @@ from typing import ClassVar, Self
 import numpy as np
 
 from phaserjax.arrays import Array, namespace
-from phaserjax.cores.all_pass import stagger
+from phaserjax.cores.all_pass import harmonics, stagger
 from phaserjax.cores.all_pass.cascade_search import CascadeSearch
 from phaserjax.cores.all_pass.phaser import Bend, Phaser
-from phaserjax.fitting.refine.descent import FINE, ROUGH, Descent, Phase
+from phaserjax.fitting.refine.descent import FINE, ROUGH, Phase
 from phaserjax.fitting.refine.estimate import CoreFit, Estimate
 from phaserjax.fitting.refine.refiner import Refiner, Search
 from phaserjax.model.parameters import Unknown
@@ -19,10 +19,10 @@ _JFET_UNIT_HZ = 100.0
 _FLOOR_HZ = (5.0, 5_000.0)
 _USUAL_LEVEL = 0.05
 
-# Bending is tried if the error is large, or if it is a small one that grows faster than the level:
-# the slope of its log power is 0 for noise, 1 for a linear misfit and 2 for a square law.
-_LARGE_ESR, _LEAST_ESR, _HOPELESS_ESR, _STEEP_SLOPE = 0.008, 3e-4, 0.3, 1.15
-_AUDIBLE_SEGMENT = 0.01  # Of the mean energy.
+# Bending is tried if its harmonics explain this share of the error. They explain about half of a
+# JFET phaser's, and under 0.03 of a codec's or a linear misfit.
+_LEAST_HARMONIC_SHARE = 0.05
+_LEAST_ESR, _HOPELESS_ESR = 3e-4, 0.3
 # The JFET's law is linear near 0, so it finds its own sign from there.
 _FIRST_BENDS = (
     {"jfet": 0.01, "ota": 0.0, "polarity": -1.0},
@@ -102,7 +102,7 @@ class CascadeFit(CoreFit):
         """Tries stages that bend: as JFETs, in stages that invert or do not, and as OTAs."""
         if self.jfet is not None or not _LEAST_ESR < estimate.esr < _HOPELESS_ESR:
             return estimate
-        if estimate.esr < _LARGE_ESR and _error_slope(refiner.start(estimate)) < _STEEP_SLOPE:
+        if _harmonic_share(estimate, refiner) < _LEAST_HARMONIC_SHARE:
             return estimate
         level = float(np.std(refiner.take.dry[slice(*refiner.span)]))
         lowest_hz = estimate.model(refiner.take.sample_rate).control_range()[0]
@@ -132,9 +132,10 @@ class CascadeFit(CoreFit):
         return dataclasses.replace(model, sweep_hz=mean * model.sweep_hz, stage_ratios=ratios)
 
 
-def _error_slope(descent: Descent) -> float:
-    """How the error's log power follows the signal's, from one segment to another."""
-    signal, error = descent.problem.powers(descent.outcome)
-    audible = (signal > _AUDIBLE_SEGMENT * signal.mean()) & (error > 0)
-    x, y = (np.log(power[audible]) - np.log(power[audible]).mean() for power in (signal, error))
-    return float(x @ y / (x @ x + 1e-9))
+def _harmonic_share(estimate: Estimate, refiner: Refiner) -> float:
+    outcome, dry = refiner.start(estimate).outcome, refiner.take.dry[slice(*refiner.span)]
+    model = estimate.model(refiner.take.sample_rate)
+    assert isinstance(model, Phaser) and isinstance(estimate.core, CascadeFit)
+    error = outcome.residual.ravel()
+    break_hz = np.exp(outcome.position[:, :-1].ravel() + np.mean(estimate.core.log_ratios))
+    return harmonics.share_of_error(model, np.pad(dry, (0, len(error) - len(dry))), error, break_hz)

@@ -20,6 +20,7 @@ from phaserjax.fitting.sources.lfo import Lfo
 # by chance, and misleads on chirps, so it has a handicap.
 _SHORT_WINDOW_SECONDS, _SHORT_WINDOW_HANDICAP = 256 / 44_100, 1.3
 _MISFIT_FOR_SHORT_WINDOW, _MISFIT_FOR_LONGER_PART = 0.35, 0.4
+_FAST_HZ, _FAST_DOUBT = 2.0, 0.5  # A sweep that is surely there leaves no more doubt than this.
 _FEW_CYCLES, _LONGER, _LONGEST_SECONDS = 2.5, 3, 100
 _APERIODIC_MISFIT = 0.12  # What the best LFO may lose to a free track, and still be the sweep.
 
@@ -75,6 +76,16 @@ class CascadeSearch(Search):
             core=core,
             whole=refiner,
         )
+
+    def looked_closer(self) -> "CascadeSearch":
+        """A sweep too fast for any window leaves much doubt. But two windows agree on its rate."""
+        refiner, rate_hz = self.refiner, self.first.hypotheses[0].rate_hz
+        if rate_hz < _FAST_HZ:
+            return self
+        short = families.scan(refiner.take, refiner.span, _SHORT_WINDOW_SECONDS, refiner.cfg.stages)
+        if abs(short.hypotheses[0].rate_hz / rate_hz - 1) > _SAME_RATE:
+            return self
+        return dataclasses.replace(self, doubt=min(self.doubt, _FAST_DOUBT), seems_periodic=True)
 
     def attempts(self) -> Iterator[Rough]:
         for i, (scan, most) in enumerate(zip(self._scans(), _MOST_REFINED)):

@@ -14,6 +14,7 @@ from phaserjax.fitting.refine.refiner import POOR_ESR, SMALL_ESR, Refiner, Rough
 # While the fit is poor the margin is wider, but a search that explains under a third is no lead.
 _DOUBT_FACTOR, _DOUBT_MARGIN = 1.5, 0.05
 _DOUBT_FACTOR_IF_POOR, _DOUBT_MARGIN_IF_POOR, _HOPELESS_DOUBT = 3.0, 0.3, 0.7
+_NO_LEAD_DOUBT = 0.5  # If every core leaves more, each may take a closer look.
 # With so little doubt the core is surely right. If the fit is far worse, the sweep is to blame.
 _SURE_DOUBT, _FAR_WORSE = 0.01, 5.0
 _CONVINCING_ESR = 3e-4  # No larger core could pay for itself against this.
@@ -133,7 +134,10 @@ def search_all(refiner: Refiner) -> list[Search]:
 
     fitters = {core: registry.fitter_class(core) for core in allowed_cores(refiner.cfg)}
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
-        return sorted(pool.map(search, fitters), key=_priced_doubt)
+        searches = list(pool.map(search, fitters))
+    if min(search.doubt for search in searches) > _NO_LEAD_DOUBT:
+        searches = [search.looked_closer() for search in searches]
+    return sorted(searches, key=_priced_doubt)
 
 
 def allowed_cores(cfg: Config) -> list[str]:

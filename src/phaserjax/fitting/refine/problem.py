@@ -191,10 +191,6 @@ class Problem:
         change = -np.sum(error * slope, axis=1) / power
         return Track(n, position, weight, tolerance), Track(n, change, weight, tolerance)
 
-    def powers(self, outcome: Outcome) -> tuple[np.ndarray, np.ndarray]:
-        """Each segment's energy, and its error's."""
-        return self._target.energies, np.sum(outcome.residual**2, axis=1, dtype=float)
-
     def _columns(
         self, outcome: Outcome, circuits: np.ndarray, tracks: np.ndarray, chunk: np.ndarray
     ) -> Iterator[np.ndarray]:

@@ -114,6 +114,10 @@ class Search:
     guesses: list[Guess]
     seems_periodic: bool = True
 
+    def looked_closer(self) -> "Search":
+        """With whatever else the core can try that is worth it only when no core has a lead."""
+        return self
+
     def attempts(self) -> Iterator[Rough]:
         """Rough estimates, the likeliest first. Later ones are made only if asked for."""
         for i, guess in enumerate(self.guesses):
