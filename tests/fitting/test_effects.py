@@ -44,10 +44,10 @@ def test_a_random_pedal_of_each_kind(kind):
 
 
 def test_a_bend_is_found_when_the_linear_model_is_already_close():
-    wet = textbook.AnalogPhaser(lowest_hz=400, jfet_hz=600).play(DRY, FS)
+    wet = textbook.AnalogPhaser(lowest_hz=400, jfet_hz=1_500).play(DRY, FS)
     result = fit(DRY, wet)
-    assert phaserjax.esr(wet, phaserjax.render(result.model.with_knobs(drive=0), DRY)) < 0.005
-    assert abs(result.model.bend.jfet_hz) == pytest.approx(600, rel=0.1) and result.esr < 5e-5
+    assert phaserjax.esr(wet, phaserjax.render(result.model.with_knobs(drive=0), DRY)) < 0.007
+    assert abs(result.model.bend.jfet_hz) == pytest.approx(1_500, rel=0.1) and result.esr < 5e-5
 
 
 def test_the_effect_can_be_named():

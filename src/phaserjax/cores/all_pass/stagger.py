@@ -24,7 +24,9 @@ def is_staggered(estimate: Estimate) -> bool:
 def spread(estimate: Estimate, nepers: float) -> Estimate:
     """With the stages evenly staggered, to this standard deviation in log frequency."""
     steps = np.arange(count(estimate)) - (count(estimate) - 1) / 2
-    return estimate.with_core(log_ratios=_log_ratios(estimate).mean() + nepers * steps / steps.std())
+    return estimate.with_core(
+        log_ratios=_log_ratios(estimate).mean() + nepers * steps / steps.std()
+    )
 
 
 def settle_stagger(estimate: Estimate, refiner: Refiner) -> Estimate:
