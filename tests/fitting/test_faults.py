@@ -17,6 +17,7 @@ pytestmark = pytest.mark.slow
 DRY = guitar(4)
 PHASER = play(PEDAL, DRY, FS)
 FLANGER = textbook.Delay(textbook.Lfo(0.9), feedback=0.5).play(DRY, FS)
+TREMOLO = textbook.Tremolo().play(DRY, FS)
 
 
 def spliced(wet, *changes):
@@ -25,6 +26,10 @@ def spliced(wet, *changes):
         at = round(seconds * FS)
         wet = np.r_[wet[:at], np.zeros(max(samples, 0)), wet[at + max(-samples, 0) :]]
     return wet
+
+
+def faded(wet):
+    return wet * np.minimum(1, np.arange(len(wet))[::-1] / FS)
 
 
 def gated(wet):
@@ -54,11 +59,8 @@ FAULTS = {
         lambda y: np.r_[y[: 3 * FS], DRY[3 * FS :]],
         ["bypassed from 3.0"],
     ),
-    "faded": (
-        PHASER,
-        lambda y: y * np.minimum(1, np.arange(len(y))[::-1] / FS),
-        [r"faded.* 3.[01] to 4.0"],
-    ),
+    "faded": (PHASER, faded, [r"faded.* 3.[01] to 4.0"]),
+    "faded, where a second LFO could imitate that": (TREMOLO, faded, [r"faded.* 3.[01] to 4.0"]),
     "gated": (PHASER, gated, [r"gated.* 1.[34] to 1.[89] s"]),
 }
 
@@ -78,6 +80,7 @@ def test_a_fault_is_mended_and_named(name):
     [
         ("SS-B", lambda x, y: spliced(y, (4.44, -64)), "64 samples are missing at 4.4 s"),
         ("SS-D", lambda x, y: np.r_[x[:FS], y[FS:]], "bypassed from 0.0 to 1"),
+        ("BF-2-A", lambda x, y: np.r_[x[:FS], y[FS:]], "bypassed from 0.0 to 1"),
     ],
 )
 def test_a_fault_in_a_real_take(recording, name, spoil, words):
@@ -86,7 +89,8 @@ def test_a_fault_in_a_real_take(recording, name, spoil, words):
         recording(f"modulation_fx/{name}_clip0_target*"),
     )
     result = fit(dry, spoil(dry, wet))
-    assert words in " ".join(result.corrections) and result.model.stages == 4
+    assert words in " ".join(result.corrections)
+    assert result.summary()["stages"] == (4 if name.startswith("SS") else None)
     assert phaserjax.esr(wet, phaserjax.render(result.model, dry)) < 0.005
 
 

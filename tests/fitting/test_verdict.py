@@ -21,6 +21,14 @@ VOICES = [
     Delay(Lfo(hz, hz), ms, 3, mix=1).play(DRY, FS) for hz, ms in ((0.7, 9), (1.1, 16), (1.6, 24))
 ]
 
+
+def harmonic_tremolo(dry):
+    """Bass and treble swell in turn."""
+    bass = signal.lfilter(*signal.butter(1, 800, fs=FS), dry)
+    lfo = Lfo(4.0).at(len(dry), FS)
+    return (1 - 0.8 * lfo) * bass + (0.2 + 0.8 * lfo) * (dry - bass)
+
+
 CASES = {
     "swapped": (lambda: (play(PEDAL, DRY, FS), DRY), "seem to be swapped"),
     "swapped, with no stable inverse": (
@@ -40,6 +48,11 @@ CASES = {
     "echo": (lambda: (DRY, DRY + 0.5 * np.r_[np.zeros(5_292), DRY[:-5_292]]), "delay of 120.0 ms"),
     "short fixed delay": (lambda: (DRY, DRY + 0.5 * np.r_[np.zeros(441), DRY[:-441]]), "fixed"),
     "ensemble": (lambda: (DRY, DRY + 0.7 * sum(VOICES)), "several voices"),
+    "harmonic tremolo": (lambda: (DRY, harmonic_tremolo(DRY)), "harmonic tremolo"),
+    "a knob that creeps": (
+        lambda: (DRY, Delay(Lfo(3.0), 8, 1).play(DRY, FS, 0.3 * TIME**2)),
+        "Part of the sweep creeps",
+    ),
     "noise": (lambda: (DRY, WET + 3 * WET.std() * noise(len(DRY))), "steady noise, 10 dB"),
     "feedback": (lambda: (DRY, play(PEDAL._replace(feedback=0.995), DRY, FS)), "model's bound"),
     "sample rate": (lambda: (DRY, soxr.resample(WET, FS, 48_000)), "is 48000 Hz, not 44100"),
@@ -60,6 +73,11 @@ def test_the_warning_names_the_cause(name):
 def test_a_phaser_that_is_another_ones_inverse_is_not_called_swapped():
     result = fit(DRY, play(PEDAL._replace(sign=-1, feedback=-0.6), DRY, FS))
     assert result.esr < 1e-5 and not result.warnings
+
+
+def test_a_swapped_real_flanger(recording):
+    dry, wet = (recording(f"modulation_fx/{n}*") for n in ("input_clip0", "BF-2-A_clip0_target"))
+    assert "seem to be swapped" in fit(wet, dry).warnings[0]
 
 
 def test_clipping_is_told_from_a_normalised_peak(pair):

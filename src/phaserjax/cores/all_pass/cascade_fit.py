@@ -5,6 +5,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from phaserjax import limits
 from phaserjax.arrays import Array, namespace
 from phaserjax.cores.all_pass import harmonics, stagger
 from phaserjax.cores.all_pass.cascade_search import CascadeSearch
@@ -18,6 +19,7 @@ _FARTHEST_STAGE_NEPERS, _STAGGER_STIFFNESS = 4.0, 0.3
 _JFET_UNIT_HZ = 100.0
 _FLOOR_HZ = (5.0, 5_000.0)
 _USUAL_LEVEL = 0.05
+_FEEDBACK_AT_BOUND = 0.99 * limits.FEEDBACK
 
 # Bending is tried if its harmonics explain this share of the error. They explain about half of a
 # JFET phaser's, and under 0.03 of a codec's or a linear misfit.
@@ -130,6 +132,15 @@ class CascadeFit(CoreFit):
         mean = np.exp(np.mean(self.log_ratios))
         ratios = np.exp(self.log_ratios - np.mean(self.log_ratios))
         return dataclasses.replace(model, sweep_hz=mean * model.sweep_hz, stage_ratios=ratios)
+
+    @classmethod
+    def doubts(cls, model: Phaser) -> list[str]:
+        if abs(model.feedback) < _FEEDBACK_AT_BOUND:
+            return []
+        return [
+            "The feedback is at the model's bound. Unless the pedal rings sharply, this phaser "
+            "only imitates another effect, such as a harmonic tremolo, and its knobs mean little."
+        ]
 
 
 def _harmonic_share(estimate: Estimate, refiner: Refiner) -> float:

@@ -30,6 +30,7 @@ _PRICE = 0.03  # The share by which the ESR may rise for the loss, the tone or a
 # A vibrato's latency and its least delay are one number. It keeps this delay, or a little more.
 _LEAST_DELAY_MS = 0.1
 _VIBRATO_MIX = 0.9
+_SHORTEST_TRUE_MS = 0.1  # A comb that never gets longer has no notch below 5 kHz.
 _FLANGER_FEEDBACK, _FLANGER_MS = 0.2, 4.5  # With more feedback, or a shorter delay, it is one.
 
 
@@ -135,6 +136,15 @@ class LineFit(CoreFit):
             else:
                 effect = "flanger" if np.sqrt(shortest * longest) < _FLANGER_MS else "chorus"
         return dataclasses.replace(model, effect=effect, tone=model.unit_tone())
+
+    @classmethod
+    def doubts(cls, model: Delay) -> list[str]:
+        if model.control_range()[1] > _SHORTEST_TRUE_MS or model.mix > _VIBRATO_MIX:
+            return []
+        return [
+            "So short a delay only imitates a moving tone control, such as a harmonic tremolo's. "
+            "The sound may be close, but the effect's name and the knobs mean little."
+        ]
 
     @classmethod
     def _guess(cls, found: Finding, refiner: Refiner) -> Guess:

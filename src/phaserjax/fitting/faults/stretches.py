@@ -22,6 +22,8 @@ _BYPASS_FACTOR = 0.1  # And that against the model's error.
 _LEAST_BYPASS_SECONDS = 0.15
 _LEAST_LEVEL_BLOCKS = 4  # Fewer may be the edge of a tremolo, which the model has a little wrong.
 _LEVEL_SHARE = 0.25  # A change of level leaves no more of the error, once each block has its own.
+# A fade, a gate or a turned knob errs one way. A tremolo that is out of step errs both.
+_MOST_CONTRARY = 0.15
 
 # With no such sign of its cause, a stretch counts only if the model is good elsewhere and far off
 # there, and if that is rare. Else the model is at fault.
@@ -74,7 +76,7 @@ def find(take: Take, estimate: np.ndarray, *, unexplained: bool) -> tuple[Stretc
         is_faulty[max(start - _MARGIN_BLOCKS, 0) : stop + _MARGIN_BLOCKS] = is_suspect[
             start:stop
         ] = False
-    others = []
+    levels, others, over, under = [], [], 0.0, 0.0
     for start, stop in _runs(is_suspect, gap=_MARGIN_BLOCKS):
         run = slice(start, stop)
         if not is_faulty[run].any():
@@ -83,19 +85,24 @@ def find(take: Take, estimate: np.ndarray, *, unexplained: bool) -> tuple[Stretc
         matters = missed[run].sum() > _LEAST_OF_ERROR * missed.sum()
         is_quieter = wet_power[run].sum() < gain**2 * power[run].sum()
         if left < _LEVEL_SHARE * missed[run].sum() and stop - start >= _LEAST_LEVEL_BLOCKS:
-            found.append(Stretch(start, stop, "quieter" if is_quieter else "louder"))
+            over += missed[run] @ (level[run] / gain > 1)
+            under += missed[run] @ (level[run] / gain <= 1)
+            levels.append(Stretch(start, stop, "quieter" if is_quieter else "louder"))
         elif np.average(error[run], weights=worth[run]) > _FAR_OFF_ESR and matters:
             others.append(Stretch(start, stop, "other"))
+    if min(over, under) < _MOST_CONTRARY * (over + under):
+        found += levels
     if unexplained and usual < _GOOD_ESR and len(others) <= _MOST_UNEXPLAINED:
         found += others
     if sum(worth[start:stop].sum() for start, stop, _ in found) > _MOST_LEFT_OUT * worth.sum():
         return ()
-    return tuple(
-        Stretch(
-            max(a - _MARGIN_BLOCKS, 0) * size, min((b + _MARGIN_BLOCKS) * size, len(estimate)), kind
-        )
-        for a, b, kind in sorted(found)
-    )
+    joined: list[Stretch] = []
+    for a, b, kind in sorted(found):
+        a, b = max(a - _MARGIN_BLOCKS, 0) * size, min((b + _MARGIN_BLOCKS) * size, len(estimate))
+        if joined and joined[-1].kind == kind and a <= joined[-1].stop:
+            a = joined.pop().start
+        joined.append(Stretch(a, b, kind))
+    return tuple(joined)
 
 
 def leave_out(take: Take, stretches: tuple[Stretch, ...]) -> Take:

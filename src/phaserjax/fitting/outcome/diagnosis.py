@@ -24,6 +24,8 @@ _WHITENING_SECONDS, _BAND_HZ = 0.37, (100, 5_000)
 _NEAR_SECONDS, _LATE_SECONDS, _REACH_SECONDS = 0.003, 0.05, 1.0
 # An echo is a peak that stands this far out, and holds this share of all within its width.
 _ECHO_DEVIATIONS, _ECHO_SHARE, _ECHO_WIDTH_SECONDS = 15.0, 0.3, 0.0005
+# So many widths from the peak, a pedal's own ring leaves up to 0.04 of it, and a sweep 0.1 or more.
+_SKIRT, _SKIRT_SHARE = (2, 4), 0.065
 # Reverb raises all late lags by a factor, and further voices raise those of a chorus.
 _TAIL_SECONDS, _TAIL_FACTOR = 0.25, 1.6
 _VOICES_SECONDS, _VOICES_FACTOR = (0.003, 0.045), 2.0
@@ -32,6 +34,14 @@ _DISTORTION_SHARE = 0.25  # Of the error, that curves of either side's samples e
 _KNEES = (0.1, 0.4, 1.0, 2.5)  # Of those curves, in standard deviations.
 _FEEDBACK_AT_BOUND = 0.95 * limits.FEEDBACK
 _SHARP_RESONANCE = 8.0  # About what a feedback of 0.95 gives.
+UNKNOWN_CAUSE = (
+    "That is not noise, echo or distortion, so the effect may not be one that can be modelled. "
+    "Check that one modulation pedal is the whole chain."
+)
+_VOICES = (
+    "That is further delayed copies of the playing, as in an ensemble of several voices. The model "
+    "has one voice."
+)
 _RINGING = (
     f"The pedal rings so sharply that its feedback is likely beyond the model's bound of "
     f"±{limits.FEEDBACK}. Turn its feedback or resonance down a little."
@@ -53,6 +63,14 @@ def find_outside_cause(
             "straight from its output."
         )
     if (seconds := echoes.single()) is not None:
+        if 1e3 * seconds > limits.DELAY_MS:
+            return (
+                f"That is an echo, fixed or swept, at a delay of {1e3 * seconds:.1f} ms, and the "
+                f"model's longest is {limits.DELAY_MS:g}. Take any delay out of the chain, or turn "
+                "the pedal's own down."
+            )
+        if echoes.is_smeared():
+            return _VOICES
         return (
             f"That is an echo at a fixed delay of {1e3 * seconds:.1f} ms, which no modulation "
             "pedal makes. Take any delay out of the chain."
@@ -87,16 +105,10 @@ def find_cause(model: Pedal, dry: np.ndarray, wet: np.ndarray, estimate: np.ndar
     if model.recipe == "auto" and abs(model.feedback) > _FEEDBACK_AT_BOUND:
         return _RINGING
     if _Echoes(dry, wet - estimate, fs).tail(*_VOICES_SECONDS) > _VOICES_FACTOR:
-        return (
-            "That is further delayed copies of the playing, as in an ensemble of several voices. "
-            "The model has one voice."
-        )
+        return _VOICES
     if model.recipe == "paper":
         return "The paper recipe needs a phaser, and chirps or init=search. Try the auto recipe."
-    return (
-        "That is not noise, echo or distortion, so the effect may not be one that can be modelled. "
-        "Check that one modulation pedal is the whole chain."
-    )
+    return UNKNOWN_CAUSE
 
 
 class _Echoes:
@@ -130,6 +142,12 @@ class _Echoes:
         excess = np.sum(self._after[self._width :]) - np.sum(self._before[self._width :])
         is_clear = self._after[self._peak] > _ECHO_DEVIATIONS**2 * floor
         return self._peak / self._fs if is_clear and around.sum() > _ECHO_SHARE * excess else None
+
+    def is_smeared(self) -> bool:
+        """Whether that echo has a skirt, as a swept delay has where it turns."""
+        distance = np.abs(np.arange(len(self._after)) - self._peak) / self._width
+        excess = (self._after - self._before)[(distance > _SKIRT[0]) & (distance < _SKIRT[1])]
+        return bool(excess.sum() > _SKIRT_SHARE * self._after[distance < 1].sum())
 
 
 def _is_noise(estimate: np.ndarray, error: np.ndarray, sample_rate: int) -> bool:

@@ -93,6 +93,11 @@ def of_evaluation(
             f"The take's gain is {gain:.3g} times the model's, and esr is at the model's own. With "
             f"the level matched it is {100 * matched_esr:.3g}%."
         )
+    elif esr > _MISMATCH_ESR and model.envelope:
+        warnings.append(
+            "The model does not match this take. Check that it is the same pedal, setting and "
+            "input level: an envelope is known only up to the loudest playing that was fitted."
+        )
     elif esr > _MISMATCH_ESR:
         warnings.append(
             "The model does not match this take. Check that it is the same pedal and setting; if "
@@ -111,7 +116,12 @@ def _main_doubt(result: Result, fitted: Fitted, start_seconds: float) -> str | N
         )
     if result.esr > _POOR_ESR[model.recipe]:
         cause = diagnosis.find_cause(model, audio.dry, audio.wet, audio.estimate)
-        return f"The model leaves {100 * result.esr:.1f}% of the wet side unexplained. {cause}"
+        poor = f"The model leaves {100 * result.esr:.1f}% of the wet side unexplained."
+        if fitted.is_free and cause == diagnosis.UNKNOWN_CAUSE:
+            cause = "The sweep may move faster than a free one can follow."
+        return (
+            f"{poor} {cause} {_describe_free_sweep(model)}" if fitted.is_free else f"{poor} {cause}"
+        )
     if _sweep_share(result) < max(_LEAST_SWEEP_SHARE, _SWEEP_AGAINST_ERROR * result.esr):
         return (
             "No sweep was found: the effect seems to be a fixed filter or delay, not a phaser or "
@@ -119,11 +129,7 @@ def _main_doubt(result: Result, fitted: Fitted, start_seconds: float) -> str | N
             "depth up."
         )
     if fitted.is_free:
-        return (
-            "No LFO or envelope explains the sweep, so it was fitted freely and the model loops "
-            f"it every {1 / model.rate_hz:.1f} s. The circuit holds for other audio, and the sweep "
-            "does not: give render your own control."
-        )
+        return _describe_free_sweep(model)
     if doubts := registry.fitter_class(model.CORE).doubts(model):
         return doubts[0]
     if change := _find_rate_change(result):
@@ -133,7 +139,15 @@ def _main_doubt(result: Result, fitted: Fitted, start_seconds: float) -> str | N
             f"model's is steady, and leaves {100 * result.steady_esr:.0f}% of this take. Fit one "
             "side of that moment, with start_seconds or duration_seconds."
         )
-    cycles = model.rate_hz * np.sum((audio.dry != 0) | (audio.wet != 0)) / model.sample_rate
+    seconds = np.sum((audio.dry != 0) | (audio.wet != 0)) / model.sample_rate
+    rates_hz = [model.rate_hz, *([model.second_lfo.rate_hz] if model.second_lfo else [])]
+    cycles = min(rates_hz) * seconds
+    if model.has_lfo and cycles < 1 and (model.envelope or max(rates_hz) * seconds >= 1):
+        return (
+            f"Part of the sweep creeps, and was taken for an LFO of {min(rates_hz):.2g} Hz. The "
+            "take holds less than one cycle of that, so beyond it the model is a guess. If a knob, "
+            "the level or the clock moved, fit a steady part; if not, record for longer."
+        )
     if model.has_lfo and cycles < 1:
         return (
             f"The take holds less than one LFO cycle (about {cycles:.2f}), so the rate and part of "
@@ -145,6 +159,14 @@ def _main_doubt(result: Result, fitted: Fitted, start_seconds: float) -> str | N
             "playing changed; `evaluate` re-locks the LFO and tells which."
         )
     return None
+
+
+def _describe_free_sweep(model: Pedal) -> str:
+    return (
+        "No LFO or envelope explains the sweep, so it was fitted freely and the model loops it "
+        f"every {1 / model.rate_hz:.1f} s. The circuit holds for other audio, and the sweep does "
+        "not: give render your own control."
+    )
 
 
 def _find_rate_change(result: Result) -> _RateChange | None:

@@ -70,8 +70,8 @@ def _persevere_unless_hopeless(contest: Contest) -> None:
 
 def _settle(estimate: Estimate, refiner: Refiner) -> Estimate:
     """Decides which parts the model has."""
-    fewest = refiner.once("sources", lambda: parsimony.fewest_sources(estimate, refiner))
-    grown = fewest
+    few = refiner.once("sources", lambda: parsimony.fewest_sources(estimate, refiner))
+    grown = fewest = refiner.once("steady", lambda: parsimony.steadiest(few, refiner))
     if fewest.esr < POOR_ESR:  # A poor estimate has had its chance to grow.
         grown = refiner.once("grown", lambda: growth.enrich(fewest, refiner))
     return grown.core.restructure(grown, refiner)

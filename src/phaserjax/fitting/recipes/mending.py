@@ -8,6 +8,7 @@ from phaserjax.fitting.recipes import extension
 from phaserjax.fitting.recipes.candidates import Contest
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.refiner import Refiner, Rough
+from phaserjax.fitting.sources.lfo import Lfo
 from phaserjax.fitting.take.clock import Take
 
 _ROUNDS = ("second", "third", "fourth")  # Each with a better model to find the faults against.
@@ -22,18 +23,19 @@ def contest_on_mended(refiner: Refiner) -> tuple[Contest, Mends]:
     for name in _ROUNDS:
         rough = contest.best
         is_whole = rough.span == refiner.span
-        if refiner.job.should_stop() or (is_whole and rough.estimate.esr < _FLAWLESS_ESR):
+        steady = _without_slow_source(rough, contest.refiner)
+        if refiner.job.should_stop() or (is_whole and steady.estimate.esr < _FLAWLESS_ESR):
             break
-        take, found = _find(original, rough, contest.refiner, mends)
+        take, found = _find(original, steady, contest.refiner, mends)
         # Hum bent the first model, by which it was measured, so it is measured once more.
         is_hum = found.hum_hz is not None and name in _ROUNDS[:2]
         if found.is_like(mends, original.sample_rate) and not is_hum:
             break
         again = Contest(refiner.replace(take=take, name=name))
         # A fault may lie outside the part that the estimate is from. Hum is certain.
-        pays = _MEND_PRICE * again.best.estimate.esr < rough.estimate.esr
+        pays = _MEND_PRICE * again.best.estimate.esr < steady.estimate.esr
         is_no_worse = again.best.estimate.esr < _MEND_PRICE * rough.estimate.esr
-        if not (pays or is_hum or (is_no_worse and not is_whole)):
+        if not ((pays and is_no_worse) or is_hum or (is_no_worse and not is_whole)):
             break
         contest, mends = again, found
     return contest, mends
@@ -62,6 +64,18 @@ def mend_finally(
     mended = whole.under("mended").replace(take=stretches.leave_out(take, new))
     estimate = mended.once("fine", lambda: mended.finely(estimate))
     return mended, estimate, mends._replace(stretches=tuple(sorted(mends.stretches + new)))
+
+
+def _without_slow_source(rough: Rough, refiner: Refiner) -> Rough:
+    """A second LFO that never comes round can imitate a fade or a dropout, and so would hide it."""
+    estimate, part = rough.estimate, refiner.replace(span=rough.span)
+    window, seconds = part.window(), np.ptp(rough.span) / part.take.sample_rate
+    slow = [s for s in estimate.sources if isinstance(s, Lfo) and s.rate_hz * seconds < 1]
+    if len(slow) != 1 or len(estimate.sources) == 1:
+        return rough
+    usual = float(np.median(slow[0].position(np.linspace(*rough.span, 200), window)))
+    rest = [s.shifted(usual, 0, window.sample_rate) for s in estimate.sources if s is not slow[0]]
+    return rough._replace(estimate=part.start(estimate.replace(sources=tuple(rest))).estimate)
 
 
 def _find(original: Take, rough: Rough, refiner: Refiner, known: Mends) -> tuple[Take, Mends]:

@@ -15,6 +15,7 @@ _FRAME_SECONDS = 0.046
 _LOUD_CELL = 1e-3  # Of the mean power: fainter cells of the spectrogram are noise.
 _LEAST_MOVEMENT_NEPERS = 0.25  # A tremolo has none across frequency, and cannot be told.
 _DRY_SIDES_SHARE = 0.72  # A vibrato moves both sides' partials against each other, and gives 0.5.
+_SHARE_IF_POOR = 0.6  # A comb is too fine for these frames, and gives less even when swapped.
 # The reverse fit must be far better than a poor one, and no worse than a good one.
 _FACTOR_IF_POOR, _FACTOR = 0.3, 2.0
 
@@ -24,9 +25,10 @@ def is_swapped(rough: Rough, refiner: Refiner) -> bool:
         return False  # A fast delay moves the partials too, and the spectra cannot tell that apart.
     part = refiner.take._replace(clock=rough.estimate.clock).part(*rough.span)
     valid, wet = part.valid(), part.aligned()
+    least_share = _SHARE_IF_POOR if rough.estimate.esr > POOR_ESR else _DRY_SIDES_SHARE
     if (
         refiner.job.should_stop()
-        or _dry_share(part.dry * valid, wet * valid, part.sample_rate) < _DRY_SIDES_SHARE
+        or _dry_share(part.dry * valid, wet * valid, part.sample_rate) < least_share
     ):
         return False
 

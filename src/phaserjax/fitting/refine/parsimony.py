@@ -3,11 +3,16 @@
 Each price is the share by which the ESR may rise for the part to go.
 """
 
+import dataclasses
+
 import numpy as np
 
 from phaserjax.fitting.refine.descent import Descent, Phase
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.refiner import Refiner
+from phaserjax.fitting.sources import explain
+from phaserjax.fitting.sources.lfo import Lfo
+from phaserjax.fitting.sources.source import Source
 from phaserjax.model import filters
 from phaserjax.model.network import FILTERS
 from phaserjax.model.parameters import GAINS
@@ -24,6 +29,9 @@ _LATENCY_PRICE, _LATENCY_ESR, _LATENCY_STEPS = 0.1, 5e-6, 4
 _ALIGNED_ESR = 1e-4  # For no latency at all: one sample would cost `render` a hundred times this.
 _NEAR_SAMPLES, _EXACT_ESR = 0.15, 1e-5  # So small a fraction may be only the pedal's own phase.
 _FAINT_SOURCE = 0.1  # Of the first source's width. A wider one surely pays.
+# Wander of more cycles than this is suspect. It is dropped if a steady LFO then misses the track by
+# under this share of what the present one would, and the ESR rises by no more than this factor.
+_MUCH_WANDER, _STEADIED_SHARE, _STEADY_PRICE, _STEADYING_STEPS = 0.01, 0.1, 1.3, 20
 _LAST_STEPS = (Phase(jacobian_seconds=8.0, most_steps=3, least_gain=0.08),)
 
 
@@ -62,6 +70,29 @@ def fewest_sources(estimate: Estimate, refiner: Refiner) -> Estimate:
     )
     limit = SOURCE_PRICE * estimate.esr + estimate.core.NEGLIGIBLE_ESR
     return refiner.if_under(limit, estimate.replace(sources=(rest,))) or estimate
+
+
+def steadiest(estimate: Estimate, refiner: Refiner) -> Estimate:
+    """Tries a steady LFO along the same track. Over few cycles, wander can make up for a wrong
+    rate and shape, and the saved model would then have those."""
+    lfo = estimate.sources[0]
+    if len(estimate.sources) > 1 or not isinstance(lfo, Lfo) or np.ptp(lfo.wander) < _MUCH_WANDER:
+        return estimate
+    descent, window = refiner.start(estimate), refiner.window()
+    track = descent.problem.position_errors(descent.outcome)[0]
+    bare = (dataclasses.replace(lfo, knots=np.zeros(1), wander=np.zeros(1)),)
+
+    def miss(sources: tuple[Source, ...]) -> float:
+        return track.weight @ (explain.position_of(sources, track.n, window) - track.position) ** 2
+
+    # The present wave may be in a false minimum, so a new one is tried beside it.
+    starts = bare, explain.by_lfo(track, window).sources
+    polished = [explain.polish(start, track, window, _STEADYING_STEPS).sources for start in starts]
+    steady = min(polished, key=miss)
+    if miss(steady) > _STEADIED_SHARE * miss(bare):
+        return estimate
+    limit = _STEADY_PRICE * estimate.esr + estimate.core.NEGLIGIBLE_ESR
+    return refiner.if_under(limit, estimate.replace(sources=steady)) or estimate
 
 
 def _flatten_filters(descent: Descent) -> bool:

@@ -25,6 +25,7 @@ from phaserjax.model.parameters import NetworkParams
 _THREADS = min(os.cpu_count() or 1, 4)  # One call of the program keeps one core busy.
 _CHUNK = 8  # Segments whose tangents are worked out together.
 _NEARLY_ALL = 0.75  # A sample of more of the segments than this might as well be all of them.
+_HEARD_WORTH = 0.05  # A segment that is worth less is a rest, or was left out.
 _QUIET_POWER = 0.3  # Of the mean. A segment this loud is worth half as much as a loud one.
 _GOLDEN_RATIO = 0.618  # Staggers the segments chosen, for even steps could beat with the LFO.
 # A delay line remembers for long, so its segments are chosen in runs. And it is so touchy that a
@@ -103,10 +104,11 @@ class Problem:
 
     def estimate(self, outcome: Outcome) -> Estimate:
         vector = outcome.vector
+        heard = self.window.start + LENGTH * (np.flatnonzero(self._worth > _HEARD_WORTH) + 0.5)
         return self._like.replace(
             core=self._core(vector),
             network=NetworkParams(**self.layout.values(vector, "network")),
-            sources=tuple(source.tidied(self.window) for source in self._sources(vector)),
+            sources=tuple(source.tidied(self.window, heard) for source in self._sources(vector)),
             clock=self._target.clock(vector[self._lag]),
             esr=outcome.esr,
         )

@@ -113,12 +113,11 @@ class Lfo(Source):
         knots = lay_knots(self.rate_hz, (window.start, window.stop), window.sample_rate, density)
         return dataclasses.replace(self, knots=knots, wander=self.lead(knots))
 
-    def tidied(self, window: Window) -> Self:
+    def tidied(self, window: Window, heard: np.ndarray) -> Self:
         """Any trend in the wander goes into the steady rate."""
-        if len(self.knots) < 2:
+        if len(self.knots) < 2 or len(heard) < 2:
             return self
-        weight = np.sqrt(np.r_[0.5, np.ones(len(self.knots) - 2), 0.5])
-        slope, offset = np.polyfit(self.knots, self.wander, 1, w=weight)
+        slope, offset = np.polyfit(heard, self.lead(heard), 1)
         return dataclasses.replace(
             self,
             rate_hz=float(self.rate_hz + slope * window.sample_rate),

@@ -112,8 +112,9 @@ class Source(abc.ABC):
         """With any knots laid out over this window."""
         return self
 
-    def tidied(self, window: Window) -> Self:
-        """The same positions, from parameters in their usual form."""
+    def tidied(self, window: Window, heard: np.ndarray) -> Self:
+        """The same positions, from parameters in their usual form. `heard` is evenly spaced
+        samples, less those that the take says nothing about."""
         return self
 
     def lead(self, n: np.ndarray) -> np.ndarray:
