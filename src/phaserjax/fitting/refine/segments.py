@@ -87,7 +87,7 @@ def _program(kernel: Kernel, circuit_size: int) -> concurrent.futures.Future:
         return lanes.play(kernel, samples.Circuit.of(circuits), rows, x, position)
 
     def build() -> Any:
-        sharding = jax.sharding.SingleDeviceSharding(recurrence.host_device())
+        sharding = jax.sharding.make_single_device_sharding(recurrence.host_device())
         sizes = (
             circuit_size,
             len(samples.at_rest(kernel)),
