@@ -88,9 +88,10 @@ def read_curve(table: Array, place: Array) -> Array:
     """Interpolates a table whose ends are at 0 and 1, and holds them beyond."""
     xp, steps = namespace(table, place), len(table) - 1
     point = xp.clip(place, 0, 1) * steps
-    index = xp.minimum(xp.floor(point), steps - 1).astype(np.int32)
+    index = xp.minimum(point.astype(np.int32), steps - 1)
+    # XLA works the index out again for each read, a sample at a time, so there are only two.
     table = xp.asarray(table)
-    return table[index] + (point - index).astype(point.dtype) * (table[index + 1] - table[index])
+    return table[index] + (point - index).astype(point.dtype) * xp.diff(table)[index]
 
 
 def count_repeats(table: np.ndarray) -> int:
