@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+import scipy.ndimage
 import soundfile
 
 import phaserjax
@@ -81,6 +82,16 @@ def test_a_sweep_that_never_repeats_is_fitted_freely():
     assert np.sort(result.model.stage_ratios) == pytest.approx(ratios, rel=0.15)
     assert np.median(np.abs(result.control / (250 * 2 ** (2.5 * sweep)) - 1)) < 0.02
     assert phaserjax.esr(wet, phaserjax.render(result.model, DRY, control=result.control)) < 2e-3
+
+
+def test_a_sample_and_hold_sweep_is_followed_through_its_jumps():
+    steps = np.repeat(np.random.default_rng(0).random(12), FS // 4)[: len(DRY)]
+    sweep = scipy.ndimage.uniform_filter1d(steps, FS // 200)
+    wet = textbook.AnalogPhaser(feedback=0.3).play(DRY, FS, sweep)
+    result = fit(DRY, wet)
+    assert (result.model.stages, result.model.feedback) == (4, pytest.approx(0.3, abs=0.02))
+    assert phaserjax.esr(wet, phaserjax.render(result.model, DRY)) < 0.015
+    assert "loops" in " ".join(result.warnings) and not result.left_out
 
 
 @pytest.mark.parametrize(("phase", "sign"), [(0.25, 1), (0.0, -1)])

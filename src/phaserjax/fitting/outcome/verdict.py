@@ -26,6 +26,8 @@ _NARROW_HZ = 60.0
 _FINE_WINDOW_SECONDS, _SHORT_WINDOW_SECONDS = 0.186, 0.046
 # An analog LFO's rate wanders smoothly, by up to 2%. A knob makes a larger step, in one place.
 _LEAST_RATE_STEP, _STEP_SHARE, _LEAST_STRETCH = 0.025, 0.9, 0.1
+# A sweep's jumps are to blame if a fifth of the time, in such blocks, holds this much of the error.
+_JUMP_SECONDS, _JUMP_TIME_SHARE, _JUMP_ERROR_SHARE = 0.02, 0.2, 0.65
 
 _UNRELATED = (
     "The dry and wet sides seem unrelated: no alignment stands out. Check that both are from the "
@@ -117,7 +119,7 @@ def _main_doubt(result: Result, fitted: Fitted, start_seconds: float) -> str | N
     if result.esr > _POOR_ESR[model.recipe]:
         cause = diagnosis.find_cause(model, audio.dry, audio.wet, audio.estimate)
         poor = f"The model leaves {100 * result.esr:.1f}% of the wet side unexplained."
-        if fitted.is_free and cause == diagnosis.UNKNOWN_CAUSE:
+        if fitted.is_free and (cause == diagnosis.UNKNOWN_CAUSE or _errs_at_jumps(result)):
             cause = "The sweep may move faster than a free one can follow."
         return (
             f"{poor} {cause} {_describe_free_sweep(model)}" if fitted.is_free else f"{poor} {cause}"
@@ -167,6 +169,19 @@ def _describe_free_sweep(model: Pedal) -> str:
         f"every {1 / model.rate_hz:.1f} s. The circuit holds for other audio, and the sweep does "
         "not: give render your own control."
     )
+
+
+def _errs_at_jumps(result: Result) -> bool:
+    """Whether most of the error is in the few moments when the control moves farthest."""
+    audio, size = result.audio, round(_JUMP_SECONDS * result.model.sample_rate)
+    count = len(audio.wet) // size
+    error, position = (
+        x[: count * size].reshape(count, size)
+        for x in (audio.wet - audio.estimate, result.model.position_of(result.control))
+    )
+    movement, energy = np.ptp(position, axis=1), np.sum(error**2, axis=1, dtype=float)
+    is_jump = movement > np.quantile(movement, 1 - _JUMP_TIME_SHARE)
+    return bool(energy[is_jump].sum() > _JUMP_ERROR_SHARE * energy.sum())
 
 
 def _find_rate_change(result: Result) -> _RateChange | None:

@@ -3,6 +3,7 @@
 1. `candidates` tells the kind of pedal, and gives a rough estimate.
 2. `mending` finds what is wrong with the take, and starts again if that misled the search.
 3. The estimate grows while parts pay, its structure is settled, and it is extended to the take.
+   A free sweep that jumps is then sharpened.
 4. What does not pay is taken out again.
 """
 
@@ -40,6 +41,8 @@ def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
     whole = refiner.replace(span=(0, length))
     if refiner.span != whole.span:
         estimate = whole.once("whole", lambda: extension.refine_on_whole(estimate, whole))
+    if estimate.is_free:
+        estimate = whole.once("sharp", lambda: _sharpen(estimate, whole))
     whole, estimate, mends = mending.mend_finally(whole, estimate, mends)
     if estimate.esr < _HOPELESS_ESR:
         estimate = whole.once("simple", lambda: parsimony.simplest(estimate, whole))
@@ -66,6 +69,12 @@ def _persevere_unless_hopeless(contest: Contest) -> None:
     if not has_cause or best.esr < _DOUBTFUL_CAUSE_ESR:
         share = diagnosis.distortion_share(model, dry, wet - output, output)
         contest.persevere(only_enrich=has_cause or share > _PLAINLY_DISTORTED)
+
+
+def _sharpen(estimate: Estimate, whole: Refiner) -> Estimate:
+    """The error at a free sweep's jumps may have hidden the circuit's structure."""
+    sharp = growth.sharpen(estimate, whole)
+    return estimate if sharp is estimate else sharp.core.restructure(sharp, whole.under("sharp"))
 
 
 def _settle(estimate: Estimate, refiner: Refiner) -> Estimate:

@@ -58,7 +58,9 @@ def mend_finally(
         return whole, estimate, mends
     take = whole.take._replace(clock=estimate.clock)
     output = extension.play(estimate, take.sample_rate, take.dry[: whole.span[1]])
-    new = mends.beyond(stretches.find(take, output, unexplained=True), take.sample_rate)
+    # Where a free sweep misses for no known cause, it has lost the track and the take is sound.
+    found = stretches.find(take, output, unexplained=not estimate.is_free)
+    new = mends.beyond(found, take.sample_rate)
     if not new:
         return whole, estimate, mends
     mended = whole.under("mended").replace(take=stretches.leave_out(take, new))

@@ -26,6 +26,8 @@ _FREE_PRICE = 3.0
 _FREE_GUESSES = 3
 _FAINT_POINT = 0.1  # Of the mean weight. Stronger points of a track all count alike.
 _HOPELESS_FREE_ESR = 0.3
+_SMOOTH_ENOUGH_ESR = 5e-3  # A free sweep that leaves less has no jump worth following.
+_SHARPER_PRICE = 1.5  # Closer knots take a few percent off any error, by following the noise.
 
 
 def enrich(estimate: Estimate, refiner: Refiner) -> Estimate:
@@ -94,9 +96,25 @@ def follow_freely(search: Search, rival: float) -> Estimate | None:
     explained = add_source(descent.estimate, refiner) if descent.esr > limit else descent.estimate
     if limit < explained.esr < _FREE_PRICE * limit:
         explained = refiner.start(explained).run(FINE).estimate
+    other_esr = min(explained.esr, rival)
+    is_close_call = max(free.esr, POOR_ESR) < other_esr <= _FREE_PRICE * free.esr
+    if is_close_call and _FREE_PRICE * sharpen(free, refiner).esr < other_esr:
+        return free  # Still blunt, and so still poor: the search for an LFO goes on.
     if explained.esr < limit:
         return explained
     return free if _FREE_PRICE * free.esr < rival else None
+
+
+def sharpen(estimate: Estimate, refiner: Refiner) -> Estimate:
+    """With a free sweep's knots closer together, if that pays. A sample-and-hold LFO jumps."""
+    sweep = estimate.sources[0]
+    if (
+        not isinstance(sweep, FreeSweep)
+        or not _SMOOTH_ENOUGH_ESR < estimate.esr < _HOPELESS_FREE_ESR
+    ):
+        return estimate
+    closer = estimate.replace(sources=(sweep.subdivided(),))
+    return refiner.if_under(estimate.esr / _SHARPER_PRICE, closer) or estimate
 
 
 def in_order(sources: tuple[Source, ...], window: Window) -> tuple[Source, ...]:

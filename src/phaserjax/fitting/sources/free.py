@@ -11,6 +11,7 @@ from phaserjax.model.modulation import SecondLfo
 from phaserjax.model.parameters import Unknown
 
 _KNOT_SECONDS = 0.025
+_SUBDIVISIONS = 4  # For a sweep that jumps. Closer knots would have under a period of a low note.
 _CURVATURE_STIFFNESS = 100.0  # Carries the sweep through rests in the playing.
 _RINGING_KNOTS = 3
 _TRACK_SMOOTHING = 0.02  # The weight of the curvature, against a knot's share of a track.
@@ -56,6 +57,15 @@ class FreeSweep(Source):
             miss = (np.interp(track.n, knots, values) - track.position) / track.tolerance
             trust = weight / (1 + miss**2)
         return cls(knots, values)
+
+    def subdivided(self) -> Self:
+        """The same sweep on closer knots, as far as a model's table can hold them."""
+        spans = len(self.knots) - 1
+        parts = min(_SUBDIVISIONS, (limits.SWEEP_LENGTH[1] - 1) // spans)
+        knots = np.linspace(self.knots[0], self.knots[-1], parts * spans + 1)
+        return dataclasses.replace(
+            self, knots=knots, values=np.interp(knots, self.knots, self.values)
+        )
 
     def position(self, n: np.ndarray, window: Window) -> np.ndarray:
         return np.interp(n, self.knots, self.values)
