@@ -12,7 +12,9 @@ from phaserjax.cores.all_pass.cascade_fit import CascadeFit
 from phaserjax.cores.delay.line_fit import LineFit
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.problem import Problem
+from phaserjax.fitting.sources import explain
 from phaserjax.fitting.sources.lfo import Lfo
+from phaserjax.fitting.sources.source import Track, Window
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model import stability, waves
 from phaserjax.model.parameters import NetworkParams
@@ -71,3 +73,14 @@ def test_any_parameters_are_stable(seed):
     y = phaserjax.render(model, np.r_[noise(FS // 2), np.zeros(3 * FS // 2)])
     power = np.mean(y.reshape(4, -1) ** 2, 1)
     assert power[3] < power[0]
+
+
+def test_strays_in_a_track_hide_no_narrow_lfo_and_make_no_second_one():
+    n = np.arange(0, 4 * FS, 128.0)
+    truth = 0.04 * np.tanh(8 * np.sin(2 * np.pi * 4.1 * n / FS))
+    is_stray = (n > 1.0 * FS) & (n < 1.35 * FS)  # One note, tracked a period late.
+    track = Track(n, truth + 1.2 * is_stray, np.ones(len(n)), tolerance=0.012)
+    window = Window(np.float32(np.sin(np.arange(4 * FS))), FS, 0, 4 * FS)
+    (lfo,) = explain.explain(track, window)[0].sources
+    assert lfo.rate_hz == pytest.approx(4.1, rel=1e-3)
+    assert np.abs(lfo.position(n, window) - truth).max() < 0.01

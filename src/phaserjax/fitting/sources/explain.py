@@ -24,6 +24,7 @@ _CURVE_SMOOTHING = 0.01
 _SQUARE_STEPS = 25  # Its edges sharpen a little at each.
 _MOST_POINTS = 3_000  # Of a track, in a step of `polish`.
 _PRIOR = 1e-4
+_BULK = (0.15, 0.85)  # Quantiles of a track. A smooth LFO stays within a width of them.
 
 # The factor by which each explanation must cut the misfit of a plain LFO.
 _SQUARE_PRICE, _ENVELOPE_PRICE, _SECOND_LFO_PRICE = 1.15, 1.2, 1.6
@@ -42,8 +43,17 @@ def explain(track: Track, window: Window) -> list[Explanation]:
     plain = by_lfo(track, window)
     if plain.misfit < _WELL_EXPLAINED:
         return [plain]
-    rest = track._replace(position=track.position - position_of(plain.sources, track.n, window))
-    both = polish(plain.sources + by_lfo(rest, window).sources, track, window)
+
+    def judged(sources: tuple[Source, ...]) -> Explanation:
+        return Explanation(_misfit(track, position_of(sources, track.n, window)), sources)
+
+    # No LFO makes strays, though a slow second one would bend to them. An envelope's are real.
+    strays = _find_strays(track)
+    bulk = track._replace(weight=track.weight * ~strays)
+    if strays.any():
+        plain = min(plain, judged(by_lfo(bulk, window).sources), key=_by_misfit)
+    rest = bulk._replace(position=bulk.position - position_of(plain.sources, bulk.n, window))
+    both = judged(polish(plain.sources + by_lfo(rest, window).sources, bulk, window).sources)
     found = [plain, _priced(both, _SECOND_LFO_PRICE)]
     found.append(_priced(by_envelope(track, window), _ENVELOPE_PRICE))
     return sorted(found, key=lambda explanation: explanation.misfit)
@@ -137,6 +147,16 @@ def polish(
             break
     sources = sources_at(vector)
     return Explanation(_misfit(track, position_of(sources, track.n, window)), sources)
+
+
+def _find_strays(track: Track) -> np.ndarray:
+    """The points that lie farther from the bulk of the track than the bulk is wide. A delay's
+    track may jump by a period of the note played, and a few such points outweigh a narrow sweep."""
+    low, high = np.quantile(
+        track.position, _BULK, weights=track.weight + 1e-30, method="inverted_cdf"
+    )
+    reach = high - low + track.tolerance
+    return (track.position < low - reach) | (track.position > high + reach)
 
 
 def _lfo_at(track: Track, window: Window, rate_hz: float, sharpness: float) -> Lfo:
