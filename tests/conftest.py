@@ -8,6 +8,12 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE.name
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The workers have a core each.
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+# XLA starts a thread for each core that it may use, and two workers' threads would wait on each
+# other. So each worker keeps to its share of the cores.
+if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
+    _CORES = sorted(os.sched_getaffinity(0))
+    _FIRST = int(os.environ["PYTEST_XDIST_WORKER"].removeprefix("gw")) % len(_CORES)
+    os.sched_setaffinity(0, _CORES[_FIRST :: int(os.environ["PYTEST_XDIST_WORKER_COUNT"])])
 
 import hypothesis
 import pytest

@@ -54,7 +54,7 @@ def fit(dry: np.ndarray, wet: np.ndarray, folder: Path, **settings: Any) -> phas
     cfg = phaserjax.Config(sample_rate=44_100, **settings)
     if cfg.recipe == "paper":
         cfg = dataclasses.replace(cfg, patience=cfg.patience or _PATIENCE.value or None)
-        cfg = dataclasses.replace(cfg, steps=100, seeds=2) if QUICK.value else cfg
+        cfg = dataclasses.replace(cfg, steps=50, seeds=2) if QUICK.value else cfg
     result = phaserjax.fit(dry, wet, cfg, checkpoint_dir=folder)
     if not result.finished:
         raise KeyboardInterrupt

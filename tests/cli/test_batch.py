@@ -50,7 +50,8 @@ def statuses(folder):
 def test_good_rows_are_fitted_bad_rows_are_reported_and_nothing_is_done_twice(batch, cli, tmp_path):
     runs = tmp_path / "runs"
     good = "a,dry.wav,3.wav,4", f"{ODD_NAME},dry.wav,4.wav,4"
-    printed = cli(*batch("lost,dry.wav,none.wav,", "../up,dry.wav,3.wav,", *good), status=1)
+    bad = "lost,dry.wav,none.wav,", "../up,dry.wav,3.wav,"
+    printed = cli(*batch(*bad, *good), "--jobs=2", status=1)
     assert "line 2, 'lost': Cannot read" in printed.err and "line 3, '../up'" in printed.err
     assert "2 done, 2 failed" in printed.out and not (tmp_path / "up").exists()
     lost, _, first, second = table_in(runs)

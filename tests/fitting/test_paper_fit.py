@@ -53,7 +53,7 @@ def test_dp2_gives_the_papers_table():
     dry = np.r_[chirps, after]
     wet = reference.digital_phaser(dry, FS, reference.triangle_sweep(len(dry), FS, 2))
     n = len(chirps)
-    result = fit(dry[:n], wet[:n], recipe="paper", window_seconds=0.08, seeds=1)
+    result = fit(dry[:n], wet[:n], recipe="paper", window_seconds=0.08, seeds=1, steps=2_500)
     assert phaserjax.esr(wet[n:], phaserjax.render(result.model, dry)[n:]) < 0.01
     assert result.model.rate_hz == pytest.approx(0.5, abs=0.002)
     assert result.paper_values["g1"] == pytest.approx(1.0, abs=0.03)
@@ -63,7 +63,7 @@ def test_dp2_gives_the_papers_table():
 
 def test_a_real_small_stone_from_chirps(recording):
     chirps = recording("ddsp-phaser/exp1/train_input_dry.mp3")
-    result = fit(chirps, recording("ddsp-phaser/exp1/SS-A_train*"), recipe="paper", steps=2_500)
+    result = fit(chirps, recording("ddsp-phaser/exp1/SS-A_train*"), recipe="paper", steps=1_750)
     dry = np.r_[chirps, recording("ddsp-phaser/dry/full_input_dry.mp3")[: 10 * FS]]
     wet = recording("ddsp-phaser/exp1/SS-A_full*")[: 10 * FS]
     assert phaserjax.esr(wet, phaserjax.render(result.model, dry)[len(chirps) :]) < 0.02
