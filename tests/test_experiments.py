@@ -27,7 +27,7 @@ def options(tmp_path):
         yield flags.FLAGS
 
 
-@pytest.mark.parametrize("name", ["frame_size", "lfo_rate", "inference_window"])
+@pytest.mark.parametrize("name", ["lfo_rate", "inference_window"])
 @pytest.mark.slow
 def test_quick_runs_write_a_table_and_a_plot(tmp_path, name):
     assert ": done" in experiment(name, tmp_path)
@@ -42,6 +42,7 @@ def test_quick_runs_write_a_table_and_a_plot(tmp_path, name):
 def test_without_recordings_the_digital_cases_run(tmp_path):
     assert "PHASERJAX_RECORDINGS" in experiment("frame_size", tmp_path, PHASERJAX_RECORDINGS="")
     assert "synthetic guitar" in (tmp_path / "frame_size.csv").read_text()
+    assert (tmp_path / "lfo_shapes.png").read_bytes()[1:4] == b"PNG"
 
 
 def test_shards_split_a_sweep_and_merge(options, monkeypatch):

@@ -53,7 +53,7 @@ def test_dp2_gives_the_papers_table():
     dry = np.r_[chirps, after]
     wet = reference.digital_phaser(dry, FS, reference.triangle_sweep(len(dry), FS, 2))
     n = len(chirps)
-    result = fit(dry[:n], wet[:n], recipe="paper", window_seconds=0.08, seeds=1, steps=2_500)
+    result = fit(dry[:n], wet[:n], recipe="paper", window_seconds=0.08, seeds=1, steps=2_000)
     assert phaserjax.esr(wet[n:], phaserjax.render(result.model, dry)[n:]) < 0.01
     assert result.model.rate_hz == pytest.approx(0.5, abs=0.002)
     assert result.paper_values["g1"] == pytest.approx(1.0, abs=0.03)
@@ -63,7 +63,9 @@ def test_dp2_gives_the_papers_table():
 
 def test_a_real_small_stone_from_chirps(recording):
     chirps = recording("ddsp-phaser/exp1/train_input_dry.mp3")
-    result = fit(chirps, recording("ddsp-phaser/exp1/SS-A_train*"), recipe="paper", steps=1_750)
+    result = fit(
+        chirps, recording("ddsp-phaser/exp1/SS-A_train*"), recipe="paper", steps=2_000, seeds=1
+    )
     dry = np.r_[chirps, recording("ddsp-phaser/dry/full_input_dry.mp3")[: 10 * FS]]
     wet = recording("ddsp-phaser/exp1/SS-A_full*")[: 10 * FS]
     assert phaserjax.esr(wet, phaserjax.render(result.model, dry)[len(chirps) :]) < 0.02
@@ -72,5 +74,5 @@ def test_a_real_small_stone_from_chirps(recording):
 def test_started_by_the_search_it_learns_from_guitar(recording):
     dry, wet = recording("ddsp-phaser/dry/full*"), recording("ddsp-phaser/exp3/SS-B_full_colour*")
     settings = {"recipe": "paper", "init": "search", "window_seconds": 0.08, "seeds": 1}
-    result = fit(dry, wet, duration_seconds=18, holdout_seconds=10, steps=1_000, **settings)
+    result = fit(dry, wet, duration_seconds=18, holdout_seconds=10, steps=600, **settings)
     assert result.model.recipe == "paper" and result.holdout_esr < 0.02
