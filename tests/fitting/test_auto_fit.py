@@ -93,3 +93,9 @@ def test_a_sweep_too_fast_for_any_window_is_still_found():
     dry = guitar(3, FS, seed=43)
     result = fit(dry, play(pedal, dry, FS))
     assert result.model.stages == 9 and result.esr < 1e-4
+
+
+def test_two_stages_that_make_a_band_pass_are_still_a_phaser(pair):
+    pedal = PEDAL._replace(ratios=(1.0, 1.0), sign=-1, feedback=-0.4)
+    result = fit(pair[0], play(pedal, pair[0], FS))
+    assert (result.model.effect, result.summary()["stages"]) == ("phaser", 2) and result.esr < 1e-5

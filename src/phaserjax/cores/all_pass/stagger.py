@@ -11,6 +11,8 @@ _PRICE = 1.18  # The ESR's factor that a stagger, or one more stage, must be wor
 _FIRST_SPREAD = 0.25  # In nepers, as are the next two.
 _PARKED_RANGE = 1.5  # Stages that span more than this may include a spare one.
 _NEW_STAGE_DISTANCE = 2.0
+# With so many stages, one too few may leave little error, though never less than this.
+_LONG_CASCADE, _MISSING_STAGE_ESR = 7, 5e-4
 
 
 def count(estimate: Estimate) -> int:
@@ -44,6 +46,8 @@ def settle_count(estimate: Estimate, refiner: Refiner) -> Estimate:
     Staggered stages blur their count: spare ones get parked far from the rest, and the filters
     stand in for missing ones.
     """
+    if not is_staggered(estimate):
+        return _settle_equal_count(estimate, refiner)
     first_count = count(estimate)
     while count(estimate) > limits.STAGES[0] and np.ptp(_log_ratios(estimate)) > _PARKED_RANGE:
         limit = estimate.esr * _PRICE + estimate.core.NEGLIGIBLE_ESR
@@ -56,6 +60,20 @@ def settle_count(estimate: Estimate, refiner: Refiner) -> Estimate:
         if not (more := more or refiner.if_under(limit, _add_outlier(estimate, 1))):
             break
         estimate = more
+    return estimate
+
+
+def _settle_equal_count(estimate: Estimate, refiner: Refiner) -> Estimate:
+    """In a long cascade the filters can stand in for one equal stage, so tries one more. The phase
+    is kept below the break frequency, or with a change of sign above it."""
+    stages = count(estimate)
+    if not _LONG_CASCADE <= stages < limits.STAGES[1] or estimate.esr < _MISSING_STAGE_ESR:
+        return estimate
+    for side in (1, -1):
+        log_ratios = np.full(stages + 1, _log_ratios(estimate)[0] + side * np.log1p(1 / stages))
+        start = _with_sign(estimate.with_core(log_ratios=log_ratios), side)
+        if more := refiner.if_under(estimate.esr / _PRICE**2 - SMALL_ESR, start):
+            return more
     return estimate
 
 

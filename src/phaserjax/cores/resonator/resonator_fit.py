@@ -9,10 +9,11 @@ import numpy as np
 from phaserjax.arrays import Array, namespace
 from phaserjax.cores.resonator.wah import Wah
 from phaserjax.fitting.refine.descent import Descent
-from phaserjax.fitting.refine.estimate import CoreFit
+from phaserjax.fitting.refine.estimate import CoreFit, Estimate
 from phaserjax.fitting.refine.refiner import Guess, Refiner, Search
 from phaserjax.fitting.search import spectra, tracks
 from phaserjax.fitting.search.spectra import Spectra
+from phaserjax.fitting.sources.lfo import Lfo
 from phaserjax.fitting.sources.source import Track
 from phaserjax.model import filters
 from phaserjax.model.parameters import NetworkParams, Unknown
@@ -26,6 +27,9 @@ _SCREENING_FRAMES, _MOST_FRAMES = 32, 2_200
 _JUMP_PER_NEPER, _TOLERANCE_NEPERS = 0.1, 0.1
 _RESONANCE = (0.3, 50.0)
 _MOST_SLOPE = 2.5
+# A two-stage phaser is exactly a dry path plus a band-pass. Under an LFO, a Q below this is taken
+# for one: it is a feedback of up to 0.67, and wahs are sharper.
+_LEAST_WAH_RESONANCE, _BLUNT_PRICE = 2.5, 3.0
 _PRICE = 0.05  # The share by which the ESR may rise for an output, a slope or the dry path to go.
 
 
@@ -91,6 +95,10 @@ class ResonatorFit(CoreFit):
             "outputs": Unknown(self.outputs, stiffness=0.1),
             "slopes": Unknown(self.slopes, -_MOST_SLOPE, _MOST_SLOPE, stiffness=1.0),
         }
+
+    def price(self, estimate: Estimate) -> float:
+        is_blunt = np.exp(self.log_resonance) < _LEAST_WAH_RESONANCE
+        return _BLUNT_PRICE if is_blunt and isinstance(estimate.sources[0], Lfo) else self.PRICE
 
     def simplify(self, descent: Descent) -> None:
         """Equal outputs are a dry path, so one of the four can always go: the faintest first."""

@@ -101,7 +101,7 @@ class Contest:
                 first + _DOUBT_MARGIN_IF_POOR, _DOUBT_FACTOR_IF_POOR * first + _DOUBT_MARGIN
             )
             return search.doubt < min(reach, _HOPELESS_DOUBT)
-        if best.esr < _CONVINCING_ESR and search.guesses[0].core.PRICE >= best.core.PRICE:
+        if best.esr < _CONVINCING_ESR and best.core.price(best) <= search.guesses[0].core.PRICE:
             return False
         return search.doubt < _DOUBT_FACTOR * least_doubt + _DOUBT_MARGIN
 
@@ -153,4 +153,5 @@ def _priced_doubt(search: Search) -> float:
 def _priced(estimate: Estimate) -> float:
     """The error, weighed by the model's size."""
     is_plain = len(estimate.sources) == 1 and not estimate.is_free
-    return (estimate.esr + SMALL_ESR) * estimate.core.PRICE * (1 if is_plain else _PART_PRICE)
+    price = estimate.core.price(estimate) * (1 if is_plain else _PART_PRICE)
+    return (estimate.esr + SMALL_ESR) * price

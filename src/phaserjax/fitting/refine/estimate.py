@@ -63,6 +63,10 @@ class CoreFit(abc.ABC):
         """The fields that can move."""
         return {}
 
+    def price(self, estimate: "Estimate") -> float:
+        """`PRICE`, or more where another core is the likelier name for the same sound."""
+        return self.PRICE
+
     def nudge(self, sample_rate: int) -> float:
         """A change of position that changes the audio by about 0.3%."""
         return 0.003
