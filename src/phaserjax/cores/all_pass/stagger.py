@@ -54,27 +54,28 @@ def settle_count(estimate: Estimate, refiner: Refiner) -> Estimate:
         if not (fewer := refiner.if_under(limit, _drop_outlier(estimate))):
             break
         estimate = fewer
-    while is_staggered(estimate) and first_count <= count(estimate) < limits.STAGES[1]:
-        limit = estimate.esr / _PRICE**2 - SMALL_ESR
-        more = refiner.if_under(limit, _add_outlier(estimate, -1))
-        if not (more := more or refiner.if_under(limit, _add_outlier(estimate, 1))):
+    while first_count <= count(estimate) < limits.STAGES[1]:
+        starts = [_add_outlier(estimate, side) for side in (-1, 1)]
+        if not (more := _pick_longer(estimate, starts, refiner)):
             break
         estimate = more
     return estimate
 
 
 def _settle_equal_count(estimate: Estimate, refiner: Refiner) -> Estimate:
-    """In a long cascade the filters can stand in for one equal stage, so tries one more. The phase
-    is kept below the break frequency, or with a change of sign above it."""
-    stages = count(estimate)
-    if not _LONG_CASCADE <= stages < limits.STAGES[1] or estimate.esr < _MISSING_STAGE_ESR:
+    """Tries one more equal stage, for in a long cascade the filters can stand in for one."""
+    if not _LONG_CASCADE <= count(estimate) < limits.STAGES[1] or estimate.esr < _MISSING_STAGE_ESR:
         return estimate
-    for side in (1, -1):
-        log_ratios = np.full(stages + 1, _log_ratios(estimate)[0] + side * np.log1p(1 / stages))
-        start = _with_sign(estimate.with_core(log_ratios=log_ratios), side)
-        if more := refiner.if_under(estimate.esr / _PRICE**2 - SMALL_ESR, start):
-            return more
-    return estimate
+    starts = [_add_equal_stage(estimate, side) for side in (1, -1)]
+    return _pick_longer(estimate, starts, refiner) or estimate
+
+
+def _pick_longer(estimate: Estimate, starts: list[Estimate], refiner: Refiner) -> Estimate | None:
+    """The first of `starts` that, once refined, pays for having one more stage."""
+    for start in starts:
+        if longer := refiner.if_under(estimate.esr / _PRICE**2 - SMALL_ESR, start):
+            return longer
+    return None
 
 
 def _log_ratios(estimate: Estimate) -> np.ndarray:
@@ -93,6 +94,14 @@ def _add_outlier(estimate: Estimate, side: int) -> Estimate:
     """With one more stage, well above the rest if `side` is 1 and well below if it is −1."""
     outlier = side * (np.max(side * _log_ratios(estimate)) + _NEW_STAGE_DISTANCE)
     return _with_sign(estimate.with_core(log_ratios=np.r_[_log_ratios(estimate), outlier]), side)
+
+
+def _add_equal_stage(estimate: Estimate, side: int) -> Estimate:
+    """With one more stage, and the same phase below the break frequency if `side` is 1 and above
+    it if it is −1."""
+    stages = count(estimate)
+    log_ratio = _log_ratios(estimate)[0] + side * np.log1p(1 / stages)
+    return _with_sign(estimate.with_core(log_ratios=np.full(stages + 1, log_ratio)), side)
 
 
 def _with_sign(estimate: Estimate, sign: float) -> Estimate:

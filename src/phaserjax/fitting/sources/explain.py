@@ -44,17 +44,14 @@ def explain(track: Track, window: Window) -> list[Explanation]:
     if plain.misfit < _WELL_EXPLAINED:
         return [plain]
 
-    def judged(sources: tuple[Source, ...]) -> Explanation:
-        return Explanation(_misfit(track, position_of(sources, track.n, window)), sources)
-
     # No LFO makes strays, though a slow second one would bend to them. An envelope's are real.
     strays = _find_strays(track)
     bulk = track._replace(weight=track.weight * ~strays)
     if strays.any():
-        plain = min(plain, judged(by_lfo(bulk, window).sources), key=_by_misfit)
+        plain = min(plain, _judge(by_lfo(bulk, window).sources, track, window), key=_by_misfit)
     rest = bulk._replace(position=bulk.position - position_of(plain.sources, bulk.n, window))
-    both = judged(polish(plain.sources + by_lfo(rest, window).sources, bulk, window).sources)
-    found = [plain, _priced(both, _SECOND_LFO_PRICE)]
+    both = polish(plain.sources + by_lfo(rest, window).sources, bulk, window).sources
+    found = [plain, _priced(_judge(both, track, window), _SECOND_LFO_PRICE)]
     found.append(_priced(by_envelope(track, window), _ENVELOPE_PRICE))
     return sorted(found, key=lambda explanation: explanation.misfit)
 
@@ -145,7 +142,10 @@ def polish(
             damping *= 20
         else:
             break
-    sources = sources_at(vector)
+    return _judge(sources_at(vector), track, window)
+
+
+def _judge(sources: tuple[Source, ...], track: Track, window: Window) -> Explanation:
     return Explanation(_misfit(track, position_of(sources, track.n, window)), sources)
 
 
