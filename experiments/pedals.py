@@ -146,7 +146,8 @@ def _named(name: str, run: runner.Run, folder: Path) -> list[runner.Row]:
     return [{"case": name} | row for row in run(folder)]
 
 
-def main() -> None:
+def cases() -> dict[str, runner.Run]:
+    """Every case that can be run on this machine, by name."""
     runs: dict[str, runner.Run] = {
         f"pedalboard_{n}": functools.partial(plug_in, n) for n in PLUG_IN
     }
@@ -162,6 +163,11 @@ def main() -> None:
         runs |= {f"exp3_{k}": functools.partial(exp3, k) for k in EXP3} | {"exp3_E_80s": long_take}
     else:
         print(f"Running the digital effects alone. {recordings.HOW_TO_GET}")
+    return runs
+
+
+def main() -> None:
+    runs = cases()
     if runner.QUICK.value:
         runs = {
             name: runs[name]

@@ -16,14 +16,14 @@ from phaserjax.engines.render import render
 from phaserjax.errors import PhaserError, check_choice, check_integer
 from phaserjax.files import model_file
 from phaserjax.model import network, pedal, stability, waves
-from phaserjax.model.parameters import NetworkParams, Unknown
+from phaserjax.model.parameters import NetworkParams, Parameter
 from phaserjax.model.pedal import Pedal
 
 __all__ = ["Captured", "Layer"]
 
 _LARGEST = 1e3  # A parameter with no bound of its own is held to this, so that nothing overflows.
 _LEAST_FEEDBACK = 1e-5  # At exactly 0 the feedback would have no gradient.
-_USUAL_NUDGE = 0.003  # A phaser's. A touchier core's sweep moves that much more slowly.
+_USUAL_POSITION_STEP = 0.003  # A phaser's. A touchier core's sweep moves that much more slowly.
 _RATE_SCALE = 0.1  # In nepers: a small change of rate adds up over a take.
 _FRESH_RATE_HZ, _FRESH_SPREAD = (0.3, 3.0), 0.05
 
@@ -35,7 +35,7 @@ class Captured(nnx.Variable):
 class Layer(nnx.Module):
     """A pedal on audio of shape (batch, samples).
 
-    Its `nnx.Param`s are the fit's own unknowns, in units in which 1 is a large change, so plain
+    Its `nnx.Param`s are the fit's own parameters, in units in which 1 is a large change, so plain
     Adam works. They may take any values: each is held to its bounds, within which the pedal is
     stable. The sweep is the model's, plus the fit's wave, which starts at zero.
 
@@ -50,21 +50,21 @@ class Layer(nnx.Module):
         core, fs = registry.fitter_class(model.CORE).of(model), model.sample_rate
         net = pedal.network_of(model)
         net = net._replace(feedback=net.feedback or _LEAST_FEEDBACK)
-        unknowns = NetworkParams.of(net).unknowns(fs, model.HAS_FEEDBACK)
-        unknowns |= core.unknowns(fs) | _modulation_unknowns(model)
-        held = {k: v for k, v in vars(core).items() if k not in unknowns and v is not None}
+        parameters = NetworkParams.of(net).parameters(fs, model.HAS_FEEDBACK)
+        parameters |= core.parameters(fs) | _modulation_parameters(model)
+        held = {k: v for k, v in vars(core).items() if k not in parameters and v is not None}
 
-        def variable(unknown: Unknown) -> nnx.Variable:
-            kind = nnx.Param if np.any(unknown.free) else Captured
-            return kind(jnp.asarray(unknown.value, jnp.float32))
+        def variable(parameter: Parameter) -> nnx.Variable:
+            kind = nnx.Param if np.any(parameter.free) else Captured
+            return kind(jnp.asarray(parameter.value, jnp.float32))
 
         self.values = nnx.Dict(
-            {name: variable(unknown) for name, unknown in unknowns.items()}
-            | {name: variable(Unknown(value, free=False)) for name, value in held.items()}
+            {name: variable(parameter) for name, parameter in parameters.items()}
+            | {name: variable(Parameter(value, free=False)) for name, value in held.items()}
         )
         self.model = Captured(jax.tree.map(lambda x: jnp.asarray(x, jnp.float32), model))
-        self.bounds = nnx.static(tuple((name, *_bounds(u)) for name, u in unknowns.items()))
-        self.sweep_scale = float(core.nudge(fs) / _USUAL_NUDGE)
+        self.bounds = nnx.static(tuple((name, *_bounds(u)) for name, u in parameters.items()))
+        self.sweep_scale = float(core.position_step(fs) / _USUAL_POSITION_STEP)
 
     @classmethod
     def fresh(cls, effect: str = "phaser", sample_rate: int = 44_100, *, rngs: nnx.Rngs) -> "Layer":
@@ -175,30 +175,30 @@ def _leaving_sharding_to_xla(function: Callable[..., Any], x: jax.Array) -> Call
     return jax.sharding.auto_axes(function, out_sharding=by_batch)
 
 
-def _modulation_unknowns(model: Pedal) -> dict[str, Unknown]:
-    def of_lfo(prefix: str, rate_hz: float, phase: float) -> dict[str, Unknown]:
+def _modulation_parameters(model: Pedal) -> dict[str, Parameter]:
+    def of_lfo(prefix: str, rate_hz: float, phase: float) -> dict[str, Parameter]:
         span = np.log([max(rate_hz, 1e-6), 1e-6, limits.KNOBS["rate_hz"][1]]) / _RATE_SCALE
-        shape = Unknown(np.zeros(len(waves.ORDERS)), -5, 5)
+        shape = Parameter(np.zeros(len(waves.ORDERS)), -5, 5)
         return {
-            f"{prefix}rate": Unknown(*span),
-            f"{prefix}phase": Unknown(phase % 1),
+            f"{prefix}rate": Parameter(*span),
+            f"{prefix}phase": Parameter(phase % 1),
             f"{prefix}shape": shape,
         }
 
-    unknowns = {"shape": Unknown(np.zeros(1), -5, 5)}
+    parameters = {"shape": Parameter(np.zeros(1), -5, 5)}
     if model.has_lfo:
-        unknowns = of_lfo("", model.rate_hz, model.phase)
+        parameters = of_lfo("", model.rate_hz, model.phase)
     if second := model.second_lfo:
-        unknowns |= of_lfo("second_", second.rate_hz, second.phase)
+        parameters |= of_lfo("second_", second.rate_hz, second.phase)
     if envelope := model.envelope:
         seconds = np.maximum([envelope.attack_seconds, envelope.release_seconds], 1e-6)
-        unknowns["timing"] = Unknown(np.log(seconds), np.log(1e-6), np.log(2.0))
-        unknowns["curve"] = Unknown(np.zeros(len(envelope.curve)), -5, 5)
-    return unknowns
+        parameters["timing"] = Parameter(np.log(seconds), np.log(1e-6), np.log(2.0))
+        parameters["curve"] = Parameter(np.zeros(len(envelope.curve)), -5, 5)
+    return parameters
 
 
-def _bounds(unknown: Unknown) -> tuple:
+def _bounds(parameter: Parameter) -> tuple:
     """Finite, hashable, and wide enough to hold the value that the model came with."""
-    low = np.minimum(np.maximum(unknown.low, -_LARGEST), unknown.value)
-    high = np.maximum(np.minimum(unknown.high, _LARGEST), unknown.value)
+    low = np.minimum(np.maximum(parameter.low, -_LARGEST), parameter.value)
+    high = np.maximum(np.minimum(parameter.high, _LARGEST), parameter.value)
     return tuple(tuple(x.tolist()) if np.ndim(x) else float(x) for x in (low, high))

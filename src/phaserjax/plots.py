@@ -39,7 +39,7 @@ def sweep(result: Result) -> Figure:
     seconds = _CYCLES_SHOWN / max(slowest_hz, 1e-3) if model.has_lfo else _MOST_SECONDS_WITH_NO_LFO
     length = min(len(dry), round(fs * max(_LEAST_SECONDS_SHOWN, seconds)))
     first = min(onset(dry), len(dry) - length)
-    draw = _sweep_over_gain if model.UNIT == "Hz" else _sweep_over_track
+    draw = _sweep_over_gain if model.CONTROL_IS_FREQUENCY else _sweep_over_track
     return draw(result, slice(first, first + length))
 
 
@@ -114,7 +114,7 @@ def responses(model: Pedal) -> Figure:
     low, high = (model.position_of(np.float64(end)) for end in model.control_range())
     controls = model.control_at(np.linspace(low, high, 5))
     # A delay's comb is even in frequency, and only its first teeth can be told apart.
-    is_comb = model.UNIT == "ms" and model.mix < 1
+    is_comb = model.is_comb
     top_hz = min(16_000, 0.45 * model.sample_rate)
     hz = (
         np.linspace(10, min(top_hz, 6e3 / controls[2]), 900)

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import phaserjax
 from helpers import FS, PEDAL, coloured_model, fit, guitar, model_of, noise
 from phaserjax import limits
-from phaserjax.engines import voice
+from phaserjax.engines import patch
 from support.textbook_phaser import play
 
 
@@ -120,8 +120,8 @@ def test_blocks_of_any_size_give_the_offline_result(sizes):
 def test_new_sizes_and_knobs_compile_nothing():
     model = coloured_model()
     streamed([noise(10), noise(5_000)], [model])
-    layout = voice.Layout.of(model, FS)
-    programs = [voice.piece_program(layout, size, FS, False) for size in (128, 16_384)]
+    layout = patch.Layout.of(model, FS)
+    programs = [patch.piece_program(layout, size, FS, False) for size in (128, 16_384)]
     streamed([noise(n) for n in (1, 77, 511, 40_000)], [model, model.with_knobs(mix=0.1)])
     assert [program._cache_size() for program in programs] == [1, 1]
 

@@ -21,7 +21,7 @@ _KNOBS = {
     "drive": "The level that stages that bend see, 0 (linear) to 10 times the captured one.",
     "feedback": "The peak loop gain, -0.98 to 0.98.",
     "mix": "0 is dry only and 1 is wet only.",
-    "stereo_phase": "How far the right channel's LFO leads, in cycles. Turns mono to stereo.",
+    "stereo_phase": "How far the right channel's LFO wander, in cycles. Turns mono to stereo.",
     "second_rate_hz": "A second LFO's rate, 0 to 20.",
     "second_phase": "Its phase at the first sample, in cycles.",
     "second_depth": "Its width, 0 to 2 times the captured one.",

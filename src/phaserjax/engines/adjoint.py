@@ -101,20 +101,19 @@ class _Folded:
         def run_back(rows: jax.Array) -> tuple:
             carry = jax.tree.map(jnp.zeros_like, fixed), self._unpack(rows)
             (total, first), by_inputs = recurrence.scan(back, fixed, carry, items, reverse=True)
-            return _pack(first), (total, by_inputs)
+            return _pack(first), jnp.abs(cotangent).max((0, 1)), (total, by_inputs)
 
         items, rest = (states, inputs, cotangent), self._at_rest(cotangent)
         if self._count == 1:
-            return run_back(rest)[1]
+            return run_back(rest)[-1]
         early = jax.tree.map(lambda x: x[:_WARM_UP_STEPS], items)
         guess = recurrence.scan(back_in_state, fixed, self._unpack(rest), early, reverse=True)[0]
-        level = jnp.abs(cotangent).max((0, 1))
-        return lanes.settle(run_back, self._hand_back, _pack(guess), level)[1]
+        return lanes.settle(run_back, self._hand_back, _pack(guess))
 
     def _settle(self, step: Step, fixed: Any, inputs: Any, warm_step: Step | None = None) -> Any:
         def run_forward(rows: jax.Array) -> tuple:
             last, outputs = recurrence.scan(step, fixed, self._unpack(rows), inputs)
-            return _pack(last), outputs
+            return _pack(last), jnp.abs(audio).max((0, 1)), outputs
 
         def warm_up(fixed: Any, state: Any, item: Any) -> tuple:
             return (warm_step or self._step)(fixed, state, item)[0], None
@@ -122,10 +121,10 @@ class _Folded:
         audio = jax.tree.leaves(inputs)[0]
         rest = self._at_rest(audio)
         if self._count == 1:
-            return run_forward(rest)[1]
+            return run_forward(rest)[-1]
         late = jax.tree.map(lambda x: x[-_WARM_UP_STEPS:], inputs)
         guess = recurrence.scan(warm_up, fixed, self._unpack(rest), late)[0]
-        return lanes.settle(run_forward, self._hand_on, _pack(guess), jnp.abs(audio).max((0, 1)))[1]
+        return lanes.settle(run_forward, self._hand_on, _pack(guess))
 
     def _hand_on(self, ends: jax.Array) -> jax.Array:
         by_signal = ends.reshape(len(ends), -1, self._count)

@@ -8,7 +8,7 @@ not end in the next one's guess, all run again from the true ends; each pass set
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,18 +21,19 @@ from phaserjax.model.kernel import Kernel
 # LLVM unrolls a loop over fewer lanes before it can vectorise it, which costs 1.6 to 3 times more.
 ENOUGH = 48
 _TOLERANCE = 2e-5  # Of a lane's largest state or input, and so an ESR of about 1e-10.
+_MOST_PASSES = 2**30  # No limit: each pass settles one more lane.
 
 
 def play(
-    kernel: Kernel, circuit: samples.Circuit, rows: jax.Array, x: jax.Array, position: jax.Array
+    kernel: Kernel, circuit: samples.Circuit, rows: jax.Array, x: jax.Array, positions: list
 ) -> tuple[jax.Array, jax.Array]:
     """The last states and the output, from first states `rows` and `x`, (samples, lanes).
 
-    `position` is the control at evenly spaced points, the last of them one sample past the end.
+    `positions` has each control at evenly spaced points, the last of them one sample past the end.
     """
-    periods = len(position) - 1
+    periods = len(positions[0]) - 1
     period_samples = len(x) // periods
-    coefficients = kernel.coefficients(circuit.core, position)
+    coefficients = kernel.coefficients(circuit.core, positions)
 
     def play_period(fixed: tuple, state: samples.State, inputs: tuple) -> tuple:
         (circuit, coefficients), (x, period) = fixed, inputs
@@ -56,32 +57,68 @@ def play(
     return state.rows(kernel, len(x)), y.reshape(x.shape)
 
 
-def differ(assumed: Array, found: Array, level: Array) -> Array:
-    """Whether any lane started from other states, (rows, lanes), than it should have."""
-    xp = namespace(assumed, found)
-    return xp.any(abs(found - assumed) > _TOLERANCE * xp.maximum(level, abs(assumed).max(0)))
-
-
 def settle(
-    run: Callable[[jax.Array], tuple[jax.Array, Any]],
-    hand_on: Callable[[jax.Array], jax.Array],
-    guessed_ends: jax.Array,
-    level: jax.Array,
-) -> tuple[jax.Array, Any]:
+    run: Callable[[Array], tuple[Array, Array, Any]],
+    hand_on: Callable[[Array], Array],
+    guessed_ends: Array,
+    tolerance: float = _TOLERANCE,
+    most_passes: int = _MOST_PASSES,
+) -> Any:
     """Repeats `run` until each lane starts where the one before it ends.
 
-    `run` takes first states, (rows, lanes), to last states and anything else. `hand_on` takes last
-    states to the first states that follow from them. `level` is each lane's input peak.
+    Args:
+        run: Takes first states, (rows, lanes), to last states, each lane's level, and outputs.
+        hand_on: Takes last states to the first states that follow from them.
+        guessed_ends: Last states to start from. If they are NumPy's, the loop runs on the host.
+        tolerance: The mismatch allowed, as a share of a lane's largest state or its level.
+        most_passes: After so many it gives up, and the outputs are approximate.
+
+    Returns:
+        The outputs of the last pass.
     """
+    xp = namespace(guessed_ends)
 
     def again(carry: tuple) -> tuple:
-        starts = hand_on(carry[1])
-        ends, outputs = run(starts)
-        return differ(starts, hand_on(ends), level), ends, outputs
+        _, passes, ends, _ = carry
+        starts = hand_on(ends)
+        ends, level, outputs = run(starts)
+        allowed = tolerance * xp.maximum(level, abs(starts).max(0))
+        is_unsettled = xp.any(abs(hand_on(ends) - starts) > allowed)
+        return is_unsettled & (passes + 1 < most_passes), passes + 1, ends, outputs
 
-    shapes = jax.eval_shape(run, guessed_ends)[1]
+    if xp is np:
+        carry = True, 0, guessed_ends, None
+        while carry[0]:
+            carry = again(carry)
+        return carry[-1]
+    shapes = jax.eval_shape(run, guessed_ends)[-1]
     blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    return jax.lax.while_loop(lambda carry: carry[0], again, (True, guessed_ends, blank))[1:]
+    return jax.lax.while_loop(lambda carry: carry[0], again, (True, 0, guessed_ends, blank))[-1]
+
+
+class Folding(NamedTuple):
+    """How the host lays consecutive tiles of one signal out in lanes.
+
+    Attributes:
+        order: The tile that each lane plays at each turn, (turns, lanes). Spare lanes repeat the
+            last one.
+        used: How many lanes are not spare.
+    """
+
+    order: np.ndarray
+    used: int
+
+    @classmethod
+    def of(cls, tiles: int, lanes: int) -> "Folding":
+        turns = -(-tiles // lanes)
+        order = np.minimum(np.arange(turns)[:, None] + turns * np.arange(lanes), tiles - 1)
+        return cls(order, -(-tiles // turns))
+
+    def hand_on(self, first: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """For `settle`, given the signal's own first state. Spare lanes start from rest."""
+        starts = np.zeros_like(ends)
+        starts[:, 0], starts[:, 1 : self.used] = first, ends[:, : self.used - 1]
+        return starts
 
 
 def merging_batches(function: Callable[..., Any]) -> Callable[..., Any]:

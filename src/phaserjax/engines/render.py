@@ -1,6 +1,5 @@
 """Plays audio through a model, on either engine."""
 
-import dataclasses
 import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -20,7 +19,7 @@ from phaserjax.arrays import (
     on_host,
 )
 from phaserjax.config import ENGINES
-from phaserjax.engines import frames, stream, traced, voice
+from phaserjax.engines import frames, stream, traced
 from phaserjax.errors import PhaserError, PhaserWarning, check_choice, check_integer, check_number
 from phaserjax.model.framing import LEAD, Framing
 from phaserjax.model.pedal import Pedal, check_model
@@ -75,7 +74,7 @@ def render(
         y = _render_traced(model, columns, channels, sample_rate, framing, control)
     elif control is not None:
         state, shape = stream.stream_init(model, sample_rate, channels), (len(columns), channels)
-        position = np.broadcast_to(state.voice.model.position_of(control)[:, None], shape)
+        position = np.broadcast_to(state.patch.model.position_of(control)[:, None], shape)
         y = stream.advance(state, np.broadcast_to(columns, shape), position=position)[1]
     else:
         blocks = list(render_blocks(model, [columns], channels, sample_rate, framing))
@@ -167,20 +166,12 @@ def _render_traced(
 ) -> Array:
     outputs, batch = [], mapped_over(model, columns, control)
     for channel in range(channels):
-        x = columns[:, channel % columns.shape[1]]
+        side, x = model.for_channel(channel), columns[:, channel % columns.shape[1]]
         if framing:
-            phase = voice.phases_of(model, channel)[0]
-            outputs.append(frames.run(_side_of(model, channel), x, phase, framing))
+            outputs.append(frames.run(side, x, side.phase % 1, framing))
         else:
-            outputs.append(traced.run(model, x, sample_rate, channel % 2, control, batch=batch))
+            outputs.append(traced.run(side, x, sample_rate, control, batch=batch))
     return jnp.stack(outputs, axis=1)
-
-
-def _side_of(model: Pedal, channel: int) -> Pedal:
-    """The model with the polarity that a channel's wet path has."""
-    if model.stereo_inverted and channel % 2:
-        return dataclasses.replace(model, wet=model.wet.scaled(-1.0))
-    return model
 
 
 def _frames_blocks(
@@ -195,9 +186,9 @@ def _frames_blocks(
         x = waiting[: size + 2 * margin]
         x = np.pad(x, ((0, size + 2 * margin - len(x)), (0, 0)))
         turned = model.rate_hz * position / framing.sample_rate % 1
+        sides = [model.for_channel(channel) for channel in range(channels)]
         outputs = [
-            frames.run(_side_of(model, c), x[:, c], turned + voice.phases_of(model, c)[0], framing)
-            for c in range(channels)
+            frames.run(s, x[:, c], turned + s.phase % 1, framing) for c, s in enumerate(sides)
         ]
         return np.stack(outputs, axis=1)[margin : min(margin + size, len(waiting))]
 

@@ -8,10 +8,10 @@ import numpy as np
 from phaserjax import limits
 from phaserjax.arrays import as_audio, as_numpy, is_finite
 from phaserjax.engines import long_blocks, recurrence
-from phaserjax.engines import voice as voices
-from phaserjax.engines.voice import GLIDE_SECONDS, GLIDES, Voice
+from phaserjax.engines import patch as patches
+from phaserjax.engines.patch import GLIDE_SECONDS, LEVELS, Patch
 from phaserjax.errors import PhaserError, check_integer
-from phaserjax.model import modulation, pedal
+from phaserjax.model import pedal
 from phaserjax.model.modulation import Follower
 from phaserjax.model.pedal import Pedal
 
@@ -26,10 +26,10 @@ class StreamState(NamedTuple):
     """All that a stream remembers between blocks. Treat it as opaque; it is never mutated."""
 
     sample_rate: int
-    voice: Voice
+    patch: Patch
     memory: np.ndarray  # (channels, states).
     cycles: tuple[float, ...]  # How far each LFO has turned, wrapped.
-    glide: np.ndarray  # (channels, GLIDES): what is left of the jumps that knobs made.
+    glide: np.ndarray  # (channels, controls + LEVELS): what is left of the jumps that knobs made.
 
 
 def stream_init(model: Pedal, sample_rate: int | None = None, channels: int = 1) -> StreamState:
@@ -38,10 +38,11 @@ def stream_init(model: Pedal, sample_rate: int | None = None, channels: int = 1)
     sample_rate = model.sample_rate if sample_rate is None else sample_rate
     sample_rate = check_integer("sample_rate", sample_rate, *limits.SAMPLE_RATE_HZ)
     channels = check_integer("channels", channels, 1, limits.CHANNELS)
-    voice = Voice.of(model, sample_rate)
-    memory = np.tile(voices.at_rest(voice.layout), (channels, 1))
-    cycles = (0.0,) * len(voice.increments)
-    return StreamState(sample_rate, voice, memory, cycles, np.zeros((channels, GLIDES)))
+    patch = Patch.of(model, sample_rate)
+    memory = np.tile(patches.at_rest(patch.layout), (channels, 1))
+    cycles = (0.0,) * len(patch.increments)
+    glide = np.zeros((channels, patch.layout.controls + LEVELS))
+    return StreamState(sample_rate, patch, memory, cycles, glide)
 
 
 def stream(model: Pedal, state: StreamState, block: Any) -> tuple[StreamState, np.ndarray]:
@@ -66,7 +67,7 @@ def stream(model: Pedal, state: StreamState, block: Any) -> tuple[StreamState, n
             f"The block has shape {block.shape}, but the stream has {channels} "
             "channel(s). Pass (samples, channels), and the same count to stream_init."
         )
-    if model is not state.voice.source:
+    if model is not state.patch.source:
         state = _retune(state, model)
     state, output = advance(state, columns)
     return state, output.T if channels_first else output.reshape(block.shape)
@@ -76,26 +77,29 @@ def stream(model: Pedal, state: StreamState, block: Any) -> tuple[StreamState, n
 def advance(
     state: StreamState,
     block: np.ndarray,
-    leads: np.ndarray | None = None,
+    wander: np.ndarray | None = None,
     position: np.ndarray | None = None,
 ) -> tuple[StreamState, np.ndarray]:
     """Runs checked audio, (samples, channels).
 
     Args:
-        leads: (LFOs, samples), added to their phases, in cycles.
+        wander: (LFOs, samples), added to their phases, in cycles.
         position: (samples, channels), in place of the whole modulation.
     """
     output, start = np.empty(block.shape, np.float32), 0
-    is_plain = leads is None and position is None
+    is_plain = wander is None and position is None
     if len(block) >= LONG_BLOCK and is_plain and np.abs(state.glide).max() < _SETTLED_GLIDE:
         start = len(block) - len(block) % long_blocks.TILE
         state = _play_in_lanes(state, block[:start], output[:start])
     while start < len(block):
         size = _LONG if len(block) - start > _MOST_SHORT_PIECES * _SHORT else _SHORT
         span = slice(start, start + size)
-        lead = None if leads is None else leads[:, span]
+        offsets = None if wander is None else wander[:, span]
         driven = None if position is None else position[span]
-        state, start = _play_piece(state, size, block[span], output[span], lead, driven), span.stop
+        state, start = (
+            _play_piece(state, size, block[span], output[span], offsets, driven),
+            span.stop,
+        )
     if not is_finite(state.memory):
         raise PhaserError("The output overflowed. Lower the input's level or the feedback.")
     return state, output
@@ -105,34 +109,23 @@ def play(
     model: Pedal,
     x: np.ndarray,
     sample_rate: int,
-    leads: np.ndarray | None = None,
+    wander: np.ndarray | None = None,
     channel: int = 0,
     start: int = 0,
 ) -> np.ndarray:
     """Checked mono audio from rest, as one channel of the model plays it from sample `start`."""
-    state = stream_init(model, sample_rate)
+    state = stream_init(model.for_channel(channel), sample_rate)
     state = state._replace(cycles=_turned(state, start))
-    if channel % 2:
-        voice = state.voice
-        state = state._replace(
-            voice=voice._replace(packed=(voice.packed[1],) * 2, phases=(voice.phases[1],) * 2)
-        )
-    return advance(state, x[:, None], leads)[1][:, 0]
+    return advance(state, x[:, None], wander)[1][:, 0]
 
 
 def position_of(
-    model: Pedal, x: np.ndarray, sample_rate: int, leads: np.ndarray | None = None
+    model: Pedal, x: np.ndarray, sample_rate: int, wander: np.ndarray | None = None
 ) -> np.ndarray:
-    """The position that the model's modulation has at each sample of `play`."""
-    seconds, position = np.arange(len(x)) / sample_rate, np.zeros(len(x))
-    lfos = zip(voices.phases_of(model, 0), voices.rates_of(model), voices.tables_of(model))
-    for i, (phase, rate_hz, table) in enumerate(lfos):
-        lead = 0 if leads is None else leads[i]
-        position += modulation.read_cycle(table, phase + rate_hz * seconds + lead)
-    if model.envelope:
-        place = voices.follow(model.envelope, x, sample_rate)[1]
-        position += modulation.read_curve(model.envelope.curve, place)
-    return position
+    """The position of the model's first control at each sample of `play`."""
+    moving = model.modulation()
+    place = patches.follow(model.envelope, x, sample_rate)[1] if model.envelope else None
+    return moving.positions(moving.phases_at(np.arange(len(x)) / sample_rate, wander), place)[0]
 
 
 def _play_piece(
@@ -140,34 +133,34 @@ def _play_piece(
     size: int,
     block: np.ndarray,
     output: np.ndarray,
-    leads: np.ndarray | None,
+    wander: np.ndarray | None,
     position: np.ndarray | None,
 ) -> StreamState:
     """A small NumPy operation costs about 2% of a short piece's time, so there are few."""
-    fs, voice, before, cycles, glide = state
+    fs, patch, before, cycles, glide = state
     count, memory = len(block), np.empty_like(before)
-    program = voices.piece_program(voice.layout, size, fs, position is not None)
+    program = patches.piece_program(patch.layout, size, fs, position is not None)
     signal_count = 1 + (len(cycles) if position is None else 1)
     for channel in range(len(memory)):
-        phases = [(c + phase) % 1 for c, phase in zip(cycles, voice.phases[channel % 2])]
-        numbers = [count, *glide[channel].tolist(), *phases, *voice.increments]
+        phases = [(c + phase) % 1 for c, phase in zip(cycles, patch.phases[channel % 2])]
+        numbers = [count, *glide[channel].tolist(), *phases, *patch.increments]
         first, last = len(numbers), len(numbers) + signal_count * size
         given = np.zeros(last + memory.shape[1], np.float32)
         given[:first], given[last:] = numbers, before[channel]
         given[first : first + count] = block[:, channel]
-        if position is not None or leads is not None:
-            moved = leads if position is None else position[:, channel]
+        if position is not None or wander is not None:
+            moved = wander if position is None else position[:, channel]
             given[first + size : last].reshape(-1, size)[:, :count] = moved
-        result = np.asarray(program(voice.packed[channel % 2], given))
+        result = np.asarray(program(patch.packed[channel % 2], given))
         output[:, channel], memory[channel] = result[:count], result[size:]
     left = math.exp(-count / (GLIDE_SECONDS * fs))
-    return StreamState(fs, voice, memory, _turned(state, count), glide * left)
+    return StreamState(fs, patch, memory, _turned(state, count), glide * left)
 
 
 def _play_in_lanes(state: StreamState, block: np.ndarray, output: np.ndarray) -> StreamState:
-    voice, cycles = state.voice, state.cycles
+    patch, cycles = state.patch, state.cycles
     memory = [
-        long_blocks.play(voice, channel % 2, cycles, before, block[:, channel], output[:, channel])
+        long_blocks.play(patch, channel % 2, cycles, before, block[:, channel], output[:, channel])
         for channel, before in enumerate(state.memory)
     ]
     return state._replace(memory=np.array(memory), cycles=_turned(state, len(block)))
@@ -175,33 +168,30 @@ def _play_in_lanes(state: StreamState, block: np.ndarray, output: np.ndarray) ->
 
 def _turned(state: StreamState, count: int) -> tuple[float, ...]:
     """The state's `cycles` after so many samples."""
-    return tuple((c + count * step) % 1 for c, step in zip(state.cycles, state.voice.increments))
+    return tuple((c + count * step) % 1 for c, step in zip(state.cycles, state.patch.increments))
 
 
 def _retune(state: StreamState, model: Pedal) -> StreamState:
     """The state for another model, with glides that start from the sound of the last one."""
     pedal.check_model(model)
-    old, new = state.voice, Voice.of(model, state.sample_rate)
+    old, new = state.patch, Patch.of(model, state.sample_rate)
     if old.layout.kernel != new.layout.kernel or len(old.increments) != len(new.increments):
         raise PhaserError(
             "This model has another core, or another number of stages or LFOs. "
             "Start a new stream for it."
         )
     memory, sides = state.memory, np.arange(len(state.memory)) % 2
-    heard = old.model.control_at(_present_position(old, state) + state.glide[:, 0])
-    jump = new.model.position_of(heard) - _present_position(new, state)
-    levels = state.glide[:, 1:] + (old.levels - new.levels)[sides]
-    return StreamState(state.sample_rate, new, memory, state.cycles, np.c_[jump, levels])
+    before, after = _present_positions(old, state), _present_positions(new, state)
+    before += state.glide[:, :-LEVELS]
+    before[:, 0] = new.model.position_of(old.model.control_at(before[:, 0]))
+    levels = state.glide[:, -LEVELS:] + (old.levels - new.levels)[sides]
+    return StreamState(state.sample_rate, new, memory, state.cycles, np.c_[before - after, levels])
 
 
-def _present_position(voice: Voice, state: StreamState) -> np.ndarray:
-    """Each channel's."""
-    model, phases = (
-        voice.model,
-        np.array(voice.phases)[np.arange(len(state.memory)) % 2] + state.cycles,
-    )
-    position = sum(map(modulation.read_cycle, voices.tables_of(model), phases.T))
+def _present_positions(patch: Patch, state: StreamState) -> np.ndarray:
+    """(channels, controls)."""
+    model, place = patch.model, None
+    phases = np.array(patch.phases)[np.arange(len(state.memory)) % 2] + state.cycles
     if model.envelope:
         place = Follower.of(model.envelope, state.sample_rate).place(state.memory[:, 1])
-        position += modulation.read_curve(model.envelope.curve, place)
-    return np.asarray(position)
+    return np.stack(model.modulation().positions(phases.T, place), axis=1)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from phaserjax.arrays import Array
-from phaserjax.engines import adjoint, recurrence, samples, voice
-from phaserjax.model import modulation, sections
-from phaserjax.model.kernel import FeedForwardKernel, Kernel
+from phaserjax.engines import adjoint, patch, recurrence, samples
+from phaserjax.model import sections
+from phaserjax.model.kernel import Kernel
 from phaserjax.model.modulation import Follower
 from phaserjax.model.pedal import Pedal
 
@@ -18,12 +18,11 @@ _ECHO_TOLERANCE = 1e-6  # Of the signal's peak: the last trip round the loop tha
 _MOST_ECHOES = 2_000  # Feedback of 0.98 needs 700.
 
 
-@jax.jit(static_argnames=("sample_rate", "channel", "parallel", "batch"))
+@jax.jit(static_argnames=("sample_rate", "parallel", "batch"))
 def run(
     model: Pedal,
     x: jax.Array,
     sample_rate: int,
-    channel: int = 0,
     control: Array | None = None,
     parallel: bool | None = None,
     batch: int = 1,
@@ -33,18 +32,18 @@ def run(
     `batch` is for `adjoint.run`.
     """
     kernel = model.kernel(sample_rate)
-    circuit = jax.tree.map(jnp.float32, voice.circuit_of(model, sample_rate, channel))
+    circuit = jax.tree.map(jnp.float32, patch.circuit_of(model, sample_rate))
     if control is None:
-        period = voice.Layout.of(model, sample_rate).control_samples
-        position = _position(model, x, sample_rate, channel, period, batch)
+        period = patch.Layout.of(model, sample_rate).control_samples
+        positions = _positions(model, x, sample_rate, period, batch)
     else:
-        period, position = 1, model.position_of(control)
-    coarse = kernel.coefficients(circuit.core, jnp.asarray(position, jnp.float32))
+        period, positions = 1, [model.position_of(control)]
+    coarse = kernel.coefficients(circuit.core, [jnp.asarray(p, jnp.float32) for p in positions])
     is_parallel = kernel.is_linear and (not recurrence.on_cpu() if parallel is None else parallel)
     rest = samples.State.of(kernel, jnp.asarray(samples.at_rest(kernel)))
-    if isinstance(kernel, FeedForwardKernel) or is_parallel:
+    if kernel.HAS_DELAY_LINE or is_parallel:
         coefficients = tuple(_interpolate(c, period, len(x)) for c in coarse)
-        if isinstance(kernel, FeedForwardKernel):
+        if kernel.HAS_DELAY_LINE:
             return _run_by_echoes(kernel, circuit, coefficients, x)
         step = functools.partial(_step, kernel)
         return recurrence.block_parallel(step, circuit, rest, (x, coefficients))[1]
@@ -82,21 +81,16 @@ def _cut(x: jax.Array) -> jax.Array:
     return jnp.pad(x, (0, -len(x) % adjoint.BLOCK), mode="edge").reshape(-1, adjoint.BLOCK)
 
 
-def _position(
-    model: Pedal, x: jax.Array, sample_rate: int, channel: int, period: int, batch: int
-) -> Array:
-    """The modulation at every `period`th sample."""
+def _positions(model: Pedal, x: jax.Array, sample_rate: int, period: int, batch: int) -> list:
+    """Each control's position at every `period`th sample."""
     count = len(x) if period == 1 else len(x) // period + 2
-    seconds = jnp.arange(count) * (period / sample_rate)
-    lfos = zip(voice.phases_of(model, channel), voice.rates_of(model), voice.tables_of(model))
-    position = sum(modulation.read_cycle(t, phase + rate * seconds) for phase, rate, t in lfos)
+    moving, place = model.modulation(), None
     if model.envelope:
         follower = jax.tree.map(jnp.float32, Follower.of(model.envelope, sample_rate))
-        followed = adjoint.run(
-            _follow_block, follower, (0.0, 0.0), _cut(follower.rectify(x)), batch
-        )
-        position += modulation.read_curve(model.envelope.curve, follower.place(followed[: len(x)]))
-    return position
+        rectified = _cut(follower.rectify(x))
+        followed = adjoint.run(_follow_block, follower, (0.0, 0.0), rectified, batch)
+        place = follower.place(followed[: len(x)])
+    return moving.positions(moving.phases_at(jnp.arange(count) * (period / sample_rate)), place)
 
 
 def _interpolate(coarse: jax.Array, period: int, length: int) -> Array:
@@ -107,7 +101,7 @@ def _interpolate(coarse: jax.Array, period: int, length: int) -> Array:
 
 
 def _run_by_echoes(
-    kernel: FeedForwardKernel, c: samples.Circuit, coefficients: tuple, x: jax.Array
+    kernel: Kernel, c: samples.Circuit, coefficients: tuple, x: jax.Array
 ) -> jax.Array:
     """The whole signal at once, with no loop over samples: filters by FFT, and the feedback as a
     sum of trips round the loop. With no feedback that is one trip."""

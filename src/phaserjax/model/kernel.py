@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -23,9 +23,12 @@ class Kernel(abc.ABC):
 
     Attributes:
         CONTROL_SAMPLES: A fit computes the control this often, and interpolates it.
+        HAS_DELAY_LINE: Whether its state is too large to record at each step. It then needs no
+            recursion either, and supplies `run_whole`.
     """
 
     CONTROL_SAMPLES: ClassVar[int] = 16
+    HAS_DELAY_LINE: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod
@@ -33,8 +36,11 @@ class Kernel(abc.ABC):
         """How many numbers the core remembers. All are 0 at rest."""
 
     @abc.abstractmethod
-    def coefficients(self, constants: tuple, position: Array) -> tuple:
-        """What `step` needs at each position of the control. It must bear interpolating."""
+    def coefficients(self, constants: tuple, positions: Sequence[Array]) -> tuple:
+        """What `step` needs, given each control's position. It must bear interpolating.
+
+        The positions are arrays of one shape, and so are the coefficients.
+        """
 
     @abc.abstractmethod
     def step(
@@ -55,10 +61,7 @@ class Kernel(abc.ABC):
         """Whether `step` is linear in the audio, so that blocks of it can run in parallel."""
         return True
 
-
-class FeedForwardKernel(Kernel):
-    """A core whose state is too large to record at each step, but which needs no recursion."""
-
-    @abc.abstractmethod
     def run_whole(self, constants: tuple, coefficients: tuple, x: Array) -> Array:
-        """The output for a whole signal from rest, with no feedback. It is linear in `x`."""
+        """If `HAS_DELAY_LINE`: the output for all of `x`, (samples,), from rest and with no
+        feedback. It is linear in `x`."""
+        raise NotImplementedError

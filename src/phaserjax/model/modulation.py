@@ -1,9 +1,10 @@
-"""What moves a core's control: an LFO, a second LFO and an envelope of the input.
+"""What moves a core's controls: LFOs and an envelope of the input.
 
 They add up as a *position*, which each core maps to its control: log frequency for a phaser, for
-one. Nothing here knows which core it drives.
+one. `Modulation.positions` is the one place where they do. Nothing here knows which core it drives.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +16,15 @@ _REPEATING_SHARE = 0.98  # Of a sweep's variance, for it to count as repeating.
 _MOST_REPEATS = 8
 
 
-class SecondLfo(NamedTuple):
-    """`offsets` is one cycle of what it adds to the position."""
+class Oscillator(NamedTuple):
+    """An LFO. `phase` is in cycles, and `offsets` is one cycle of what it adds to the position."""
 
     rate_hz: Array
     phase: Array
     offsets: Array
+
+
+SecondLfo = Oscillator  # Its name in 0.2.0.
 
 
 class Envelope(NamedTuple):
@@ -76,6 +80,49 @@ class Follower(NamedTuple):
 
 
 FOLLOWER_STATES = 2
+
+
+class Modulation(NamedTuple):
+    """All that moves a model's controls, in the form that every engine reads.
+
+    Attributes:
+        rates_hz, phases: Each LFO's rate, and its phase at the first sample in cycles.
+        tables: Each LFO's cycle of positions.
+        routes: The number of the control that each LFO moves. Most cores have one control.
+        curve: An envelope's curve, which moves the first control; None without one.
+    """
+
+    rates_hz: Sequence[Array]
+    phases: Sequence[Array]
+    tables: Sequence[Array]
+    routes: tuple[int, ...]
+    curve: Array = None
+
+    def phases_at(self, seconds: Array, wander: Array = None) -> list[Array]:
+        """Each LFO's phase in cycles. `wander`, (LFOs, *seconds.shape), is added to it."""
+        steady = [phase + hz * seconds for phase, hz in zip(self.phases, self.rates_hz)]
+        return steady if wander is None else [a + b for a, b in zip(steady, wander)]
+
+    def terms(self, phases: Sequence[Array], place: Array = None) -> list[Array]:
+        """What each LFO adds to its position, and then what the envelope does, if there is one."""
+        lfos = list(map(read_cycle, self.tables, phases))
+        return lfos if self.curve is None else [*lfos, read_curve(self.curve, place)]
+
+    def positions(self, phases: Sequence[Array], place: Array = None) -> list[Array]:
+        """The control function.
+
+        Args:
+            phases: Each LFO's, in cycles, as arrays of one shape.
+            place: Where the follower is on the envelope's curve, of that shape too.
+
+        Returns:
+            The position of each control, of that shape.
+        """
+        routed = list(zip(self.terms(phases, place), (*self.routes, 0)))
+        return [
+            sum(term for term, route in routed if route == control)
+            for control in range(1 + max(self.routes))
+        ]
 
 
 def read_cycle(table: Array, cycles: Array) -> Array:

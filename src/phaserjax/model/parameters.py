@@ -21,7 +21,7 @@ _KNEE = 32  # The order of the soft limit on the loop's gain: exact to 0.3% up t
 _DAMPING_STIFFNESS = 0.3
 
 
-class Unknown(NamedTuple):
+class Parameter(NamedTuple):
     """A number, or a vector of them, in units in which 1 is a large change.
 
     Attributes:
@@ -84,9 +84,9 @@ class NetworkParams(NamedTuple):
         feedback = (larger**-_KNEE + (excess / larger) ** _KNEE) ** (-1 / _KNEE) / larger
         return Network(pre, wet, loop, post, self.dry, 1.0, feedback, self.delay)
 
-    def unknowns(self, sample_rate: int, has_feedback: bool) -> dict[str, Unknown]:
+    def parameters(self, sample_rate: int, has_feedback: bool) -> dict[str, Parameter]:
         """A dry path or a loop delay of exactly 0 has been ruled out, and stays so."""
-        rows = {name: filter_unknown(getattr(self, name), sample_rate) for name in FILTERS}
+        rows = {name: filter_parameter(getattr(self, name), sample_rate) for name in FILTERS}
         for name in ("pre", "post"):
             # They stay minimum-phase, or they could take the rig's latency into the model. Their
             # levels only repeat the dry and wet gains, so those are drawn to 1.
@@ -95,8 +95,8 @@ class NetworkParams(NamedTuple):
         rows["loop"] = rows["loop"]._replace(free=has_feedback)
         longest = _MOST_LOOP_DELAY_SECONDS * max(sample_rate, 44_100)
         return rows | {
-            "dry": Unknown(self.dry, free=self.dry != 0),
-            "delay": Unknown(
+            "dry": Parameter(self.dry, free=self.dry != 0),
+            "delay": Parameter(
                 self.delay, _LEAST_LOOP_DELAY, longest, has_feedback and self.delay > 0
             ),
         }
@@ -110,10 +110,10 @@ def filter_row(f: Filter) -> np.ndarray:
     return np.r_[np.log(f[:2]), f[GAINS]]
 
 
-def filter_unknown(row: Array, sample_rate: int) -> Unknown:
+def filter_parameter(row: Array, sample_rate: int) -> Parameter:
     """A filter's five numbers, which are drawn towards a flat response."""
     _, damping, low, band, high = np.eye(5)
-    return Unknown(
+    return Parameter(
         row,
         low=np.r_[np.log([_LOWEST_HZ, _DAMPING[0]]), np.full(3, -np.inf)],
         high=np.r_[np.log([_HIGHEST_FRACTION * sample_rate, _DAMPING[1]]), np.full(3, np.inf)],

@@ -13,7 +13,7 @@ from phaserjax.errors import PhaserError, check_number
 from phaserjax.model import filters, modulation, network
 from phaserjax.model.filters import Filter
 from phaserjax.model.kernel import Kernel
-from phaserjax.model.modulation import Envelope, SecondLfo
+from phaserjax.model.modulation import Envelope, Modulation, Oscillator
 from phaserjax.model.network import FILTERS, Network
 
 T = TypeVar("T", bound=type)
@@ -62,6 +62,7 @@ class Pedal(abc.ABC):
     UNIT: ClassVar[str]
     RANGES: ClassVar[dict[str, tuple[float, float]]]  # Of each number of the core's, in a file.
     HAS_FEEDBACK: ClassVar[bool] = True
+    CONTROL_IS_FREQUENCY: ClassVar[bool] = False  # If so, it can be drawn over a spectrogram.
 
     rate_hz: Array
     phase: Array = 0.0
@@ -73,7 +74,7 @@ class Pedal(abc.ABC):
     wet: Filter = dataclasses.field(default_factory=Filter)
     loop: Filter = dataclasses.field(default_factory=Filter)
     post: Filter = dataclasses.field(default_factory=Filter)
-    second_lfo: SecondLfo | None = None
+    second_lfo: Oscillator | None = None
     envelope: Envelope | None = None
     effect: str = static()
     sample_rate: int = static()
@@ -131,7 +132,30 @@ class Pedal(abc.ABC):
         """The engines that can play this model."""
         return ("samples",)
 
+    @property
+    def is_comb(self) -> bool:
+        """Whether the response has notches at even steps of frequency."""
+        return False
+
     # What every pedal shares.
+
+    def modulation(self) -> Modulation:
+        """The LFOs and the envelope's curve, on the scale of positions."""
+        first = Oscillator(self.rate_hz, self.phase, self.position_of(self.sweep))
+        rates_hz, phases, tables = zip(first, *([self.second_lfo] if self.second_lfo else []))
+        curve = self.envelope.curve if self.envelope else None
+        return Modulation(rates_hz, [p % 1 for p in phases], tables, (0,) * len(tables), curve)
+
+    def for_channel(self, channel: int) -> Self:
+        """The model that plays one channel, counted from 0, as its own first."""
+        if channel % 2 == 0 or not self.is_stereo:
+            return self
+        wet = self.wet.scaled(-1.0) if self.stereo_inverted else self.wet
+        return dataclasses.replace(self, phase=self.phase + self.stereo_phase, wet=wet)
+
+    @property
+    def has_dry_path(self) -> bool:
+        return bool(self.mix < 1)
 
     @property
     def sweep(self) -> Array:
@@ -199,9 +223,9 @@ class Pedal(abc.ABC):
 
     def control_range(self) -> tuple[float, float]:
         """The least and the most that the whole modulation can make the control."""
-        tables = [self.position_of(self.sweep)]
-        tables += [self.second_lfo.offsets] if self.second_lfo else []
-        tables += [self.envelope.curve] if self.envelope else []
+        moving = self.modulation()
+        tables = [table for table, route in zip(moving.tables, moving.routes) if route == 0]
+        tables += [] if moving.curve is None else [moving.curve]
         low, high = (self.control_at(sum(map(end, tables))) for end in (np.min, np.max))
         return float(low), float(high)
 

@@ -1,6 +1,7 @@
 """The all-pass stages, sample by sample, and their frequency response."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -42,7 +43,8 @@ class Cascade(Kernel):
     def state_size(self) -> int:
         return self.stages
 
-    def coefficients(self, constants: tuple, position: Array) -> tuple:
+    def coefficients(self, constants: tuple, positions: Sequence[Array]) -> tuple:
+        (position,) = positions
         return tuple(map(_instant_gain, _warped_breaks(Constants.of(constants), position)))
 
     def step(
@@ -68,7 +70,8 @@ class BentCascade(Cascade):
     def is_linear(self) -> bool:
         return False
 
-    def coefficients(self, constants: tuple, position: Array) -> tuple:
+    def coefficients(self, constants: tuple, positions: Sequence[Array]) -> tuple:
+        (position,) = positions
         return _warped_breaks(Constants.of(constants), position)
 
     def step(

@@ -13,7 +13,7 @@ from phaserjax.cores.all_pass.phaser import Bend, Phaser
 from phaserjax.fitting.refine.descent import FINE, ROUGH, Phase
 from phaserjax.fitting.refine.estimate import CoreFit, Estimate
 from phaserjax.fitting.refine.refiner import Refiner, Search
-from phaserjax.model.parameters import Unknown
+from phaserjax.model.parameters import Parameter
 
 _FARTHEST_STAGE_NEPERS, _STAGGER_STIFFNESS = 4.0, 0.3
 _JFET_UNIT_HZ = 100.0
@@ -87,17 +87,17 @@ class CascadeFit(CoreFit):
             bend=bend,
         )
 
-    def unknowns(self, sample_rate: int) -> dict[str, Unknown]:
+    def parameters(self, sample_rate: int) -> dict[str, Parameter]:
         far, is_staggered = _FARTHEST_STAGE_NEPERS, np.ptp(self.log_ratios) > 0
-        ratios = Unknown(self.log_ratios, -far, far, is_staggered, stiffness=_STAGGER_STIFFNESS)
+        ratios = Parameter(self.log_ratios, -far, far, is_staggered, stiffness=_STAGGER_STIFFNESS)
         if self.jfet is None:
             return {"log_ratios": ratios}
         low, high = np.log(_FLOOR_HZ)
         return {
             "log_ratios": ratios,
-            "jfet": Unknown(self.jfet, free=self.jfet != 0),
-            "ota": Unknown(self.ota, free=self.ota != 0),
-            "log_floor_hz": Unknown(self.log_floor_hz, low, high, free=self.jfet != 0),
+            "jfet": Parameter(self.jfet, free=self.jfet != 0),
+            "ota": Parameter(self.ota, free=self.ota != 0),
+            "log_floor_hz": Parameter(self.log_floor_hz, low, high, free=self.jfet != 0),
         }
 
     def grow(self, estimate: Estimate, refiner: Refiner) -> Estimate:

@@ -45,6 +45,7 @@ class Phaser(Pedal):
     SWEEP: ClassVar = "sweep_hz"
     CONTROL: ClassVar = "break frequency"
     UNIT: ClassVar = "Hz"
+    CONTROL_IS_FREQUENCY: ClassVar = True
     RANGES: ClassVar = {
         "stage_ratios": (1e-4, 1e4),
         "sweep_hz": (1e-6, 1e9),

@@ -73,6 +73,10 @@ class Delay(Pedal):
         """The delay in the middle of the sweep."""
         return self.control_at(self.pivot(self.position_of(self.sweep_ms)))
 
+    @property
+    def is_comb(self) -> bool:
+        return self.has_dry_path
+
     def position_of(self, control: Array) -> Array:
         return line.position_of(control, self.reference_ms, self.law)
 

@@ -1,7 +1,8 @@
 """The delay line, sample by sample and for a whole signal."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from phaserjax import limits
 from phaserjax.arrays import Array, namespace
 from phaserjax.model import sections
-from phaserjax.model.kernel import CloseLoop, FeedForwardKernel
+from phaserjax.model.kernel import CloseLoop, Kernel
 from phaserjax.model.sections import Section
 
 TAPS = 4
@@ -54,11 +55,13 @@ def position_of(delay_ms: Array, reference_ms: Array, law: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Line(FeedForwardKernel):
+class Line(Kernel):
     """A ring of `size` samples, a power of two, read between them and then low-passed.
 
     Its coefficients are the delay in samples and the level.
     """
+
+    HAS_DELAY_LINE: ClassVar[bool] = True
 
     size: int
 
@@ -73,7 +76,8 @@ class Line(FeedForwardKernel):
         tone, ring = state
         return [jnp.stack(tone), jnp.roll(ring, -ticks, axis=0)]
 
-    def coefficients(self, constants: tuple, position: Array) -> tuple:
+    def coefficients(self, constants: tuple, positions: Sequence[Array]) -> tuple:
+        (position,) = positions
         c = Constants.of(constants)
         delay_ms = delay_at(position, c.reference_ms, c.law)
         return delay_ms * c.samples_per_ms, level_at(delay_ms, c.loss_per_ms, c.short_loss_ms)

@@ -16,7 +16,7 @@ from phaserjax.fitting.sources import explain
 from phaserjax.fitting.sources.source import Track
 from phaserjax.fitting.take.clock import Clock
 from phaserjax.model import filters, parameters
-from phaserjax.model.parameters import GAINS, NetworkParams, Unknown
+from phaserjax.model.parameters import GAINS, NetworkParams, Parameter
 
 _NUDGE_MS = 0.0005
 _TOLERANCE_MS = 0.1
@@ -74,15 +74,15 @@ class LineFit(CoreFit):
             tone=parameters.row_filter(self.tone),
         )
 
-    def unknowns(self, sample_rate: int) -> dict[str, Unknown]:
+    def parameters(self, sample_rate: int) -> dict[str, Parameter]:
         """With one LFO the law only repeats its shape, so it moves once `grow` has set it off 1."""
         return {
-            "law": Unknown(self.law, *_LAW, free=self.law != 1, step=_LAW_STEP),
-            "loss": Unknown(self.loss, 0.0, _MOST_LOSS),
-            "tone": parameters.filter_unknown(self.tone, sample_rate),
+            "law": Parameter(self.law, *_LAW, free=self.law != 1, step=_LAW_STEP),
+            "loss": Parameter(self.loss, 0.0, _MOST_LOSS),
+            "tone": parameters.filter_parameter(self.tone, sample_rate),
         }
 
-    def nudge(self, sample_rate: int) -> float:
+    def position_step(self, sample_rate: int) -> float:
         return _NUDGE_MS / self.reference_ms
 
     def grow(self, estimate: Estimate, refiner: Refiner) -> Estimate:

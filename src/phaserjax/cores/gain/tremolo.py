@@ -1,6 +1,7 @@
 """A tremolo, as a model and sample by sample."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
@@ -22,7 +23,8 @@ class Gain(Kernel):
     def state_size(self) -> int:
         return 0
 
-    def coefficients(self, constants: tuple, position: Array) -> tuple:
+    def coefficients(self, constants: tuple, positions: Sequence[Array]) -> tuple:
+        (position,) = positions
         return (jnp.maximum(position, 0),)
 
     def step(

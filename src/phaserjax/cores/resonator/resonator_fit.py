@@ -16,7 +16,7 @@ from phaserjax.fitting.search.spectra import Spectra
 from phaserjax.fitting.sources.lfo import Lfo
 from phaserjax.fitting.sources.source import Track
 from phaserjax.model import filters
-from phaserjax.model.parameters import NetworkParams, Unknown
+from phaserjax.model.parameters import NetworkParams, Parameter
 
 _LOG_HZ = np.linspace(np.log(80), np.log(7_000), 72)
 _OUTPUTS = {"low-pass": (1, 0, 0), "band-pass": (0, 1, 0), "high-pass": (0, 0, 1)}
@@ -89,11 +89,11 @@ class ResonatorFit(CoreFit):
             level_slope=self.slopes[1],
         )
 
-    def unknowns(self, sample_rate: int) -> dict[str, Unknown]:
+    def parameters(self, sample_rate: int) -> dict[str, Parameter]:
         return {
-            "log_resonance": Unknown(self.log_resonance, *np.log(_RESONANCE)),
-            "outputs": Unknown(self.outputs, stiffness=0.1),
-            "slopes": Unknown(self.slopes, -_MOST_SLOPE, _MOST_SLOPE, stiffness=1.0),
+            "log_resonance": Parameter(self.log_resonance, *np.log(_RESONANCE)),
+            "outputs": Parameter(self.outputs, stiffness=0.1),
+            "slopes": Parameter(self.slopes, -_MOST_SLOPE, _MOST_SLOPE, stiffness=1.0),
         }
 
     def price(self, estimate: Estimate) -> float:

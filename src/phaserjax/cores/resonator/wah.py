@@ -1,6 +1,7 @@
 """A wah, as a model and sample by sample."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -47,7 +48,8 @@ class Resonator(Kernel):
     def state_size(self) -> int:
         return 2
 
-    def coefficients(self, constants: tuple, position: Array) -> tuple:
+    def coefficients(self, constants: tuple, positions: Sequence[Array]) -> tuple:
+        (position,) = positions
         c = Constants(*constants)
         f = c.filter_at(jnp.asarray(position))
         return (filters.warp_swept(f.frequency_hz, c.native_rate) * c.speed, *f[1:])
@@ -80,6 +82,7 @@ class Wah(Pedal):
     SWEEP: ClassVar = "sweep_hz"
     CONTROL: ClassVar = "cutoff"
     UNIT: ClassVar = "Hz"
+    CONTROL_IS_FREQUENCY: ClassVar = True
     RANGES: ClassVar = {
         "resonance": (0.01, 100.0),
         "resonance_slope": (-3.0, 3.0),

@@ -28,7 +28,7 @@ class Fitted(NamedTuple):
 
     Attributes:
         take: As mended, and with the final clock.
-        leads: Each LFO's wander at each sample, in cycles; None if they are steady.
+        wander: Each LFO's wander at each sample, in cycles; None if they are steady.
         is_swapped: Whether the dry side seems to be the one that went through the pedal.
         is_free: Whether the model's one cycle is a sweep that never repeats.
     """
@@ -36,7 +36,7 @@ class Fitted(NamedTuple):
     model: Pedal
     take: Take
     seeds: tuple[Seed, ...]
-    leads: np.ndarray | None = None
+    wander: np.ndarray | None = None
     mends: Mends = Mends()
     paper_values: dict[str, Any] | None = None
     is_swapped: bool = False

@@ -50,7 +50,7 @@ def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
         estimate.model(take.sample_rate, cfg.effect),
         whole.take._replace(dry=recorded.dry, wet=recorded.wet, clock=estimate.clock),
         rough.seeds,
-        leads=extension.leads(estimate, length),
+        wander=extension.wander(estimate, length),
         mends=mends,
         is_swapped=is_swapped,
         is_free=estimate.is_free,

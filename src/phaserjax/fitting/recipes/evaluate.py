@@ -143,13 +143,13 @@ def _lock(
     locked = relock.refine(Lock(*lock.steady(model, take)), engine)
     if follow_wander and model.has_lfo:
         locked = relock.refine(locked.with_knots(), engine)
-    take, leads, fs = locked.take, locked.leads(), take.sample_rate
+    take, wander, fs = locked.take, locked.wander(), take.sample_rate
     gain, stable = relock.best_gain(locked, engine), locked.model
     if stability.instability(stable):
         stable = stability.stabilised(stable)
 
     def play(audio: np.ndarray, start: int) -> np.ndarray:
-        lead = None if leads is None else leads[:, start : start + len(audio)]
+        lead = None if wander is None else wander[:, start : start + len(audio)]
         return np.float32(gain) * stream.play(stable, audio, fs, lead, start=start)
 
     clean, hum_hz = hum.remove(take, play)

@@ -52,15 +52,15 @@ def refine_on_whole(estimate: Estimate, whole: Refiner) -> Estimate:
     return whole.start(extend(estimate, whole)).run((Phase(seconds, _STEPS, _LEAST_GAIN),)).estimate
 
 
-def leads(estimate: Estimate, length: int) -> np.ndarray | None:
+def wander(estimate: Estimate, length: int) -> np.ndarray | None:
     """Each LFO's wander at each sample, or None if they are steady."""
-    found = estimate.leads(np.arange(length))
+    found = estimate.wander(np.arange(length))
     return found if found.any() else None
 
 
 def play(estimate: Estimate, sample_rate: int, audio: np.ndarray, start: int = 0) -> np.ndarray:
     """Audio that starts at a dry sample, through the model, with the wander followed."""
-    lead = estimate.leads(start + np.arange(len(audio)))
+    lead = estimate.wander(start + np.arange(len(audio)))
     return stream.play(estimate.model(sample_rate), audio, sample_rate, lead, start=start)
 
 

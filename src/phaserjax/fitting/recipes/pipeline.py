@@ -57,19 +57,19 @@ def fit(x: Any, y: Any, cfg: Config, job: Job, skipped_seconds: float = 0.0) -> 
 
 def _score(fitted: Fitted, split: int, cfg: Config) -> Result:
     """The result's errors and audio, with no sentences or timing yet."""
-    model, take, leads, fs = fitted.model, fitted.take, fitted.leads, fitted.take.sample_rate
+    model, take, wander, fs = fitted.model, fitted.take, fitted.wander, fitted.take.sample_rate
     valid, dry = take.valid(), take.dry[:split]
     wet, steady = take.aligned() * valid, render(model, take.dry) * valid
     estimate, cycles = steady[:split], model.phase + model.rate_hz / fs * np.arange(split)
-    if leads is not None:
-        estimate, cycles = stream.play(model, dry, fs, leads) * valid[:split], cycles + leads[0]
+    if wander is not None:
+        estimate, cycles = stream.play(model, dry, fs, wander) * valid[:split], cycles + wander[0]
     audio = Audio(dry * valid[:split], wet[:split], estimate, cycles)
     return Result(
         model=model,
         esr=esr(audio.wet, estimate),
         steady_esr=esr(audio.wet, steady[:split]),
         holdout_esr=esr(wet[split:], steady[split:]) if cfg.holdout_seconds else None,
-        wander_cycles=0.0 if leads is None else float(np.abs(leads).max()),
+        wander_cycles=0.0 if wander is None else float(np.abs(wander).max()),
         latency_samples=0.0,
         drift_ppm=0.0,
         warnings=(),
@@ -78,14 +78,14 @@ def _score(fitted: Fitted, split: int, cfg: Config) -> Result:
         paper_values=fitted.paper_values,
         audio=audio,
         config=cfg,
-        control=model.control_at(stream.position_of(model, dry, fs, leads)).astype(np.float32),
+        control=model.control_at(stream.position_of(model, dry, fs, wander)).astype(np.float32),
         left_out=tuple((a / fs, b / fs) for a, b in fitted.mends.spans(fs)),
     )
 
 
 def _add_right_channel(result: Result, fitted: Fitted, right: Take) -> Result:
-    model, valid = stereo.learn(fitted.model, right, fitted.leads), right.valid()
-    estimate = stream.play(model, right.dry, right.sample_rate, fitted.leads, channel=1)
+    model, valid = stereo.learn(fitted.model, right, fitted.wander), right.valid()
+    estimate = stream.play(model, right.dry, right.sample_rate, fitted.wander, channel=1)
     right_esr = esr(right.aligned() * valid, estimate * valid)
     return dataclasses.replace(result, model=model, right_esr=right_esr)
 

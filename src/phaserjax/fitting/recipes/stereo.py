@@ -22,11 +22,11 @@ class _Side(NamedTuple):
     is_inverted: bool
 
 
-def learn(model: Pedal, right: Take, leads: np.ndarray | None) -> Pedal:
-    """The left channel's model, made stereo. `leads` is its wander through the take."""
+def learn(model: Pedal, right: Take, wander: np.ndarray | None) -> Pedal:
+    """The left channel's model, made stereo. `wander` is its wander through the take."""
     fs = right.sample_rate
     start, stop = spectra.richest_part(right, _EXCERPT_SECONDS)
-    lead = None if leads is None else leads[:, start:stop]
+    lead = None if wander is None else wander[:, start:stop]
     part = right.part(start, stop)
     valid, wet = part.valid(), (part.aligned() * part.valid()).astype(float)
     dry_path = stream.play(dataclasses.replace(model, mix=0.0), part.dry, fs) * (1 - model.mix)

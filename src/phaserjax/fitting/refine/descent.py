@@ -58,7 +58,7 @@ class Descent:
     """Moves one estimate downhill, on the samples of a take in `span`.
 
     Attributes:
-        index: Where each unknown lies in the vector, by group and name.
+        index: Where each parameter lies in the vector, by group and name.
         history: The ESR at the start and after each step.
     """
 
@@ -104,17 +104,17 @@ class Descent:
                     return self
         return self
 
-    def run_only(self, unknowns: np.ndarray, phases: Sequence[Phase]) -> "Descent":
-        """`run`, with all other unknowns held for the while."""
-        free, self._free = self._free, np.isin(np.arange(len(self._free)), unknowns) & self._free
+    def run_only(self, parameters: np.ndarray, phases: Sequence[Phase]) -> "Descent":
+        """`run`, with all other parameters held for the while."""
+        free, self._free = self._free, np.isin(np.arange(len(self._free)), parameters) & self._free
         self.run(phases)
         self._free, self._hessian = free, None
         return self
 
     def fix(
-        self, unknowns: np.ndarray, values: np.ndarray | float, tolerance: float, steps: int = 0
+        self, parameters: np.ndarray, values: np.ndarray | float, tolerance: float, steps: int = 0
     ) -> bool:
-        """Fixes some unknowns for good if, once the rest make up for it, the ESR is at most
+        """Fixes some parameters for good if, once the rest make up for it, the ESR is at most
         `tolerance` of itself higher. The rest get `steps` steps for that, however far off it is."""
         if self._hessian is None:
             knots = max(
@@ -131,11 +131,11 @@ class Descent:
             reach = max(reach, _RECOVERABLE_ESR)
 
         self._free, jump = self._free.copy(), np.zeros(len(self._free))
-        self._free[unknowns], jump[unknowns] = False, values - self.outcome.vector[unknowns]
+        self._free[parameters], jump[parameters] = False, values - self.outcome.vector[parameters]
         hessian = self._hessian
         vector = self.outcome.vector + jump
         vector = self._solve(vector, hessian, hessian @ jump, _FIX_DAMPING * self.esr)
-        vector[unknowns] = values
+        vector[parameters] = values
         self.outcome = self.problem.evaluate(vector)
         for step in range(max(steps, _TRIES_A_STEP)):
             if self.esr <= limit or (self.esr > reach and step >= steps):
@@ -196,7 +196,7 @@ class Descent:
         layout, vector = self._layout, vector.copy()
         if not (np.isfinite(hessian).all() and np.isfinite(self.esr)):
             return vector
-        # Every unknown is in units of about one, so damping is mostly alike for all.
+        # Every parameter is in units of about one, so damping is mostly alike for all.
         ridge = damping * (1 + np.diag(hessian)) + _ROUNDING_RIDGE * np.diag(hessian) + 1e-30
         matrix = hessian + self.esr * _PRIOR * layout.prior + np.diag(ridge)
         is_pressed = np.where(gradient > 0, vector <= layout.low, vector >= layout.high)

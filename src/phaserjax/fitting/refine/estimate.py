@@ -14,8 +14,8 @@ from phaserjax.fitting.sources.lfo import Lfo
 from phaserjax.fitting.sources.source import Source
 from phaserjax.fitting.take.clock import Clock
 from phaserjax.model import network
-from phaserjax.model.modulation import Envelope, SecondLfo
-from phaserjax.model.parameters import NetworkParams, Unknown
+from phaserjax.model.modulation import Envelope, Oscillator
+from phaserjax.model.parameters import NetworkParams, Parameter
 from phaserjax.model.pedal import Pedal
 
 if TYPE_CHECKING:  # They are built on this module, and a core is handed them.
@@ -59,7 +59,7 @@ class CoreFit(abc.ABC):
     def blank(self, sample_rate: int) -> Pedal:
         """A model with this core, and no network or modulation yet. The fields may be traced."""
 
-    def unknowns(self, sample_rate: int) -> dict[str, Unknown]:
+    def parameters(self, sample_rate: int) -> dict[str, Parameter]:
         """The fields that can move."""
         return {}
 
@@ -67,7 +67,7 @@ class CoreFit(abc.ABC):
         """`PRICE`, or more where another core is the likelier name for the same sound."""
         return self.PRICE
 
-    def nudge(self, sample_rate: int) -> float:
+    def position_step(self, sample_rate: int) -> float:
         """A change of position that changes the audio by about 0.3%."""
         return 0.003
 
@@ -80,7 +80,7 @@ class CoreFit(abc.ABC):
         return estimate
 
     def simplify(self, descent: "Descent") -> None:  # noqa: B027
-        """Fixes those of its unknowns that do not pay."""
+        """Fixes those of its parameters that do not pay."""
 
     def finish(self, model: Any, effect: str) -> Pedal:
         """The model in its usual form, and named. `effect` is the user's setting."""
@@ -120,16 +120,16 @@ class Estimate:
         """Whether the sweep is one that never repeats."""
         return self.sources[0].IS_LOCAL
 
-    def leads(self, n: np.ndarray) -> np.ndarray:
+    def wander(self, n: np.ndarray) -> np.ndarray:
         """Each of the model's LFOs' wander at samples `n`."""
         cyclic = [s for s in self.sources if not isinstance(s, EnvelopeSource)] or self.sources
         return np.array([source.lead(n) for source in cyclic])
 
     def model(self, sample_rate: int, effect: str = "auto") -> Pedal:
         """In physical units, with steady LFOs."""
-        tolerance = _TABLE_SHARE * self.core.nudge(sample_rate)
+        tolerance = _TABLE_SHARE * self.core.position_step(sample_rate)
         parts = [source.to_model(tolerance, sample_rate) for source in self.sources]
-        lfos = [part for part in parts if isinstance(part, SecondLfo)]
+        lfos = [part for part in parts if isinstance(part, Oscillator)]
         envelope = next((part for part in parts if isinstance(part, Envelope)), None)
         # The first LFO's table takes all that is constant.
         rate_hz, phase, table = lfos[0] if lfos else (0.0, 0.0, np.zeros(1))

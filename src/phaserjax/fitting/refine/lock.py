@@ -7,7 +7,7 @@ import numpy as np
 
 from phaserjax import limits, registry
 from phaserjax.config import Config
-from phaserjax.engines import stream, voice
+from phaserjax.engines import patch, stream
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.running.job import Job
 from phaserjax.fitting.search import fixed, spectra, tracks
@@ -89,13 +89,15 @@ def steady(model: Pedal, take: Take) -> tuple[Pedal, Take]:
         return _lock_by_frames(model, take)
     track, found = measure(model, take)
     for turn in range(2):  # The second time, each LFO is locked with the other taken out.
-        for i, rate_hz in enumerate(voice.rates_of(model)):
+        for i, rate_hz in enumerate(model.modulation().rates_hz):
             own = _isolate(model, track, take, i, is_locked=turn > 0)
             line = _best_of_any_rate([own.table()], rate_hz)[0]
             model = with_lfo(model, i, *own.narrow_down(line))
     aligned = _realign(model, found)
     late_seconds = (aligned.clock.latency - found.clock.latency) / take.sample_rate
-    for i, (rate_hz, phase) in enumerate(zip(voice.rates_of(model), voice.phases_of(model, 0))):
+    for i, (rate_hz, phase) in enumerate(
+        zip(model.modulation().rates_hz, model.modulation().phases)
+    ):
         model = with_lfo(model, i, rate_hz, phase + rate_hz * late_seconds)
     return model, _realign(model, aligned)
 
@@ -107,11 +109,11 @@ def follow(model: Pedal, take: Take) -> list[tuple[np.ndarray, np.ndarray]]:
     else:
         track = measure(model, take)[0]
         tables = [
-            _isolate(model, track, take, i).table() for i in range(len(voice.rates_of(model)))
+            _isolate(model, track, take, i).table() for i in range(len(model.modulation().rates_hz))
         ]
     wanders = []
     for (scores, seconds), rate_hz, phase in zip(
-        tables, voice.rates_of(model), voice.phases_of(model, 0)
+        tables, model.modulation().rates_hz, model.modulation().phases
     ):
         steady = np.rint((phase + rate_hz * seconds) * _PHASES).astype(int)
         by_lead = np.take_along_axis(scores, (steady[:, None] + np.arange(_PHASES)) % _PHASES, 1)
@@ -205,14 +207,12 @@ def _isolate(
     first, and a tremolo the second. Before the model `is_locked`, a later LFO is only its mean.
     """
     fs, weight = take.sample_rate, track.weight / track.weight.mean()
-    seconds, tables = track.n / fs, voice.tables_of(model)
-    lfos = zip(tables, voice.phases_of(model, 0), voice.rates_of(model))
-    parts = [modulation.read_cycle(table, phase + rate * seconds) for table, phase, rate in lfos]
+    seconds, moving, place = track.n / fs, model.modulation(), None
     if model.envelope:
-        place = voice.follow(model.envelope, take.dry, fs)[1].take(track.n.astype(int), mode="clip")
-        parts.append(modulation.read_curve(model.envelope.curve, place))
+        place = patch.follow(model.envelope, take.dry, fs)[1].take(track.n.astype(int), mode="clip")
+    tables, parts = moving.tables, moving.terms(moving.phases_at(seconds), place)
     position = track.position.copy()
-    if model.mix == 1:
+    if not model.has_dry_path:
         expected, ends = sum(parts), (0.2, 0.8)
         own = np.quantile(expected, ends, weights=weight, method="inverted_cdf")
         low, high = np.quantile(position, ends, weights=weight, method="inverted_cdf")
@@ -220,7 +220,7 @@ def _isolate(
     for i, part in enumerate(parts):
         is_known = is_locked or i < which or i == len(tables)
         position -= 0 if i == which else part if is_known else part.mean()
-    rates_hz = voice.rates_of(model)
+    rates_hz = model.modulation().rates_hz
     if which and rates_hz[1] > _FAR_FASTER * rates_hz[0]:
         # What is left of the slow one may dwarf it, so only what moves within its period is kept.
         box = np.ones(int(np.clip(1 / rates_hz[1] / (seconds[1] - seconds[0]), 1, len(seconds))))

@@ -103,8 +103,8 @@ def _flatten_filters(descent: Descent) -> bool:
         return filters.midband(f, descent.problem.window.sample_rate)
 
     def flatten(names: tuple[str, ...], price: float) -> bool:
-        unknowns = np.array([descent.index["network"][name][GAINS] for name in names])
-        return descent.fix(unknowns, np.array([[midband(n).real.mean()] for n in names]), price)
+        parameters = np.array([descent.index["network"][name][GAINS] for name in names])
+        return descent.fix(parameters, np.array([[midband(n).real.mean()] for n in names]), price)
 
     if flatten(FILTERS, _ALL_FILTERS_PRICE):
         return True
@@ -117,9 +117,9 @@ def _flatten_filters(descent: Descent) -> bool:
 
 def _round_loop_delay(descent: Descent) -> None:
     """To an analog loop's 0 samples, or a digital one's 1."""
-    unknown, delay = descent.index["network"]["delay"], descent.estimate.network.delay
-    if not descent.fix(unknown, 0.0, _LOOP_DELAY_PRICE) and abs(delay - 1) < _NEAR_ONE_SAMPLE:
-        descent.fix(unknown, 1.0, _LOOP_DELAY_PRICE)
+    parameter, delay = descent.index["network"]["delay"], descent.estimate.network.delay
+    if not descent.fix(parameter, 0.0, _LOOP_DELAY_PRICE) and abs(delay - 1) < _NEAR_ONE_SAMPLE:
+        descent.fix(parameter, 1.0, _LOOP_DELAY_PRICE)
 
 
 def _round_latency(descent: Descent, steps: int) -> None:

@@ -19,7 +19,6 @@ from phaserjax.fitting.sources import explain
 from phaserjax.fitting.sources.layout import Layout
 from phaserjax.fitting.sources.source import Source, Track, Window
 from phaserjax.fitting.take.clock import Take
-from phaserjax.model.kernel import FeedForwardKernel
 from phaserjax.model.parameters import NetworkParams
 
 _THREADS = min(os.cpu_count() or 1, 4)  # One call of the program keeps one core busy.
@@ -48,7 +47,7 @@ class Outcome(NamedTuple):
 
 
 class _Block(NamedTuple):
-    """One segment's part of a Jacobian: `columns` times `scale`, for the unknowns at `places`."""
+    """One segment's part of a Jacobian: `columns` times `scale`, for the parameters at `places`."""
 
     segment: int
     places: np.ndarray
@@ -78,7 +77,7 @@ class Problem:
         self.window = window = Window(take.dry, fs, *span, like.core.WANDER_KNOTS)
         self._like = like.replace(sources=tuple(s.for_window(window) for s in like.sources))
         blank = like.core.blank(fs)
-        self._kernel, self._nudge = blank.kernel(fs), like.core.nudge(fs)
+        self._kernel, self._nudge = blank.kernel(fs), like.core.position_step(fs)
         segments.prepare(blank)
         self._dry, self._target = (
             cut(take.dry[slice(*span)]),
@@ -94,10 +93,10 @@ class Problem:
         self._worth = power / (power + _QUIET_POWER * mean_power) + 1e-12
         self.layout = Layout(
             {
-                "network": like.network.unknowns(fs, blank.HAS_FEEDBACK),
-                "core": like.core.unknowns(fs),
-                "clock": self._target.unknowns,
-                **{str(i): s.unknowns(window) for i, s in enumerate(self._like.sources)},
+                "network": like.network.parameters(fs, blank.HAS_FEEDBACK),
+                "core": like.core.parameters(fs),
+                "clock": self._target.parameters,
+                **{str(i): s.parameters(window) for i, s in enumerate(self._like.sources)},
             }
         )
         self._lag = np.array(list(self.layout.index["clock"].values()))
@@ -130,7 +129,7 @@ class Problem:
         vector, size = outcome.vector, len(outcome.vector)
         self._target.recentre(vector[self._lag])
         chosen = self._choose(count, turn)
-        # The unknowns of the network and the core come first in the vector.
+        # The parameters of the network and the core come first in the vector.
         fixed = np.flatnonzero(free[: self._lag[0]])
         nudged = np.tile(vector[:, None], 1 + len(fixed))
         nudged[fixed, 1 + np.arange(len(fixed))] += self.layout.step[fixed]
@@ -231,7 +230,7 @@ class Problem:
     def _tangents(
         self, sources: tuple[Source, ...], free: np.ndarray, chunk: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The sources' free columns, (columns, segments, points), and each's unknown."""
+        """The sources' free columns, (columns, segments, points), and each's parameter."""
         n = self._by_segment(self._n)[chunk]
         tracks, places = [], []
         for i, source in enumerate(sources):
@@ -245,11 +244,11 @@ class Problem:
     def _choose(self, count: int, turn: int) -> np.ndarray:
         """About `count` segments, spread evenly over the playing."""
         count = -(-count // _CHUNK) * _CHUNK
-        if isinstance(self._kernel, FeedForwardKernel):
+        if self._kernel.HAS_DELAY_LINE:
             count = max(count, _LINE_SEGMENTS)
         if count > _NEARLY_ALL * len(self._dry) or self._like.is_free:
             return np.arange(len(self._dry))
-        run = _LINE_RUN if isinstance(self._kernel, FeedForwardKernel) else 1
+        run = _LINE_RUN if self._kernel.HAS_DELAY_LINE else 1
         total, picks = np.cumsum(self._worth), np.arange(count // run)
         offsets = _GOLDEN_RATIO * (turn + picks**2) % 1
         firsts = np.searchsorted(total, (picks + offsets) / len(picks) * total[-1])

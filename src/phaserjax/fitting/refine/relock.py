@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from phaserjax import registry
-from phaserjax.engines import stream, voice
+from phaserjax.engines import stream
 from phaserjax.engines.render import render
 from phaserjax.fitting.refine import lock
 from phaserjax.fitting.sources import lfo
@@ -33,14 +33,14 @@ class Lock(NamedTuple):
     wanders: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
     input_gain: float = 1.0
 
-    def leads(self) -> np.ndarray | None:
+    def wander(self) -> np.ndarray | None:
         n = np.arange(len(self.take.dry))
         return np.array([np.interp(n, *w) for w in self.wanders]) if self.wanders else None
 
     def play(self, engine: str | None = None, channel: int = 0) -> np.ndarray:
         x, fs = self.take.dry * np.float32(self.input_gain), self.take.sample_rate
         if engine == "samples":
-            y = stream.play(self.model, x, fs, self.leads(), channel)
+            y = stream.play(self.model, x, fs, self.wander(), channel)
         else:
             y = render(self.model, x, fs, engine=engine).reshape(len(x), -1)[:, channel]
         return y / np.float32(self.input_gain)
@@ -51,7 +51,7 @@ class Lock(NamedTuple):
         density = registry.fitter_class(self.model.CORE).WANDER_KNOTS
         knots = [
             lfo.lay_knots(rate_hz, (0, length), fs, density)
-            for rate_hz in voice.rates_of(self.model)
+            for rate_hz in self.model.modulation().rates_hz
         ]
         still = self._replace(wanders=tuple((k, np.zeros(len(k))) for k in knots))
         rough = lock.follow(self.model, self.take)
@@ -102,13 +102,13 @@ def _score(now: Lock, engine: str) -> _Score:
 
 
 def _lfo_count(model: Pedal) -> int:
-    return len(voice.rates_of(model)) if model.has_lfo else 0
+    return len(model.modulation().rates_hz) if model.has_lfo else 0
 
 
 def _solve(now: Lock, score: _Score, engine: str) -> np.ndarray:
     """The step, in the order that `_move` reads it.
 
-    Each unknown's column is one of a few signals times a slow function of time. So the products
+    Each parameter's column is one of a few signals times a slow function of time. So the products
     are taken block by block, and memory does not grow with the number of knots.
     """
     model, take, valid = now.model, now.take, now.take.valid()
@@ -125,7 +125,9 @@ def _solve(now: Lock, score: _Score, engine: str) -> np.ndarray:
         by_input = slope(louder, _NUDGE_NEPERS)
     signals = [score.estimate, by_input, -clock.derivative(score.estimate) * valid]
     factors = [line[:1], line[:1], line if take.clock.drift else line * [[1], [0]]]
-    for i, (rate_hz, phase) in enumerate(zip(voice.rates_of(model), voice.phases_of(model, 0))):
+    for i, (rate_hz, phase) in enumerate(
+        zip(model.modulation().rates_hz, model.modulation().phases)
+    ):
         if i < _lfo_count(model):
             ahead = now._replace(model=lock.with_lfo(model, i, rate_hz, phase + _NUDGE_CYCLES))
             signals.append(slope(ahead, _NUDGE_CYCLES))
@@ -161,8 +163,8 @@ def _move(now: Lock, step: np.ndarray) -> Lock:
             slope, offset = np.polyfit(knots / half - 1, lead, 1)  # That part is steady.
             phase, cycles = phase + offset, cycles + slope
             wanders.append((knots, lead - offset - slope * (knots / half - 1)))
-        rate_hz = voice.rates_of(model)[i] + cycles * take.sample_rate / half
-        model = lock.with_lfo(model, i, rate_hz, voice.phases_of(model, 0)[i] + phase - cycles)
+        rate_hz = model.modulation().rates_hz[i] + cycles * take.sample_rate / half
+        model = lock.with_lfo(model, i, rate_hz, model.modulation().phases[i] + phase - cycles)
     moved = Clock(float(take.clock.latency + lag - slip), float(take.clock.drift + slip / half))
     input_gain = float(now.input_gain * np.exp(np.clip(louder, -1, 1)))
     return Lock(model, take._replace(clock=moved), tuple(wanders), input_gain)

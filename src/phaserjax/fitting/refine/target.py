@@ -1,4 +1,4 @@
-"""The wet side as refinement's target: cut into segments, at a lag that is itself an unknown."""
+"""The wet side as refinement's target: cut into segments, at a lag that is itself a parameter."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from phaserjax.fitting.refine.segments import LENGTH
 from phaserjax.fitting.sources.source import Window
 from phaserjax.fitting.take import clock
 from phaserjax.fitting.take.clock import Clock, Take
-from phaserjax.model.parameters import Unknown
+from phaserjax.model.parameters import Parameter
 
 _SETTLING_SECONDS = 0.1  # Left unscored, for the pedal was not at rest when the part began.
 _MOST_SETTLING_SHARE = 0.1
@@ -33,7 +33,7 @@ class Target:
         self._line = np.c_[np.ones(len(edges)), (edges - window.middle) / window.half]
         lag = np.array([start.lag(window.middle), start.drift * window.half])
         most = clock.MOST_DRIFT * window.half
-        self.unknowns = {"latency": Unknown(lag[0]), "slip": Unknown(lag[1], -most, most)}
+        self.parameters = {"latency": Parameter(lag[0]), "slip": Parameter(lag[1], -most, most)}
         self._read(lag)
 
     def clock(self, lag: np.ndarray) -> Clock:

@@ -6,11 +6,11 @@ from typing import ClassVar, Self
 import numpy as np
 
 from phaserjax import limits
-from phaserjax.engines import voice
+from phaserjax.engines import patch
 from phaserjax.fitting.sources.source import Source, Tangents, Window
 from phaserjax.model import modulation
 from phaserjax.model.modulation import Envelope
-from phaserjax.model.parameters import Unknown
+from phaserjax.model.parameters import Parameter
 
 POINTS = 24
 _HEADROOM = 2.0  # The curve goes on this far above the take's loudest level, in a straight line.
@@ -48,13 +48,15 @@ class EnvelopeSource(Source):
         index = np.rint(n).astype(int) - _first_followed(window)
         return self._places(window).take(index, mode="clip") / np.sqrt(self.full_level)
 
-    def unknowns(self, window: Window) -> dict[str, Unknown]:
+    def parameters(self, window: Window) -> dict[str, Parameter]:
         low = np.r_[np.full(3, np.log(_SHORTEST_SECONDS)), _POWER[0]]
         high = np.r_[np.log(_LONGEST_SECONDS), _POWER[1]]
         curvature = _CURVATURE_STIFFNESS * np.diff(np.eye(POINTS), 2, axis=0)
         return {
-            "timing": Unknown(self.timing, low, high, usual=1.0, stiffness=np.array([0, 0, 0, 1])),
-            "curve": Unknown(self.curve, stiffness=curvature),
+            "timing": Parameter(
+                self.timing, low, high, usual=1.0, stiffness=np.array([0, 0, 0, 1])
+            ),
+            "curve": Parameter(self.curve, stiffness=curvature),
         }
 
     def updated(self, values: dict[str, np.ndarray], window: Window) -> Self:
@@ -87,7 +89,7 @@ class EnvelopeSource(Source):
                 window.memo.clear()
             unit = self.to_model(0.0, window.sample_rate)._replace(full_level=1.0)
             dry = window.dry[_first_followed(window) : window.stop]
-            window.memo[key] = places = voice.follow(unit, dry, window.sample_rate)[1]
+            window.memo[key] = places = patch.follow(unit, dry, window.sample_rate)[1]
         return places
 
 

@@ -106,7 +106,7 @@ def polish(
     sources: tuple[Source, ...], track: Track, window: Window, steps: int = 8
 ) -> Explanation:
     """Moves the sources towards the track, by Levenberg–Marquardt on reweighted least squares."""
-    layout = Layout({str(i): source.unknowns(window) for i, source in enumerate(sources)})
+    layout = Layout({str(i): source.parameters(window) for i, source in enumerate(sources)})
     every = -(-len(track.n) // _MOST_POINTS)
     thin = Track._make([*(x[::every] for x in track[:3]), track.tolerance])
 

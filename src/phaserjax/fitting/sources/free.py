@@ -7,8 +7,8 @@ import numpy as np
 
 from phaserjax import limits
 from phaserjax.fitting.sources.source import Source, Tangents, Track, Window
-from phaserjax.model.modulation import SecondLfo
-from phaserjax.model.parameters import Unknown
+from phaserjax.model.modulation import Oscillator
+from phaserjax.model.parameters import Parameter
 
 _KNOT_SECONDS = 0.025
 _SUBDIVISIONS = 4  # For a sweep that jumps. Closer knots would have under a period of a low note.
@@ -70,9 +70,9 @@ class FreeSweep(Source):
     def position(self, n: np.ndarray, window: Window) -> np.ndarray:
         return np.interp(n, self.knots, self.values)
 
-    def unknowns(self, window: Window) -> dict[str, Unknown]:
+    def parameters(self, window: Window) -> dict[str, Parameter]:
         curvature = np.diff(np.eye(len(self.knots)), 2, axis=0) / np.sqrt(len(self.knots))
-        return {"values": Unknown(self.values, stiffness=_CURVATURE_STIFFNESS * curvature)}
+        return {"values": Parameter(self.values, stiffness=_CURVATURE_STIFFNESS * curvature)}
 
     def updated(self, values: dict[str, np.ndarray], window: Window) -> Self:
         return dataclasses.replace(self, values=values["values"])
@@ -80,10 +80,10 @@ class FreeSweep(Source):
     def tangents(self, n: np.ndarray, window: Window) -> dict[str, Tangents]:
         return {"values": Tangents.of_knots(n, self.knots, _RINGING_KNOTS)}
 
-    def to_model(self, tolerance: float, sample_rate: int) -> SecondLfo:
+    def to_model(self, tolerance: float, sample_rate: int) -> Oscillator:
         """One cycle is the whole sweep, and then one more knot's time to get back to its start."""
         cycle_samples = len(self.knots) * (self.knots[1] - self.knots[0])
-        return SecondLfo(
+        return Oscillator(
             sample_rate / cycle_samples, -self.knots[0] / cycle_samples % 1, self.values
         )
 

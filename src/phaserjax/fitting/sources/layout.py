@@ -1,40 +1,40 @@
-"""Named unknowns as one vector, with their bounds and their prior."""
+"""Named parameters as one vector, with their bounds and their prior."""
 
 import numpy as np
 
-from phaserjax.model.parameters import Unknown
+from phaserjax.model.parameters import Parameter
 
 
 class Layout:
-    """From groups of unknowns. `index[group][name]` is where one lies in the vector.
+    """From groups of parameters. `index[group][name]` is where one lies in the vector.
 
     Attributes:
-        start, low, high, free, usual, step: Each number's, as in `Unknown`.
+        start, low, high, free, usual, step: Each number's, as in `Parameter`.
         prior: The matrix of the prior's quadratic form.
     """
 
-    def __init__(self, groups: dict[str, dict[str, Unknown]]) -> None:
+    def __init__(self, groups: dict[str, dict[str, Parameter]]) -> None:
         self.index: dict[str, dict[str, np.ndarray]] = {group: {} for group in groups}
         placed, size = [], 0
-        for group, unknowns in groups.items():
-            for name, unknown in unknowns.items():
-                count = np.size(unknown.value)
-                self.index[group][name] = size + np.arange(count).reshape(np.shape(unknown.value))
-                placed.append((slice(size, size + count), unknown))
+        for group, parameters in groups.items():
+            for name, parameter in parameters.items():
+                count = np.size(parameter.value)
+                self.index[group][name] = size + np.arange(count).reshape(np.shape(parameter.value))
+                placed.append((slice(size, size + count), parameter))
                 size += count
 
         def gather(field: str, dtype: type = float) -> np.ndarray:
             vector: np.ndarray = np.empty(size, dtype)
-            for place, unknown in placed:
-                vector[place] = getattr(unknown, field)
+            for place, parameter in placed:
+                vector[place] = getattr(parameter, field)
             return vector
 
         self.start, self.low, self.high = gather("value"), gather("low"), gather("high")
         self.free, self.usual, self.step = gather("free", bool), gather("usual"), gather("step")
         self.prior = np.zeros((size, size))
-        for place, unknown in placed:
-            rows = unknown.stiffness
-            rows = rows if np.ndim(rows) == 2 else np.eye(np.size(unknown.value)) * rows
+        for place, parameter in placed:
+            rows = parameter.stiffness
+            rows = rows if np.ndim(rows) == 2 else np.eye(np.size(parameter.value)) * rows
             self.prior[place, place] = rows.T @ rows
 
     def values(self, vector: np.ndarray, group: str) -> dict[str, np.ndarray]:

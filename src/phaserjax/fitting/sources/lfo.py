@@ -8,8 +8,8 @@ import numpy as np
 from phaserjax import limits
 from phaserjax.fitting.sources.source import Source, Tangents, Window
 from phaserjax.model import modulation, waves
-from phaserjax.model.modulation import SecondLfo
-from phaserjax.model.parameters import Unknown
+from phaserjax.model.modulation import Oscillator
+from phaserjax.model.parameters import Parameter
 from phaserjax.model.waves import Wave
 
 # Knots closer than both of these could pass a wrong shape off as wander.
@@ -56,18 +56,18 @@ class Lfo(Source):
     def position(self, n: np.ndarray, window: Window) -> np.ndarray:
         return self.wave.at(self._cycles(n, window))
 
-    def unknowns(self, window: Window) -> dict[str, Unknown]:
+    def parameters(self, window: Window) -> dict[str, Parameter]:
         """`phase` is at the window's middle, where it is least coupled with `cycles`: how far the
         LFO turns from there to the end."""
         half_seconds, unit = window.half / window.sample_rate, np.eye(len(self.knots))
         curvature = np.diff(unit, 2, axis=0) * _CURVATURE_STIFFNESS / np.sqrt(len(unit))
-        unknowns = {
-            "skew": Unknown(self.skew, *waves.SKEW, usual=0.5, stiffness=1.0),
-            "shape": Unknown(self.shape, stiffness=waves.ORDERS),
-            "phase": Unknown(self.phase + self.rate_hz * window.middle / window.sample_rate),
-            "cycles": Unknown(*(hz * half_seconds for hz in (self.rate_hz, *_RATE_HZ))),
+        parameters = {
+            "skew": Parameter(self.skew, *waves.SKEW, usual=0.5, stiffness=1.0),
+            "shape": Parameter(self.shape, stiffness=waves.ORDERS),
+            "phase": Parameter(self.phase + self.rate_hz * window.middle / window.sample_rate),
+            "cycles": Parameter(*(hz * half_seconds for hz in (self.rate_hz, *_RATE_HZ))),
             # Two knots would only repeat the phase and the rate.
-            "wander": Unknown(
+            "wander": Parameter(
                 self.wander,
                 free=len(unit) > 2,
                 stiffness=np.r_[_WANDER_STIFFNESS * unit, curvature, self._periodic_rows(window)],
@@ -76,11 +76,11 @@ class Lfo(Source):
         if self.sharpness:
             one_sample_edge = window.sample_rate / self.rate_hz / 2
             span = np.log([self.sharpness, _LEAST_SHARPNESS, one_sample_edge])
-            unknowns["sharpness"] = Unknown(*span)
-            unknowns["duty"] = Unknown(self.duty, -_MOST_DUTY, _MOST_DUTY)
+            parameters["sharpness"] = Parameter(*span)
+            parameters["duty"] = Parameter(self.duty, -_MOST_DUTY, _MOST_DUTY)
         if self.lag:
-            unknowns["lag"] = Unknown(self.lag, *_LAG, stiffness=_LAG_STIFFNESS)
-        return unknowns
+            parameters["lag"] = Parameter(self.lag, *_LAG, stiffness=_LAG_STIFFNESS)
+        return parameters
 
     def updated(self, values: dict[str, np.ndarray], window: Window) -> Self:
         per_sample = float(values["cycles"]) / window.half
@@ -139,14 +139,14 @@ class Lfo(Source):
             wander=times * self.wander,
         )
 
-    def to_model(self, tolerance: float, sample_rate: int) -> SecondLfo:
+    def to_model(self, tolerance: float, sample_rate: int) -> Oscillator:
         most = limits.SWEEP_LENGTH[1]
         cycles = np.arange(4 * most) / (4 * most)
         exact, points = self.wave.at(cycles).astype(float), _LEAST_POINTS
         while True:
             table = exact[:: len(exact) // points]
             if points == most or np.std(modulation.read_cycle(table, cycles) - exact) < tolerance:
-                return SecondLfo(self.rate_hz, self.phase % 1, table)
+                return Oscillator(self.rate_hz, self.phase % 1, table)
             points *= 2
 
     def shifted(self, position: float, samples: float, sample_rate: int) -> Self:

@@ -6,8 +6,8 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from phaserjax.model.modulation import Envelope, SecondLfo
-from phaserjax.model.parameters import Unknown
+from phaserjax.model.modulation import Envelope, Oscillator
+from phaserjax.model.parameters import Parameter
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,9 +47,9 @@ class Track(NamedTuple):
 
 
 class Tangents(NamedTuple):
-    """How the position moves with an unknown: `tracks` is (columns, segments, points).
+    """How the position moves with a parameter: `tracks` is (columns, segments, points).
 
-    `places` says which of the unknown's numbers each column is for in each segment. So a long
+    `places` says which of the parameter's numbers each column is for in each segment. So a long
     vector of knots, each of which touches little of the take, needs only a few columns.
     """
 
@@ -79,7 +79,7 @@ class Source(abc.ABC):
 
     Attributes:
         KIND: Its name in a checkpoint.
-        IS_LOCAL: Whether it has unknowns that only one segment of the take can tell.
+        IS_LOCAL: Whether it has parameters that only one segment of the take can tell.
     """
 
     KIND: ClassVar[str]
@@ -90,18 +90,18 @@ class Source(abc.ABC):
         """What it adds to the position at samples `n` of the window."""
 
     @abc.abstractmethod
-    def unknowns(self, window: Window) -> dict[str, Unknown]: ...
+    def parameters(self, window: Window) -> dict[str, Parameter]: ...
 
     @abc.abstractmethod
     def updated(self, values: dict[str, np.ndarray], window: Window) -> Self:
-        """With these values of its `unknowns`."""
+        """With these values of its `parameters`."""
 
     @abc.abstractmethod
     def tangents(self, n: np.ndarray, window: Window) -> dict[str, Tangents]:
-        """For each of its `unknowns`, at samples `n` of shape (segments, points)."""
+        """For each of its `parameters`, at samples `n` of shape (segments, points)."""
 
     @abc.abstractmethod
-    def to_model(self, tolerance: float, sample_rate: int) -> SecondLfo | Envelope:
+    def to_model(self, tolerance: float, sample_rate: int) -> Oscillator | Envelope:
         """As a model holds it: one cycle as a table that is good to `tolerance`, or an envelope."""
 
     @abc.abstractmethod

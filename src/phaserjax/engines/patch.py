@@ -1,7 +1,7 @@
 """A model made ready for one sample rate, and the programs that play it from the host."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -12,11 +12,11 @@ from phaserjax.arrays import Array
 from phaserjax.engines import recurrence, samples
 from phaserjax.model import modulation, pedal, stability
 from phaserjax.model.kernel import Kernel
-from phaserjax.model.modulation import FOLLOWER_STATES, Follower
+from phaserjax.model.modulation import FOLLOWER_STATES, Follower, Modulation
 from phaserjax.model.pedal import Pedal
 
 GLIDE_SECONDS = 0.01
-GLIDES = 4  # The position, and the circuit's dry, level and feedback.
+LEVELS = 3  # Beside the positions, the circuit's dry, level and feedback glide.
 _FOLLOWED_SAMPLES = 2**16  # In each call of the envelope's own program.
 # A smooth sweep of a tolerant core is computed this often, for it would cost more than the loop.
 _SMOOTH_CONTROL_SAMPLES = 8
@@ -28,13 +28,19 @@ class Layout(NamedTuple):
 
     kernel: Kernel
     lfo_points: tuple[int, ...]
+    routes: tuple[int, ...]  # See `Modulation`.
     curve_points: int  # 0 with no envelope.
 
     @classmethod
     def of(cls, model: Pedal, sample_rate: int) -> "Layout":
-        tables = [model.sweep, *([model.second_lfo.offsets] if model.second_lfo else [])]
-        curve_points = len(model.envelope.curve) if model.envelope else 0
-        return cls(model.kernel(sample_rate), tuple(map(len, tables)), curve_points)
+        moving = model.modulation()
+        points, curve_points = tuple(map(len, moving.tables)), np.size(moving.curve)
+        curve_points = curve_points if model.envelope else 0
+        return cls(model.kernel(sample_rate), points, moving.routes, curve_points)
+
+    @property
+    def controls(self) -> int:
+        return 1 + max(self.routes)
 
     @property
     def control_samples(self) -> int:
@@ -44,7 +50,7 @@ class Layout(NamedTuple):
         return _SMOOTH_CONTROL_SAMPLES if is_smooth and is_tolerant else 1
 
 
-class Voice(NamedTuple):
+class Patch(NamedTuple):
     """`source` is the model as it was given, and `model` as it is played.
 
     `packed` has every number that a program needs, for even and for odd channels. A call costs
@@ -57,17 +63,23 @@ class Voice(NamedTuple):
     layout: Layout
     packed: tuple[jax.Array, jax.Array]
     levels: np.ndarray  # (2, 3): the circuit's dry, level and feedback, for the same channels.
-    phases: tuple[list[float], list[float]]  # Each LFO's, for the same channels.
+    phases: tuple[Sequence[float], Sequence[float]]  # Each LFO's, for the same channels.
     increments: list[float]  # Each LFO's cycles in one sample.
 
     @classmethod
-    def of(cls, source: Pedal, sample_rate: int) -> "Voice":
+    def of(cls, source: Pedal, sample_rate: int) -> "Patch":
         model = stability.playable(source)
-        tables = list(tables_of(model))
-        if model.envelope:
-            tables += [model.envelope.curve, Follower.of(model.envelope, sample_rate)]
-        circuits = [circuit_of(model, sample_rate, c) for c in range(1 + model.stereo_inverted)]
-        arrays = [np.concatenate([*tables, jax.tree.leaves(c)], dtype=np.float32) for c in circuits]
+        sides = [model.for_channel(channel) for channel in range(1 + model.is_stereo)]
+        circuits, moving = (
+            [circuit_of(s, sample_rate) for s in sides],
+            [s.modulation() for s in sides],
+        )
+        envelope = model.envelope
+        following = [envelope.curve, Follower.of(envelope, sample_rate)] if envelope else []
+        arrays = [
+            np.concatenate([*m.tables, *following, jax.tree.leaves(circuit)], dtype=np.float32)
+            for m, circuit in zip(moving, circuits)
+        ]
         packed = jax.device_put(arrays, recurrence.host_device())
         return cls(
             source,
@@ -76,32 +88,14 @@ class Voice(NamedTuple):
             Layout.of(model, sample_rate),
             (packed[0], packed[-1]),
             np.array([(c.dry, c.level, c.feedback) for c in (circuits[0], circuits[-1])]),
-            (phases_of(model, 0), phases_of(model, 1)),
-            [rate_hz / sample_rate for rate_hz in rates_of(model)],
+            (moving[0].phases, moving[-1].phases),
+            [rate_hz / sample_rate for rate_hz in moving[0].rates_hz],
         )
 
 
-def circuit_of(model: Pedal, sample_rate: int, channel: int) -> samples.Circuit:
+def circuit_of(model: Pedal, sample_rate: int) -> samples.Circuit:
     net = pedal.network_of(model)
-    if model.stereo_inverted and channel % 2:
-        net = net._replace(level=-net.level)
     return samples.circuit(net, model.constants(sample_rate), model.sample_rate, sample_rate)
-
-
-def phases_of(model: Pedal, channel: int) -> list[Array]:
-    """Each LFO's phase at a channel's first sample, in cycles."""
-    first = model.phase % 1 + channel % 2 * model.stereo_phase
-    return [first, model.second_lfo.phase % 1] if model.second_lfo else [first]
-
-
-def rates_of(model: Pedal) -> list[Array]:
-    return [model.rate_hz, model.second_lfo.rate_hz] if model.second_lfo else [model.rate_hz]
-
-
-def tables_of(model: Pedal) -> list[Array]:
-    """Each LFO's cycle of positions. Left to XLA, their log might be taken at each read."""
-    first = model.position_of(model.sweep)
-    return [first, model.second_lfo.offsets] if model.second_lfo else [first]
 
 
 def at_rest(layout: Layout) -> np.ndarray:
@@ -113,8 +107,8 @@ def at_rest(layout: Layout) -> np.ndarray:
 def piece_program(layout: Layout, size: int, sample_rate: int, is_driven: bool) -> Callable:
     """Plays up to `size` samples of one channel, and returns them followed by its memory.
 
-    After a voice's `packed` it takes one array: the count; the glides; each LFO's first phase,
-    and each one's increment; the audio; each LFO's lead at each sample or, if `is_driven`, the
+    After a patch's `packed` it takes one array: the count; the glides; each LFO's first phase,
+    and each one's increment; the audio; each LFO's wander at each sample or, if `is_driven`, the
     position itself; and the memory.
     """
     kernel, lfos = layout.kernel, len(layout.lfo_points)
@@ -122,21 +116,23 @@ def piece_program(layout: Layout, size: int, sample_rate: int, is_driven: bool) 
 
     def play(packed: jax.Array, given: jax.Array) -> jax.Array:
         parts = Parts.of(layout, packed)
-        edges = np.cumsum([1, GLIDES, lfos, lfos, signal_count * size])
+        edges = np.cumsum([1, layout.controls + LEVELS, lfos, lfos, signal_count * size])
         count, glide, phases, increments, signals, memory = jnp.split(given, edges)
         count, ramp = count[0].astype(jnp.int32), jnp.arange(size, dtype=jnp.float32)
         x, *rest = signals.reshape(signal_count, size)
         followed, rows = memory[:FOLLOWER_STATES], memory[FOLLOWER_STATES:]
-        cycles = [p + step * ramp + lead for p, step, lead in zip(phases, increments, rest)]
-        position = rest[0] if is_driven else parts.sum_lfos(cycles)
-        if layout.curve_points and not is_driven:
-            followed, place = _follow(parts.follower, followed, x, count)
-            position += modulation.read_curve(parts.curve, place)
+        positions, place = rest, None
+        if not is_driven:
+            if layout.curve_points:
+                followed, place = _follow(parts.follower, followed, x, count)
+            cycles = [p + step * ramp + wander for p, step, wander in zip(phases, increments, rest)]
+            positions = parts.modulation.positions(cycles, place)
         left = jnp.exp(ramp * np.float32(-1 / (GLIDE_SECONDS * sample_rate)))
-        coefficients = kernel.coefficients(parts.circuit.core, position + glide[0] * left)
+        gliding = [position + glide[i] * left for i, position in enumerate(positions)]
+        coefficients = kernel.coefficients(parts.circuit.core, gliding)
         state, y = recurrence.scan_first(
             functools.partial(_gliding_step, kernel),
-            (parts.circuit, tuple(glide[1:])),
+            (parts.circuit, tuple(glide[-LEVELS:])),
             samples.State.of(kernel, rows),
             (left, x, coefficients),
             count,
@@ -178,10 +174,9 @@ _follow_piece = jax.jit(functools.partial(recurrence.as_one_kernel, _follow))
 
 
 class Parts(NamedTuple):
-    """A voice's `packed`, inside a program."""
+    """A patch's `packed`, inside a program."""
 
-    tables: list[jax.Array]
-    curve: jax.Array
+    modulation: Modulation  # With no rates or phases: those stay on the host, in float64.
     follower: jax.Array
     circuit: samples.Circuit
 
@@ -190,10 +185,8 @@ class Parts(NamedTuple):
         follower_size = len(Follower._fields) if layout.curve_points else 0
         edges = np.cumsum([*layout.lfo_points, layout.curve_points, follower_size])
         *tables, curve, follower, circuit = jnp.split(packed, edges)
-        return cls(tables, curve, follower, samples.Circuit.of(circuit))
-
-    def sum_lfos(self, phases: list[jax.Array]) -> Array:
-        return sum(map(modulation.read_cycle, self.tables, phases))
+        moving = Modulation((), (), tables, layout.routes, curve if layout.curve_points else None)
+        return cls(moving, follower, samples.Circuit.of(circuit))
 
 
 def _gliding_step(kernel: Kernel, fixed: tuple, state: samples.State, inputs: tuple) -> tuple:
