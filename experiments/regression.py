@@ -1,4 +1,4 @@
-"""Records the error and the time of real and random pedals, and compares two such records.
+"""Records the error and the CPU time of real and random pedals, and compares two such records.
 
 Record a baseline with another checkout's source on PYTHONPATH, and then name it with --baseline.
 """
@@ -25,12 +25,12 @@ _NOISE_PERCENT = 0.005  # Errors below this are the noise of the take, and are n
 
 
 def timed(name: str, run: runner.Run, folder: Path) -> list[runner.Row]:
-    began = time.perf_counter()
+    began = time.process_time()
     (row,) = run(folder)
     percent = row.get("holdout_esr_percent", row["esr_percent"])
     return [
         {"case": name, "percent": percent, "passed": row.get("passed")}
-        | {"warnings": row["warnings"], "seconds": time.perf_counter() - began}
+        | {"warnings": row["warnings"], "seconds": time.process_time() - began}
     ]
 
 

@@ -18,6 +18,7 @@ from phaserjax.files.checkpoints import Checkpoints
 from phaserjax.fitting.outcome.result import Result
 from phaserjax.fitting.recipes import pipeline
 from phaserjax.fitting.running.job import Job, Progress
+from phaserjax.fitting.select.ledger import Decision
 
 
 def fit(
@@ -43,7 +44,7 @@ def fit(
         resume: Go on from the checkpoint there, if there is one. If false, it is replaced.
 
     Raises:
-        PhaserError: If the audio or the checkpoint cannot be used. Doubts that still leave a
+        PhaserError: If the audio or the checkpoint cannot be used. Problems that still leave a
             model are in `result.warnings`.
     """
     if not isinstance(cfg, Config):
@@ -60,8 +61,10 @@ def run(
     checkpoint_dir: str | os.PathLike[str] | None,
     resume: bool,
     skipped_seconds: float = 0.0,
+    announce: Callable[[Decision], None] | None = None,
 ) -> Result:
-    """`fit`, for audio that may start part-way into the user's files."""
+    """`fit`, for audio that may start part-way into the user's files. `announce` is told of
+    each decision as it is made."""
     store = None
     if checkpoint_dir is not None:
         atomic.check_writable(Path(checkpoint_dir))
@@ -69,7 +72,8 @@ def run(
     # A fit has threads of its own, and BLAS's would spin on the cores that those need.
     with _stop_requests() as requested, threadpool_limits(1, "blas"):
         try:
-            return pipeline.fit(x, y, cfg, Job(progress, requested.is_set, store), skipped_seconds)
+            job = Job(progress, requested.is_set, store, announce)
+            return pipeline.fit(x, y, cfg, job, skipped_seconds)
         finally:
             if store:
                 store.wait()

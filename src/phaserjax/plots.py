@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from numpy.lib.stride_tricks import sliding_window_view
 
 from phaserjax.arrays import on_host
+from phaserjax.fitting.locking import lock
 from phaserjax.fitting.outcome.result import Result, onset
-from phaserjax.fitting.refine import lock
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model import pedal
 from phaserjax.model.pedal import Pedal, check_model

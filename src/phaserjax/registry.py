@@ -8,18 +8,26 @@ from typing import Any, NamedTuple
 
 
 class Entry(NamedTuple):
-    """A core's two classes, as "module.Class" in its folder, and musicians' names for it."""
+    """A core's two classes and its `Strategy`, each as "module.name" in its folder, and
+    musicians' names for it."""
 
     model: str
     fitter: str
+    strategy: str
     effects: tuple[str, ...]
 
 
 CORES = {
-    "all_pass": Entry("phaser.Phaser", "cascade_fit.CascadeFit", ("phaser",)),
-    "delay": Entry("delay.Delay", "line_fit.LineFit", ("flanger", "chorus", "vibrato")),
-    "gain": Entry("tremolo.Tremolo", "gain_fit.GainFit", ("tremolo",)),
-    "resonator": Entry("wah.Wah", "resonator_fit.ResonatorFit", ("wah",)),
+    "all_pass": Entry(
+        "phaser.Phaser", "cascade_fit.CascadeFit", "cascade_moves.STRATEGY", ("phaser",)
+    ),
+    "delay": Entry(
+        "delay.Delay", "line_fit.LineFit", "line_moves.STRATEGY", ("flanger", "chorus", "vibrato")
+    ),
+    "gain": Entry("tremolo.Tremolo", "gain_fit.GainFit", "gain_search.STRATEGY", ("tremolo",)),
+    "resonator": Entry(
+        "wah.Wah", "resonator_fit.ResonatorFit", "resonator_search.STRATEGY", ("wah",)
+    ),
 }
 EFFECTS = {effect: name for name, entry in CORES.items() for effect in entry.effects}
 
@@ -32,6 +40,16 @@ def model_class(core: str) -> Any:
 def fitter_class(core: str) -> Any:
     """The core's subclass of `CoreFit`."""
     return _load(core, CORES[core].fitter)
+
+
+def strategy(core: str) -> Any:
+    """The core's `Strategy`."""
+    return _load(core, CORES[core].strategy)
+
+
+def cores_of(effect: str) -> list[str]:
+    """The cores that a fit tries when it is given this effect, which may be "auto"."""
+    return [name for name, entry in CORES.items() if effect in ("auto", *entry.effects)]
 
 
 def _load(core: str, name: str) -> Any:

@@ -38,6 +38,7 @@ def define_flags(values: flags.FlagValues) -> None:
     options.define(values, "resume", bool, "Go on from the checkpoint in --out, if any.", False)
     options.define(values, "overwrite", bool, "Replace a run that is in --out.", False)
     options.define(values, "report", bool, "Skip report.html.", True)
+    options.define(values, "verbose", bool, "Print each decision as it is made.", False)
     processes.define_flags(values)
 
 
@@ -67,6 +68,8 @@ def run(values: flags.FlagValues) -> int:
         if values.report:
             run_folder.preload_report()
         with run_folder.metered(release_signals) as progress:
-            result = run_folder.fit_pair(out, pair, progress, resume=values.resume)
+            result = run_folder.fit_pair(
+                out, pair, progress, resume=values.resume, verbose=values.verbose
+            )
         names = Path(values.dry).name, Path(values.wet).name
         return run_folder.write(out, result, names, report=values.report, resumed=values.resume)

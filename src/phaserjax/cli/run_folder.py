@@ -6,6 +6,7 @@ import importlib
 import json
 import math
 import os
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -25,6 +26,7 @@ from phaserjax.files import atomic, checkpoints, model_file, text
 from phaserjax.fitting.outcome.result import Result
 from phaserjax.fitting.running import devices
 from phaserjax.fitting.running.job import Progress
+from phaserjax.fitting.select.ledger import Decision
 
 _SUMMARY, _REPORT, _CHECKPOINTS = "summary.json", "report.html", "checkpoints"
 _UNFINISHED = "model-unfinished.json"
@@ -99,16 +101,35 @@ def fit(
 
 
 def fit_pair(
-    out: Path, pair: Pair, progress: Callable[[Progress], None], *, resume: bool
+    out: Path,
+    pair: Pair,
+    progress: Callable[[Progress], None],
+    *,
+    resume: bool,
+    verbose: bool = False,
 ) -> Result:
     """Fits with checkpoints in `out`. The result has the settings as the user gave them."""
     start = pair.config.start_seconds - pair.skipped_seconds
     cfg = dataclasses.replace(pair.config, start_seconds=start)
     result = api.run(
-        pair.dry, pair.wet, cfg, progress, out / _CHECKPOINTS, resume, pair.skipped_seconds
+        pair.dry,
+        pair.wet,
+        cfg,
+        progress,
+        out / _CHECKPOINTS,
+        resume,
+        pair.skipped_seconds,
+        _print_decision if verbose else None,
     )
     notes = (*result.warnings, *pair.warnings)
     return dataclasses.replace(result, config=pair.config, warnings=notes)
+
+
+def _print_decision(decision: Decision) -> None:
+    if jax.process_index() == 0:
+        from tqdm import tqdm
+
+        tqdm.write(decision.describe(), file=sys.stderr)  # Above the meter's bar, if there is one.
 
 
 def write(

@@ -25,7 +25,7 @@ import numpy as np
 from phaserjax.errors import PhaserError, PhaserWarning
 from phaserjax.files import atomic, migration
 
-_VERSION = 2
+_VERSION = 3
 _HEADER = "header"
 _MANIFEST, _FIRST_PROCESS = "manifest.ocdbt", "ocdbt.process_0"  # Orbax's names.
 
@@ -57,6 +57,8 @@ class Checkpoints:
             )
         if header["version"] == 1:
             header["fingerprint"], arrays = migration.from_version_1(header["fingerprint"], arrays)
+        if header["version"] <= 2:
+            arrays = migration.from_version_2(arrays)
         differences = [
             "other audio" if name == "audio" else f"{name}={value}"
             for name, value in header["fingerprint"].items()

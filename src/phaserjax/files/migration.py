@@ -1,10 +1,12 @@
-"""Turns a version 1 checkpoint, which knew only phasers, into version 2.
+"""Turns earlier versions of a checkpoint into the present one. Adam's state is the same in all.
 
-Version 1 kept each stage's estimate as leaves by position. Version 2 keeps it as JSON, under a name
-that says which core it is of. Adam's state is the same in both.
+Version 1 knew only phasers, and kept each stage's estimate as leaves by position. Version 2 kept it
+as JSON, under the name of its search, its core and its stage. Version 3 has no such stages: it
+keeps each trial of the selection loop.
 """
 
 import json
+import re
 from typing import Any
 
 import numpy as np
@@ -57,6 +59,27 @@ def from_version_1(
     for name, document in documents.items():
         migrated[name] = np.frombuffer(json.dumps(document).encode(), np.uint8)
     return _IMPLIED_SETTINGS | fingerprint, migrated
+
+
+def from_version_2(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Keeps Adam's state, and the best estimate for the selection loop to start from.
+
+    A finished fit of a take that needed no mending is recalled as it is. Mends were not kept.
+    """
+    migrated, estimates = {}, {}
+    for name, array in arrays.items():
+        if array.dtype != np.uint8:
+            migrated[name] = array
+        elif isinstance(document := json.loads(array.tobytes()), dict):
+            estimates[name] = {"steady_esr": 0.0, "held": []} | document.get("estimate", document)
+    if not estimates:
+        return migrated
+    finished = [name for name in estimates if re.fullmatch(r"first\.\w+\.simple", name)]
+    if finished and not any(name.endswith("swapped") for name in arrays):
+        name, estimate = "earlier.finished", estimates[finished[0]]
+    else:
+        name, estimate = "earlier.best", min(estimates.values(), key=lambda e: e["esr"])
+    return migrated | {name: np.frombuffer(json.dumps(estimate).encode(), np.uint8)}
 
 
 def _estimate(leaves: list[np.ndarray]) -> dict[str, Any]:

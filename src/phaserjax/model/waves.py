@@ -21,7 +21,7 @@ _DELTA = 1e-7
 _PHASES = np.arange(48) / 48
 _SKEWS = (0.5, 0.35, 0.65, 0.2, 0.8)
 _RIDGE = (1e-9, 1e-3, 0.02, 0.05)
-_SKEW_PRICE = 0.02
+_SKEW_PENALTY = 0.02
 
 
 class Wave(NamedTuple):
@@ -123,7 +123,7 @@ def nearest(values: np.ndarray, weight: np.ndarray, sharpness: float = 0.0) -> t
     weighted = basis.mT * weight / weight.sum()
     moments = weighted @ values
     shapes = np.linalg.solve(weighted @ basis + np.diag(_RIDGE), moments[..., None])[..., 0]
-    merit = np.sum(shapes * moments, 1) - _SKEW_PRICE * (skews - 0.5) ** 2
+    merit = np.sum(shapes * moments, 1) - _SKEW_PENALTY * (skews - 0.5) ** 2
     # A falling wave is the rising one, half a cycle on.
     best = np.argmax(np.where(shapes[:, 1] < 0, merit - 1, merit))
     shape = np.pad(shapes[best], (0, len(ORDERS) - len(_RIDGE)))

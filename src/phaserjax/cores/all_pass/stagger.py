@@ -1,18 +1,19 @@
-"""Settles how many stages a phaser has, and whether their break frequencies differ."""
+"""Proposals on how many stages a phaser has, and on whether their break frequencies differ."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from phaserjax import limits
+from phaserjax.cores.all_pass.cascade_fit import OUTLYING_NEPERS
+from phaserjax.fitting.refine.candidate import UNTESTED_SHARE, Candidate
 from phaserjax.fitting.refine.estimate import Estimate
-from phaserjax.fitting.refine.refiner import SMALL_ESR, Refiner
+from phaserjax.fitting.select.selection import Move
 from phaserjax.model.parameters import GAINS
 
-_PRICE = 1.18  # The ESR's factor that a stagger, or one more stage, must be worth.
-_FIRST_SPREAD = 0.25  # In nepers, as are the next two.
-_PARKED_RANGE = 1.5  # Stages that span more than this may include a spare one.
-_NEW_STAGE_DISTANCE = 2.0
-# With so many stages, one too few may leave little error, though never less than this.
-_LONG_CASCADE, _MISSING_STAGE_ESR = 7, 5e-4
+_FIRST_SPREAD, _NEW_STAGE_DISTANCE = 0.25, 2.0  # In nepers.
+# With so many equal stages the filters can stand in for one more, though they leave at least this.
+_LONG_CASCADE, _MISSING_STAGE_ESR = 7, 4e-4
 
 
 def count(estimate: Estimate) -> int:
@@ -31,51 +32,25 @@ def spread(estimate: Estimate, nepers: float) -> Estimate:
     )
 
 
-def settle_stagger(estimate: Estimate, refiner: Refiner) -> Estimate:
-    """Tries equal stages if they are staggered, and staggered ones if they are equal."""
+def propose(candidate: Candidate) -> Iterator[Move]:
+    """Staggered stages blur their count: spare ones get parked far from the rest, and the filters
+    stand in for missing ones."""
+    estimate, hope = candidate.estimate, UNTESTED_SHARE * candidate.esr
+    stages = count(estimate)
+    fewest, most = (stages, stages) if candidate.refiner.cfg.stages else limits.STAGES
     if is_staggered(estimate):
-        other, limit = spread(estimate, 0.0), estimate.esr * _PRICE + estimate.core.NEGLIGIBLE_ESR
-    else:
-        other, limit = spread(estimate, _FIRST_SPREAD), estimate.esr / _PRICE - SMALL_ESR
-    return refiner.if_under(limit, other) or estimate
-
-
-def settle_count(estimate: Estimate, refiner: Refiner) -> Estimate:
-    """Tries dropping an outlying stage, and else adding one.
-
-    Staggered stages blur their count: spare ones get parked far from the rest, and the filters
-    stand in for missing ones.
-    """
-    if not is_staggered(estimate):
-        return _settle_equal_count(estimate, refiner)
-    first_count = count(estimate)
-    while count(estimate) > limits.STAGES[0] and np.ptp(_log_ratios(estimate)) > _PARKED_RANGE:
-        limit = estimate.esr * _PRICE + estimate.core.NEGLIGIBLE_ESR
-        if not (fewer := refiner.if_under(limit, _drop_outlier(estimate))):
-            break
-        estimate = fewer
-    while first_count <= count(estimate) < limits.STAGES[1]:
-        starts = [_add_outlier(estimate, side) for side in (-1, 1)]
-        if not (more := _pick_longer(estimate, starts, refiner)):
-            break
-        estimate = more
-    return estimate
-
-
-def _settle_equal_count(estimate: Estimate, refiner: Refiner) -> Estimate:
-    """Tries one more equal stage, for in a long cascade the filters can stand in for one."""
-    if not _LONG_CASCADE <= count(estimate) < limits.STAGES[1] or estimate.esr < _MISSING_STAGE_ESR:
-        return estimate
-    starts = [_add_equal_stage(estimate, side) for side in (1, -1)]
-    return _pick_longer(estimate, starts, refiner) or estimate
-
-
-def _pick_longer(estimate: Estimate, starts: list[Estimate], refiner: Refiner) -> Estimate | None:
-    """The first of `starts` that, once refined, pays for having one more stage."""
-    for start in starts:
-        if longer := refiner.if_under(estimate.esr / _PRICE**2 - SMALL_ESR, start):
-            return longer
-    return None
+        yield candidate.propose(f"{stages} equal stages", spread(estimate, 0.0), candidate.esr)
+        if stages > fewest and np.ptp(_log_ratios(estimate)) > OUTLYING_NEPERS:
+            label = f"{stages - 1} stages, without the outlier"
+            yield candidate.propose(label, _drop_outlier(estimate), candidate.esr)
+        for side, word in ((-1, "below"), (1, "above")) if stages < most else ():
+            label = f"{stages + 1} stages, with one {word} the rest"
+            yield candidate.propose(label, _add_outlier(estimate, side), hope)
+        return
+    yield candidate.propose(f"{stages} staggered stages", spread(estimate, _FIRST_SPREAD), hope)
+    for side, word in ((1, "higher"), (-1, "lower")) if _LONG_CASCADE <= stages < most else ():
+        label = f"{stages + 1} equal stages, tuned {word}"
+        yield candidate.propose(label, _add_equal_stage(estimate, side), _MISSING_STAGE_ESR)
 
 
 def _log_ratios(estimate: Estimate) -> np.ndarray:

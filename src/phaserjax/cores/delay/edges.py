@@ -7,19 +7,23 @@ a wider basin, lead on to the rest.
 """
 
 import dataclasses
+import functools
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
-from phaserjax.fitting.refine.descent import ROUGH, Phase
+from phaserjax.fitting.refine.candidate import Candidate
+from phaserjax.fitting.refine.descent import Descent, Phase
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.search import fixed
+from phaserjax.fitting.select.selection import Move
 from phaserjax.fitting.sources.lfo import Lfo
 
-_SETTLED_ESR = 2e-4  # A wrong edge leaves more than this.
+_HOPE = 2e-4  # A wrong edge leaves more than this.
 _CUTOFFS_HZ = (100.0, 400.0)
-_SHARPNESS_FACTORS = (1.0, 2.0, 0.5)
+_EDGE_FACTORS = (1.0, 0.5, 2.0)
 _REACH_SECONDS = 0.12  # How far off an edge may be.
 _EDGE_SECONDS = (0.002, 0.004, 0.007, 0.012, 0.02, 0.035, 0.06)
 _REWEIGHTINGS = 5
@@ -27,35 +31,38 @@ _TIMING = ("phase", "cycles", "duty", "sharpness")
 _STEPS = (Phase(jacobian_seconds=8.0, most_steps=8, least_gain=0.03),)
 
 
-def settle(estimate: Estimate, refiner: Refiner) -> Estimate:
-    """The estimate with better edges, if it has one square LFO and they can be bettered."""
-    lfo = estimate.sources[0]
-    if len(estimate.sources) > 1 or not isinstance(lfo, Lfo) or not lfo.sharpness:
-        return estimate
-    # The wave's skew and higher terms have only bent to make up for the wrong edges.
+def propose(candidate: Candidate) -> Iterator[Move]:
+    """Better edges, if the candidate has one square LFO."""
+    sources = candidate.estimate.sources
+    if len(sources) == 1 and isinstance(sources[0], Lfo) and sources[0].sharpness:
+        look = functools.partial(_find_edges, candidate, sources[0])
+        yield candidate.inquire("the square wave's edges", look, hope=_HOPE)
+
+
+def _find_edges(candidate: Candidate, lfo: Lfo) -> Iterator[Move]:
+    estimate, refiner = candidate.estimate, candidate.refiner
+    # The wave's skew and higher terms have only made up for the wrong edges.
     low, high = lfo.wave.at(np.array([0.0, lfo.skew]))
     shape = np.pad([(low + high) / 2, (high - low) / 2], (0, len(lfo.shape) - 2))
     phase = lfo.phase + (0.5 - lfo.skew) * (1 + lfo.duty) / 2
     plain = dataclasses.replace(lfo, shape=shape, skew=0.5, phase=phase, wander=0 * lfo.wander)
-    if estimate.esr > _SETTLED_ESR:
-        plain = _retime(plain, estimate, refiner)
-        plain = min(
-            (dataclasses.replace(plain, sharpness=1 / (plain.rate_hz * s)) for s in _EDGE_SECONDS),
-            key=lambda lfo: refiner.start(estimate.replace(sources=(lfo,))).esr,
-        )
-    for factor in _SHARPNESS_FACTORS:
-        if estimate.esr < _SETTLED_ESR:
-            break
-        trial = estimate.replace(
-            sources=(dataclasses.replace(plain, sharpness=factor * plain.sharpness),)
-        )
+    plain = _retime(plain, estimate, refiner)
+
+    def with_edges(seconds: float) -> Estimate:
+        sharpness = 1 / (plain.rate_hz * seconds)
+        return estimate.replace(sources=(dataclasses.replace(plain, sharpness=sharpness),))
+
+    def descend(start: Estimate, limit: float) -> Descent:
         for cutoff_hz in _CUTOFFS_HZ:
-            descent = refiner.replace(take=fixed.low_pass(refiner.take, cutoff_hz)).start(trial)
+            descent = refiner.replace(take=fixed.low_pass(refiner.take, cutoff_hz)).start(start)
             timing = np.array([descent.index["0"][name] for name in _TIMING])
-            trial = descent.run_only(timing, _STEPS).estimate
-        trial = refiner.start(trial).run_only(timing, _STEPS).run(ROUGH, estimate.esr).estimate
-        estimate = min(estimate, trial, key=lambda e: e.esr)
-    return estimate
+            start = descent.run_only(timing, _STEPS).estimate
+        return refiner.refine(refiner.start(start).run_only(timing, _STEPS), limit)
+
+    likeliest = min(_EDGE_SECONDS, key=lambda seconds: refiner.start(with_edges(seconds)).esr)
+    for seconds in likeliest * np.array(_EDGE_FACTORS):
+        label = f"edges of {1e3 * seconds:.2g} ms, timed from the audio"
+        yield candidate.propose(label, with_edges(seconds), _HOPE, descend=descend)
 
 
 def _retime(lfo: Lfo, estimate: Estimate, refiner: Refiner) -> Lfo:
@@ -82,7 +89,7 @@ def _retime(lfo: Lfo, estimate: Estimate, refiner: Refiner) -> Lfo:
     if len(rows) < 3:  # For the phase, the rate and the duty.
         return lfo
     basis, trust = np.array(rows, float), np.ones(len(rows))
-    for _ in range(_REWEIGHTINGS):  # An edge in a rest is not heard, and strays.
+    for _ in range(_REWEIGHTINGS):  # An edge in a rest is not heard, and is an outlier.
         weights = np.linalg.lstsq(basis * trust[:, None], seconds * trust)[0]
         trust = 1 / np.hypot(1, (basis @ weights - seconds) / _EDGE_SECONDS[0])
     zero, period, offset = weights

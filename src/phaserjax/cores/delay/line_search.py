@@ -23,11 +23,11 @@ _REACH = 496  # 45 ms either way.
 _BLOCK = 32  # 3 ms, in which even a fast, deep sweep stays in phase.
 _FIXED_TAPS, _WHITENING_SIZE, _TILT_TAPS = 512, 256, 64
 # The second table is made only if the first found a delay, and yet left much.
-_DIRECT_TAPS, _GOOD_DOUBT, _NO_DELAY_DOUBT = 16, 0.015, 0.22
+_DIRECT_TAPS, _GOOD_UNEXPLAINED, _NO_DELAY_UNEXPLAINED = 16, 0.015, 0.22
 _FAINT_BLOCK = 0.1  # Of the mean power.
 # Against the delayed path, a direct one this faint is none, and one this strong is certain. In
 # between, both are tried; the one without comes first unless the other explains clearly more.
-_LEAST_PATH, _CERTAIN_PATH, _PATH_DOUBT = 0.04, 0.25, 0.01
+_LEAST_PATH, _CERTAIN_PATH, _PATH_UNEXPLAINED = 0.04, 0.25, 0.01
 _LEAST_FEEDBACK = 0.15  # With no direct path, less than this cannot place the delay's zero.
 _MOST_FEEDBACK = 0.9
 _LEAST_LOOP = 2.0  # Any signal predicts itself over a shorter delay, feedback or none.
@@ -59,12 +59,12 @@ class Finding(NamedTuple):
     """A delay line that explains the wet side as dry·x + wet·w, w = (x + feedback·w) delayed.
 
     Attributes:
-        doubt: The share that it leaves unexplained.
+        unexplained: The share that it leaves unexplained.
         lag: Where the direct path is, or would be, against the take's clock.
         n, delay, weight: The track, with that lag taken out.
     """
 
-    doubt: float
+    unexplained: float
     dry: float
     wet: float
     feedback: float
@@ -87,20 +87,20 @@ def find(take: Take) -> list[Finding]:
     tilt = fixed.tilt(dry, wet, _TILT_TAPS)
     tilted = fixed.apply(tilt, dry), fixed.apply(tilt, wet)
 
-    def find_in(table: np.ndarray, worth: np.ndarray) -> list[Finding]:
-        paths = [path for pooling in POOLINGS for path in _track(table, worth, pooling)]
+    def find_in(table: np.ndarray, loudness: np.ndarray) -> list[Finding]:
+        paths = [path for pooling in POOLINGS for path in _track(table, loudness, pooling)]
         return [found for path in paths for found in _regress(*tilted, *path)]
 
-    table, worth = _correlate_blocks(dry, wet, _FIXED_TAPS)
-    findings = find_in(table - table.mean(0), worth)
+    table, loudness = _correlate_blocks(dry, wet, _FIXED_TAPS)
+    findings = find_in(table - table.mean(0), loudness)
     # A square wave rests at two delays, which look fixed. So take out the direct path alone.
-    if _GOOD_DOUBT < min(found.doubt for found in findings) < _NO_DELAY_DOUBT:
+    if _GOOD_UNEXPLAINED < min(found.unexplained for found in findings) < _NO_DELAY_UNEXPLAINED:
         findings += find_in(*_correlate_blocks(dry, wet, _DIRECT_TAPS))
     return [found._replace(dry=ratio * found.dry, wet=ratio * found.wet) for found in findings]
 
 
 def _correlate_blocks(dry: np.ndarray, wet: np.ndarray, taps: int) -> tuple[np.ndarray, np.ndarray]:
-    """What a fixed filter leaves of the wet side, against the dry: (blocks, lags), and worths."""
+    """What a fixed filter leaves of the wet side, against the dry: (blocks, lags), and weights."""
     moving = wet - fixed.apply(fixed.best_filter(dry, wet, taps), dry)
     hz = np.fft.rfftfreq(_WHITENING_SIZE, 1 / RATE_HZ)
     band = (hz > _BAND_HZ[0]) & (hz < _BAND_HZ[1])
@@ -114,8 +114,8 @@ def _correlate_blocks(dry: np.ndarray, wet: np.ndarray, taps: int) -> tuple[np.n
     return table, power / (power + _FAINT_BLOCK * power.mean() + 1e-30)
 
 
-def _track(table: np.ndarray, worth: np.ndarray, pooling: Pooling) -> Iterator[tuple]:
-    """For each polarity, the best path: its samples, its lags and each point's worth."""
+def _track(table: np.ndarray, loudness: np.ndarray, pooling: Pooling) -> Iterator[tuple]:
+    """For each polarity, the best path: its samples, its lags and each point's weight."""
     size = min(pooling.blocks, len(table) // 2)
     taper = np.hanning(size + 2)[1:-1].astype(np.float32)
     scores = sum(
@@ -127,7 +127,7 @@ def _track(table: np.ndarray, worth: np.ndarray, pooling: Pooling) -> Iterator[t
     centres = np.arange(len(scores)) * pooling.hop + size / 2
     for side, path in enumerate(paths.T):
         strength = np.maximum(-cost[np.arange(len(path)), side, path], 0)
-        weight = strength**2 * np.interp(centres, np.arange(len(worth)), worth) + 1e-9
+        weight = strength**2 * np.interp(centres, np.arange(len(loudness)), loudness) + 1e-9
         yield centres * _BLOCK, tracks.between_levels(cost[:, side], path) - _REACH, weight
 
 
@@ -140,11 +140,11 @@ def _regress(
     delayed = _read(dry, source)
 
     def finding(
-        doubt: float, direct: float, forward: float, feedback: float, lag: float
+        unexplained: float, direct: float, forward: float, feedback: float, lag: float
     ) -> Finding:
         feedback = float(np.clip(feedback, -_MOST_FEEDBACK, _MOST_FEEDBACK))
         track = n - lag, np.clip(delay - lag, 0, limits.DELAY_MS * RATE_HZ / 1_000), weight
-        return Finding(doubt, direct, forward + feedback * direct, feedback, lag, *track)
+        return Finding(unexplained, direct, forward + feedback * direct, feedback, lag, *track)
 
     def fed_back(lag: float) -> np.ndarray:
         return _read(wet, source + lag) * (time - source - lag > _LEAST_LOOP)
@@ -156,9 +156,9 @@ def _regress(
     lag = _strongest_lag(fixed.correlate(dry, left, _REACH)[: _REACH + max(round(shortest), 0) + 2])
     lag = 0.0 if abs(lag) < _SAME_LAG else lag
     columns = [_read(dry, time - lag), delayed, fed_back(lag)]
-    (direct, forward, feedback), doubt = _least_squares(columns, wet)
+    (direct, forward, feedback), unexplained = _least_squares(columns, wet)
     if abs(direct) > _LEAST_PATH * abs(forward):
-        yield finding(doubt, direct, forward, feedback, lag)
+        yield finding(unexplained, direct, forward, feedback, lag)
     if abs(direct) < _CERTAIN_PATH * abs(forward) or not direct:
         # With none, only the feedback tells the true delay from the latency.
         returned = np.bincount(
@@ -167,11 +167,13 @@ def _regress(
         lag = _strongest_lag(
             fixed.correlate(returned, wet, _REACH)[: _REACH + max(round(shortest), 0) - 1]
         )
-        (forward, feedback), doubt = _least_squares([delayed, fed_back(lag)], wet)
+        (forward, feedback), unexplained = _least_squares([delayed, fed_back(lag)], wet)
         if abs(feedback) < _LEAST_FEEDBACK:
-            (forward,), doubt = _least_squares([delayed], wet)
+            (forward,), unexplained = _least_squares([delayed], wet)
             lag, feedback = shortest - _BLOCK, 0.0
-        yield finding(max(doubt - _PATH_DOUBT, doubt / 2), 0.0, forward, feedback, lag)
+        yield finding(
+            max(unexplained - _PATH_UNEXPLAINED, unexplained / 2), 0.0, forward, feedback, lag
+        )
 
 
 def _strongest_lag(correlation: np.ndarray) -> float:

@@ -1,75 +1,33 @@
-"""A wah's part in a fit. Its track comes from matching each frame against resonant filters."""
+"""A wah's parameters in a fit."""
 
 import dataclasses
-import itertools
-from typing import ClassVar, Self
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
 from phaserjax.arrays import Array, namespace
 from phaserjax.cores.resonator.wah import Wah
-from phaserjax.fitting.refine.descent import Descent
-from phaserjax.fitting.refine.estimate import CoreFit, Estimate
-from phaserjax.fitting.refine.refiner import Guess, Refiner, Search
-from phaserjax.fitting.search import spectra, tracks
-from phaserjax.fitting.search.spectra import Spectra
+from phaserjax.fitting.refine.core_fit import CoreFit, Option
 from phaserjax.fitting.sources.lfo import Lfo
-from phaserjax.fitting.sources.source import Track
-from phaserjax.model import filters
-from phaserjax.model.parameters import NetworkParams, Parameter
+from phaserjax.fitting.sources.source import Source
+from phaserjax.model.parameters import Parameter
 
-_LOG_HZ = np.linspace(np.log(80), np.log(7_000), 72)
-_OUTPUTS = {"low-pass": (1, 0, 0), "band-pass": (0, 1, 0), "high-pass": (0, 0, 1)}
-_RESONANCES = (1.2, 3.0, 8.0)
-_DRY = (0.0, 0.3, 1.0)
-_LAGS = (0.0, -2.0, -5.0, -10.0)  # In samples at 44.1 kHz. A low-pass makes the aligner late.
-_SCREENING_FRAMES, _MOST_FRAMES = 32, 2_200
-_JUMP_PER_NEPER, _TOLERANCE_NEPERS = 0.1, 0.1
+_OUTPUTS = ("low-pass", "band-pass", "high-pass")
 _RESONANCE = (0.3, 50.0)
 _MOST_SLOPE = 2.5
 # A two-stage phaser is exactly a dry path plus a band-pass. Under an LFO, a Q below this is taken
 # for one: it is a feedback of up to 0.67, and wahs are sharper.
-_LEAST_WAH_RESONANCE, _BLUNT_PRICE = 2.5, 3.0
-_PRICE = 0.05  # The share by which the ESR may rise for an output, a slope or the dry path to go.
+_LEAST_WAH_RESONANCE = 2.5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ResonatorFit(CoreFit):
     """`outputs` is low, band and high, and `slopes` the resonance's and the level's."""
 
-    PRICE: ClassVar = 1.2
-    NEGLIGIBLE_ESR: ClassVar = 5e-6  # Digital filters differ by as much, from one form to another.
-
     log_resonance: Array
     outputs: Array
     slopes: Array
-
-    @classmethod
-    def search(cls, refiner: Refiner) -> Search:
-        refiner = refiner.narrowed()
-        take, fs = refiner.take, refiner.take.sample_rate
-        evidence = spectra.of(take.part(*refiner.span), spectra.WINDOW_SECONDS, _MOST_FRAMES)
-        few, lags = evidence.frames(_SCREENING_FRAMES), np.array(_LAGS) * fs / 44_100
-        shifted = few._replace(
-            dry=np.tile(few.dry, (len(lags), 1)),
-            wet=np.concatenate([few.delayed(lag).wet for lag in lags]),
-        )
-        candidates = []
-        for (name, outputs), resonance in itertools.product(_OUTPUTS.items(), _RESONANCES):
-            core = cls(np.log(resonance), np.array(outputs, float), np.zeros(2))
-            swept = core.blank(fs).core_response(np.exp(_LOG_HZ), few.hz, filters.warp(few.hz, fs))
-            for dry in _DRY:
-                agreement = shifted.agreement(dry + swept).reshape(len(lags), -1, len(_LOG_HZ))
-                for polarity in (1, -1):
-                    shares = np.maximum(polarity * agreement, 0).max(-1) ** 2 @ few.weight
-                    lag, responses = lags[shares.argmax()], polarity * (dry + swept)
-                    candidates.append((shares.max(), name, core, dry, polarity, lag, responses))
-        _, name, core, dry, polarity, lag, responses = max(candidates, key=lambda c: c[0])
-
-        doubt, track, gain = _follow(evidence.delayed(lag), responses, refiner.span[0])
-        network = NetworkParams.flat(dry or _DRY[1] / 10, wet=1.0, feedback=0.0, delay=0.0)
-        guess = Guess(name, core, network, polarity * gain, take.clock.moved(lag), track)
-        return Search(refiner, doubt, [guess])
 
     @classmethod
     def of(cls, model: Wah) -> Self:
@@ -96,16 +54,21 @@ class ResonatorFit(CoreFit):
             "slopes": Parameter(self.slopes, -_MOST_SLOPE, _MOST_SLOPE, stiffness=1.0),
         }
 
-    def price(self, estimate: Estimate) -> float:
+    def parts(self, sources: Sequence[Source]) -> tuple[str, ...]:
         is_blunt = np.exp(self.log_resonance) < _LEAST_WAH_RESONANCE
-        return _BLUNT_PRICE if is_blunt and isinstance(estimate.sources[0], Lfo) else self.PRICE
+        if is_blunt and sources and isinstance(sources[0], Lfo):
+            return "resonator", "blunt resonance under an LFO"
+        return ("resonator",)
 
-    def simplify(self, descent: Descent) -> None:
-        """Equal outputs are a dry path, so one of the four can always go: the faintest first."""
-        descent.fix(descent.index["core"]["slopes"], 0.0, _PRICE)
-        paths = np.r_[descent.index["core"]["outputs"], descent.index["network"]["dry"]]
-        for path in sorted(paths, key=lambda i: abs(descent.outcome.vector[i]))[:-1]:
-            descent.fix(np.array(path), 0.0, _PRICE)
+    def options(self) -> list[Option]:
+        """Equal outputs are a dry path, so one of the four can always go. The faintest are first,
+        and the strongest stays."""
+        outputs = [
+            Option(f"{_OUTPUTS[i]} output", "core", "outputs", i, part="filter output")
+            for i in np.argsort(np.abs(self.outputs))[:-1]
+        ]
+        dry = Option("dry path", "network", "dry", part="filter output")
+        return [Option("filter slopes", "core", "slopes"), *outputs, dry]
 
     def finish(self, model: Wah, effect: str) -> Wah:
         """The strongest output gets a weight of 1, and the mix takes the rest."""
@@ -121,19 +84,3 @@ class ResonatorFit(CoreFit):
             mix=model.mix * abs(size) / total,
             gain=model.gain * total,
         )
-
-
-def _follow(evidence: Spectra, responses: np.ndarray, start: int) -> tuple[float, Track, float]:
-    """The share left unexplained along the best track, that track, and the gain along it."""
-    weight, step = evidence.weight, _LOG_HZ[1] - _LOG_HZ[0]
-    cost = weight[:, None] * (1 - np.maximum(evidence.agreement(responses), 0) ** 2)
-    path = tracks.cheapest_paths(cost[:, None], _JUMP_PER_NEPER * step)[:, 0]
-    on_path = cost[np.arange(len(path)), path]
-    track = Track(
-        start + evidence.seconds * evidence.sample_rate,
-        _LOG_HZ[0] + step * tracks.between_levels(cost, path),
-        (weight - on_path) ** 2 + 1e-9,
-        _TOLERANCE_NEPERS,
-    )
-    gain = np.linalg.norm(evidence.wet) / (np.linalg.norm(responses[path] * evidence.dry) + 1e-30)
-    return float(on_path.sum() / weight.sum()), track, float(evidence.gain * gain)

@@ -21,6 +21,21 @@ class Mends(NamedTuple):
             self.splices.apply(take) if self.splices else take, self.stretches
         )
 
+    def parts(self) -> tuple[str, ...]:
+        """Its entries in the table of penalties."""
+        return (
+            *(("splices", *("splice",) * len(self.splices.dropouts)) if self.splices else ()),
+            *(("stretches left out",) if self.stretches else ()),
+            *(("hum",) if self.hum_hz else ()),
+        )
+
+    def summary(self) -> str:
+        """A few words, for the decision log."""
+        words = [f"{len(self.splices.dropouts)} splice(s)"] if self.splices else []
+        words += [f"{len(self.stretches)} stretch(es) left out"] if self.stretches else []
+        words += ["hum removed"] if self.hum_hz else []
+        return " and ".join(words) or "no mends"
+
     def is_like(self, other: "Mends", sample_rate: int) -> bool:
         """Whether a fit with either would end the same."""
 

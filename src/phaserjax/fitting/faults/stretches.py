@@ -63,11 +63,11 @@ def find(take: Take, estimate: np.ndarray, *, unexplained: bool) -> tuple[Stretc
         np.sum(a * b, 1) for a, b in ((model, model), (wet, wet), (wet, model))
     )
     faint = _FAINT_BLOCK * power.mean() + 1e-300
-    worth, level = power / (power + faint) + 1e-12, cross / (power + 1e-3 * faint)
-    gain = _median(level, worth) or 1.0
+    weight, level = power / (power + faint) + 1e-12, cross / (power + 1e-3 * faint)
+    gain = _median(level, weight) or 1.0
     missed = wet_power - 2 * gain * cross + gain**2 * power
     error = missed / (gain**2 * (power + faint) + 1e-300)
-    usual = _median(error, worth)
+    usual = _median(error, weight)
 
     found = _find_bypasses(dry, wet, missed, take.sample_rate)
     is_faulty = error > max(_FAULTY_ESR, _FAULTY_FACTOR * usual)
@@ -88,13 +88,13 @@ def find(take: Take, estimate: np.ndarray, *, unexplained: bool) -> tuple[Stretc
             over += missed[run] @ (level[run] / gain > 1)
             under += missed[run] @ (level[run] / gain <= 1)
             levels.append(Stretch(start, stop, "quieter" if is_quieter else "louder"))
-        elif np.average(error[run], weights=worth[run]) > _FAR_OFF_ESR and matters:
+        elif np.average(error[run], weights=weight[run]) > _FAR_OFF_ESR and matters:
             others.append(Stretch(start, stop, "other"))
     if min(over, under) < _MOST_CONTRARY * (over + under):
         found += levels
     if unexplained and usual < _GOOD_ESR and len(others) <= _MOST_UNEXPLAINED:
         found += others
-    if sum(worth[start:stop].sum() for start, stop, _ in found) > _MOST_LEFT_OUT * worth.sum():
+    if sum(weight[start:stop].sum() for start, stop, _ in found) > _MOST_LEFT_OUT * weight.sum():
         return ()
     joined: list[Stretch] = []
     for a, b, kind in sorted(found):

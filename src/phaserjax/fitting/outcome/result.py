@@ -8,6 +8,7 @@ import numpy as np
 from phaserjax.config import Config
 from phaserjax.fitting.faults.mends import Mends
 from phaserjax.fitting.running.train import Seed
+from phaserjax.fitting.select.ledger import Decision
 from phaserjax.fitting.take.clock import Take
 from phaserjax.model.pedal import Pedal
 
@@ -41,6 +42,7 @@ class Fitted(NamedTuple):
     paper_values: dict[str, Any] | None = None
     is_swapped: bool = False
     is_free: bool = False
+    decisions: tuple[Decision, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -64,6 +66,7 @@ class Result:
         control: The core's control at each sample of `audio`, as measured: wander included.
         left_out: The stretches of `audio`, in seconds, that were faulty and are not scored.
         right_esr: As `esr`, for a stereo pedal's right channel; the other figures are the left's.
+        decisions: The auto recipe's log: each proposal, its score, and whether it was kept.
     """
 
     model: Pedal
@@ -82,6 +85,7 @@ class Result:
     control: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
     left_out: tuple[tuple[float, float], ...] = ()
     right_esr: float | None = None
+    decisions: tuple[Decision, ...] = ()
 
     @property
     def finished(self) -> bool:
@@ -126,6 +130,7 @@ class Result:
                 }
                 for seed in self.seeds
             ],
+            "decisions": [decision._asdict() for decision in self.decisions],
             "config": dataclasses.asdict(self.config),
         }
 

@@ -7,13 +7,13 @@ import numpy as np
 from phaserjax import registry
 from phaserjax.fitting.outcome import diagnosis
 from phaserjax.fitting.outcome.result import Fitted, Result
-from phaserjax.fitting.refine.refiner import POOR_ESR
 from phaserjax.fitting.search import spectra
 from phaserjax.fitting.take.align import UNRELATED_CONFIDENCE
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model import pedal, stability
 from phaserjax.model.pedal import Pedal
 
+POOR_ESR = 0.015  # A fit that leaves more gets a warning.
 _POOR_ESR = {"auto": POOR_ESR, "paper": 0.05}
 _CLOSE_ESR = 0.01
 _UNRELATED_ESR = 0.5
@@ -65,7 +65,7 @@ def of_fit(result: Result, fitted: Fitted, confidence: float, start_seconds: flo
     if result.esr > _UNRELATED_ESR and confidence < UNRELATED_CONFIDENCE:
         return [_UNRELATED]
 
-    warnings = [doubt] if (doubt := _main_doubt(result, fitted, start_seconds)) else []
+    warnings = [main] if (main := _main_warning(result, fitted, start_seconds)) else []
     if (result.right_esr or 0) > max(POOR_ESR, _FAR_WORSE * result.esr):
         warnings.append(
             f"The right channel is not the left one at another LFO phase or polarity: the model "
@@ -108,7 +108,7 @@ def of_evaluation(
     return warnings
 
 
-def _main_doubt(result: Result, fitted: Fitted, start_seconds: float) -> str | None:
+def _main_warning(result: Result, fitted: Fitted, start_seconds: float) -> str | None:
     """The one thing most wrong with the model, if anything is."""
     model, audio = result.model, result.audio
     if fitted.is_swapped:
@@ -132,8 +132,8 @@ def _main_doubt(result: Result, fitted: Fitted, start_seconds: float) -> str | N
         )
     if fitted.is_free:
         return _describe_free_sweep(model)
-    if doubts := registry.fitter_class(model.CORE).doubts(model):
-        return doubts[0]
+    if own := registry.fitter_class(model.CORE).warnings(model):
+        return own[0]
     if change := _find_rate_change(result):
         return (
             f"The LFO's rate changes from {change.before_hz:.3g} to {change.after_hz:.3g} Hz at "

@@ -1,86 +1,132 @@
-"""The auto recipe, stage by stage. The circuit is settled on a part of a long take.
+"""The auto recipe: the selection loop, run with one set of proposals after another.
 
-1. `candidates` tells the kind of pedal, and gives a rough estimate.
-2. `mending` finds what is wrong with the take, and starts again if that misled the search.
-3. The estimate grows while parts pay, its structure is settled, and it is extended to the take.
-   A free sweep that jumps is then sharpened.
-4. What does not pay is taken out again.
+1. On a part of the take, every core's guesses compete and grow, and the take is mended.
+2. The winner is carried to the whole take.
+3. It is pruned. That comes last, for no part seems of any use while a larger error is left.
 """
 
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from phaserjax import registry
 from phaserjax.config import Config
-from phaserjax.fitting.outcome import diagnosis
 from phaserjax.fitting.outcome.result import Fitted
-from phaserjax.fitting.recipes import extension, mending, swap
-from phaserjax.fitting.recipes.candidates import Contest
-from phaserjax.fitting.refine import growth, parsimony
+from phaserjax.fitting.propose import extension, mending, pruning, starts, sweeps
+from phaserjax.fitting.recipes import swap
+from phaserjax.fitting.refine.candidate import Candidate, fresh_start
+from phaserjax.fitting.refine.descent import Phase
 from phaserjax.fitting.refine.estimate import Estimate
-from phaserjax.fitting.refine.refiner import POOR_ESR, Refiner
+from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.running.job import Job
+from phaserjax.fitting.running.train import Seed
+from phaserjax.fitting.select.ledger import Decision, Ledger
+from phaserjax.fitting.select.selection import Move, Proposal, Selection
 from phaserjax.fitting.take.clock import Take
 
-_HOPELESS_ESR = 0.3  # Beyond it no detail of the model means anything, so none is settled.
-_TRACK_EXPLAINS = 0.5  # A free track that leaves under this share of the error does far better.
-_DOUBTFUL_CAUSE_ESR = 0.08  # A smaller error that looks like an echo may be a misplaced edge.
-_PLAINLY_DISTORTED = 0.4  # Of the error.
+# In renders. It is about five times what a plain phaser needs.
+BUDGET = 12_000
+_LAST_STEPS = (Phase(jacobian_seconds=8.0, most_steps=3, least_gain=0.08),)
 
 
 def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
     """Fits the first `length` samples."""
-    contest, mends = mending.contest_on_mended(Refiner(take, (0, length), cfg, job, "first"))
-    is_swapped = swap.is_swapped(contest.best, contest.refiner)
-    recorded = contest.refiner.take
-    if contest.best.estimate.esr > POOR_ESR and not is_swapped:
-        contest = mending.contest_without_ruined_treble(contest)
-    if contest.best.estimate.esr > POOR_ESR and not is_swapped:
-        _persevere_unless_hopeless(contest)
-    rough, refiner = contest.winner()
-    estimate = rough.estimate
-    if estimate.esr < _HOPELESS_ESR and not is_swapped:
-        estimate = _settle(estimate, refiner)
+    recorded = Refiner(take, (0, length), cfg, job, Ledger(BUDGET, job.announce))
+    best, is_swapped = _recall_finished(recorded), False
+    if best is None:
+        mender = mending.Mender(recorded)
+        best = _choose_structure(recorded, mender)
+        is_swapped = swap.is_swapped(best)
+        best = _prune(_carry_to_whole(best, recorded, mender))
 
-    whole = refiner.replace(span=(0, length))
-    if refiner.span != whole.span:
-        estimate = whole.once("whole", lambda: extension.refine_on_whole(estimate, whole))
-    if estimate.is_free:
-        estimate = whole.once("sharp", lambda: _sharpen(estimate, whole))
-    whole, estimate, mends = mending.mend_finally(whole, estimate, mends)
-    if estimate.esr < _HOPELESS_ESR:
-        estimate = whole.once("simple", lambda: parsimony.simplest(estimate, whole))
+    estimate, refiner = best.estimate, best.refiner
+    heard = refiner.whole_band or refiner.take
     return Fitted(
         estimate.model(take.sample_rate, cfg.effect),
-        whole.take._replace(dry=recorded.dry, wet=recorded.wet, clock=estimate.clock),
-        rough.seeds,
+        heard._replace(wet_live=refiner.take.wet_live, clock=estimate.clock),
+        best.seeds,
         wander=extension.wander(estimate, length),
-        mends=mends,
+        mends=refiner.mends,
         is_swapped=is_swapped,
         is_free=estimate.is_free,
+        decisions=tuple(refiner.ledger.decisions),
     )
 
 
-def _persevere_unless_hopeless(contest: Contest) -> None:
-    """No further search removes noise, echo or reverb, and only bent stages give distortion."""
-    best = contest.best.estimate
-    if min(search.doubt for search in contest.searches) < _TRACK_EXPLAINS * best.esr:
-        contest.persevere(only_enrich=False)  # A core explains the take, so its sweep is wrong.
-        return
-    dry, wet, output = extension.sides(contest.best, contest.refiner)
-    model = best.model(contest.refiner.take.sample_rate)
-    has_cause = diagnosis.find_outside_cause(dry, wet, output, model.sample_rate) is not None
-    if not has_cause or best.esr < _DOUBTFUL_CAUSE_ESR:
-        share = diagnosis.distortion_share(model, dry, wet - output, output)
-        contest.persevere(only_enrich=has_cause or share > _PLAINLY_DISTORTED)
+def _select(
+    refiner: Refiner,
+    propose: Callable[[Candidate], Iterable[Move]],
+    moves: Iterable[Move] = (),
+    incumbent: Candidate | None = None,
+) -> list[Candidate]:
+    return Selection(propose, refiner.ledger, refiner.job.should_stop).run(moves, incumbent)
 
 
-def _sharpen(estimate: Estimate, whole: Refiner) -> Estimate:
-    """The error at a free sweep's jumps may have hidden the circuit's structure."""
-    sharp = growth.sharpen(estimate, whole)
-    return estimate if sharp is estimate else sharp.core.restructure(sharp, whole.under("sharp"))
+def _core_moves(candidate: Candidate) -> Iterator[Move]:
+    for strategy in starts.strategies(candidate.refiner.cfg).values():
+        yield from strategy.propose(candidate)
 
 
-def _settle(estimate: Estimate, refiner: Refiner) -> Estimate:
-    """Decides which parts the model has."""
-    few = refiner.once("sources", lambda: parsimony.fewest_sources(estimate, refiner))
-    grown = fewest = refiner.once("steady", lambda: parsimony.steadiest(few, refiner))
-    if fewest.esr < POOR_ESR:  # A poor estimate has had its chance to grow.
-        grown = refiner.once("grown", lambda: growth.enrich(fewest, refiner))
-    return grown.core.restructure(grown, refiner)
+def _choose_structure(recorded: Refiner, mender: mending.Mender) -> Candidate:
+    def propose(candidate: Candidate) -> list[Move]:
+        return [*mender.propose(candidate), *sweeps.propose(candidate), *_core_moves(candidate)]
+
+    best, *rivals = _select(recorded, propose, [*_recall_start(recorded), *starts.search(recorded)])
+    beaten = [
+        seed._replace(outcome="beaten")
+        for rival in rivals
+        for seed in rival.seeds
+        if seed.outcome == "best" and all(seed.label != own.label for own in best.seeds)
+    ]
+    best = Candidate(best.estimate, best.refiner, (*best.seeds, *beaten))
+    return registry.strategy(best.estimate.core.blank(recorded.take.sample_rate).CORE).normalise(
+        best
+    )
+
+
+def _carry_to_whole(best: Candidate, recorded: Refiner, mender: mending.Mender) -> Candidate:
+    def propose(candidate: Candidate) -> Iterator[Move]:
+        yield from sweeps.closer_knots(candidate)
+        yield from mending.leave_out_misses(candidate)
+        if "close knots" in candidate.parts:  # The error at the jumps may have hidden the circuit.
+            yield from _core_moves(candidate)
+
+    if best.refiner.span == recorded.span:
+        return _select(recorded, propose, incumbent=best)[0]
+    return _select(recorded, propose, mender.extend(best))[0]
+
+
+def _prune(best: Candidate) -> Candidate:
+    """A checkpoint keeps this as a whole, for each trial goes on from the last one's descent."""
+    refiner, ledger = best.refiner, best.refiner.ledger
+    before = len(ledger.decisions)
+
+    def prune() -> dict[str, Any]:
+        pruned = best
+        for propose in (pruning.propose, pruning.round_latency):
+            pruned = _select(refiner, propose, incumbent=pruned)[0]
+        estimate = pruned.descent.run(_LAST_STEPS).estimate
+        return {"estimate": estimate.to_json(), "decisions": ledger.decisions[before:]}
+
+    kept = refiner.job.once("pruned", prune)
+    for decision in kept["decisions"][len(ledger.decisions) - before :]:
+        ledger.record(Decision(*decision))
+    return Candidate(Estimate.from_json(kept["estimate"]), refiner, best.seeds)
+
+
+def _recall_finished(recorded: Refiner) -> Candidate | None:
+    """The result of a fit that an earlier release finished, on a take that needed no mending."""
+    if (document := recorded.job.document("earlier.finished")) is None:
+        return None
+    estimate = Estimate.from_json(document)
+    seed = Seed("an earlier release's fit", np.array([estimate.esr]), estimate.esr, "best")
+    return Candidate(estimate, recorded, (seed,))
+
+
+def _recall_start(recorded: Refiner) -> list[Proposal]:
+    """The best estimate in an earlier release's checkpoint, whose stages no longer exist."""
+    if (document := recorded.job.document("earlier.best")) is None:
+        return []
+    start = Estimate.from_json(document)
+    return [fresh_start("the checkpoint's best estimate", start, 0.0, recorded.narrowed())]

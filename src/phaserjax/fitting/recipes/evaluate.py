@@ -12,9 +12,9 @@ from phaserjax.engines.render import choose
 from phaserjax.errors import PhaserError, check_integer
 from phaserjax.fitting.faults import hum
 from phaserjax.fitting.faults.mends import Mends
+from phaserjax.fitting.locking import lock, relock
+from phaserjax.fitting.locking.relock import Lock
 from phaserjax.fitting.outcome import verdict
-from phaserjax.fitting.refine import lock, relock
-from phaserjax.fitting.refine.relock import Lock
 from phaserjax.fitting.take import clock, intake
 from phaserjax.fitting.take.clock import Clock
 from phaserjax.metrics import esr
@@ -116,7 +116,9 @@ def score(
         phase=float(model.phase),
         second_rate_hz=second.rate_hz if second else None,
         second_phase=second.phase if second else None,
-        wander_cycles=max((float(np.abs(lead).max()) for _, lead in locked.wanders), default=0.0),
+        wander_cycles=max(
+            (float(np.abs(wander).max()) for _, wander in locked.wanders), default=0.0
+        ),
         latency_samples=found.latency,
         drift_ppm=1e6 * found.drift,
         warnings=(
@@ -149,8 +151,8 @@ def _lock(
         stable = stability.stabilised(stable)
 
     def play(audio: np.ndarray, start: int) -> np.ndarray:
-        lead = None if wander is None else wander[:, start : start + len(audio)]
-        return np.float32(gain) * stream.play(stable, audio, fs, lead, start=start)
+        offsets = None if wander is None else wander[:, start : start + len(audio)]
+        return np.float32(gain) * stream.play(stable, audio, fs, offsets, start=start)
 
     clean, hum_hz = hum.remove(take, play)
     return (relock.refine(locked._replace(take=clean), engine) if hum_hz else locked), hum_hz

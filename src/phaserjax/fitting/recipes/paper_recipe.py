@@ -12,10 +12,11 @@ from phaserjax.cores.all_pass import families
 from phaserjax.dafx23 import fused_frames, published, warm_start
 from phaserjax.errors import PhaserError
 from phaserjax.fitting.outcome.result import Fitted
-from phaserjax.fitting.recipes.candidates import Contest
+from phaserjax.fitting.propose import starts
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.running import train
 from phaserjax.fitting.running.job import Job
+from phaserjax.fitting.select.ledger import Ledger
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.metrics import esr
 from phaserjax.model.framing import Framing
@@ -26,6 +27,7 @@ _UNIT_GAINS = (1 / 3, 3)  # Adam's small steps can reach these from 1.
 _SEARCH_EARLY_SAMPLES = 0.375
 # While |z_a| climbs from 0.7 to 1 the undamped LFO is no better than none: that is no plateau.
 _LOCKING_STEPS = 1_000
+_SEARCH_RENDERS = 1_500  # Enough for the likeliest few phasers.
 
 
 class Data(NamedTuple):
@@ -87,7 +89,8 @@ def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
     seeds = initial_seeds(cfg)
     if cfg.init == "search":
         settings = Config(sample_rate=cfg.sample_rate, stages=objective.stages)
-        found = Contest(Refiner(take, (0, length), settings, job, "init")).best.estimate
+        refiner = Refiner(take, (0, length), settings, job, Ledger(_SEARCH_RENDERS), "init")
+        found = starts.best_start(refiner).estimate
         seeds = warm_start.along(seeds, found.model(cfg.sample_rate), objective.framing)
     trained = train.train(objective, seeds, data, cfg, job, grace=_LOCKING_STEPS)
     scores = trained.state.best_score

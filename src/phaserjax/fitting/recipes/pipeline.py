@@ -45,12 +45,12 @@ def fit(x: Any, y: Any, cfg: Config, job: Job, skipped_seconds: float = 0.0) -> 
     clock = Clock((latency - start) * cfg.sample_rate / fs, drift)
     start_seconds = skipped_seconds + cfg.start_seconds
     corrections, warnings = fitted.mends.describe(fs, start_seconds)
-    doubts = verdict.of_fit(result, fitted, prepared.confidence, start_seconds)
+    judged = verdict.of_fit(result, fitted, prepared.confidence, start_seconds)
     return dataclasses.replace(
         result,
         latency_samples=clock.latency,
         drift_ppm=1e6 * clock.drift,
-        warnings=(*doubts, *warnings, *prepared.warnings),
+        warnings=(*judged, *warnings, *prepared.warnings),
         corrections=(*prepared.corrections, *clock.corrections(), *corrections),
     )
 
@@ -79,6 +79,7 @@ def _score(fitted: Fitted, split: int, cfg: Config) -> Result:
         audio=audio,
         config=cfg,
         control=model.control_at(stream.position_of(model, dry, fs, wander)).astype(np.float32),
+        decisions=fitted.decisions,
         left_out=tuple((a / fs, b / fs) for a, b in fitted.mends.spans(fs)),
     )
 

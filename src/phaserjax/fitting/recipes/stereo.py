@@ -13,7 +13,7 @@ from phaserjax.model.pedal import Pedal
 _EXCERPT_SECONDS = 2.0
 _PHASES = 48
 _NARROWINGS = 12  # Each halves the step, so the phase ends within 1e-5 cycles.
-_ROUND_CYCLES, _ROUND_PRICE = 1 / 24, 1.05  # A round phase is taken if it fits as well.
+_ROUND_CYCLES, _ROUND_FACTOR = 1 / 24, 1.05  # A round phase is taken if it fits as well.
 
 
 class _Side(NamedTuple):
@@ -26,7 +26,7 @@ def learn(model: Pedal, right: Take, wander: np.ndarray | None) -> Pedal:
     """The left channel's model, made stereo. `wander` is its wander through the take."""
     fs = right.sample_rate
     start, stop = spectra.richest_part(right, _EXCERPT_SECONDS)
-    lead = None if wander is None else wander[:, start:stop]
+    offsets = None if wander is None else wander[:, start:stop]
     part = right.part(start, stop)
     valid, wet = part.valid(), (part.aligned() * part.valid()).astype(float)
     dry_path = stream.play(dataclasses.replace(model, mix=0.0), part.dry, fs) * (1 - model.mix)
@@ -34,7 +34,7 @@ def learn(model: Pedal, right: Take, wander: np.ndarray | None) -> Pedal:
     def try_phase(phase: float) -> _Side:
         """At the better polarity. An inverted wet path is the output mirrored about the dry one."""
         ahead = dataclasses.replace(model, phase=model.phase + phase)
-        output = stream.play(ahead, part.dry, fs, lead, start=start)
+        output = stream.play(ahead, part.dry, fs, offsets, start=start)
         errors = [np.sum((wet - y * valid) ** 2) for y in (output, 2 * dry_path - output)]
         return _Side(min(errors), phase, bool(errors[1] < errors[0]))
 
@@ -45,6 +45,6 @@ def learn(model: Pedal, right: Take, wander: np.ndarray | None) -> Pedal:
         step /= 2
         best = min(best, try_phase(best.phase - step), try_phase(best.phase + step))
     rounded = try_phase(round(best.phase / _ROUND_CYCLES) * _ROUND_CYCLES)
-    best = rounded if rounded.error < _ROUND_PRICE * best.error else best
+    best = rounded if rounded.error < _ROUND_FACTOR * best.error else best
     phase = float(0.5 - (0.5 - best.phase) % 1)
     return dataclasses.replace(model, stereo_phase=phase, stereo_inverted=best.is_inverted)

@@ -6,9 +6,13 @@ side has notches that move: the one that went through the pedal.
 
 import numpy as np
 
-from phaserjax.fitting.recipes.candidates import Contest
-from phaserjax.fitting.refine.refiner import POOR_ESR, SMALL_ESR, Refiner, Rough
+from phaserjax.fitting.outcome.verdict import POOR_ESR
+from phaserjax.fitting.propose import starts
+from phaserjax.fitting.refine.candidate import Candidate
+from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.search import fixed
+from phaserjax.fitting.select.ledger import Ledger
+from phaserjax.fitting.select.penalties import ERROR_FLOOR
 from phaserjax.fitting.take.clock import Clock, Take
 
 _FRAME_SECONDS = 0.046
@@ -18,14 +22,16 @@ _DRY_SIDES_SHARE = 0.72  # A vibrato moves both sides' partials against each oth
 _SHARE_IF_POOR = 0.6  # A comb is too fine for these frames, and gives less even when swapped.
 # The reverse fit must be far better than a poor one, and no worse than a good one.
 _FACTOR_IF_POOR, _FACTOR = 0.3, 2.0
+_REVERSE_RENDERS = 1_500  # Enough for the likeliest guess or two.
 
 
-def is_swapped(rough: Rough, refiner: Refiner) -> bool:
-    if rough.estimate.esr < POOR_ESR and not rough.estimate.core.SHOWS_IN_FRAMES:
+def is_swapped(best: Candidate) -> bool:
+    refiner, is_poor = best.refiner, best.estimate.steady_esr > POOR_ESR or best.estimate.is_free
+    if not (is_poor or best.estimate.core.SHOWS_IN_FRAMES):
         return False  # A fast delay moves the partials too, and the spectra cannot tell that apart.
-    part = refiner.take._replace(clock=rough.estimate.clock).part(*rough.span)
+    part = refiner.take._replace(clock=best.estimate.clock).part(*refiner.span)
     valid, wet = part.valid(), part.aligned()
-    least_share = _SHARE_IF_POOR if rough.estimate.esr > POOR_ESR else _DRY_SIDES_SHARE
+    least_share = _SHARE_IF_POOR if is_poor else _DRY_SIDES_SHARE
     if (
         refiner.job.should_stop()
         or _dry_share(part.dry * valid, wet * valid, part.sample_rate) < least_share
@@ -34,13 +40,12 @@ def is_swapped(rough: Rough, refiner: Refiner) -> bool:
 
     def fit_in_reverse() -> bool:
         take = Take(wet, part.dry, valid, valid, part.sample_rate, Clock())
-        reverse = Refiner(take, (0, len(wet)), refiner.cfg, refiner.job.unrecorded(), "reverse")
-        factor = _FACTOR_IF_POOR if rough.estimate.esr > POOR_ESR else _FACTOR
-        return bool(
-            Contest(reverse).best.estimate.esr < factor * rough.estimate.esr + 10 * SMALL_ESR
-        )
+        job, ledger = refiner.job.unrecorded(), Ledger(_REVERSE_RENDERS)
+        reverse = starts.best_start(Refiner(take, (0, len(wet)), refiner.cfg, job, ledger))
+        factor = _FACTOR_IF_POOR if is_poor else _FACTOR
+        return bool(reverse.error < factor * best.error + 5 * ERROR_FLOOR)
 
-    return refiner.job.once(f"{refiner.name}.swapped", fit_in_reverse)
+    return refiner.job.once("swapped", fit_in_reverse)
 
 
 def _dry_share(dry: np.ndarray, wet: np.ndarray, sample_rate: int) -> float:

@@ -1,19 +1,22 @@
-"""Levenberg–Marquardt on the samples engine.
+"""Runs the solver on a take's audio, and decides when it has converged.
 
 A Jacobian costs many renders, so early ones come from a few segments, and more as progress slows.
 Every step is judged on all the audio.
 """
 
+import copy
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from phaserjax.fitting.refine.core_fit import Option
 from phaserjax.fitting.refine.estimate import Estimate
-from phaserjax.fitting.refine.problem import Jacobian, Outcome, Problem
-from phaserjax.fitting.refine.segments import LENGTH
 from phaserjax.fitting.running.job import Job
-from phaserjax.fitting.take.clock import Take
+from phaserjax.fitting.select.ledger import Ledger
+from phaserjax.fitting.select.penalties import ERROR_FLOOR
+from phaserjax.fitting.solve.layout import Layout
+from phaserjax.fitting.solve.solver import Linearisation, Solver
 
 
 class Phase(NamedTuple):
@@ -29,180 +32,150 @@ FINE = (
     Phase(jacobian_seconds=2.9, most_steps=16, least_gain=0.03),
     Phase(jacobian_seconds=8.0, most_steps=8, least_gain=0.015),
 )
+PRIOR = 1e-3
 
-_LEAST_STEP = 0.1  # Of a negligible ESR. A step that gains less ends the descent.
-_EXACT_ESR = 2e-8  # Below it float32 and the sweep's table decide.
-_PRIOR = 1e-3  # Relative to the ESR, so that it fades where the model can be exact.
+_LEAST_STEP = 0.01 * ERROR_FLOOR  # A step that lowers the ESR by less cannot move the score.
+# A descent gives up if, after a few steps, its pace would not bring it near the ESR to beat.
+_STEPS_BEFORE_GIVING_UP, _STEPS_FORESEEN, _NEAR_FACTOR = 3, 8, 1.5
 
-_FIRST_DAMPING = 0.1  # Of the ESR.
-_BOLD_DAMPING = 0.01  # Of the ESR. A step with less is Gauss–Newton's own, and would not improve.
-_DAMPING_DOWN, _DAMPING_UP, _LEAST_DAMPING = 5.0, 10.0, 1e-9
-_TRIES_A_STEP = 4
-# Filters in series make curved valleys, which a straight step leaves. The same Jacobian brings it
-# back for the price of a render, so that is repeated while it gains this much of the log ESR.
-_MOST_CORRECTIONS, _LEAST_CORRECTION = 4, 0.01
-_ROUNDING_RIDGE = 1e-7  # Of the diagonal: about the error of a float32 product.
-
-# A descent gives up if, after a few steps, its pace would not bring it near a rival.
-_STEPS_BEFORE_GIVING_UP, _STEPS_FORESEEN, _NEAR_RIVAL = 3, 8, 1.5
-
-# `fix` takes the linear model's answer. A few true steps follow if that is a near miss, or if the
-# fit is so exact that even the linear model's own error matters.
-_FIX_SEGMENTS, _FIX_SEGMENTS_A_KNOT, _FIX_STEP_SEGMENTS = 32, 3, 16
-_FIX_DAMPING = 1e-3
-_NEAR_MISS_ESR, _NEARLY_EXACT_ESR, _RECOVERABLE_ESR = 1e-4, 2e-5, 1e-3
+# `without` takes the quadratic model's answer. A few true steps follow if that misses by less than
+# half and by little, or if the fit is so exact that the quadratic model's own error matters.
+_HOLD_SECONDS, _HOLD_SECONDS_A_KNOT, _HOLD_STEP_SECONDS = 2.9, 0.28, 1.4
+_NEAR_MISS, _QUADRATIC_MODEL_ERROR = 5 * ERROR_FLOOR, 50 * ERROR_FLOOR
+_MOST_HOLD_STEPS = 4
 _LEAST_RECOVERY = 0.4  # Of the gap to the limit, in each of those steps.
 
 
+class AudioProblem(Protocol):
+    """An estimate's ESR on a span of a take, as least squares. See `problem.Problem`."""
+
+    layout: Layout
+
+    @property
+    def renders(self) -> float: ...
+
+    def evaluate(self, vector: np.ndarray) -> Any: ...
+
+    def linearise(
+        self, outcome: Any, free: np.ndarray, seconds: float, turn: int
+    ) -> Linearisation: ...
+
+    def is_covered_by(self, seconds: float) -> bool: ...
+
+    def estimate(self, outcome: Any) -> Estimate: ...
+
+
 class Descent:
-    """Moves one estimate downhill, on the samples of a take in `span`.
+    """Moves one estimate downhill.
+
+    Args:
+        held: The options that the estimate already does without.
 
     Attributes:
         index: Where each parameter lies in the vector, by group and name.
         history: The ESR at the start and after each step.
     """
 
-    def __init__(self, take: Take, span: tuple[int, int], estimate: Estimate, job: Job) -> None:
-        self.problem = Problem(take, span, estimate)
-        self._layout, self._job, self._steps = self.problem.layout, job, 0
-        self.index, self._free = self._layout.index, self._layout.free.copy()
+    def __init__(
+        self, problem: AudioProblem, held: Sequence[Option], job: Job, ledger: Ledger
+    ) -> None:
+        self.problem, self.index, self._job, self._ledger = (
+            problem,
+            problem.layout.index,
+            job,
+            ledger,
+        )
+        problem.layout.free[self._places(held)] = False
+        self._solver = Solver(problem.layout, problem.evaluate, PRIOR)
+        self._held: tuple[str, ...] = ()  # Since the problem was made.
         self._hessian: np.ndarray | None = None
-        self.outcome = self.problem.evaluate(self._clip(self._layout.start))
-        self._damping = _FIRST_DAMPING * min(self.esr, 1)
-        self._negligible, self.history = estimate.core.NEGLIGIBLE_ESR, [self.esr]
+        self._steps, self.history = 0, [self.esr]
+        ledger.spent += problem.renders
+
+    @property
+    def outcome(self) -> Any:
+        return self._solver.point
 
     @property
     def esr(self) -> float:
-        return self.outcome.esr
+        return self.outcome.error
 
     @property
     def estimate(self) -> Estimate:
-        return self.problem.estimate(self.outcome)
+        estimate = self.problem.estimate(self.outcome)
+        return estimate.replace(held=estimate.held + self._held)
 
     def run(self, phases: Sequence[Phase], rival: float = np.inf) -> "Descent":
         """Takes each phase's steps. Gives up early if it would not reach an ESR of `rival`."""
         for phase in phases:
             slow_steps = 0
-            segments = round(phase.jacobian_seconds * self.problem.window.sample_rate / LENGTH)
             for step in range(phase.most_steps):
-                if self.esr < _EXACT_ESR or self._job.should_stop():
+                if self.esr < _LEAST_STEP / 10 or self._job.should_stop():
                     return self
                 before = self.esr
-                self._step(segments)
+                self._step(phase.jacobian_seconds)
                 self._job.report("refine", self._steps, 0, self.esr)
-                if 0 < before - self.esr < _LEAST_STEP * self._negligible:
+                if 0 < before - self.esr < _LEAST_STEP:
                     return self
                 gain = 1 - self.esr / before
                 slow_steps = slow_steps + 1 if gain < phase.least_gain else 0
-                was_bold = self._damping < _BOLD_DAMPING * self.esr
-                if slow_steps == 2 or (was_bold and 0 < gain < phase.least_gain / 4):
-                    if self.problem.is_covered_by(segments):  # A later phase has no more to see.
-                        return self
+                if slow_steps == 2 or (self._solver.is_bold and 0 < gain < phase.least_gain / 4):
+                    if self.problem.is_covered_by(phase.jacobian_seconds):
+                        return self  # A later phase has no more to see.
                     break
                 foreseen = self.esr * (1 - gain) ** _STEPS_FORESEEN
-                if step >= _STEPS_BEFORE_GIVING_UP and foreseen > _NEAR_RIVAL * rival:
+                if step >= _STEPS_BEFORE_GIVING_UP and foreseen > _NEAR_FACTOR * rival:
                     return self
         return self
 
-    def run_only(self, parameters: np.ndarray, phases: Sequence[Phase]) -> "Descent":
-        """`run`, with all other parameters held for the while."""
-        free, self._free = self._free, np.isin(np.arange(len(self._free)), parameters) & self._free
+    def run_only(self, places: np.ndarray, phases: Sequence[Phase]) -> "Descent":
+        """`run`, with all parameters but those at `places` held for the while."""
+        free = self._solver.free
+        self._solver.free = free & np.isin(np.arange(len(free)), places)
         self.run(phases)
-        self._free, self._hessian = free, None
+        self._solver.free, self._hessian = free, None
         return self
 
-    def fix(
-        self, parameters: np.ndarray, values: np.ndarray | float, tolerance: float, steps: int = 0
-    ) -> bool:
-        """Fixes some parameters for good if, once the rest make up for it, the ESR is at most
-        `tolerance` of itself higher. The rest get `steps` steps for that, however far off it is."""
+    def without(self, options: Sequence[Option], limit: float) -> "Descent":
+        """A descent that does without these options. This one stays as it is.
+
+        The other parameters make up for them, until the ESR is under `limit` or will not be.
+        """
         if self._hessian is None:
-            knots = max(
-                (x.size for g in self.index.values() for k, x in g.items() if k == "wander"),
-                default=0,
-            )
+            knots = max(np.size(group.get("wander", 0)) for group in self.index.values())
             self._hessian = self._linearise(
-                max(_FIX_SEGMENTS, _FIX_SEGMENTS_A_KNOT * knots)
+                max(_HOLD_SECONDS, _HOLD_SECONDS_A_KNOT * knots)
             ).hessian
-        before = self.outcome, self._free, self._damping, self._hessian
-        limit = (1 + tolerance) * self.esr + self._negligible
-        reach = limit + min(limit / 2, _NEAR_MISS_ESR)
-        if self.esr < _NEARLY_EXACT_ESR:
-            reach = max(reach, _RECOVERABLE_ESR)
+        other = copy.copy(self)
+        other._solver, other.history = copy.copy(self._solver), []
+        other._held += tuple(name for o in options for name in (o.name, *o.implies))
+        values = [np.broadcast_to(o.value, self._places([o]).shape) for o in options]
+        other._solver.hold(self._places(options), np.concatenate(values), self._hessian)
+        other._recover(limit, max(o.steps for o in options), is_exact=self.esr < ERROR_FLOOR)
+        return other
 
-        self._free, jump = self._free.copy(), np.zeros(len(self._free))
-        self._free[parameters], jump[parameters] = False, values - self.outcome.vector[parameters]
-        hessian = self._hessian
-        vector = self.outcome.vector + jump
-        vector = self._solve(vector, hessian, hessian @ jump, _FIX_DAMPING * self.esr)
-        vector[parameters] = values
-        self.outcome = self.problem.evaluate(vector)
-        for step in range(max(steps, _TRIES_A_STEP)):
-            if self.esr <= limit or (self.esr > reach and step >= steps):
+    def _recover(self, limit: float, sure_steps: int, *, is_exact: bool) -> None:
+        reach = _QUADRATIC_MODEL_ERROR if is_exact else limit + min(limit / 2, _NEAR_MISS)
+        for step in range(_MOST_HOLD_STEPS):
+            if self.esr <= limit or (self.esr > reach and step >= sure_steps):
                 break
-            gap, self._damping = self.esr - limit, min(self._damping, _BOLD_DAMPING * self.esr)
-            self._step(_FIX_SEGMENTS if steps else _FIX_STEP_SEGMENTS)
-            if self.esr - limit > (1 - _LEAST_RECOVERY) * gap and step >= steps:
+            gap = self.esr - limit
+            self._solver.embolden()
+            self._step(_HOLD_SECONDS if sure_steps else _HOLD_STEP_SECONDS)
+            if self.esr - limit > (1 - _LEAST_RECOVERY) * gap and step + 1 >= sure_steps:
                 break
-        if self.esr <= limit:
-            return True
-        self.outcome, self._free, self._damping, self._hessian = before
-        return False
 
-    def _linearise(self, segments: int) -> Jacobian:
+    def _places(self, options: Sequence[Option]) -> np.ndarray:
+        places = [np.ravel(self.index[o.group][o.parameter][o.index]) for o in options]
+        return np.concatenate([np.zeros(0, int), *places])
+
+    def _linearise(self, seconds: float) -> Linearisation:
         self._steps += 1
-        return self.problem.linearise(self.outcome, self._free, segments, self._steps)
+        return self.problem.linearise(self.outcome, self._solver.free, seconds, self._steps)
 
-    def _step(self, segments: int) -> None:
-        jacobian, damping = self._linearise(segments), self._damping
-        self._hessian = jacobian.hessian
-        for _ in range(_TRIES_A_STEP):
-            outcome = self._try(jacobian, damping)
-            if self._cost(outcome) < self._cost(self.outcome):
-                self.outcome, self._damping = outcome, max(damping / _DAMPING_DOWN, _LEAST_DAMPING)
-                break
-            damping *= _DAMPING_UP
-        else:  # The segments chosen may be to blame, so the next step starts from half-way back.
-            self._damping = min(damping / _DAMPING_UP**2, 1.0)
+    def _step(self, seconds: float) -> None:
+        before, linearisation = self.problem.renders, self._linearise(seconds)
+        self._hessian = linearisation.hessian
+        self._solver.step(linearisation)
+        self._ledger.spent += self.problem.renders - before
         self.history.append(self.esr)
-
-    def _try(self, jacobian: Jacobian, damping: float) -> Outcome:
-        """Where a step with this damping ends, corrections included."""
-
-        def step_from(start: Outcome, gradient: np.ndarray) -> Outcome:
-            pull = self.esr * _PRIOR * self._layout.prior @ (start.vector - self._layout.usual)
-            return self.problem.evaluate(
-                self._solve(start.vector, jacobian.hessian, gradient + pull, damping)
-            )
-
-        outcome = step_from(self.outcome, jacobian.gradient)
-        for _ in range(_MOST_CORRECTIONS if jacobian.kept and np.isfinite(outcome.esr) else 0):
-            corrected = step_from(outcome, self.problem.gradient_along(jacobian, outcome))
-            gain = self._cost(outcome) - self._cost(corrected)
-            outcome = corrected if gain > 0 else outcome
-            if not gain > _LEAST_CORRECTION:
-                break
-        return outcome
-
-    def _cost(self, outcome: Outcome) -> float:
-        """The log of the ESR, plus the prior."""
-        away = outcome.vector - self._layout.usual
-        return float(np.log(outcome.esr + 1e-300) + _PRIOR * away @ self._layout.prior @ away)
-
-    def _solve(
-        self, vector: np.ndarray, hessian: np.ndarray, gradient: np.ndarray, damping: float
-    ) -> np.ndarray:
-        """`vector` after a damped Gauss–Newton step."""
-        layout, vector = self._layout, vector.copy()
-        if not (np.isfinite(hessian).all() and np.isfinite(self.esr)):
-            return vector
-        # Every parameter is in units of about one, so damping is mostly alike for all.
-        ridge = damping * (1 + np.diag(hessian)) + _ROUNDING_RIDGE * np.diag(hessian) + 1e-30
-        matrix = hessian + self.esr * _PRIOR * layout.prior + np.diag(ridge)
-        is_pressed = np.where(gradient > 0, vector <= layout.low, vector >= layout.high)
-        moving = self._free & ~is_pressed
-        vector[moving] -= np.linalg.solve(matrix[np.ix_(moving, moving)], gradient[moving])
-        return self._clip(vector)
-
-    def _clip(self, vector: np.ndarray) -> np.ndarray:
-        return np.where(self._free, np.clip(vector, self._layout.low, self._layout.high), vector)

@@ -1,95 +1,27 @@
-"""All that the auto recipe believes about a take at one moment, and the core's part in that."""
+"""All that the auto recipe believes about a take at one moment."""
 
-import abc
 import dataclasses
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any
 
 import numpy as np
 
 from phaserjax import registry
 from phaserjax.arrays import on_host
+from phaserjax.fitting.refine.core_fit import CoreFit, Option
 from phaserjax.fitting.sources.envelope import EnvelopeSource
 from phaserjax.fitting.sources.free import FreeSweep
 from phaserjax.fitting.sources.lfo import Lfo
 from phaserjax.fitting.sources.source import Source
 from phaserjax.fitting.take.clock import Clock
-from phaserjax.model import network
+from phaserjax.model import filters, network
 from phaserjax.model.modulation import Envelope, Oscillator
-from phaserjax.model.parameters import NetworkParams, Parameter
+from phaserjax.model.parameters import GAINS, NetworkParams
 from phaserjax.model.pedal import Pedal
 
-if TYPE_CHECKING:  # They are built on this module, and a core is handed them.
-    from phaserjax.fitting.refine.descent import Descent
-    from phaserjax.fitting.refine.refiner import Refiner, Search
-
 _SOURCES: dict[str, Any] = {kind.KIND: kind for kind in (Lfo, EnvelopeSource, FreeSweep)}
-_TABLE_SHARE = 1 / 3  # Of a nudge: the error allowed to a model's tables, an ESR of about 1e-6.
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class CoreFit(abc.ABC):
-    """The core's seam: its parameters as a fit moves them, and its part in each stage of the fit.
-
-    Its fields are numbers and arrays, and a checkpoint keeps them by name.
-
-    Attributes:
-        PRICE: The factor by which this core must cut the error of one whose price is 1.
-        SHOWS_IN_FRAMES: Whether one short frame, at any gain, tells the control. If not, a known
-            model is locked to a take through the track that `search` finds.
-        WANDER_KNOTS: How many times more closely than a phaser's its LFOs' wander must be followed.
-        NEGLIGIBLE_ESR: An error that is not worth a part, or a step, to remove.
-    """
-
-    PRICE: ClassVar[float]
-    SHOWS_IN_FRAMES: ClassVar[bool] = True
-    WANDER_KNOTS: ClassVar[int] = 1
-    NEGLIGIBLE_ESR: ClassVar[float] = 5e-7
-
-    @classmethod
-    @abc.abstractmethod
-    def search(cls, refiner: "Refiner") -> "Search":
-        """A quick look at the take, which tells whether this core is worth refining."""
-
-    @classmethod
-    @abc.abstractmethod
-    def of(cls, model: Any) -> Self:
-        """The inverse of `blank`."""
-
-    @abc.abstractmethod
-    def blank(self, sample_rate: int) -> Pedal:
-        """A model with this core, and no network or modulation yet. The fields may be traced."""
-
-    def parameters(self, sample_rate: int) -> dict[str, Parameter]:
-        """The fields that can move."""
-        return {}
-
-    def price(self, estimate: "Estimate") -> float:
-        """`PRICE`, or more where another core is the likelier name for the same sound."""
-        return self.PRICE
-
-    def position_step(self, sample_rate: int) -> float:
-        """A change of position that changes the audio by about 0.3%."""
-        return 0.003
-
-    def grow(self, estimate: "Estimate", refiner: "Refiner") -> "Estimate":
-        """With any optional parts of the core that pay."""
-        return estimate
-
-    def restructure(self, estimate: "Estimate", refiner: "Refiner") -> "Estimate":
-        """With the core's discrete choices settled."""
-        return estimate
-
-    def simplify(self, descent: "Descent") -> None:  # noqa: B027
-        """Fixes those of its parameters that do not pay."""
-
-    def finish(self, model: Any, effect: str) -> Pedal:
-        """The model in its usual form, and named. `effect` is the user's setting."""
-        return model
-
-    @classmethod
-    def doubts(cls, model: Any) -> list[str]:
-        """Warnings that only this core can give, on a model that fits."""
-        return []
+# Of the position's step: the error allowed to a model's tables, an ESR of about 1e-6.
+_TABLE_SHARE = 1 / 3
+_LATENCY_STEPS = 4  # The filters can stand in for most of a sample, but not in one step.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -100,6 +32,8 @@ class Estimate:
         sources: What moves the control; those that a model holds as a cycle come first.
         gain: The wet-to-dry level that `network` leaves out, so that its own gains are near 1.
         esr: On the part of the take that was last refined.
+        steady_esr: The same with no wander; 0 if that is not known.
+        held: The names of the `options` that it does without.
     """
 
     core: CoreFit
@@ -108,6 +42,8 @@ class Estimate:
     gain: float
     clock: Clock
     esr: float = np.inf
+    steady_esr: float = 0.0
+    held: tuple[str, ...] = ()
 
     def replace(self, **fields: Any) -> "Estimate":
         return dataclasses.replace(self, **fields)
@@ -118,12 +54,61 @@ class Estimate:
     @property
     def is_free(self) -> bool:
         """Whether the sweep is one that never repeats."""
-        return self.sources[0].IS_LOCAL
+        return any(source.IS_LOCAL for source in self.sources)
+
+    def parts(self, sample_rate: int) -> tuple[str, ...]:
+        """Its entries in the table of penalties."""
+        return (
+            *self.core.parts(self.sources),
+            *(part for source in self.sources for part in source.parts(sample_rate)),
+            *("second source",) * len(self.sources[1:]),
+            *(o.part or o.name for o in self.options(sample_rate) if o.name not in self.held),
+        )
+
+    def options(self, sample_rate: int) -> list[Option]:
+        """All that it could do without, whether it still has them or not."""
+        return [
+            *self._source_options(),
+            *self.core.options(),
+            *self._network_options(sample_rate),
+            *self._clock_options(),
+        ]
+
+    def _source_options(self) -> list[Option]:
+        options, density = [], self.core.WANDER_KNOTS
+        for i, source in enumerate(self.sources):
+            whose = "second LFO's " if i else ""
+            if isinstance(source, Lfo) and len(source.knots) > 2:
+                part, steps = "close wander" if density > 1 else "wander", density - 1
+                options.append(Option(f"{whose}wander", str(i), "wander", part=part, steps=steps))
+            if isinstance(source, Lfo) and source.lag:
+                options.append(Option(f"{whose}LFO low-pass", str(i), "lag", part="LFO low-pass"))
+        return options
+
+    def _network_options(self, sample_rate: int) -> list[Option]:
+        net, options = self.network.network(), []
+        for name in network.FILTERS:
+            level = filters.midband(getattr(net, name), sample_rate).real.mean()
+            options.append(Option(f"{name} filter", "network", name, GAINS, level))
+        fraction = Option("fractional loop delay", "network", "delay", value=1.0)
+        return [
+            *options,
+            Option("loop delay", "network", "delay", implies=(fraction.name,)),
+            fraction,
+        ]
+
+    def _clock_options(self) -> list[Option]:
+        whole = round(self.clock.latency)
+        fraction = Option(
+            "fractional latency", "clock", "latency", value=whole, steps=_LATENCY_STEPS
+        )
+        none = fraction._replace(name="latency", value=0.0, implies=(fraction.name,))
+        return [Option("drift", "clock", "slip"), none, fraction]
 
     def wander(self, n: np.ndarray) -> np.ndarray:
         """Each of the model's LFOs' wander at samples `n`."""
         cyclic = [s for s in self.sources if not isinstance(s, EnvelopeSource)] or self.sources
-        return np.array([source.lead(n) for source in cyclic])
+        return np.array([source.phase_offset(n) for source in cyclic])
 
     def model(self, sample_rate: int, effect: str = "auto") -> Pedal:
         """In physical units, with steady LFOs."""
@@ -169,6 +154,8 @@ class Estimate:
             "gain": float(self.gain),
             "clock": list(map(float, self.clock)),
             "esr": float(self.esr),
+            "steady_esr": float(self.steady_esr),
+            "held": list(self.held),
         }
 
     @classmethod
@@ -184,6 +171,8 @@ class Estimate:
             document["gain"],
             Clock(*document["clock"]),
             document["esr"],
+            document["steady_esr"],
+            tuple(document["held"]),
         )
 
 

@@ -2,9 +2,10 @@
 
 import concurrent.futures
 import dataclasses
+import functools
 import itertools
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,34 +13,38 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from phaserjax.engines import samples
 from phaserjax.fitting.refine import segments
-from phaserjax.fitting.refine.estimate import CoreFit, Estimate
+from phaserjax.fitting.refine.core_fit import CoreFit
+from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.segments import LENGTH
 from phaserjax.fitting.refine.target import Target, cut
-from phaserjax.fitting.sources import explain
-from phaserjax.fitting.sources.layout import Layout
-from phaserjax.fitting.sources.source import Source, Track, Window
+from phaserjax.fitting.solve.layout import Layout
+from phaserjax.fitting.solve.solver import Linearisation
+from phaserjax.fitting.sources.source import Source, Track, Window, position_of
 from phaserjax.fitting.take.clock import Take
 from phaserjax.model.parameters import NetworkParams
 
-_THREADS = min(os.cpu_count() or 1, 4)  # One call of the program keeps one core busy.
+# One call of the program keeps one core busy. The chunks, and so the result, are the same for any
+# number of threads.
+_THREADS = min(os.cpu_count() or 1, 4)
 _CHUNK = 8  # Segments whose tangents are worked out together.
+_RENDER_SEGMENTS = 86  # A render, as the budget counts it, is the span or this much: about 8 s.
 _NEARLY_ALL = 0.75  # A sample of more of the segments than this might as well be all of them.
-_HEARD_WORTH = 0.05  # A segment that is worth less is a rest, or was left out.
-_QUIET_POWER = 0.3  # Of the mean. A segment this loud is worth half as much as a loud one.
+_HEARD_WEIGHT = 0.05  # A segment with less weight is a rest, or was left out.
+_QUIET_POWER = 0.3  # Of the mean. A segment this loud has half the weight of a loud one.
 _GOLDEN_RATIO = 0.618  # Staggers the segments chosen, for even steps could beat with the LFO.
 # A delay line remembers for long, so its segments are chosen in runs. And it is so touchy that a
 # step from a few of them spoils the rest.
 _LINE_RUN, _LINE_SEGMENTS = 4, 72
 _MOST_KEPT = 128  # Segments, of about a megabyte each.
 _TRACK_SECONDS = 0.006
-_TRACK_TOLERANCE_NUDGES = 30.0
+_TRACK_TOLERANCE_STEPS = 30.0
 
 
 class Outcome(NamedTuple):
     """A vector's ESR, and by segment its output, residual, first state and position."""
 
     vector: np.ndarray
-    esr: float
+    error: float
     output: np.ndarray
     residual: np.ndarray
     states: np.ndarray
@@ -57,15 +62,6 @@ class _Block(NamedTuple):
     columns: np.ndarray | None
 
 
-class Jacobian(NamedTuple):
-    """JᵀJ and Jᵀr in units of ESR, and J itself if it is small enough to keep."""
-
-    hessian: np.ndarray
-    gradient: np.ndarray
-    kept: list[_Block]
-    energy: float
-
-
 class Problem:
     """The samples of a take in a span, for one kernel and one set of sources.
 
@@ -77,7 +73,7 @@ class Problem:
         self.window = window = Window(take.dry, fs, *span, like.core.WANDER_KNOTS)
         self._like = like.replace(sources=tuple(s.for_window(window) for s in like.sources))
         blank = like.core.blank(fs)
-        self._kernel, self._nudge = blank.kernel(fs), like.core.position_step(fs)
+        self._kernel, self._position_step = blank.kernel(fs), like.core.position_step(fs)
         segments.prepare(blank)
         self._dry, self._target = (
             cut(take.dry[slice(*span)]),
@@ -90,7 +86,8 @@ class Problem:
 
         power = np.mean((self._dry * self._target.mask) ** 2, axis=1, dtype=float)
         mean_power = power.sum() / (self._target.mask.mean(1).sum() + 1e-30) + 1e-300
-        self._worth = power / (power + _QUIET_POWER * mean_power) + 1e-12
+        self._jacobian_calls = 0
+        self._weight = power / (power + _QUIET_POWER * mean_power) + 1e-12
         self.layout = Layout(
             {
                 "network": like.network.parameters(fs, blank.HAS_FEEDBACK),
@@ -101,21 +98,31 @@ class Problem:
         )
         self._lag = np.array(list(self.layout.index["clock"].values()))
 
+    @property
+    def renders(self) -> float:
+        """The work done so far."""
+        lanes = (self._player.calls + self._jacobian_calls) * segments.lane_count(self._kernel)
+        return lanes / max(len(self._dry), _RENDER_SEGMENTS)
+
     def estimate(self, outcome: Outcome) -> Estimate:
         vector = outcome.vector
-        heard = self.window.start + LENGTH * (np.flatnonzero(self._worth > _HEARD_WORTH) + 0.5)
+        heard = self.window.start + LENGTH * (np.flatnonzero(self._weight > _HEARD_WEIGHT) + 0.5)
+        sources = tuple(source.tidied(self.window, heard) for source in self._sources(vector))
+        steady = tuple(source.steadied() for source in sources)
         return self._like.replace(
             core=self._core(vector),
             network=NetworkParams(**self.layout.values(vector, "network")),
-            sources=tuple(source.tidied(self.window, heard) for source in self._sources(vector)),
+            sources=sources,
             clock=self._target.clock(vector[self._lag]),
-            esr=outcome.esr,
+            esr=outcome.error,
+            steady_esr=(outcome if steady == sources else self._evaluate(vector, steady)).error,
         )
 
     def evaluate(self, vector: np.ndarray) -> Outcome:
-        position = self._by_segment(
-            explain.position_of(self._sources(vector), self._n, self.window)
-        )
+        return self._evaluate(vector, self._sources(vector))
+
+    def _evaluate(self, vector: np.ndarray, sources: Sequence[Source]) -> Outcome:
+        position = self._by_segment(position_of(sources, self._n, self.window))
         circuit = self._circuits(vector[:, None])[:, 0]
         output, states = self._player.play(circuit, position)
         error = self._residual(vector, output)
@@ -124,20 +131,22 @@ class Problem:
             vector, float(esr) if np.isfinite(esr) else np.inf, output, error, states, position
         )
 
-    def linearise(self, outcome: Outcome, free: np.ndarray, count: int, turn: int) -> Jacobian:
-        """From `count` segments, which differ with `turn`."""
+    def linearise(
+        self, outcome: Outcome, free: np.ndarray, seconds: float, turn: int
+    ) -> Linearisation:
+        """In the `free` parameters, from about `seconds` of segments, which differ with `turn`."""
         vector, size = outcome.vector, len(outcome.vector)
         self._target.recentre(vector[self._lag])
-        chosen = self._choose(count, turn)
+        chosen = self._choose(seconds, turn)
         # The parameters of the network and the core come first in the vector.
         fixed = np.flatnonzero(free[: self._lag[0]])
-        nudged = np.tile(vector[:, None], 1 + len(fixed))
-        nudged[fixed, 1 + np.arange(len(fixed))] += self.layout.step[fixed]
-        circuits, sources = self._circuits(nudged), self._sources(vector)
+        stepped = np.tile(vector[:, None], 1 + len(fixed))
+        stepped[fixed, 1 + np.arange(len(fixed))] += self.layout.step[fixed]
+        circuits, sources = self._circuits(stepped), self._sources(vector)
 
         def differentiate(chunk: np.ndarray) -> list[_Block]:
             tracks, index = self._tangents(sources, free, chunk)
-            steps = self._nudge / (np.abs(tracks).max((1, 2), initial=0) + 1e-9)
+            steps = self._position_step / (np.abs(tracks).max((1, 2), initial=0) + 1e-9)
             tracks *= steps[:, None, None]
             scale = np.r_[1 / self.layout.step[fixed], 1 / steps, -1, -1]
             blocks = []
@@ -153,57 +162,51 @@ class Problem:
             return blocks
 
         residual = self._residual(vector, outcome.output)
+        width = segments.lane_count(self._kernel)
         hessian, gradient, kept = np.zeros((size, size)), np.zeros(size), []
-        chunks = np.array_split(chosen, _THREADS * -(-len(chosen) // (_THREADS * _CHUNK)))
+        chunks = np.array_split(chosen, 2 * -(-len(chosen) // (2 * _CHUNK)))
         with concurrent.futures.ThreadPoolExecutor(_THREADS) as pool:
             for block in itertools.chain.from_iterable(
                 pool.map(differentiate, filter(len, chunks))
             ):
                 np.add.at(hessian, np.ix_(block.places, block.places), block.gram)
                 np.add.at(gradient, block.places, block.products)
+                self._jacobian_calls += -(-(len(block.places) - 2) // (width - 1))
                 kept += [] if block.columns is None else [block]
         energy = self._energy(chosen)
-        return Jacobian(hessian / energy, gradient / energy, kept, energy)
-
-    def gradient_along(self, jacobian: Jacobian, outcome: Outcome) -> np.ndarray:
-        """Jᵀr with an earlier Jacobian's kept columns, and this outcome's residual."""
-        gradient = np.zeros(len(outcome.vector))
-        for block in jacobian.kept:
-            np.add.at(
-                gradient,
-                block.places,
-                block.scale * (outcome.residual[block.segment] @ block.columns),
-            )
-        return gradient / jacobian.energy
+        gradient_at = functools.partial(_gradient, kept, energy) if kept else None
+        return Linearisation(hessian / energy, gradient / energy, gradient_at)
 
     def position_errors(self, outcome: Outcome) -> tuple[Track, Track]:
         """The model's position, and what would have to be added to it, moment by moment, to cut
         the error most. The weights are such that Σ weight·position² is the share that would go."""
         circuit = self._circuits(outcome.vector[:, None])[:, 0]
-        moved = self._player.play(circuit, outcome.position + self._nudge)[0]
+        moved = self._player.play(circuit, outcome.position + self._position_step)[0]
         size = 1 << round(np.log2(_TRACK_SECONDS * self.window.sample_rate))
-        slope = ((moved - outcome.output) * self._target.mask / self._nudge).reshape(-1, size)
+        slope = ((moved - outcome.output) * self._target.mask / self._position_step).reshape(
+            -1, size
+        )
         error = outcome.residual.reshape(-1, size)
         power = np.sum(slope**2, axis=1, dtype=float) + 1e-30
         n = self.window.start + size * (np.arange(len(power)) + 0.5)
         weight = power / (np.sum(error**2, dtype=float) + 1e-30)
-        tolerance = _TRACK_TOLERANCE_NUDGES * self._nudge
-        position = explain.position_of(self._sources(outcome.vector), n, self.window)
+        tolerance = _TRACK_TOLERANCE_STEPS * self._position_step
+        position = position_of(self._sources(outcome.vector), n, self.window)
         change = -np.sum(error * slope, axis=1) / power
         return Track(n, position, weight, tolerance), Track(n, change, weight, tolerance)
 
     def _columns(
         self, outcome: Outcome, circuits: np.ndarray, tracks: np.ndarray, chunk: np.ndarray
     ) -> Iterator[np.ndarray]:
-        """For each segment, the changes in its output as each circuit and each track nudges it,
+        """For each segment, the changes in its output as each circuit and each track moves it,
         and the target's two slopes.
 
-        A segment goes on from the nudged states of the one before it, if that was chosen too. So
+        A segment goes on from the stepped states of the one before it, if that was chosen too. So
         a Jacobian is exact on consecutive segments, and close on others.
         """
         fixed = circuits.shape[1] - 1
         count, width = fixed + len(tracks), segments.lane_count(self._kernel)
-        # Lane 0 of each call is not nudged, so that rounding is alike on both sides.
+        # Lane 0 of each call is not stepped, so that rounding is alike on both sides.
         groups = [np.arange(i, min(i + width - 1, count)) for i in range(0, count, width - 1)]
         states: dict[int, np.ndarray] = {}
         for i, segment in enumerate(chunk):
@@ -241,22 +244,22 @@ class Problem:
                 places.append(place[moves])
         return np.concatenate(tracks, dtype=np.float32), np.concatenate(places)
 
-    def _choose(self, count: int, turn: int) -> np.ndarray:
-        """About `count` segments, spread evenly over the playing."""
-        count = -(-count // _CHUNK) * _CHUNK
+    def _choose(self, seconds: float, turn: int) -> np.ndarray:
+        """About `seconds` of segments, spread evenly over the playing."""
+        count = -(-round(seconds * self.window.sample_rate / LENGTH) // _CHUNK) * _CHUNK
         if self._kernel.HAS_DELAY_LINE:
             count = max(count, _LINE_SEGMENTS)
         if count > _NEARLY_ALL * len(self._dry) or self._like.is_free:
             return np.arange(len(self._dry))
         run = _LINE_RUN if self._kernel.HAS_DELAY_LINE else 1
-        total, picks = np.cumsum(self._worth), np.arange(count // run)
+        total, picks = np.cumsum(self._weight), np.arange(count // run)
         offsets = _GOLDEN_RATIO * (turn + picks**2) % 1
         firsts = np.searchsorted(total, (picks + offsets) / len(picks) * total[-1])
         return (np.minimum(firsts, len(total) - run)[:, None] + np.arange(run)).ravel()
 
-    def is_covered_by(self, count: int) -> bool:
-        """Whether a Jacobian from `count` segments is from all of them."""
-        return len(self._choose(count, 0)) == len(self._dry)
+    def is_covered_by(self, seconds: float) -> bool:
+        """Whether a Jacobian from `seconds` of the segments is from all of them."""
+        return len(self._choose(seconds, 0)) == len(self._dry)
 
     def _circuits(self, vectors: np.ndarray) -> np.ndarray:
         """The circuit for each column of `vectors`."""
@@ -289,3 +292,12 @@ class Problem:
 
     def _energy(self, chosen: np.ndarray | slice) -> float:
         return float(self._target.energies[chosen].sum()) + 1e-30
+
+
+def _gradient(blocks: list[_Block], energy: float, outcome: Outcome) -> np.ndarray:
+    """Jᵀr with an earlier Jacobian's columns, and this outcome's residual."""
+    gradient = np.zeros(len(outcome.vector))
+    for block in blocks:
+        products = outcome.residual[block.segment] @ block.columns
+        np.add.at(gradient, block.places, block.scale * products)
+    return gradient / energy

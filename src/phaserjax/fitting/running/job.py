@@ -42,7 +42,9 @@ class Job:
         progress: Callable[[Progress], None] | None = None,
         stop: Callable[[], bool] | None = None,
         store: Store | None = None,
+        announce: Callable[[Any], None] | None = None,
     ) -> None:
+        self.announce = announce  # Is told of each decision as it is made.
         self._progress, self._stop, self._store = progress, stop, store
         self._arrays: dict[str, np.ndarray] = {}
         self._saved_at = -np.inf
@@ -86,11 +88,15 @@ class Job:
     def once(self, name: str, compute: Callable[[], Any]) -> Any:
         """`compute()`, which must give what JSON can hold, or its result from before a restart."""
         if name in self._arrays:
-            return json.loads(self._arrays[name].tobytes())
+            return self.document(name)
         result = compute()
         if not self._stopped:
             self._note({name: np.frombuffer(json.dumps(result).encode(), np.uint8)})
         return result
+
+    def document(self, name: str) -> Any:
+        """What `once` kept under `name`, or None."""
+        return json.loads(self._arrays[name].tobytes()) if name in self._arrays else None
 
     def recall(self, name: str, like: Any) -> Any:
         """The pytree kept under `name`, with the structure of `like`, or None."""

@@ -12,7 +12,7 @@ _BAND_HZ = (60, 8_000)
 _WHITENING = 0.7  # The power of the mean spectrum that is divided out. More would lift the noise.
 _WHITENING_FLOOR = 1e-3  # Of the mean power.
 _LEAST_VALID = 0.9  # The share of a frame that both sides must have.
-_FAINT_FRAME = 0.05  # Of the mean power. A frame this loud is worth half as much as a loud one.
+_FAINT_FRAME = 0.05  # Of the mean power. A frame this loud has half the weight of a loud one.
 WINDOW_SECONDS = 1024 / 44_100  # Resolves a phaser's notches, and most sweeps barely move in it.
 FIRST_SECONDS = 12.0  # Of a long take, for a first look. An LFO wanders little in that time.
 _MUCH_LONGER = 1.25
@@ -22,7 +22,7 @@ _FAINT_BLOCK = 0.1
 class Spectra(NamedTuple):
     """`dry` and `wet` are (frames, bins), at evenly spaced `seconds`, with a mean power of 1.
 
-    `weight` is each frame's worth as evidence: 0 where it is silent or a side is missing.
+    `weight` is each frame's weight as evidence: 0 where it is silent or a side is missing.
     """
 
     dry: np.ndarray
@@ -34,7 +34,7 @@ class Spectra(NamedTuple):
     gain: float  # The true wet-to-dry ratio that the scaling took out.
 
     def frames(self, count: int) -> "Spectra":
-        """The best frame from each of `count` stretches of equal worth."""
+        """The best frame from each of `count` stretches of equal weight."""
         total = np.cumsum(self.weight)
         edges = np.searchsorted(total, np.arange(count + 1) / count * total[-1])
         level = np.sum(np.abs(self.dry) ** 2, axis=1)
@@ -63,8 +63,8 @@ def richest_part(take: Take, seconds: float = FIRST_SECONDS) -> tuple[int, int]:
     block, count = take.sample_rate // 10, round(10 * seconds)
     dry = (take.dry * take.valid())[: len(take.dry) // block * block]
     power = np.mean(dry.reshape(-1, block) ** 2, axis=1)
-    worth = np.r_[0, np.cumsum(power / (power + _FAINT_BLOCK * power.mean()), dtype=float)]
-    start = int((worth[count:] - worth[:-count]).argmax())
+    total = np.r_[0, np.cumsum(power / (power + _FAINT_BLOCK * power.mean()), dtype=float)]
+    start = int((total[count:] - total[:-count]).argmax())
     return start * block, (start + count) * block
 
 

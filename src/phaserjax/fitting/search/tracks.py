@@ -6,7 +6,7 @@ import numpy as np
 
 
 def cheapest_paths(cost: np.ndarray, jump: float, leap: float = np.inf) -> np.ndarray:
-    """Viterbi: (frames, tables, levels) to (frames, tables), at a price of `jump` a level moved,
+    """Viterbi: (frames, tables, levels) to (frames, tables), at a cost of `jump` a level moved,
     and of `leap` at most for any one move."""
     ramp = (jump * np.arange(cost.shape[-1])).astype(cost.dtype)
     total = cost.copy()

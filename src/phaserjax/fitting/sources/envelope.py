@@ -40,6 +40,9 @@ class EnvelopeSource(Source):
         loudest = float(unit._places(window).max()) ** 2
         return dataclasses.replace(unit, full_level=_HEADROOM * loudest)
 
+    def parts(self, sample_rate: int) -> tuple[str, ...]:
+        return ("envelope",)
+
     def position(self, n: np.ndarray, window: Window) -> np.ndarray:
         return modulation.read_curve(self.curve, self.place(n, window))
 

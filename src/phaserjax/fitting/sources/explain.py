@@ -7,10 +7,10 @@ import numpy as np
 
 from phaserjax import limits
 from phaserjax.fitting.search import tracks
+from phaserjax.fitting.sources import track_fit
 from phaserjax.fitting.sources.envelope import POINTS, EnvelopeSource
-from phaserjax.fitting.sources.layout import Layout
 from phaserjax.fitting.sources.lfo import Lfo
-from phaserjax.fitting.sources.source import Source, Track, Window
+from phaserjax.fitting.sources.source import Source, Track, Window, position_of
 from phaserjax.model import waves
 
 _RATES_TRIED = 3
@@ -22,17 +22,15 @@ _RELEASES_SECONDS = (0.02, 0.06, 0.15, 0.4)
 _FIRST_SMOOTHING_SECONDS = 0.003
 _CURVE_SMOOTHING = 0.01
 _SQUARE_STEPS = 25  # Its edges sharpen a little at each.
-_MOST_POINTS = 3_000  # Of a track, in a step of `polish`.
-_PRIOR = 1e-4
 _BULK = (0.15, 0.85)  # Quantiles of a track. A smooth LFO stays within a width of them.
 
 # The factor by which each explanation must cut the misfit of a plain LFO.
-_SQUARE_PRICE, _ENVELOPE_PRICE, _SECOND_LFO_PRICE = 1.15, 1.2, 1.6
+_SQUARE_PENALTY, _ENVELOPE_PENALTY, _SECOND_LFO_PENALTY = 1.15, 1.2, 1.6
 _WELL_EXPLAINED = 0.1  # A misfit of a third of the tolerance, which leaves nothing to look for.
 
 
 class Explanation(NamedTuple):
-    """`misfit` is the weighted mean of log(1 + (miss / tolerance)²), times any price."""
+    """`misfit` is the weighted mean of log(1 + (miss / tolerance)²), times any penalty."""
 
     misfit: float
     sources: tuple[Source, ...]
@@ -44,15 +42,15 @@ def explain(track: Track, window: Window) -> list[Explanation]:
     if plain.misfit < _WELL_EXPLAINED:
         return [plain]
 
-    # No LFO makes strays, though a slow second one would bend to them. An envelope's are real.
-    strays = _find_strays(track)
-    bulk = track._replace(weight=track.weight * ~strays)
-    if strays.any():
+    # No LFO makes outliers, though a slow second one would bend to them. An envelope's are real.
+    outliers = _find_outliers(track)
+    bulk = track._replace(weight=track.weight * ~outliers)
+    if outliers.any():
         plain = min(plain, _judge(by_lfo(bulk, window).sources, track, window), key=_by_misfit)
     rest = bulk._replace(position=bulk.position - position_of(plain.sources, bulk.n, window))
     both = polish(plain.sources + by_lfo(rest, window).sources, bulk, window).sources
-    found = [plain, _priced(_judge(both, track, window), _SECOND_LFO_PRICE)]
-    found.append(_priced(by_envelope(track, window), _ENVELOPE_PRICE))
+    found = [plain, _penalised(_judge(both, track, window), _SECOND_LFO_PENALTY)]
+    found.append(_penalised(by_envelope(track, window), _ENVELOPE_PENALTY))
     return sorted(found, key=lambda explanation: explanation.misfit)
 
 
@@ -63,13 +61,13 @@ def by_lfo(track: Track, window: Window) -> Explanation:
     smooth = polish(smooth.sources, track, window)
     best = smooth.sources[0]
     assert isinstance(best, Lfo)
-    # A misplaced edge is a run of far-off points, which at first must not pass for strays.
+    # A misplaced edge is a run of far-off points, which at first must not pass for outliers.
     lenient = track._replace(tolerance=max(track.tolerance, 2 * abs(best.shape[1])))
     square = polish((_lfo_at(track, window, best.rate_hz, _FIRST_SHARPNESS),), lenient, window)
-    if square.misfit < _SQUARE_PRICE * _misfit(lenient, best.position(track.n, window)):
+    if square.misfit < _SQUARE_PENALTY * _misfit(lenient, best.position(track.n, window)):
         square = polish(square.sources, lenient, window, _SQUARE_STEPS)
     square = polish(square.sources, track, window, steps=4)
-    return square if _priced(square, _SQUARE_PRICE).misfit < smooth.misfit else smooth
+    return square if _penalised(square, _SQUARE_PENALTY).misfit < smooth.misfit else smooth
 
 
 def by_envelope(track: Track, window: Window) -> Explanation:
@@ -98,58 +96,28 @@ def search_rates(seconds: float) -> tuple[float, float]:
     return max(0.8 * slowest, _FEWEST_CYCLES / seconds), 1.1 * fastest
 
 
-def position_of(sources: tuple[Source, ...], n: np.ndarray, window: Window) -> np.ndarray:
-    return np.asarray(sum(source.position(n, window) for source in sources))
+def in_order(sources: tuple[Source, ...], window: Window) -> tuple[Source, ...]:
+    """As a model holds them: the wider LFO first, and an envelope last."""
+    n = np.linspace(window.start, window.stop, 2_000)
+
+    def rank(source: Source) -> tuple[bool, float]:
+        return isinstance(source, EnvelopeSource), -float(np.std(source.position(n, window)))
+
+    return tuple(sorted(sources, key=rank))
 
 
 def polish(
     sources: tuple[Source, ...], track: Track, window: Window, steps: int = 8
 ) -> Explanation:
-    """Moves the sources towards the track, by Levenberg–Marquardt on reweighted least squares."""
-    layout = Layout({str(i): source.parameters(window) for i, source in enumerate(sources)})
-    every = -(-len(track.n) // _MOST_POINTS)
-    thin = Track._make([*(x[::every] for x in track[:3]), track.tolerance])
-
-    def sources_at(vector: np.ndarray) -> tuple[Source, ...]:
-        return tuple(
-            s.updated(layout.values(vector, str(i)), window) for i, s in enumerate(sources)
-        )
-
-    vector, damping = layout.start, 1e-3
-    position = position_of(sources, thin.n, window)
-    for _ in range(steps):
-        jacobian = np.zeros((len(vector), len(thin.n)))
-        for i, source in enumerate(sources_at(vector)):
-            for name, tangents in source.tangents(thin.n[None], window).items():
-                place = layout.index[str(i)][name].ravel()[tangents.places[:, 0]]
-                jacobian[place] = tangents.tracks[:, 0]
-        miss = position - thin.position
-        # While most points are far off, they are not strays.
-        scale = max(thin.tolerance, float(np.median(np.abs(miss))))
-        trust = thin.weight / (1 + (miss / scale) ** 2)
-        trust /= trust.sum() + 1e-30
-        prior = _PRIOR * (trust @ miss**2) * layout.prior
-        hessian = jacobian * trust @ jacobian.T + prior
-        gradient = jacobian @ (trust * miss) + prior @ (vector - layout.usual)
-        for _ in range(3):
-            ridge = damping * (np.diag(hessian) + scale**2) + 1e-15
-            moved = vector - np.linalg.solve(hessian + np.diag(ridge), gradient) * layout.free
-            moved = np.clip(moved, layout.low, layout.high)
-            after = position_of(sources_at(moved), thin.n, window)
-            if trust @ (after - thin.position) ** 2 < trust @ miss**2:
-                vector, position, damping = moved, after, damping / 5
-                break
-            damping *= 20
-        else:
-            break
-    return _judge(sources_at(vector), track, window)
+    """Moves the sources towards the track, by up to `steps` steps."""
+    return _judge(track_fit.fit(sources, track, window, steps), track, window)
 
 
 def _judge(sources: tuple[Source, ...], track: Track, window: Window) -> Explanation:
     return Explanation(_misfit(track, position_of(sources, track.n, window)), sources)
 
 
-def _find_strays(track: Track) -> np.ndarray:
+def _find_outliers(track: Track) -> np.ndarray:
     """The points that lie farther from the bulk of the track than the bulk is wide. A delay's
     track may jump by a period of the note played, and a few such points outweigh a narrow sweep."""
     low, high = np.quantile(
@@ -183,8 +151,8 @@ def _misfit(track: Track, position: np.ndarray) -> float:
     return float(np.average(misses, weights=track.weight + 1e-30))
 
 
-def _priced(explanation: Explanation, price: float) -> Explanation:
-    return explanation._replace(misfit=price * explanation.misfit)
+def _penalised(explanation: Explanation, penalty: float) -> Explanation:
+    return explanation._replace(misfit=penalty * explanation.misfit)
 
 
 def _by_misfit(explanation: Explanation) -> float:

@@ -30,7 +30,7 @@ class FreeSweep(Source):
 
     @classmethod
     def along(cls, track: Track, window: Window) -> Self:
-        """A smooth sweep through a track, which ignores its stray points."""
+        """A smooth sweep through a track, which ignores its outliers."""
         from scipy import linalg  # Slow to import, and few fits need it.
 
         count = round(2 * window.half / window.sample_rate / _KNOT_SECONDS)
@@ -66,6 +66,10 @@ class FreeSweep(Source):
         return dataclasses.replace(
             self, knots=knots, values=np.interp(knots, self.knots, self.values)
         )
+
+    def parts(self, sample_rate: int) -> tuple[str, ...]:
+        are_close = self.knots[1] - self.knots[0] < 0.75 * _KNOT_SECONDS * sample_rate
+        return ("free sweep", "close knots") if are_close else ("free sweep",)
 
     def position(self, n: np.ndarray, window: Window) -> np.ndarray:
         return np.interp(n, self.knots, self.values)

@@ -23,7 +23,7 @@ _LEAST_SHARPNESS = 0.5  # Below it a square is the triangle again.
 _MOST_DUTY = 0.9
 _LAG, _LAG_STIFFNESS = (1e-5, 0.2), 5.0
 _LEAST_POINTS = 256
-_UNFOLDING_BINS = 48
+_BINS = (np.arange(48) + 0.5) / 48  # The phases at which a wave is checked for repeats.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Lfo(Source):
     """
     Attributes:
         skew, shape, sharpness, duty, lag: Its `Wave`.
-        knots, wander: Sample positions, and its lead there on the steady rate, in cycles.
+        knots, wander: Sample positions, and its phase there against the steady rate's, in cycles.
     """
 
     KIND: ClassVar = "lfo"
@@ -50,8 +50,14 @@ class Lfo(Source):
     def wave(self) -> Wave:
         return Wave(self.skew, self.shape, self.sharpness, self.duty, self.lag)
 
-    def lead(self, n: np.ndarray) -> np.ndarray:
+    def phase_offset(self, n: np.ndarray) -> np.ndarray:
         return np.interp(n, self.knots, self.wander)
+
+    def parts(self, sample_rate: int) -> tuple[str, ...]:
+        return ("repeating wave",) if self._repeats() > 1 else ()
+
+    def steadied(self) -> Self:
+        return dataclasses.replace(self, wander=0 * self.wander) if self.wander.any() else self
 
     def position(self, n: np.ndarray, window: Window) -> np.ndarray:
         return self.wave.at(self._cycles(n, window))
@@ -111,13 +117,13 @@ class Lfo(Source):
     def for_window(self, window: Window) -> Self:
         density = _SQUARE_KNOTS if self.sharpness else window.wander_knots
         knots = lay_knots(self.rate_hz, (window.start, window.stop), window.sample_rate, density)
-        return dataclasses.replace(self, knots=knots, wander=self.lead(knots))
+        return dataclasses.replace(self, knots=knots, wander=self.phase_offset(knots))
 
     def tidied(self, window: Window, heard: np.ndarray) -> Self:
         """Any trend in the wander goes into the steady rate."""
         if len(self.knots) < 2 or len(heard) < 2:
             return self
-        slope, offset = np.polyfit(heard, self.lead(heard), 1)
+        slope, offset = np.polyfit(heard, self.phase_offset(heard), 1)
         return dataclasses.replace(
             self,
             rate_hz=float(self.rate_hz + slope * window.sample_rate),
@@ -127,10 +133,9 @@ class Lfo(Source):
 
     def unfolded(self) -> Self:
         """At the true rate, if the wave repeats within its cycle. Otherwise `self`."""
-        bins = (np.arange(_UNFOLDING_BINS) + 0.5) / _UNFOLDING_BINS
-        if (times := modulation.count_repeats(self.wave.at(bins))) == 1:
+        if (times := self._repeats()) == 1:
             return self
-        wave, phase = waves.nearest(self.wave.at(bins / times), np.ones(len(bins)))
+        wave, phase = waves.nearest(self.wave.at(_BINS / times), np.ones(len(_BINS)))
         return dataclasses.replace(
             self,
             **wave._asdict(),
@@ -156,6 +161,9 @@ class Lfo(Source):
             phase=self.phase + self.rate_hz * samples / sample_rate,
         )
 
+    def _repeats(self) -> int:
+        return modulation.count_repeats(self.wave.at(_BINS))
+
     def _periodic_rows(self, window: Window) -> np.ndarray:
         """The prior against wander that repeats with the LFO, which close knots make possible. That
         is the wave's shape, and would be lost from the saved model."""
@@ -166,7 +174,7 @@ class Lfo(Source):
         return _PERIODIC_STIFFNESS * np.r_[turns.real, turns.imag] * (window.wander_knots > 1)
 
     def _cycles(self, n: np.ndarray, window: Window) -> np.ndarray:
-        return self.phase + self.rate_hz / window.sample_rate * n + self.lead(n)
+        return self.phase + self.rate_hz / window.sample_rate * n + self.phase_offset(n)
 
 
 def lay_knots(

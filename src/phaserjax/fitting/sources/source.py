@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -35,7 +36,7 @@ class Window:
 
 
 class Track(NamedTuple):
-    """The position as measured at evenly spaced samples `n`, and each point's worth.
+    """The position as measured at evenly spaced samples `n`, and each point's weight.
 
     A point that is more than `tolerance` from the truth is more likely a mistake than noise.
     """
@@ -117,6 +118,19 @@ class Source(abc.ABC):
         samples, less those that the take says nothing about."""
         return self
 
-    def lead(self, n: np.ndarray) -> np.ndarray:
+    def parts(self, sample_rate: int) -> tuple[str, ...]:
+        """Its entries in the table of penalties."""
+        return ()
+
+    def steadied(self) -> Self:
+        """With no wander, as a saved model plays it."""
+        return self
+
+    def phase_offset(self, n: np.ndarray) -> np.ndarray:
         """How far, in cycles, it is ahead of what `to_model` gives."""
         return np.zeros(np.shape(n))
+
+
+def position_of(sources: Sequence[Source], n: np.ndarray, window: Window) -> np.ndarray:
+    """The position that a fit's sources give together, at samples `n` of the window."""
+    return np.asarray(sum(source.position(n, window) for source in sources))

@@ -1,4 +1,4 @@
-"""Locks a known model on to a take exactly, by Gauss–Newton. The circuit stays as it is."""
+"""Locks a known model on to a take exactly. The circuit stays as it is."""
 
 from typing import NamedTuple
 
@@ -7,24 +7,27 @@ import numpy as np
 from phaserjax import registry
 from phaserjax.engines import stream
 from phaserjax.engines.render import render
-from phaserjax.fitting.refine import lock
+from phaserjax.fitting.locking import lock
+from phaserjax.fitting.solve.layout import Layout
+from phaserjax.fitting.solve.solver import Linearisation, Solver
 from phaserjax.fitting.sources import lfo
 from phaserjax.fitting.take import clock
 from phaserjax.fitting.take.clock import Clock, Take
+from phaserjax.model.parameters import Parameter
 from phaserjax.model.pedal import Pedal
 
-_NUDGE_CYCLES, _NUDGE_NEPERS = 2e-5, 0.01
-_MOST_STEPS, _LEAST_GAIN, _STEP_SIZES = 20, 0.001, (1.0, 0.25)
+_STEP_CYCLES, _STEP_NEPERS = 2e-5, 0.01
+_MOST_STEPS, _LEAST_GAIN = 20, 0.001
 _LEAST_BLOCK, _MOST_BLOCKS = 256, 8_000  # The columns' slow factors are constant over a block.
 _WANDER_SMOOTHING = 1e-5  # Of a knot's usual weight, to carry the wander through silence.
-_WHOLE_LATENCY_PRICE, _WHOLE_LATENCY_ESR = 1.03, 1e-7
+_ROUNDING_FACTOR, _ROUNDING_ESR = 1.03, 1e-7  # What a latency of whole samples may add.
 
 
 class Lock(NamedTuple):
     """A model with the take's rates and phases, and the take with its latency.
 
     Attributes:
-        wanders: Each LFO's knots and its lead there; empty for steady LFOs.
+        wanders: Each LFO's knots and its wander there; empty for steady LFOs.
         input_gain: By which the dry side is scaled on its way in, and the output back.
     """
 
@@ -60,9 +63,11 @@ class Lock(NamedTuple):
 
 
 class _Score(NamedTuple):
-    """Of a lock, at its best gain."""
+    """Of a lock, at its best gain. `vector` is how far it has been moved: see `_move`."""
 
+    vector: np.ndarray
     error: float
+    lock: Lock
     gain: float
     estimate: np.ndarray
     residual: np.ndarray
@@ -71,20 +76,22 @@ class _Score(NamedTuple):
 def refine(start: Lock, engine: str) -> Lock:
     """Moves each LFO's phase, rate and any wander; the latency, and any drift; and the input gain
     of a model that responds to its level. The output's gain and polarity are free."""
-    now, score = start, _score(start, engine)
+    size = 4 + 2 * _lfo_count(start.model) + sum(len(knots) for knots, _ in start.wanders)
+    solver = Solver(
+        Layout({"lock": {"moves": Parameter(np.zeros(size))}}),
+        lambda vector: _score(_move(start, vector), engine)._replace(vector=vector),
+    )
+    solver.embolden()
     for _ in range(_MOST_STEPS):
-        step, before = _solve(now, score, engine), score.error
-        for size in _STEP_SIZES:
-            moved = _move(now, size * step)
-            if (better := _score(moved, engine)).error < before:
-                now, score = moved, better
-                break
-        if score.error >= (1 - _LEAST_GAIN) * before:
+        before = solver.point.error
+        solver.step(_linearise(solver.point, engine))
+        if solver.point.error >= (1 - _LEAST_GAIN) * before:
             break
+    now = solver.point.lock
     if not now.take.clock.drift:
         whole = Clock(float(round(now.take.clock.latency)))
         rounded = now._replace(take=now.take._replace(clock=whole))
-        if _score(rounded, engine).error < _WHOLE_LATENCY_PRICE * score.error + _WHOLE_LATENCY_ESR:
+        if _score(rounded, engine).error < _ROUNDING_FACTOR * solver.point.error + _ROUNDING_ESR:
             return rounded
     return now
 
@@ -98,39 +105,41 @@ def _score(now: Lock, engine: str) -> _Score:
     wet, estimate = (now.take.aligned() * valid).astype(float), now.play(engine) * valid
     gain = wet @ estimate / (np.sum(estimate**2, dtype=float) + 1e-300)
     residual = wet - gain * estimate
-    return _Score(residual @ residual / (wet @ wet + 1e-300), gain, estimate, residual)
+    error = residual @ residual / (wet @ wet + 1e-300)
+    return _Score(np.zeros(0), error, now, gain, estimate, residual)
 
 
 def _lfo_count(model: Pedal) -> int:
     return len(model.modulation().rates_hz) if model.has_lfo else 0
 
 
-def _solve(now: Lock, score: _Score, engine: str) -> np.ndarray:
-    """The step, in the order that `_move` reads it.
+def _linearise(score: _Score, engine: str) -> Linearisation:
+    """With the parameters in the order that `_move` reads them.
 
     Each parameter's column is one of a few signals times a slow function of time. So the products
     are taken block by block, and memory does not grow with the number of knots.
     """
+    now = score.lock
     model, take, valid = now.model, now.take, now.take.valid()
     size = max(_LEAST_BLOCK, len(valid) // _MOST_BLOCKS)
     centres = np.arange(0, len(valid), size) + size / 2
     line = np.array([np.ones(len(centres)), 2 * centres / len(valid) - 1])
 
-    def slope(other: Lock, nudge: float) -> np.ndarray:
-        return (other.play(engine) * valid - score.estimate) / nudge
+    def slope(other: Lock, step: float) -> np.ndarray:
+        return (other.play(engine) * valid - score.estimate) / step
 
     by_input = np.zeros(len(valid), np.float32)
     if model.envelope or not model.kernel(take.sample_rate).is_linear:
-        louder = now._replace(input_gain=now.input_gain * np.exp(_NUDGE_NEPERS))
-        by_input = slope(louder, _NUDGE_NEPERS)
+        louder = now._replace(input_gain=now.input_gain * np.exp(_STEP_NEPERS))
+        by_input = slope(louder, _STEP_NEPERS)
     signals = [score.estimate, by_input, -clock.derivative(score.estimate) * valid]
     factors = [line[:1], line[:1], line if take.clock.drift else line * [[1], [0]]]
     for i, (rate_hz, phase) in enumerate(
         zip(model.modulation().rates_hz, model.modulation().phases)
     ):
         if i < _lfo_count(model):
-            ahead = now._replace(model=lock.with_lfo(model, i, rate_hz, phase + _NUDGE_CYCLES))
-            signals.append(slope(ahead, _NUDGE_CYCLES))
+            ahead = now._replace(model=lock.with_lfo(model, i, rate_hz, phase + _STEP_CYCLES))
+            signals.append(slope(ahead, _STEP_CYCLES))
             knots = now.wanders[i][0] if now.wanders else np.zeros(0)
             factors.append(
                 np.array([*line, *(np.interp(centres, knots, k) for k in np.eye(len(knots)))])
@@ -147,7 +156,8 @@ def _solve(now: Lock, score: _Score, engine: str) -> np.ndarray:
         np.full(len(a), _WANDER_SMOOTHING * grams[:, i, i].sum() / len(a))
         for i, a in enumerate(factors)
     ]
-    return np.linalg.solve(hessian + np.diag(np.concatenate(ridge) + 1e-30), gradient)
+    energy = grams[:, 0, 0].sum() + grams[:, -1, -1].sum() + 1e-300  # The wet side's, at this gain.
+    return Linearisation((hessian + np.diag(np.concatenate(ridge))) / energy, -gradient / energy)
 
 
 def _move(now: Lock, step: np.ndarray) -> Lock:
@@ -158,11 +168,11 @@ def _move(now: Lock, step: np.ndarray) -> Lock:
     for i in range(_lfo_count(model)):
         (phase, cycles), rest = rest[:2], rest[2:]
         if now.wanders:
-            knots, lead = now.wanders[i]
-            lead, rest = lead + rest[: len(knots)], rest[len(knots) :]
-            slope, offset = np.polyfit(knots / half - 1, lead, 1)  # That part is steady.
+            knots, wander = now.wanders[i]
+            wander, rest = wander + rest[: len(knots)], rest[len(knots) :]
+            slope, offset = np.polyfit(knots / half - 1, wander, 1)  # That part is steady.
             phase, cycles = phase + offset, cycles + slope
-            wanders.append((knots, lead - offset - slope * (knots / half - 1)))
+            wanders.append((knots, wander - offset - slope * (knots / half - 1)))
         rate_hz = model.modulation().rates_hz[i] + cycles * take.sample_rate / half
         model = lock.with_lfo(model, i, rate_hz, model.modulation().phases[i] + phase - cycles)
     moved = Clock(float(take.clock.latency + lag - slip), float(take.clock.drift + slip / half))

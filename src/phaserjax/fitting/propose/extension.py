@@ -5,10 +5,12 @@ import dataclasses
 import numpy as np
 
 from phaserjax.engines import stream
-from phaserjax.fitting.refine import lock
-from phaserjax.fitting.refine.descent import Phase
+from phaserjax.fitting.locking import lock
+from phaserjax.fitting.refine.candidate import Candidate
+from phaserjax.fitting.refine.descent import Descent, Phase
 from phaserjax.fitting.refine.estimate import Estimate
-from phaserjax.fitting.refine.refiner import Refiner, Rough
+from phaserjax.fitting.refine.refiner import Refiner
+from phaserjax.fitting.select.selection import Proposal
 from phaserjax.fitting.sources.free import FreeSweep
 from phaserjax.fitting.sources.lfo import Lfo
 
@@ -47,9 +49,16 @@ def extend(estimate: Estimate, whole: Refiner) -> Estimate:
     return estimate.replace(clock=clock, sources=tuple(sources))
 
 
-def refine_on_whole(estimate: Estimate, whole: Refiner) -> Estimate:
+def on_whole(candidate: Candidate, whole: Refiner, label: str) -> Proposal:
+    """The proposal to refine a candidate on all of `whole.span`."""
     seconds = max(_LEAST_JACOBIAN_SECONDS, _JACOBIAN_SHARE * whole.span[1] / whole.take.sample_rate)
-    return whole.start(extend(estimate, whole)).run((Phase(seconds, _STEPS, _LEAST_GAIN),)).estimate
+
+    def descend(start: Estimate, limit: float) -> Descent:
+        return whole.start(extend(start, whole)).run((Phase(seconds, _STEPS, _LEAST_GAIN),), limit)
+
+    return candidate.propose(
+        label, candidate.estimate, candidate.esr, refiner=whole, descend=descend
+    )
 
 
 def wander(estimate: Estimate, length: int) -> np.ndarray | None:
@@ -60,12 +69,13 @@ def wander(estimate: Estimate, length: int) -> np.ndarray | None:
 
 def play(estimate: Estimate, sample_rate: int, audio: np.ndarray, start: int = 0) -> np.ndarray:
     """Audio that starts at a dry sample, through the model, with the wander followed."""
-    lead = estimate.wander(start + np.arange(len(audio)))
-    return stream.play(estimate.model(sample_rate), audio, sample_rate, lead, start=start)
+    offsets = estimate.wander(start + np.arange(len(audio)))
+    return stream.play(estimate.model(sample_rate), audio, sample_rate, offsets, start=start)
 
 
-def sides(rough: Rough, refiner: Refiner) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def sides(candidate: Candidate) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The dry side, the wet side and the model's output, where the estimate was made."""
-    part = refiner.take._replace(clock=rough.estimate.clock).part(*rough.span)
-    valid, output = part.valid(), play(rough.estimate, part.sample_rate, part.dry, rough.span[0])
+    estimate, span = candidate.estimate, candidate.refiner.span
+    part = candidate.refiner.take._replace(clock=estimate.clock).part(*span)
+    valid, output = part.valid(), play(estimate, part.sample_rate, part.dry, span[0])
     return part.dry * valid, part.aligned() * valid, output * valid

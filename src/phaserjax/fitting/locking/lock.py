@@ -9,7 +9,6 @@ from phaserjax import limits, registry
 from phaserjax.config import Config
 from phaserjax.engines import patch, stream
 from phaserjax.fitting.refine.refiner import Refiner
-from phaserjax.fitting.running.job import Job
 from phaserjax.fitting.search import fixed, spectra, tracks
 from phaserjax.fitting.sources.source import Track
 from phaserjax.fitting.take.clock import Take
@@ -23,10 +22,10 @@ _LAGS = np.array([0.0, 1.0, -1.0, 2.0, 3.0])  # In samples at 44.1 kHz.
 _NEAR_RATE, _NEAR_TIE = 0.1, 0.005  # Rates this close to the model's win a near tie.
 _SAME_RATE = 0.02  # An analog LFO's rate holds to about this within a take.
 _LOCKING_CYCLES, _LOCKING_SECONDS = 3, (12, 100)  # Enough to tell a rate, before it wanders.
-# Wander is followed in pools of frames, at a price for each step of phase, and for so many cycles.
+# Wander is followed in pools of frames, at a cost for each step of phase, and for so many cycles.
 _POOL_SECONDS, _WANDER_JUMP, _MOST_TURNS = 0.25, 0.003, 32
 _PIECE_SECONDS = 28.0  # A core's search takes this much at once, and picks a part of any more.
-# The positions that a frame is matched at, the price of a move, and how far past the sweep they go.
+# The positions that a frame is matched at, the cost of a move, and how far past the sweep they go.
 _POSITIONS, _POSITION_JUMP, _POSITION_MARGIN = 72, 0.1, 0.3
 _LAG_SECONDS = 0.05  # The aligner may be off by a whole delay line.
 _NARROWINGS = 9  # Each halves the step, to end within a sample or so of a square wave's edge.
@@ -42,7 +41,7 @@ class Line(NamedTuple):
 
 
 class Table(NamedTuple):
-    """How well each frame agrees with the model at each LFO phase, times the frame's worth."""
+    """How well each frame agrees with the model at each LFO phase, times the frame's weight."""
 
     scores: np.ndarray
     seconds: np.ndarray
@@ -103,7 +102,7 @@ def steady(model: Pedal, take: Take) -> tuple[Pedal, Take]:
 
 
 def follow(model: Pedal, take: Take) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each LFO: sample positions, and its lead there on the steady one, to about 0.01 cycle."""
+    """For each LFO: sample positions, and its wander there, to about 0.01 cycle."""
     if _shows_in_frames(model):
         tables = _frame_tables(model, take, np.zeros(1))
     else:
@@ -116,17 +115,17 @@ def follow(model: Pedal, take: Take) -> list[tuple[np.ndarray, np.ndarray]]:
         tables, model.modulation().rates_hz, model.modulation().phases
     ):
         steady = np.rint((phase + rate_hz * seconds) * _PHASES).astype(int)
-        by_lead = np.take_along_axis(scores, (steady[:, None] + np.arange(_PHASES)) % _PHASES, 1)
+        by_offset = np.take_along_axis(scores, (steady[:, None] + np.arange(_PHASES)) % _PHASES, 1)
         starts = np.arange(
             0, len(seconds), max(1, round(_POOL_SECONDS / (seconds[1] - seconds[0])))
         )
         counts = np.diff(np.r_[starts, len(seconds)])
-        pooled = np.add.reduceat(by_lead, starts) / counts[:, None]
+        pooled = np.add.reduceat(by_offset, starts) / counts[:, None]
         turns = min(1 + int(_SAME_RATE * rate_hz * take.seconds), _MOST_TURNS)
         path = tracks.cheapest_paths(-np.tile(pooled, 2 * turns)[:, None], _WANDER_JUMP)[:, 0]
-        lead = path / _PHASES - turns
+        offset = path / _PHASES - turns
         n = np.add.reduceat(seconds, starts) / counts * take.sample_rate
-        wanders.append((n, lead - np.rint(np.median(lead))))
+        wanders.append((n, offset - np.rint(np.median(offset))))
     return wanders
 
 
@@ -145,8 +144,9 @@ def measure(model: Pedal, take: Take) -> tuple[Track, Take]:
         return Track(evidence.seconds * fs, position, evidence.weight, 2 * step), take
 
     edges = np.linspace(0, len(take.dry), 1 + max(1, int(np.ceil(take.seconds / _PIECE_SECONDS))))
+    search = registry.strategy(model.CORE).search
     guesses = [
-        fitter.search(Refiner(take, span, Config(sample_rate=fs), Job(), "lock")).guesses[0]
+        search(Refiner(take, span, Config(sample_rate=fs))).guesses[0]
         for span in zip(edges[:-1].astype(int), edges[1:].astype(int))
         if take.part(*span).valid().sum() > limits.FIT_SECONDS[0] * fs / 2
     ]

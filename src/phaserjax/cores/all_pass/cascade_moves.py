@@ -1,0 +1,69 @@
+"""A phaser's part in the selection loop."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from phaserjax.cores.all_pass import cascade_search, harmonics, stagger
+from phaserjax.cores.all_pass.cascade_fit import CascadeFit
+from phaserjax.cores.all_pass.phaser import Phaser
+from phaserjax.fitting.refine.candidate import Candidate
+from phaserjax.fitting.refine.descent import Descent, Phase
+from phaserjax.fitting.refine.estimate import Estimate
+from phaserjax.fitting.refine.strategy import Strategy
+from phaserjax.fitting.select.selection import Move
+
+# The stages' harmonics explain about half of the error that their nonlinearity causes.
+_HARMONIC_SHARE = 0.5
+# The JFET's law is linear near 0, so it finds its own sign from there.
+_FIRST_LAWS = (
+    {"jfet": 0.01, "ota": 0.0, "polarity": -1.0},
+    {"jfet": 0.01, "ota": 0.0, "polarity": 1.0},
+    {"jfet": 0.0, "ota": 0.1},
+)
+_ALONE = (Phase(jacobian_seconds=1.4, most_steps=2, least_gain=0.03),)
+
+
+def propose(candidate: Candidate) -> Iterator[Move]:
+    core = candidate.estimate.core
+    if not isinstance(core, CascadeFit):
+        return
+    yield from stagger.propose(candidate)
+    if core.jfet is None:
+        look = functools.partial(_nonlinear_stages, candidate, core)
+        yield candidate.inquire("the stages' harmonics", look, ["nonlinear stages"])
+
+
+def _nonlinear_stages(candidate: Candidate, core: CascadeFit) -> Iterator[Move]:
+    """As JFETs, in stages that invert or do not, or as OTAs: whichever does most on its own."""
+    refiner, outcome = candidate.refiner, candidate.descent.outcome
+    dry, model = (
+        refiner.take.dry[slice(*refiner.span)],
+        candidate.estimate.model(refiner.take.sample_rate),
+    )
+    assert isinstance(model, Phaser)
+    error = outcome.residual.ravel()
+    break_hz = np.exp(outcome.position[:, :-1].ravel() + np.mean(core.log_ratios))
+    share = harmonics.share_of_error(
+        model, np.pad(dry, (0, len(error) - len(dry))), error, break_hz
+    )
+
+    def descend(start: Estimate, limit: float) -> Descent:
+        trials = []
+        for law in _FIRST_LAWS:
+            descent = refiner.start(start.with_core(**law))
+            trials.append(
+                descent.run_only(descent.index["core"]["jfet" if law["jfet"] else "ota"], _ALONE)
+            )
+        return refiner.refine(min(trials, key=lambda descent: descent.esr), limit)
+
+    floor = np.log(model.control_range()[0] / 2)
+    start = candidate.estimate.with_core(
+        level=float(np.std(dry)), log_floor_hz=floor, jfet=0.0, ota=0.0
+    )
+    hope = candidate.hope_from(share / _HARMONIC_SHARE)
+    yield candidate.propose("nonlinear stages", start, hope, descend=descend)
+
+
+STRATEGY = Strategy(cascade_search.search, propose)

@@ -1,0 +1,54 @@
+"""Finds a tremolo with no hint. Its track is the wet side's gain, moment by moment."""
+
+import numpy as np
+
+from phaserjax.cores.gain.gain_fit import GainFit
+from phaserjax.fitting.refine.refiner import Refiner
+from phaserjax.fitting.refine.strategy import Guess, Search, Strategy
+from phaserjax.fitting.search import fixed
+from phaserjax.fitting.sources.source import Track
+from phaserjax.model.parameters import NetworkParams
+
+_BLOCK_SECONDS = 0.003
+_FILTER_SECONDS = 0.006  # Long enough for a pedal's tone, and too short to pass for an echo.
+_FAINT_BLOCK = 0.02  # Of the mean power. A block this loud has half the weight of a loud one.
+_TOLERANCE = 0.05  # Of the mean level.
+
+
+def search(refiner: Refiner) -> Search:
+    refiner = refiner.narrowed()
+    part, fs = refiner.take.part(*refiner.span), refiner.take.sample_rate
+    block, taps = round(_BLOCK_SECONDS * fs), 2 * round(_FILTER_SECONDS * fs / 2)
+    valid, length = part.valid(), len(part.dry) // block * block
+    dry, wet = (part.dry * valid)[:length], (part.aligned() * valid)[:length]
+    gain = float(np.copysign(np.linalg.norm(wet) / np.linalg.norm(dry), dry @ wet))
+    tilt = fixed.tilt(dry, wet, taps)
+    dry, wet = fixed.apply(tilt, dry), fixed.apply(tilt, wet) / np.float32(gain)
+
+    # The levels and the pedal's tone are each found with the other taken out.
+    rough_level = np.repeat(_measure(dry, wet, block)[0], block)
+    toned = fixed.apply(fixed.best_filter(rough_level * dry, wet, taps), dry)
+    level, weight = _measure(toned, wet, block)
+    unexplained = np.sum((wet - np.repeat(level, block) * toned) ** 2) / np.sum(wet**2)
+    level /= np.sqrt(np.average(level**2, weights=weight)) + 1e-30
+    track = Track(
+        refiner.span[0] + block * (np.arange(len(level)) + 0.5), level, weight, _TOLERANCE
+    )
+    network = NetworkParams.flat(dry=0.0, wet=1.0, feedback=0.0, delay=0.0)
+    return Search(
+        refiner,
+        float(unexplained),
+        [Guess("gain", GainFit(), network, gain, refiner.take.clock, track)],
+    )
+
+
+def _measure(dry: np.ndarray, wet: np.ndarray, block: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each block's gain, and its weight."""
+    dry, wet = dry.reshape(-1, block), wet.reshape(-1, block)
+    power = np.einsum("bn,bn->b", dry, dry)
+    faint = _FAINT_BLOCK * power.mean() + np.float32(1e-30)
+    level = np.einsum("bn,bn->b", dry, wet) / (power + 1e-3 * faint)
+    return np.maximum(level, 0), power / (power + faint) + 1e-9
+
+
+STRATEGY = Strategy(search)

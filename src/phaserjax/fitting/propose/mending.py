@@ -1,0 +1,150 @@
+"""Proposals to mend the take. Its faults are found against a candidate's output."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from phaserjax.fitting.faults import dropouts, hum, stretches, treble
+from phaserjax.fitting.faults.mends import Mends
+from phaserjax.fitting.propose import extension, starts
+from phaserjax.fitting.refine.candidate import FALLBACK_HOPE, Candidate
+from phaserjax.fitting.refine.estimate import Estimate
+from phaserjax.fitting.refine.refiner import Refiner
+from phaserjax.fitting.select.selection import Inquiry, Move
+from phaserjax.fitting.sources.lfo import Lfo
+from phaserjax.fitting.take.clock import Take
+
+_JUNK_ESR = 0.1  # A model that leaves more may mislead the search for dropouts.
+
+
+class Mender:
+    """Proposes mends to one take.
+
+    Args:
+        recorded: Has the take as it was recorded, and all the samples of it that are to be fitted.
+    """
+
+    def __init__(self, recorded: Refiner) -> None:
+        self._recorded, self._searched = recorded, [Mends()]
+        self._has_searched_low_band = False
+
+    def propose(self, candidate: Candidate) -> Iterator[Move]:
+        refiner = candidate.refiner
+        if refiner.whole_band:
+            whole = refiner.replace(take=refiner.whole_band, whole_band=None)
+            yield candidate.propose(
+                "the treble back in", candidate.estimate, candidate.esr, refiner=whole
+            )
+            return
+        yield candidate.inquire(
+            "faults in the take", functools.partial(self._faults, candidate), ["hum"]
+        )
+        look = functools.partial(self._low_band, candidate)
+        yield candidate.inquire("a ruined treble", look, ["treble left out"], FALLBACK_HOPE / 3)
+
+    def extend(self, candidate: Candidate) -> Iterator[Move]:
+        """From a part of the take to all of it, with any faults that lie outside the part."""
+        refiner = candidate.refiner.replace(span=self._recorded.span)
+        if not refiner.whole_band:
+            take, found = self._find(candidate, refiner.span[1])
+            if not found.is_like(refiner.mends, take.sample_rate):
+                mended = refiner.replace(take=take, mends=found)
+                move = extension.on_whole(
+                    _on_clock(candidate, mended), mended, f"the whole take, {found.summary()}"
+                )
+                yield move._replace(hope=0.0)
+        yield extension.on_whole(candidate, refiner, "the whole take")
+
+    def _faults(self, candidate: Candidate) -> Iterator[Move]:
+        known = candidate.refiner.mends
+        take, found = self._find(candidate, self._recorded.span[1])
+        mended = candidate.refiner.replace(take=take, mends=found)
+        # Hum bends the model by which it is measured, so a better model measures it again.
+        if not found.is_like(known, take.sample_rate) or found.hum_hz:
+            start = _on_clock(candidate, mended).estimate
+            yield candidate.propose(found.summary(), start, 0.0, refiner=mended)
+        if not any(found.is_like(other, take.sample_rate) for other in self._searched):
+            self._searched.append(found)  # The faults may have misled the first search.
+            again = mended.replace(span=self._recorded.span, name=f"search{len(self._searched)}")
+            yield _search_again(again, f"a new search, {found.summary()}", candidate)
+
+    def _low_band(self, candidate: Candidate) -> Iterator[Move]:
+        """A search without the treble, if that holds most of the error."""
+        _, wet, output = extension.sides(candidate)
+        take = candidate.refiner.take
+        if not self._has_searched_low_band and treble.is_ruined(wet, output, take.sample_rate):
+            self._has_searched_low_band = True
+            low = candidate.refiner.replace(
+                take=treble.remove(take), whole_band=take, span=self._recorded.span, name="low"
+            )
+            yield _search_again(low, "a new search without the treble", candidate)
+
+    def _find(self, candidate: Candidate, length: int) -> tuple[Take, Mends]:
+        """All faults in the first `length` samples as they were recorded, and the take mended."""
+        refiner, original = candidate.refiner, self._recorded.take
+        estimate, known, fs = _without_slow_source(candidate), refiner.mends, original.sample_rate
+
+        def play(audio: np.ndarray, start: int = 0) -> np.ndarray:
+            return extension.play(estimate, fs, audio, start)
+
+        is_junk = estimate.esr > _JUNK_ESR and not known.splices
+        if is_junk and (splices := dropouts.find_without_model(original, length)):
+            return splices.apply(original), Mends(splices)
+        output = play(original.dry[:length])
+        take = original._replace(clock=estimate.clock)
+        if splices := dropouts.find(take, output):
+            take = splices.apply(original)
+            estimate = estimate.replace(clock=take.clock)
+        if refiner.span != (0, length):
+            seen = refiner.replace(take=take if splices else original, span=(0, length))
+            estimate = extension.extend(estimate, seen)
+            take, output = take._replace(clock=estimate.clock), play(original.dry[:length])
+        found = Mends(splices).beyond(stretches.find(take, output, unexplained=False), fs)
+        take, hum_hz = hum.remove(stretches.leave_out(take, found), play)
+        if not splices:
+            take = take._replace(clock=original.clock)
+        return take, Mends(splices, found, hum_hz)
+
+
+def leave_out_misses(candidate: Candidate) -> Iterator[Move]:
+    """Leaves out what even the finished model misses, in a few places only."""
+    estimate, refiner = candidate.estimate, candidate.refiner
+
+    def look() -> Iterator[Move]:
+        take, mends = refiner.take._replace(clock=estimate.clock), refiner.mends
+        output = extension.play(estimate, take.sample_rate, take.dry[: refiner.span[1]])
+        # Where a free sweep misses for no known cause, it has lost the track and the take is sound.
+        found = stretches.find(take, output, unexplained=not estimate.is_free)
+        if new := mends.beyond(found, take.sample_rate):
+            mends = mends._replace(stretches=tuple(sorted(mends.stretches + new)))
+            mended = refiner.replace(take=stretches.leave_out(take, new), mends=mends)
+            yield candidate.propose(mends.summary(), estimate, 0.0, refiner=mended)
+
+    adds = [] if refiner.mends.stretches else ["stretches left out"]
+    yield candidate.inquire("stretches that the model misses", look, adds)
+
+
+def _search_again(refiner: Refiner, label: str, candidate: Candidate) -> Inquiry:
+    parts = refiner.parts(candidate.estimate.replace(sources=()))
+    return Inquiry(label, 0.0, parts, functools.partial(starts.search, refiner), is_fresh=True)
+
+
+def _on_clock(candidate: Candidate, mended: Refiner) -> Candidate:
+    """With the clock of new splices, if there are any."""
+    splices = mended.mends.splices
+    if not splices:
+        return candidate
+    return Candidate(candidate.estimate.replace(clock=splices.clock), mended, candidate.seeds)
+
+
+def _without_slow_source(candidate: Candidate) -> Estimate:
+    """A second LFO that never comes round can imitate a fade or a dropout, and so would hide it."""
+    estimate, window = candidate.estimate, candidate.refiner.window()
+    seconds = 2 * window.half / window.sample_rate
+    slow = [s for s in estimate.sources if isinstance(s, Lfo) and s.rate_hz * seconds < 1]
+    if len(slow) != 1 or len(estimate.sources) == 1:
+        return estimate
+    usual = float(np.median(slow[0].position(np.linspace(window.start, window.stop, 200), window)))
+    rest = [s.shifted(usual, 0, window.sample_rate) for s in estimate.sources if s is not slow[0]]
+    return candidate.refiner.start(estimate.replace(sources=tuple(rest))).estimate

@@ -1,0 +1,56 @@
+"""Proposals to do without a part, so that what is left can be read and turned."""
+
+from collections.abc import Iterator, Sequence
+
+from phaserjax.fitting.refine.candidate import Candidate
+from phaserjax.fitting.refine.core_fit import Option
+from phaserjax.fitting.select.selection import Move, Proposal
+from phaserjax.model.network import FILTERS
+
+_FILTERS = tuple(f"{name} filter" for name in FILTERS)
+_LATENCIES = ("latency", "fractional latency")
+_NEAR_SAMPLES = 0.1  # A loop's delay is rounded to one sample from this near.
+
+
+def propose(candidate: Candidate) -> Iterator[Move]:
+    """Each option alone, and all the filters at once, for one may only be undoing another."""
+    options = _options(candidate)
+    if shaped := [options[name] for name in _FILTERS if name in options]:
+        yield _without(candidate, "flat filters", shaped)
+    if abs(candidate.estimate.network.delay - 1) > _NEAR_SAMPLES:
+        options.pop("fractional loop delay", None)
+    for name, option in options.items():
+        if name not in (*_LATENCIES, "pre filter", "post filter"):
+            yield _without(candidate, f"no {name}", [option])
+
+
+def round_latency(candidate: Candidate) -> Iterator[Move]:
+    """It comes after the other parts, or filters would be kept to stand in for a true fraction."""
+    options, (latency, drift) = _options(candidate), candidate.estimate.clock
+    if drift or "fractional latency" not in options:
+        return
+    if abs(latency) < 1:  # Many takes are aligned already.
+        yield _without(candidate, "no latency", [options["latency"]])
+    if round(latency):
+        yield _without(candidate, "a latency of whole samples", [options["fractional latency"]])
+
+
+def _options(candidate: Candidate) -> dict[str, Option]:
+    """Those that it still has."""
+    options = candidate.estimate.options(candidate.refiner.take.sample_rate)
+    return {o.name: o for o in options if o.name not in candidate.estimate.held}
+
+
+def _without(candidate: Candidate, label: str, options: Sequence[Option]) -> Proposal:
+    estimate, refiner = candidate.estimate, candidate.refiner
+    names = tuple(name for option in options for name in (option.name, *option.implies))
+    # Without its wander, the model is the one that is saved.
+    is_steadied = any(option.parameter == "wander" for option in options)
+    hope = candidate.esr if is_steadied else candidate.error
+
+    def attempt(limit: float) -> Candidate:
+        descent = candidate.descent.without(options, limit * candidate.esr / (hope + 1e-300))
+        return Candidate(descent.estimate, refiner, candidate.seeds, descent)
+
+    parts = refiner.parts(estimate.replace(held=estimate.held + names))
+    return Proposal(label, hope, parts, candidate.family, attempt)

@@ -1,0 +1,79 @@
+"""The first moves on a take: every core searches it, and its guesses become proposals."""
+
+import concurrent.futures
+import functools
+from collections.abc import Iterator
+
+from phaserjax import registry
+from phaserjax.config import Config
+from phaserjax.fitting.refine.candidate import FALLBACK_HOPE, Candidate, fresh_start, hope_behind
+from phaserjax.fitting.refine.refiner import Refiner
+from phaserjax.fitting.refine.strategy import Guess, Search, Strategy
+from phaserjax.fitting.select.selection import Inquiry, Move, Selection
+from phaserjax.fitting.sources import explain
+from phaserjax.fitting.sources.free import FreeSweep
+
+_SEARCH_RENDERS = 400  # About the work of all the searches, which render nothing.
+_FREE_GUESSES = 3
+
+
+def strategies(cfg: Config) -> dict[str, Strategy]:
+    """Those of the cores that the settings allow."""
+    effect = "phaser" if cfg.stages else cfg.effect
+    return {core: registry.strategy(core) for core in registry.cores_of(effect)}
+
+
+def search(refiner: Refiner) -> list[Move]:
+    """Runs each core's search."""
+    refiner.job.report("search")
+    refiner.ledger.spent += _SEARCH_RENDERS
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        futures = [
+            pool.submit(strategy.search, refiner.replace(name=f"{refiner.name}.{core}"))
+            for core, strategy in strategies(refiner.cfg).items()
+            if strategy.search
+        ]
+    searches = [future.result() for future in futures]
+    least = min(found.unexplained for found in searches)
+    return [move for s in searches for move in _moves(s, hope_behind(s.unexplained, least))]
+
+
+def best_start(refiner: Refiner) -> Candidate:
+    """The best of the cores' guesses once refined, with nothing proposed beyond them."""
+    selection: Selection[Candidate] = Selection(
+        lambda _: (), refiner.ledger, refiner.job.should_stop
+    )
+    return selection.run(search(refiner))[0]
+
+
+def _moves(found: Search, hope: float) -> Iterator[Move]:
+    refiner = found.refiner
+    if found.starts:
+        yield from found.starts(hope)
+    for i, guess in enumerate(found.guesses):
+        parts = refiner.parts(guess.driven_by(()))
+        if not found.starts:
+            own_hope = hope + (FALLBACK_HOPE if i else 0)
+            look = functools.partial(_explained, guess, own_hope, refiner)
+            yield Inquiry(guess.label, own_hope, parts, look)
+        if i < _FREE_GUESSES:
+            # A free sweep gets the circuit right and gives an exact track, in which an LFO or an
+            # envelope is then easy to see. So it is a way to a model without its own penalty.
+            fallback = FALLBACK_HOPE * (i + 1) * (1.5 if found.seems_periodic else 0.75)
+            look = functools.partial(_freely, guess, refiner)
+            yield Inquiry(f"{guess.label}, free sweep", hope + fallback, parts, look)
+
+
+def _explained(guess: Guess, hope: float, refiner: Refiner) -> Iterator[Move]:
+    """The guess, with each set of sources that could have made its track."""
+    window = refiner.window()
+    explanations = explain.explain(guess.track, window)
+    for i, (misfit, sources) in enumerate(explanations):
+        label = f"{guess.label}, {' + '.join(source.KIND for source in sources)}"
+        behind = hope_behind(misfit, explanations[0].misfit) + (FALLBACK_HOPE if i else 0)
+        yield fresh_start(label, guess.driven_by(sources), hope + behind, refiner)
+
+
+def _freely(guess: Guess, refiner: Refiner) -> Iterator[Move]:
+    start = guess.driven_by((FreeSweep.along(guess.track, refiner.window()),))
+    yield fresh_start(f"{guess.label}, free sweep", start, 0.0, refiner)

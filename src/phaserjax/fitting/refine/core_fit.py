@@ -1,0 +1,81 @@
+"""A core's parameters, as a fit or a Flax layer moves them."""
+
+import abc
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+from phaserjax.arrays import Array
+from phaserjax.fitting.sources.source import Source
+from phaserjax.model.parameters import Parameter
+from phaserjax.model.pedal import Pedal
+
+
+class Option(NamedTuple):
+    """A part that a fit starts with, and can do without by holding some parameters still.
+
+    Attributes:
+        name: What it is, in words. No other option of the estimate has the same.
+        group, parameter, index: Where those parameters are in the problem's layout.
+        value: Where they are held.
+        part: Its name in the table of penalties, if that is not `name`.
+        implies: The options that are void once this one has gone.
+        steps: How many solver steps the rest get to make up for it, however far off it starts.
+    """
+
+    name: str
+    group: str
+    parameter: str
+    index: Any = ...
+    value: Array = 0.0
+    part: str = ""
+    implies: tuple[str, ...] = ()
+    steps: int = 0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class CoreFit(abc.ABC):
+    """Its fields are numbers and arrays, and a checkpoint keeps them by name.
+
+    Attributes:
+        SHOWS_IN_FRAMES: Whether one short frame, at any gain, tells the control. If not, a known
+            model is locked to a take through the track that the core's search finds.
+        WANDER_KNOTS: How many times more closely than a phaser's its LFOs' wander must be followed.
+    """
+
+    SHOWS_IN_FRAMES: ClassVar[bool] = True
+    WANDER_KNOTS: ClassVar[int] = 1
+
+    @classmethod
+    @abc.abstractmethod
+    def of(cls, model: Any) -> Self:
+        """The inverse of `blank`."""
+
+    @abc.abstractmethod
+    def blank(self, sample_rate: int) -> Pedal:
+        """A model with this core, and no network or modulation yet. The fields may be traced."""
+
+    @abc.abstractmethod
+    def parts(self, sources: Sequence[Source]) -> tuple[str, ...]:
+        """Its entries in the table of penalties, when these sources drive it; `options` aside."""
+
+    def parameters(self, sample_rate: int) -> dict[str, Parameter]:
+        """The fields that can move. They are the layout's group "core"."""
+        return {}
+
+    def options(self) -> list[Option]:
+        """What this core can do without, of its own parameters or of the network's."""
+        return []
+
+    def position_step(self, sample_rate: int) -> float:
+        """The finite-difference step of the position. It changes the audio by about 0.3%."""
+        return 0.003
+
+    def finish(self, model: Any, effect: str) -> Pedal:
+        """The model in its usual form, and named. `effect` is the user's setting."""
+        return model
+
+    @classmethod
+    def warnings(cls, model: Any) -> list[str]:
+        """Those that only this core can give, on a model that fits."""
+        return []

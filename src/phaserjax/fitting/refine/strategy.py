@@ -1,0 +1,62 @@
+"""A core's part in the selection loop: its search, and the changes that it proposes."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from phaserjax.fitting.refine.candidate import Candidate
+from phaserjax.fitting.refine.core_fit import CoreFit
+from phaserjax.fitting.refine.descent import AudioProblem
+from phaserjax.fitting.refine.estimate import Estimate
+from phaserjax.fitting.refine.problem import Problem
+from phaserjax.fitting.refine.refiner import Refiner
+from phaserjax.fitting.select.selection import Move
+from phaserjax.fitting.sources.source import Source, Track
+from phaserjax.fitting.take.clock import Clock, Take
+from phaserjax.model.parameters import NetworkParams
+
+
+class Guess(NamedTuple):
+    """A circuit, and the track that its control seems to take."""
+
+    label: str
+    core: CoreFit
+    network: NetworkParams
+    gain: float
+    clock: Clock
+    track: Track
+
+    def driven_by(self, sources: tuple[Source, ...]) -> Estimate:
+        return Estimate(self.core, self.network, sources, self.gain, self.clock)
+
+
+class Search(NamedTuple):
+    """What one core made of the samples in `refiner.span`, with its control free at each moment.
+
+    Attributes:
+        unexplained: The share of the wet side's variance, whitened, that the best guess leaves.
+        guesses: The likeliest first.
+        seems_periodic: False if the track is known to be no LFO's.
+        starts: Gives the core's first moves, none more hopeful than its argument. By default they
+            are the guesses, with the sources that explain their tracks.
+    """
+
+    refiner: Refiner
+    unexplained: float
+    guesses: list[Guess]
+    seems_periodic: bool = True
+    starts: Callable[[float], Iterable[Move]] | None = None
+
+
+class Strategy(NamedTuple):
+    """
+    Attributes:
+        search: A quick look at a take. None for a core that is reached only from other cores' fits.
+        propose: Gives the moves from a candidate. It is shown the candidates of every core.
+        normalise: Settles what the audio leaves open in its own winner, before that is pruned.
+        problem: Makes the least-squares problem from a take, a span of it and an estimate.
+    """
+
+    search: Callable[[Refiner], Search] | None
+    propose: Callable[[Candidate], Iterable[Move]] = lambda candidate: ()
+    normalise: Callable[[Candidate], Candidate] = lambda candidate: candidate
+    problem: Callable[[Take, tuple[int, int], Estimate], AudioProblem] = Problem

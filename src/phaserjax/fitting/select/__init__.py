@@ -1,0 +1,1 @@
+"""The one loop that chooses a model's structure. It knows no core, source or fault."""

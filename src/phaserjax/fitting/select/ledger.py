@@ -1,0 +1,59 @@
+"""What a fit has spent of its budget, and the log of what it decided."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+
+class Decision(NamedTuple):
+    """One proposal, and what became of it.
+
+    Attributes:
+        proposal: What was proposed, in words.
+        outcome: "kept" if it was the best so far; "rival" if it was the best of its kind and close
+            behind; "rejected"; or "cut" if it was promising, but the budget was spent.
+        esr: Its ESR once refined, on the audio that the fit was looking at; None if it was cut.
+        score: The log of its error plus its penalties, where lower is better; None if it was cut.
+        best_score: The score to beat at the time; None for the first on its audio.
+        renders: How much of the budget had been spent by then.
+    """
+
+    proposal: str
+    outcome: str
+    esr: float | None
+    score: float | None
+    best_score: float | None
+    renders: int
+
+    def describe(self) -> str:
+        if self.esr is None or self.score is None:
+            reason = "the budget was spent" if self.outcome == "cut" else "it diverged"
+            return f"{self.outcome:<9}{self.proposal}: {reason}"
+        against = "" if self.best_score is None else f" against {self.best_score:.2f}"
+        figures = f"ESR {100 * self.esr:.3g}%, score {self.score:.2f}{against}"
+        return f"{self.outcome:<9}{self.proposal}: {figures}"
+
+
+class Ledger:
+    """The budget is counted in renders, so that a result does not depend on the machine.
+
+    Attributes:
+        spent: How many renders' work has been done.
+        decisions: In the order in which they were made.
+    """
+
+    def __init__(
+        self, budget: float = math.inf, announce: Callable[[Decision], Any] | None = None
+    ) -> None:
+        self._budget, self._announce = budget, announce
+        self.spent = 0.0
+        self.decisions: list[Decision] = []
+
+    @property
+    def is_spent(self) -> bool:
+        return self.spent >= self._budget
+
+    def record(self, decision: Decision) -> None:
+        self.decisions.append(decision)
+        if self._announce:
+            self._announce(decision)

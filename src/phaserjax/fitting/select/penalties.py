@@ -1,0 +1,84 @@
+"""The score by which every structure is chosen, and the penalty of each part of a model.
+
+    score = log(error + floor) + Σ log(penalty of each part)
+
+So a penalty is the factor by which a part must divide the error to be kept. Samples of audio are
+far from independent, and a textbook information criterion would accept every part.
+"""
+
+import math
+from collections.abc import Iterable
+
+# An error this small is inaudible, and digital pedals of one design differ by as much in how they
+# interpolate. So no part is kept for lowering the error much below it.
+ERROR_FLOOR = 2e-5
+# The error is a weighted geometric mean of two ESRs: as fitted, and of the model that is saved,
+# whose LFOs are steady. Wander and a free sweep lower the first alone.
+_SAVED_MODEL_WEIGHT = 0.2
+
+PENALTIES = {
+    # Cores. With absurd parameters a larger one can imitate a smaller one.
+    "gain": 1.0,
+    "delay line": 1.0,  # Its optional parts already make it dearer than a gain.
+    "resonator": 1.0,
+    "all-pass cascade": 1.4,
+    # A two-stage phaser is exactly a dry path plus a blunt band-pass, and is the likelier pedal.
+    "blunt resonance under an LFO": 2.5,
+    # A phaser's stages. The filters can stand in for one, and one can stand in for a filter.
+    "stage": 1.06,
+    "stagger": 1.18,
+    "outlying stage": 1.3,
+    "nonlinear stages": 1.4,  # They also take up a little of a codec's error.
+    # The modulation.
+    "envelope": 1.2,  # Steady strumming makes an envelope nearly periodic.
+    "second source": 1.7,  # It can explain a noisy track, a fade or a dropout.
+    "repeating wave": 1.5,  # The same sound, at a fraction of the rate that one hears.
+    "free sweep": 4.0,  # It can imitate much, and says nothing about other audio.
+    "close knots": 1.5,  # They take a little off any error, by following the noise.
+    "wander": 1.05,
+    "close wander": 1.3,  # With three times the knots, it can fit more than wander.
+    "LFO low-pass": 1.05,
+    "delay law": 1.03,
+    # The network. A part that does little makes the knobs harder to read.
+    "pre filter": 1.01,
+    "wet filter": 1.01,
+    "post filter": 1.01,
+    "loop filter": 1.05,  # A shape learned from faint feedback misleads whoever turns it up.
+    "loop delay": 1.02,
+    "fractional loop delay": 1.02,  # An analog loop has none, and a digital one a whole sample.
+    "line loss": 1.03,
+    "tone filter": 1.03,
+    "feedback": 1.1,
+    "dry path": 1.1,
+    "filter output": 1.05,
+    "filter slopes": 1.05,
+    # The clock. `render` plays no latency, so on a take that is aligned any costs the user.
+    "drift": 1.1,
+    "latency": 1.1,
+    "fractional latency": 1.1,
+    # Mends to the take. Leaving audio out lowers any error, so they must lower it by much.
+    "splices": 1.4,
+    "splice": 1.4,
+    "stretches left out": 2.0,
+    "hum": 1.02,  # Its detector has evidence of its own: narrow lines at the mains' harmonics.
+    "treble left out": 3.0,
+}
+
+
+def score(error: float, parts: Iterable[str]) -> float:
+    """Lower is better."""
+    return math.log(error + ERROR_FLOOR) + penalty(parts)
+
+
+def penalty(parts: Iterable[str]) -> float:
+    return sum(math.log(PENALTIES[part]) for part in parts)
+
+
+def error_at(target: float, parts: Iterable[str]) -> float:
+    """The error at which a model with these parts has the score `target`."""
+    return math.exp(target - penalty(parts)) - ERROR_FLOOR
+
+
+def error_of(esr: float, saved_esr: float) -> float:
+    """The error that is scored, from the ESR as fitted and that of the saved model."""
+    return esr ** (1 - _SAVED_MODEL_WEIGHT) * max(esr, saved_esr) ** _SAVED_MODEL_WEIGHT

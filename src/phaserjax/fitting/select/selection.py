@@ -1,0 +1,197 @@
+"""The selection loop: propose, refine, score, accept.
+
+Every proposal comes with a *hope*, the lowest error that it might plausibly reach. The loop takes
+the most hopeful first, and ends when none could beat the best score even so. That is the only
+gate: a take that is well explained tries nothing more, and a poor one tries all that it can.
+"""
+
+import collections
+import dataclasses
+import math
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+
+from phaserjax.fitting.select import penalties
+from phaserjax.fitting.select.ledger import Decision, Ledger
+
+# A greedy search can be trapped by its first core, so each family's best stays in the running
+# while its error and penalties are within this factor of the best of all.
+_RIVAL_FACTOR = 5.0
+# What was tried is tried again only once the error has fallen by this factor: it may then show.
+_RETRY_FACTOR = 2.0
+_LEAST_GAIN = 1e-3  # Of the score. Less is a tie.
+
+
+class Scored(Protocol):
+    """A refined model. Those of one `family` replace each other; those of two are rivals."""
+
+    @property
+    def family(self) -> Hashable: ...
+
+    @property
+    def esr(self) -> float: ...
+
+    @property
+    def error(self) -> float: ...
+
+    @property
+    def parts(self) -> tuple[str, ...]: ...
+
+
+Model = TypeVar("Model", bound=Scored)
+
+
+class Proposal(NamedTuple):
+    """A start for another structure.
+
+    Attributes:
+        hope: The lowest error that it might plausibly reach.
+        parts: Its parts, by their names in the table of penalties.
+        family: The family of the model that it gives.
+        attempt: Refines it. It is given the error to beat, so that it can give up early.
+    """
+
+    label: str
+    hope: float
+    parts: tuple[str, ...]
+    family: Hashable
+    attempt: Callable[[float], Any]
+
+
+class Inquiry(NamedTuple):
+    """A look at evidence that is not free, which may lead to proposals or to further inquiries.
+
+    `hope` and `parts` are those of the best proposal that it could lead to. If it `is_fresh`,
+    those start anew, and so outlive the model that prompted it.
+    """
+
+    label: str
+    hope: float
+    parts: tuple[str, ...]
+    look: Callable[[], Iterable["Proposal | Inquiry"]]
+    is_fresh: bool = False
+
+
+Move = Proposal | Inquiry
+
+
+@dataclasses.dataclass(eq=False)
+class _Entry:
+    """A move in the queue. `parent` is the model that it would change, or None for a fresh start.
+    `lineage` is the labels of the inquiries that led to it."""
+
+    move: Move
+    parent: Scored | None
+    lineage: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        self.hoped_score = penalties.score(self.move.hope, self.move.parts)
+
+
+def score_of(model: Scored) -> float:
+    return penalties.score(model.error, model.parts)
+
+
+class Selection(Generic[Model]):
+    """One run of the loop, among models that are scored on the same audio.
+
+    Args:
+        propose: Gives the moves from a model that has just become the best of its family.
+        ledger: Has the budget, and takes the log.
+        should_stop: Says whether to end at once, with the best model so far.
+    """
+
+    def __init__(
+        self,
+        propose: Callable[[Model], Iterable[Move]],
+        ledger: Ledger,
+        should_stop: Callable[[], bool] = lambda: False,
+    ) -> None:
+        self._propose, self._ledger, self._should_stop = propose, ledger, should_stop
+        self._queue: list[_Entry] = []
+        self._leaders: dict[Hashable, tuple[float, Model]] = {}
+        self._tried_at: dict[tuple[Hashable, str], float] = {}  # The error, by family and label.
+
+    def run(self, starts: Iterable[Move] = (), incumbent: Model | None = None) -> list[Model]:
+        """Returns the best model of each family, the best of all first."""
+        self._queue += [_Entry(move, None) for move in starts]
+        if incumbent:
+            self._lead(incumbent)
+        while promising := [entry for entry in self._queue if self._is_promising(entry)]:
+            if self._leaders and self._should_stop():
+                break
+            entry = min(promising, key=lambda entry: entry.hoped_score)
+            self._queue.remove(entry)
+            if entry.parent:
+                self._tried_at[entry.parent.family, entry.move.label] = entry.parent.error
+            if not self._is_affordable(entry.move):
+                self._record(entry.move.label, "cut")
+            elif isinstance(entry.move, Inquiry):
+                self._offer(entry.move.look(), entry.parent, (*entry.lineage, entry.move.label))
+            else:
+                self._try(entry.move, is_fresh=entry.parent is None)
+        return [model for _, model in sorted(self._leaders.values(), key=lambda pair: pair[0])]
+
+    @property
+    def _best_score(self) -> float:
+        return min((score for score, _ in self._leaders.values()), default=math.inf)
+
+    def _is_promising(self, entry: _Entry) -> bool:
+        best = self._best_score
+        if entry.parent and self._leaders[entry.parent.family][0] > best + math.log(_RIVAL_FACTOR):
+            return False
+        return not self._leaders or entry.hoped_score < best - _LEAST_GAIN
+
+    def _is_affordable(self, move: Move) -> bool:
+        """Once the budget is spent, only a first model and simplifications are still made."""
+        if not (self._ledger.is_spent and self._leaders):
+            return True
+        best = min(self._leaders.values(), key=lambda pair: pair[0])[1]
+        is_smaller = collections.Counter(move.parts) < collections.Counter(best.parts)
+        return is_smaller and move.hope >= best.esr
+
+    def _try(self, proposal: Proposal, *, is_fresh: bool) -> None:
+        best = self._best_score
+        model: Model = proposal.attempt(
+            penalties.error_at(self._score_to_beat(proposal.family), proposal.parts)
+        )
+        score = score_of(model)
+        is_leader = not self._leaders or score < self._score_to_beat(model.family) - _LEAST_GAIN
+        outcome = "rejected" if not is_leader else "rival" if score > best else "kept"
+        self._record(proposal.label, outcome, model.esr, score)
+        if is_leader:
+            if is_fresh:  # Nothing has been tried on this model.
+                self._tried_at = {k: v for k, v in self._tried_at.items() if k[0] != model.family}
+            self._lead(model)
+
+    def _score_to_beat(self, family: Hashable) -> float:
+        own = self._leaders[family][0] if family in self._leaders else math.inf
+        return min(own, self._best_score + math.log(_RIVAL_FACTOR))
+
+    def _lead(self, model: Model) -> None:
+        """Makes it the best of its family, and swaps its forerunner's moves for its own."""
+        self._leaders[model.family] = score_of(model), model
+        stale = [e for e in self._queue if e.parent and e.parent.family == model.family]
+        for entry in stale:
+            self._queue.remove(entry)
+            for label in entry.lineage if self._is_promising(entry) else ():
+                self._tried_at.pop((model.family, label), None)  # That inquiry is unfinished.
+        if not self._should_stop():
+            self._offer(self._propose(model), model, ())
+
+    def _offer(
+        self, moves: Iterable[Move], parent: Scored | None, lineage: tuple[str, ...]
+    ) -> None:
+        for move in moves:
+            if parent is None or (isinstance(move, Inquiry) and move.is_fresh):
+                self._queue.append(_Entry(move, None))
+            elif _RETRY_FACTOR * parent.error <= self._tried_at.get(
+                (parent.family, move.label), math.inf
+            ):
+                self._queue.append(_Entry(move, parent, lineage))
+
+    def _record(
+        self, label: str, outcome: str, esr: float = math.inf, score: float = math.inf
+    ) -> None:
+        figures = [x if math.isfinite(x) else None for x in (esr, score, self._best_score)]
+        self._ledger.record(Decision._make([label, outcome, *figures, round(self._ledger.spent)]))

@@ -1,0 +1,1 @@
+"""The one least-squares solver. It knows nothing of what a parameter means."""
