@@ -2,6 +2,7 @@
 
 import ast
 import collections
+import graphlib
 import re
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import pytest
 
 import phaserjax
 from helpers import ROOT
+from phaserjax import registry
 
 # A part may import only from those in the rows above its own.
 LAYERS = [
@@ -18,10 +20,12 @@ LAYERS = [
     {"config", "metrics", "signals", "reference"},
     {"model"},
     {"engines"},
-    {"fitting.take", "fitting.running"},
+    {"fitting.take", "fitting.running", "fitting.solve", "fitting.select"},
     {"fitting.search"},
     {"fitting.sources", "fitting.faults"},
     {"fitting.refine"},
+    {"fitting.locking"},
+    {"fitting.propose"},
     {"cores", "fitting.outcome"},
     {"dafx23"},
     {"fitting.recipes"},
@@ -63,6 +67,26 @@ def test_imports_point_downward():
     for pair in imports():
         own, other = (next(p for p in level if f"{name}.".startswith(f"{p}.")) for name in pair)
         assert own == other or level[other] < level[own], pair
+
+
+def test_no_files_import_each_other_in_a_circle():
+    """Imports inside functions and under `TYPE_CHECKING` count too."""
+    graph = collections.defaultdict(set)
+    for own, other in imports():
+        is_module = (SOURCE / other.replace(".", "/")).with_suffix(".py").exists()
+        graph[own].add(other if is_module else other.rpartition(".")[0])
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 100
+
+
+def test_shared_code_never_asks_which_core_it_has():
+    classes = [name.partition(".")[2] for entry in registry.CORES.values() for name in entry[:2]]
+    names = "|".join(registry.CORES)
+    asking = re.compile(
+        rf"isinstance\([^)]*\b({'|'.join(classes)}|\w*Kernel)\b|CORE [=!]= .({names})"
+    )
+    for file in SOURCE.rglob("*.py"):
+        if not {"cores", "dafx23"} & set(file.parts) and "paper" not in file.name:
+            assert not asking.search(file.read_text("utf-8")), file
 
 
 def test_only_the_papers_recipe_names_a_core():

@@ -7,6 +7,7 @@ import phaserjax
 import random_phasers
 from helpers import FS, PEDAL, fit, guitar
 from phaserjax import reference
+from phaserjax.report import page
 from support.textbook_phaser import play, random_pedal
 
 pytestmark = pytest.mark.slow
@@ -99,3 +100,12 @@ def test_two_stages_that_make_a_band_pass_are_still_a_phaser(pair):
     pedal = PEDAL._replace(ratios=(1.0, 1.0), sign=-1, feedback=-0.4)
     result = fit(pair[0], play(pedal, pair[0], FS))
     assert (result.model.effect, result.summary()["stages"]) == ("phaser", 2) and result.esr < 1e-5
+
+
+def test_the_log_says_what_was_tried_and_why_it_was_kept(fitted):
+    first, *rest = fitted.decisions
+    assert first.proposal.startswith("4 stages") and first.best_score is None
+    assert {"no drift", "flat filters"} <= {d.proposal for d in rest if d.outcome == "kept"}
+    assert all((d.score < d.best_score) == (d.outcome == "kept") for d in rest)
+    assert fitted.summary()["decisions"][0] == first._asdict()
+    assert "<td>flat filters</td>" in page.html(fitted, "dry", "wet")

@@ -24,7 +24,8 @@ def test_a_flanger_from_the_command_line(cli, tmp_path):
     for name, side in (("dry", DRY), ("wet", FLANGER.play(DRY, FS))):
         soundfile.write(tmp_path / f"{name}.wav", side, FS, "FLOAT")
     flags = "fit", f"--dry={tmp_path}/dry.wav", f"--wet={tmp_path}/wet.wav", f"--out={tmp_path}/run"
-    assert cli(*flags).out.startswith("Flanger")
+    printed = cli(*flags, "--verbose")
+    assert printed.out.startswith("Flanger") and "rejected no feedback: ESR" in printed.err
     summary = json.loads((tmp_path / "run/summary.json").read_text("utf-8"))
     assert (summary["effect"], summary["stages"], summary["warnings"]) == ("flanger", None, [])
     found = [summary[key] for key in ("rate_hz", "control_min", "control_max", "feedback", "mix")]

@@ -1,4 +1,6 @@
-"""The parametrisation and the Jacobian that every fit shares."""
+"""The parametrisation, the Jacobian and the descent that every fit shares."""
+
+import dataclasses
 
 import numpy as np
 import pytest
@@ -7,17 +9,19 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import phaserjax
-from helpers import FS, guitar, noise
+from helpers import FS, PEDAL, guitar, model_of, noise
 from phaserjax.cores.all_pass.cascade_fit import CascadeFit
 from phaserjax.cores.delay.line_fit import LineFit
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.problem import Problem
+from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.sources import explain
 from phaserjax.fitting.sources.lfo import Lfo
 from phaserjax.fitting.sources.source import Track, Window
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model import stability, waves
 from phaserjax.model.parameters import NetworkParams
+from support.textbook_phaser import play
 
 
 def lfo(rate_hz, *shape, **wave):
@@ -41,12 +45,62 @@ def test_the_gradient_equals_finite_differences_of_the_error(core, source):
     estimate = Estimate(core, network, (source,), 1.0, Clock())
     problem = Problem(Take(dry, np.roll(dry, 9), live, live, FS, Clock()), (0, len(dry)), estimate)
     layout = problem.layout
-    gradient = problem.linearise(problem.evaluate(layout.start), layout.free, 99, 0).gradient
+    point = problem.evaluate(layout.start)
+    hessian, gradient, _ = problem.linearise(point, layout.free, 99, 0)
     # The losses start at their bound, where the error has a corner.
     for i in set(np.flatnonzero(layout.free)) - set(layout.index["core"].get("loss", [])):
         way = 1e-3 * (np.arange(len(gradient)) == i)
-        up, down = (problem.evaluate(layout.start + d).esr for d in (way, -way))
-        assert 2 * gradient[i] == pytest.approx((up - down) / 2e-3, rel=0.1, abs=0.02), i
+        up, down = (problem.evaluate(layout.start + d) for d in (way, -way))
+        # Each parameter is judged against the size of its own effect on the audio.
+        column = (up.residual - down.residual).astype(float) / 2e-3
+        size = np.sum(column**2) / np.sum(point.residual**2) * point.error
+        slope = (up.error - down.error) / 4e-3
+        assert hessian[i, i] == pytest.approx(size, rel=0.1, abs=1e-6), i
+        assert abs(gradient[i] - slope) < 0.02 * np.sqrt((size + 1e-6) * point.error), i
+
+
+def phaser_take(feedback=0.4):
+    """A textbook phaser, and an estimate of it with every value a little wrong."""
+    dry = guitar(1.5)
+    live, wet = np.ones(len(dry), bool), play(PEDAL._replace(feedback=feedback), dry, FS)
+    wave = waves.nearest(np.log(model_of().sweep_hz), np.ones(256))[0]
+    source = Lfo(1.02 * PEDAL.rate_hz, 0.09, wave.skew, wave.shape)
+    start = Estimate(
+        CascadeFit(np.zeros(4)), NetworkParams.flat(0.55, 0.45, 0.3), (source,), 1.0, Clock()
+    )
+    take = Take(dry, wet, live, live, FS, Clock())
+    return Refiner(take, (0, len(dry)), phaserjax.Config(sample_rate=FS)), start
+
+
+def test_a_descent_reaches_the_pedal_and_counts_its_work():
+    refiner, start = phaser_take()
+    descent = refiner.refine(start, np.inf)
+    assert descent.history[0] > 0.01 and descent.esr < 2e-6 and refiner.ledger.spent > 0
+    assert descent.estimate.model(FS).rate_hz == pytest.approx(PEDAL.rate_hz, rel=1e-3)
+
+    options = {option.name: option for option in descent.estimate.options(FS)}
+    steady = descent.without([options["drift"]], 2e-6).estimate
+    assert steady.clock.drift == 0 and steady.esr < 2e-6 and "drift" not in steady.parts(FS)
+    assert descent.without([options["loop filter"]._replace(value=0.0)], 1e-6).esr > 1e-3
+    assert descent.esr < 2e-6 and not descent.estimate.held
+
+
+def test_a_descent_gives_up_on_an_esr_that_it_will_not_reach():
+    refiner, start = phaser_take()
+    wrong = start.replace(sources=(dataclasses.replace(start.sources[0], rate_hz=4.0),))
+    patient, hasty = (refiner.refine(wrong, limit) for limit in (np.inf, 1e-6))
+    assert len(hasty.history) < len(patient.history) and hasty.esr > 0.01
+
+
+def test_the_jacobian_is_the_same_on_any_number_of_threads(monkeypatch):
+    refiner, start = phaser_take()
+    found = []
+    for threads in (1, 3):
+        monkeypatch.setattr("phaserjax.fitting.refine.problem._THREADS", threads)
+        problem = Problem(refiner.take, refiner.span, start)
+        point = problem.evaluate(problem.layout.start)
+        found.append(problem.linearise(point, problem.layout.free, 99, 0).hessian)
+    np.testing.assert_array_equal(*found)
 
 
 @pytest.mark.parametrize(("skew", "lag"), [(0.5, 0.04), (0.2, 0.1)])
@@ -75,11 +129,11 @@ def test_any_parameters_are_stable(seed):
     assert power[3] < power[0]
 
 
-def test_strays_in_a_track_hide_no_narrow_lfo_and_make_no_second_one():
+def test_outliers_in_a_track_hide_no_narrow_lfo_and_make_no_second_one():
     n = np.arange(0, 4 * FS, 128.0)
     truth = 0.04 * np.tanh(8 * np.sin(2 * np.pi * 4.1 * n / FS))
-    is_stray = (n > 1.0 * FS) & (n < 1.35 * FS)  # One note, tracked a period late.
-    track = Track(n, truth + 1.2 * is_stray, np.ones(len(n)), tolerance=0.012)
+    is_outlier = (n > 1.0 * FS) & (n < 1.35 * FS)  # One note, tracked a period late.
+    track = Track(n, truth + 1.2 * is_outlier, np.ones(len(n)), tolerance=0.012)
     window = Window(np.float32(np.sin(np.arange(4 * FS))), FS, 0, 4 * FS)
     (lfo,) = explain.explain(track, window)[0].sources
     assert lfo.rate_hz == pytest.approx(4.1, rel=1e-3)
