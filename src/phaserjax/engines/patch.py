@@ -95,7 +95,9 @@ class Patch(NamedTuple):
 
 def circuit_of(model: Pedal, sample_rate: int) -> samples.Circuit:
     net = pedal.network_of(model)
-    return samples.circuit(net, model.constants(sample_rate), model.sample_rate, sample_rate)
+    return samples.circuit(
+        model.kernel(sample_rate), net, model.constants(sample_rate), model.sample_rate, sample_rate
+    )
 
 
 def at_rest(layout: Layout) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from phaserjax import limits
 from phaserjax.arrays import Array, namespace
-from phaserjax.model import filters, sections
+from phaserjax.model import filters, oversampling, sections
 from phaserjax.model.kernel import Kernel
 from phaserjax.model.network import Network
 from phaserjax.model.sections import Section
@@ -47,33 +47,45 @@ class Circuit(NamedTuple):
 
 
 class State(NamedTuple):
-    """Two integrators for each filter, one for the loop's delay, and the core's own."""
+    """Two integrators for each filter, one for the loop's delay, the core's own, and the
+    interpolator's if the core is oversampled."""
 
     filters: tuple[tuple[Array, Array], ...]
     delay: Array
     core: Any
+    interpolator: tuple = ()
 
     @classmethod
     def of(cls, kernel: Kernel, rows: Array) -> "State":
         pairs = tuple((rows[i], rows[i + 1]) for i in range(0, _NETWORK_STATES - 1, 2))
-        return cls(pairs, rows[_NETWORK_STATES - 1], kernel.unpack(rows[_NETWORK_STATES:]))
+        shared = _shared_states(kernel)
+        interpolator = tuple(rows[i] for i in range(_NETWORK_STATES, shared))
+        return cls(pairs, rows[_NETWORK_STATES - 1], kernel.unpack(rows[shared:]), interpolator)
 
     def rows(self, kernel: Kernel, ticks: Array) -> jax.Array:
         """The inverse of `of`, after `ticks` steps."""
-        shared = jnp.stack(jax.tree.leaves((self.filters, self.delay)))
+        shared = jnp.stack(jax.tree.leaves((self.filters, self.delay, self.interpolator)))
         return jnp.concatenate([shared, *kernel.pack(self.core, ticks)])
 
 
 def at_rest(kernel: Kernel) -> np.ndarray:
     """The rows of a silent `State`."""
-    return np.zeros(_NETWORK_STATES + kernel.state_size, np.float32)
+    return np.zeros(_shared_states(kernel) + kernel.state_size, np.float32)
 
 
-def circuit(net: Network, core: tuple, native_rate: Array, sample_rate: Array) -> Circuit:
+def _shared_states(kernel: Kernel) -> int:
+    return _NETWORK_STATES + oversampling.STATES * kernel.is_oversampled
+
+
+def circuit(
+    kernel: Kernel, net: Network, core: tuple, native_rate: Array, sample_rate: Array
+) -> Circuit:
     """Whatever `net` holds, each filter comes out stable and the loop gain within its limit."""
-    xp, speed = namespace(net), native_rate / sample_rate
+    loop_rate = 2 * sample_rate if kernel.is_oversampled else sample_rate
+    xp, speed = namespace(net), native_rate / loop_rate
     stable = [filters.made_stable(f) for f in net[:4]]
-    pre, wet, loop, post = (Section.of(f, native_rate, sample_rate) for f in stable)
+    rates = sample_rate, sample_rate, loop_rate, sample_rate
+    pre, wet, loop, post = (Section.of(f, native_rate, rate) for f, rate in zip(stable, rates))
     most = _FEEDBACK_ROUNDING * limits.FEEDBACK / filters.peak_gain(stable[2])
     feedback = xp.clip(net.feedback, -most, most)
     delay = (speed - net.delay_samples) / (speed + net.delay_samples)
@@ -92,14 +104,25 @@ def step(kernel: Kernel, c: Circuit, state: State, inputs: tuple) -> tuple[State
     x, coefficients, tick = inputs
     pre, wet, loop, post = state.filters
     u = c.pre.output(pre, x) / c.one
+    looped, interpolator = (loop, state.delay, state.core), state.interpolator
+    if kernel.is_oversampled:
+        interpolator, midpoint, u = oversampling.interpolate(interpolator, u)
+        looped = _step_loop(kernel, c, looped, (midpoint / c.one, coefficients, tick))[0]
+    (loop, delay, core), w = _step_loop(kernel, c, looped, (u, coefficients, tick))
+    mixed = (c.dry * u + c.level * c.wet.output(wet, w)) / c.one
+    after = c.pre.advance(pre, x), c.wet.advance(wet, w), loop, c.post.advance(post, mixed)
+    return State(after, delay, core, interpolator), c.post.output(post, mixed)
+
+
+def _step_loop(kernel: Kernel, c: Circuit, state: tuple, inputs: tuple) -> tuple[tuple, Array]:
+    """The core in its feedback loop. `state` is the loop filter's, the delay's and the core's."""
+    (loop, delay, core), (u, coefficients, tick) = state, inputs
 
     def close_loop(gain: Array, offset: Array) -> Array:
-        returned = c.loop.output(loop, sections.all_pass(c.delay, state.delay, offset)[0])
+        returned = c.loop.output(loop, sections.all_pass(c.delay, delay, offset)[0])
         return (u + c.feedback * returned) / (1 - c.feedback * c.loop.from_x * c.delay * gain)
 
-    core, w = kernel.step(c.core, state.core, coefficients, close_loop, tick)
+    core, w = kernel.step(c.core, core, coefficients, close_loop, tick)
     w = w / c.one
-    delayed, delay = sections.all_pass(c.delay, state.delay, w)
-    mixed = (c.dry * u + c.level * c.wet.output(wet, w)) / c.one
-    after = tuple(map(Section.advance, c[:4], state.filters, (x, w, delayed, mixed)))
-    return State(after, c.delay_memory * delay, core), c.post.output(post, mixed)
+    delayed, next_delay = sections.all_pass(c.delay, delay, w)
+    return (c.loop.advance(loop, delayed), c.delay_memory * next_delay, core), w

@@ -57,6 +57,11 @@ class Kernel(abc.ABC):
         return [jnp.asarray(row)[None] for row in state]
 
     @property
+    def is_oversampled(self) -> bool:
+        """Whether it and its feedback loop take two steps for each sample."""
+        return False
+
+    @property
     def is_linear(self) -> bool:
         """Whether `step` is linear in the audio, so that blocks of it can run in parallel."""
         return True

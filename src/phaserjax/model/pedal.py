@@ -10,7 +10,7 @@ import numpy as np
 from phaserjax import limits
 from phaserjax.arrays import Array, is_traced, namespace, on_host
 from phaserjax.errors import PhaserError, check_number
-from phaserjax.model import filters, modulation, network
+from phaserjax.model import filters, modulation, network, oversampling
 from phaserjax.model.filters import Filter
 from phaserjax.model.kernel import Kernel
 from phaserjax.model.modulation import Envelope, Modulation, Oscillator
@@ -297,7 +297,19 @@ def transfer(model: Pedal, frequency_hz: Array, control: Array, sample_rate: int
     native = model.sample_rate
     warped = filters.warp(frequency_hz, sample_rate) * (sample_rate / native)
     paths = network.paths(network_of(model), warped, frequency_hz, native)
-    return paths.transfer(model.core_response(control, frequency_hz, warped))
+    if not model.kernel(sample_rate).is_oversampled:
+        return paths.transfer(model.core_response(control, frequency_hz, warped))
+
+    def looped(hz: Array) -> Array:
+        warped = filters.warp(hz, 2 * sample_rate) * (2 * sample_rate / native)
+        loop = network.paths(network_of(model), warped, hz, native).loop
+        core = model.core_response(control, hz, warped)
+        return core / (1 - loop * core)
+
+    image = oversampling.image_share(frequency_hz, sample_rate)
+    w = (1 - image) * looped(frequency_hz) + image * looped(sample_rate - frequency_hz).conj()
+    late = -2j * np.pi * frequency_hz / sample_rate
+    return (paths.direct + paths.forward * w) * namespace(late).exp(late)
 
 
 def describe(model: Pedal) -> dict[str, str]:

@@ -38,6 +38,11 @@ class Cascade(Kernel):
     """Linear stages. Their coefficients are their instantaneous gains, (g − 1)/(g + 1)."""
 
     stages: int
+    analog: bool = False
+
+    @property
+    def is_oversampled(self) -> bool:
+        return self.analog
 
     @property
     def state_size(self) -> int:

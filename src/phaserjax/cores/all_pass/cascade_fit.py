@@ -30,6 +30,7 @@ class CascadeFit(CoreFit):
         jfet, ota: The strength of each nonlinearity at the take's `level`; 0 leaves it out, and
             None both.
         log_floor_hz, polarity: See `Bend`.
+        analog: See `Phaser`.
     """
 
     log_ratios: Array
@@ -38,11 +39,12 @@ class CascadeFit(CoreFit):
     log_floor_hz: Array = 0.0
     polarity: float = -1.0
     level: float = _USUAL_LEVEL
+    analog: bool = False
 
     @classmethod
     def of(cls, model: Phaser) -> Self:
         if not (bend := model.bend):
-            return cls(np.log(model.stage_ratios))
+            return cls(np.log(model.stage_ratios), analog=model.analog)
         level = _USUAL_LEVEL * bend.drive
         jfet, ota = bend.jfet_hz * level / _JFET_UNIT_HZ, np.sqrt(bend.ota) * level
         return cls(
@@ -51,6 +53,7 @@ class CascadeFit(CoreFit):
             ota,
             np.log(max(bend.floor_hz, _FLOOR_HZ[0])),
             bend.polarity,
+            analog=model.analog,
         )
 
     def blank(self, sample_rate: int) -> Phaser:
@@ -65,6 +68,7 @@ class CascadeFit(CoreFit):
             sweep_hz=np.ones(1),
             stage_ratios=ratios,
             bend=bend,
+            analog=self.analog,
         )
 
     def parameters(self, sample_rate: int) -> dict[str, Parameter]:
@@ -88,6 +92,7 @@ class CascadeFit(CoreFit):
             *(("stagger",) if np.ptp(self.log_ratios) else ()),
             *("outlying stage",) * int(outliers.sum()),
             *(() if self.jfet is None else ("nonlinear stages",)),
+            *(("analog form",) if self.analog else ()),
         )
 
     def finish(self, model: Phaser, effect: str) -> Phaser:

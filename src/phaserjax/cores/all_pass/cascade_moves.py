@@ -12,6 +12,7 @@ from phaserjax.fitting.refine.candidate import Candidate
 from phaserjax.fitting.refine.descent import Descent, Phase
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.strategy import Strategy
+from phaserjax.fitting.search import evidence
 from phaserjax.fitting.select.selection import Move
 
 # The stages' harmonics explain about half of the error that their nonlinearity causes.
@@ -22,6 +23,7 @@ _FIRST_LAWS = (
     {"jfet": 0.01, "ota": 0.0, "polarity": 1.0},
     {"jfet": 0.0, "ota": 0.1},
 )
+_TREBLE_HZ = 6_000
 _ALONE = (Phase(jacobian_seconds=1.4, most_steps=2, least_gain=0.03),)
 
 
@@ -33,6 +35,25 @@ def propose(candidate: Candidate) -> Iterator[Move]:
     if core.jfet is None:
         look = functools.partial(_nonlinear_stages, candidate, core)
         yield candidate.inquire("the stages' harmonics", look, ["nonlinear stages"])
+    if not core.analog:
+        yield candidate.inquire(
+            "the error's treble", functools.partial(_analog_form, candidate), ["analog form"]
+        )
+
+
+def _analog_form(candidate: Candidate) -> Iterator[Move]:
+    """The two forms differ in the top two octaves alone, so the error there is the evidence. A fit
+    that left the treble out is taken back to the whole band."""
+    estimate, refiner = candidate.estimate, candidate.refiner
+    if refiner.whole_band:
+        hope, refiner = candidate.esr, refiner.replace(take=refiner.whole_band, whole_band=None)
+    else:
+        share = evidence.share_above(
+            candidate.descent.outcome.residual, _TREBLE_HZ, refiner.take.sample_rate
+        )
+        hope = candidate.hope_from(share)
+    start = estimate.replace(clock=estimate.clock.moved(-1)).with_core(analog=True)
+    yield candidate.propose("the analog form", start, hope, refiner=refiner)
 
 
 def _nonlinear_stages(candidate: Candidate, core: CascadeFit) -> Iterator[Move]:

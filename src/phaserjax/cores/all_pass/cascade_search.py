@@ -11,7 +11,7 @@ from phaserjax.cores.all_pass.cascade_fit import CascadeFit
 from phaserjax.cores.all_pass.families import Scan
 from phaserjax.cores.all_pass.ranking import Trial
 from phaserjax.fitting.refine import segments
-from phaserjax.fitting.refine.candidate import FALLBACK_HOPE, fresh_start, hope_behind
+from phaserjax.fitting.refine.candidate import FALLBACK_HOPE, fresh_start
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.refine.strategy import Guess, Search
@@ -110,7 +110,8 @@ def _starts_from_next(scans: Iterator[Scan], i: int, hope: float, whole: Refiner
         if len(chosen) < _MOST_STARTS[i] and not any(are_alike(k, j) for j in chosen):
             chosen.append(k)
     for k in chosen:
-        behind = hope_behind(scores[k], scores[chosen[0]]) if k != chosen[0] else 0.0
+        # One that ranks twice as badly as the best is only a fallback.
+        behind = FALLBACK_HOPE * np.nan_to_num(scores[k] / (scores[chosen[0]] + 1e-30) - 1) ** 3
         start, seeds = _estimate(trials[k], scan, refiner), seeds_of(labels, losses, scores, k)
         yield fresh_start(labels[k], start, hope + behind, refiner, seeds)
 

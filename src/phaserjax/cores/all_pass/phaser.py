@@ -39,6 +39,8 @@ class Phaser(Pedal):
         sweep_hz: The stages' break frequency at evenly spaced points of one LFO cycle.
         stage_ratios: Each stage's break frequency over `sweep_hz`; all 1 unless staggered.
         bend: How the stages respond to the level; None if they are linear.
+        analog: Whether the stages run at twice the sample rate, which gives them an analog
+            circuit's top octave. The output is then one sample late.
     """
 
     CORE: ClassVar = "all_pass"
@@ -59,6 +61,7 @@ class Phaser(Pedal):
     sweep_hz: Array
     stage_ratios: Array
     bend: Bend | None = None
+    analog: bool = pedal.static(default=False)
     effect: str = pedal.static(default="phaser")
 
     @classmethod
@@ -96,12 +99,12 @@ class Phaser(Pedal):
         return ("samples",) if self.envelope or self.second_lfo else ("frames", "samples")
 
     def kernel(self, sample_rate: int) -> Kernel:
-        return (cascade.BentCascade if self.bend else cascade.Cascade)(self.stages)
+        return (cascade.BentCascade if self.bend else cascade.Cascade)(self.stages, self.analog)
 
     def constants(self, sample_rate: int) -> tuple:
-        bend, per_hz = self.bend or Bend(), np.pi / sample_rate
+        bend, per_hz = self.bend or Bend(), np.pi / (self._steps * sample_rate)
         return (
-            self.sample_rate,
+            self._steps * self.sample_rate,
             self.sample_rate / sample_rate,
             bend.jfet_hz * bend.drive * per_hz,
             bend.floor_hz * per_hz,
@@ -111,19 +114,28 @@ class Phaser(Pedal):
         )
 
     def core_response(self, control: Array, frequency_hz: Array, warped: Array) -> Array:
-        breaks = filters.warp_swept(control[..., None] * self.stage_ratios, self.sample_rate)
-        return cascade.response(breaks, warped)
+        breaks = filters.warp_swept(
+            control[..., None] * self.stage_ratios, self._steps * self.sample_rate
+        )
+        return cascade.response(breaks, warped / self._steps)
 
     def describe_core(self) -> dict[str, str]:
         rows = {"sweep": pedal.describe_octaves(self), "stages": str(self.stages)}
         if np.ptp(self.stage_ratios):
             rows["stages"] += ", staggered " + " : ".join(f"{r:.3g}" for r in self.stage_ratios)
+        if self.analog:
+            rows["form"] = "analog: the stages run at twice the rate, and one sample late"
         if bend := self.bend:
             laws = [f"as JFETs ({bend.jfet_hz:+.4g} Hz at full scale, over {bend.floor_hz:.0f} Hz)"]
             laws = laws if bend.jfet_hz else []
             laws += [f"as OTAs (from a level of {bend.ota**-0.5:.3g})"] if bend.ota else []
             rows["bend"] = f"{' and '.join(laws) or 'none'}; drive {bend.drive:.3g}"
         return rows
+
+    @property
+    def _steps(self) -> int:
+        """Those that the stages take for each sample."""
+        return 2 if self.analog else 1
 
     def _core_knobs(self) -> tuple[str, ...]:
         return ("centre_hz", "drive") if self.bend else ("centre_hz",)

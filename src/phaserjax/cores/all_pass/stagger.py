@@ -1,5 +1,6 @@
 """Proposals on how many stages a phaser has, and on whether their break frequencies differ."""
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -33,16 +34,29 @@ def spread(estimate: Estimate, nepers: float) -> Estimate:
 
 
 def propose(candidate: Candidate) -> Iterator[Move]:
-    """Staggered stages blur their count: spare ones get parked far from the rest, and the filters
-    stand in for missing ones."""
-    estimate, hope = candidate.estimate, UNTESTED_SHARE * candidate.esr
-    stages = count(estimate)
-    fewest, most = (stages, stages) if candidate.refiner.cfg.stages else limits.STAGES
+    yield from _fewer(candidate)
+    yield candidate.inquire(
+        "the error's response", functools.partial(_more, candidate), ["stagger"]
+    )
+
+
+def _fewer(candidate: Candidate) -> Iterator[Move]:
+    """Staggered stages blur their count: spare ones get parked far from the rest."""
+    estimate, stages = candidate.estimate, count(candidate.estimate)
     if is_staggered(estimate):
         yield candidate.propose(f"{stages} equal stages", spread(estimate, 0.0), candidate.esr)
-        if stages > fewest and np.ptp(_log_ratios(estimate)) > OUTLYING_NEPERS:
-            label = f"{stages - 1} stages, without the outlier"
-            yield candidate.propose(label, _drop_outlier(estimate), candidate.esr)
+    may_drop = not candidate.refiner.cfg.stages and stages > limits.STAGES[0]
+    if may_drop and np.ptp(_log_ratios(estimate)) > OUTLYING_NEPERS:
+        label = f"{stages - 1} stages, without the outlier"
+        yield candidate.propose(label, _drop_outlier(estimate), candidate.esr)
+
+
+def _more(candidate: Candidate) -> Iterator[Move]:
+    """The filters can stand in for a missing stage, if the stages are staggered or many."""
+    estimate, stages = candidate.estimate, count(candidate.estimate)
+    hope = max(candidate.hope_from(candidate.swept_share), UNTESTED_SHARE * candidate.esr)
+    most = candidate.refiner.cfg.stages or limits.STAGES[1]
+    if is_staggered(estimate):
         for side, word in ((-1, "below"), (1, "above")) if stages < most else ():
             label = f"{stages + 1} stages, with one {word} the rest"
             yield candidate.propose(label, _add_outlier(estimate, side), hope)
@@ -50,7 +64,9 @@ def propose(candidate: Candidate) -> Iterator[Move]:
     yield candidate.propose(f"{stages} staggered stages", spread(estimate, _FIRST_SPREAD), hope)
     for side, word in ((1, "higher"), (-1, "lower")) if _LONG_CASCADE <= stages < most else ():
         label = f"{stages + 1} equal stages, tuned {word}"
-        yield candidate.propose(label, _add_equal_stage(estimate, side), _MISSING_STAGE_ESR)
+        yield candidate.propose(
+            label, _add_equal_stage(estimate, side), max(hope, _MISSING_STAGE_ESR)
+        )
 
 
 def _log_ratios(estimate: Estimate) -> np.ndarray:

@@ -8,7 +8,6 @@ from phaserjax import registry
 from phaserjax.fitting.outcome import diagnosis
 from phaserjax.fitting.outcome.result import Fitted, Result
 from phaserjax.fitting.search import spectra
-from phaserjax.fitting.take.align import UNRELATED_CONFIDENCE
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model import pedal, stability
 from phaserjax.model.pedal import Pedal
@@ -56,13 +55,13 @@ def renders_far_worse(result: Result) -> bool:
     return result.steady_esr > max(_CLOSE_ESR, _FAR_WORSE * result.esr)
 
 
-def of_fit(result: Result, fitted: Fitted, confidence: float, start_seconds: float) -> list[str]:
+def of_fit(result: Result, fitted: Fitted, is_related: bool, start_seconds: float) -> list[str]:
     model = result.model
     if not result.finished:
         return [
             "The fit was interrupted, so this is only the best model so far. Resume it to finish."
         ]
-    if result.esr > _UNRELATED_ESR and confidence < UNRELATED_CONFIDENCE:
+    if result.esr > _UNRELATED_ESR and not is_related:
         return [_UNRELATED]
 
     warnings = [main] if (main := _main_warning(result, fitted, start_seconds)) else []
@@ -85,10 +84,10 @@ def of_fit(result: Result, fitted: Fitted, confidence: float, start_seconds: flo
 
 
 def of_evaluation(
-    model: Pedal, esr: float, matched_esr: float, gain: float, confidence: float
+    model: Pedal, esr: float, matched_esr: float, gain: float, is_related: bool
 ) -> list[str]:
     warnings = [] if model.finished else ["The model is from a fit that was interrupted."]
-    if matched_esr > _UNRELATED_ESR and confidence < UNRELATED_CONFIDENCE:
+    if matched_esr > _UNRELATED_ESR and not is_related:
         warnings.append(_UNRELATED)
     elif esr > _GAIN_FACTOR * matched_esr + _GAIN_ESR:
         warnings.append(

@@ -11,7 +11,7 @@ from phaserjax.fitting.propose import extension, starts
 from phaserjax.fitting.refine.candidate import FALLBACK_HOPE, Candidate
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.refiner import Refiner
-from phaserjax.fitting.select.selection import Inquiry, Move
+from phaserjax.fitting.select.selection import RETRY_FACTOR, Inquiry, Move
 from phaserjax.fitting.sources.lfo import Lfo
 from phaserjax.fitting.take.clock import Take
 
@@ -28,6 +28,7 @@ class Mender:
     def __init__(self, recorded: Refiner) -> None:
         self._recorded, self._searched = recorded, [Mends()]
         self._has_searched_low_band = False
+        self._looked_at_esr = np.inf
 
     def propose(self, candidate: Candidate) -> Iterator[Move]:
         refiner = candidate.refiner
@@ -37,9 +38,10 @@ class Mender:
                 "the treble back in", candidate.estimate, candidate.esr, refiner=whole
             )
             return
-        yield candidate.inquire(
-            "faults in the take", functools.partial(self._faults, candidate), ["hum"]
-        )
+        # Faults mislead every core alike, so this goes first, and again only with a better model.
+        if RETRY_FACTOR * candidate.esr < self._looked_at_esr:
+            look = functools.partial(self._faults, candidate)
+            yield candidate.inquire("faults in the take", look, ["splices"], hope=0.0)
         look = functools.partial(self._low_band, candidate)
         yield candidate.inquire("a ruined treble", look, ["treble left out"], FALLBACK_HOPE / 3)
 
@@ -57,7 +59,7 @@ class Mender:
         yield extension.on_whole(candidate, refiner, "the whole take")
 
     def _faults(self, candidate: Candidate) -> Iterator[Move]:
-        known = candidate.refiner.mends
+        known, self._looked_at_esr = candidate.refiner.mends, candidate.esr
         take, found = self._find(candidate, self._recorded.span[1])
         mended = candidate.refiner.replace(take=take, mends=found)
         # Hum bends the model by which it is measured, so a better model measures it again.

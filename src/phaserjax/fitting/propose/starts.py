@@ -76,4 +76,4 @@ def _explained(guess: Guess, hope: float, refiner: Refiner) -> Iterator[Move]:
 
 def _freely(guess: Guess, refiner: Refiner) -> Iterator[Move]:
     start = guess.driven_by((FreeSweep.along(guess.track, refiner.window()),))
-    yield fresh_start(f"{guess.label}, free sweep", start, 0.0, refiner)
+    yield fresh_start(f"{guess.label}, free sweep", start, 0.0, refiner)._replace(hope=0.0)

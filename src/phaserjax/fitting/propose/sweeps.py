@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from phaserjax.fitting.refine.candidate import Candidate, hope_behind
+from phaserjax.fitting.select.penalties import FREE_SWEEP_ERROR
 from phaserjax.fitting.select.selection import Inquiry, Move
 from phaserjax.fitting.sources import explain
 from phaserjax.fitting.sources.free import FreeSweep
@@ -62,9 +63,15 @@ def _mend_sweep(candidate: Candidate) -> Iterator[Move]:
         look = functools.partial(_second_source, candidate)
         yield candidate.inquire("a second source in the sweep", look, ["second source"], hope)
     # The evidence is itself a free sweep, so it is taken nearly at its word.
+    free_hope = candidate.esr * (1 - share) ** 2
+    look = functools.partial(_free_sweep, candidate, measured, free_hope)
+    parts = (*candidate.refiner.parts(candidate.estimate.replace(sources=())), "free sweep")
+    yield Inquiry("the sweep as measured", free_hope + FREE_SWEEP_ERROR, parts, look)
+
+
+def _free_sweep(candidate: Candidate, measured: Track, hope: float) -> Iterator[Move]:
     sweep = FreeSweep.along(_evened(measured), candidate.refiner.window())
-    start = candidate.estimate.replace(sources=(sweep,))
-    yield candidate.propose("a free sweep", start, candidate.esr * (1 - share) ** 2)
+    yield candidate.propose("a free sweep", candidate.estimate.replace(sources=(sweep,)), hope)
 
 
 def _envelope_alone(candidate: Candidate, measured: Track, hope: float) -> Iterator[Move]:

@@ -79,7 +79,9 @@ def _choose_structure(recorded: Refiner, mender: mending.Mender) -> Candidate:
         for seed in rival.seeds
         if seed.outcome == "best" and all(seed.label != own.label for own in best.seeds)
     ]
-    best = Candidate(best.estimate, best.refiner, (*best.seeds, *beaten))
+    best = Candidate(
+        best.estimate, best.refiner.replace(has_structure=True), (*best.seeds, *beaten)
+    )
     return registry.strategy(best.estimate.core.blank(recorded.take.sample_rate).CORE).normalise(
         best
     )
@@ -89,7 +91,7 @@ def _carry_to_whole(best: Candidate, recorded: Refiner, mender: mending.Mender) 
     def propose(candidate: Candidate) -> Iterator[Move]:
         yield from sweeps.closer_knots(candidate)
         yield from mending.leave_out_misses(candidate)
-        if "close knots" in candidate.parts:  # The error at the jumps may have hidden the circuit.
+        if candidate.estimate.is_free:  # Its surcharge, or its jumps, may have hidden the circuit.
             yield from _core_moves(candidate)
 
     if best.refiner.span == recorded.span:

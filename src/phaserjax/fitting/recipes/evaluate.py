@@ -122,7 +122,7 @@ def score(
         latency_samples=found.latency,
         drift_ppm=1e6 * found.drift,
         warnings=(
-            *verdict.of_evaluation(model, *errors, gain, prepared.confidence),
+            *verdict.of_evaluation(model, *errors, gain, prepared.is_related),
             *prepared.warnings,
         ),
         corrections=(

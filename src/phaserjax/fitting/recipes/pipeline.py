@@ -45,7 +45,7 @@ def fit(x: Any, y: Any, cfg: Config, job: Job, skipped_seconds: float = 0.0) -> 
     clock = Clock((latency - start) * cfg.sample_rate / fs, drift)
     start_seconds = skipped_seconds + cfg.start_seconds
     corrections, warnings = fitted.mends.describe(fs, start_seconds)
-    judged = verdict.of_fit(result, fitted, prepared.confidence, start_seconds)
+    judged = verdict.of_fit(result, fitted, prepared.is_related, start_seconds)
     return dataclasses.replace(
         result,
         latency_samples=clock.latency,

@@ -11,7 +11,7 @@ from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.problem import Problem
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.running.train import Seed, seeds_of
-from phaserjax.fitting.select import penalties
+from phaserjax.fitting.search import evidence
 from phaserjax.fitting.select.selection import Inquiry, Move, Proposal
 from phaserjax.fitting.sources.source import Track
 
@@ -50,7 +50,7 @@ class Candidate:
 
     @property
     def error(self) -> float:
-        return _error(self.estimate, self.esr, self.estimate.steady_esr)
+        return self.refiner.error(self.estimate, self.esr, self.estimate.steady_esr)
 
     @functools.cached_property
     def parts(self) -> tuple[str, ...]:
@@ -66,6 +66,17 @@ class Candidate:
         """The control's position, and its error: see `Problem.position_errors`."""
         assert isinstance(self.descent.problem, Problem)
         return self.descent.problem.position_errors(self.descent.outcome)
+
+    @functools.cached_property
+    def swept_share(self) -> float:
+        """The share of the error that a better linear filter, on the same sweep, would remove."""
+        outcome, (start, stop) = self.descent.outcome, self.refiner.span
+        residual = outcome.residual.ravel()[: stop - start]
+        dry = self.refiner.take.dry[start:stop] * (residual != 0)
+        position = outcome.position[:, :-1].ravel()
+        return evidence.filter_share(
+            dry, residual, position[: len(position) * len(dry) // outcome.residual.size]
+        )
 
     def hope_from(self, share: float) -> float:
         """The hope of a part that, by the evidence, would remove this share of the error."""
@@ -93,7 +104,7 @@ class Candidate:
         if all(source.steadied() is source for source in start.sources):
             return proposal
         wander_esr = max(self.estimate.steady_esr - self.esr, 0)
-        return proposal._replace(hope=_error(start, hope, hope + wander_esr))
+        return proposal._replace(hope=refiner.error(start, hope, hope + wander_esr))
 
     def inquire(
         self,
@@ -124,7 +135,7 @@ def fresh_start(
         return Candidate(estimate, refiner, seeds or own)
 
     parts, family = refiner.parts(start), refiner.family(start)
-    return Proposal(label, _error(start, hope, hope), parts, family, attempt)
+    return Proposal(label, refiner.error(start, hope, hope), parts, family, attempt)
 
 
 def hope_behind(misfit: float, least_misfit: float) -> float:
@@ -134,8 +145,3 @@ def hope_behind(misfit: float, least_misfit: float) -> float:
     the excess rules a guess out quickly while it is small, if another one is nearly exact.
     """
     return (misfit - least_misfit) ** 2
-
-
-def _error(estimate: Estimate, esr: float, steady_esr: float) -> float:
-    """A free sweep explains none of any other audio."""
-    return penalties.error_of(esr, 1.0 if estimate.is_free else steady_esr)

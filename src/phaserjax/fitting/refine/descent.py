@@ -34,13 +34,13 @@ FINE = (
 )
 PRIOR = 1e-3
 
-_LEAST_STEP = 0.01 * ERROR_FLOOR  # A step that lowers the ESR by less cannot move the score.
+_LEAST_STEP = 0.025 * ERROR_FLOOR  # A step that lowers the ESR by less cannot move the score.
 # A descent gives up if, after a few steps, its pace would not bring it near the ESR to beat.
 _STEPS_BEFORE_GIVING_UP, _STEPS_FORESEEN, _NEAR_FACTOR = 3, 8, 1.5
 
 # `without` takes the quadratic model's answer. A few true steps follow if that misses by less than
 # half and by little, or if the fit is so exact that the quadratic model's own error matters.
-_HOLD_SECONDS, _HOLD_SECONDS_A_KNOT, _HOLD_STEP_SECONDS = 2.9, 0.28, 1.4
+_HOLD_SECONDS, _HOLD_SECONDS_A_KNOT = 2.9, 0.28
 _NEAR_MISS, _QUADRATIC_MODEL_ERROR = 5 * ERROR_FLOOR, 50 * ERROR_FLOOR
 _MOST_HOLD_STEPS = 4
 _LEAST_RECOVERY = 0.4  # Of the gap to the limit, in each of those steps.
@@ -88,7 +88,7 @@ class Descent:
         problem.layout.free[self._places(held)] = False
         self._solver = Solver(problem.layout, problem.evaluate, PRIOR)
         self._held: tuple[str, ...] = ()  # Since the problem was made.
-        self._hessian: np.ndarray | None = None
+        self._latest: Linearisation | None = None
         self._steps, self.history = 0, [self.esr]
         ledger.spent += problem.renders
 
@@ -133,7 +133,7 @@ class Descent:
         free = self._solver.free
         self._solver.free = free & np.isin(np.arange(len(free)), places)
         self.run(phases)
-        self._solver.free, self._hessian = free, None
+        self._solver.free, self._latest = free, None
         return self
 
     def without(self, options: Sequence[Option], limit: float) -> "Descent":
@@ -141,16 +141,14 @@ class Descent:
 
         The other parameters make up for them, until the ESR is under `limit` or will not be.
         """
-        if self._hessian is None:
+        if self._latest is None:
             knots = max(np.size(group.get("wander", 0)) for group in self.index.values())
-            self._hessian = self._linearise(
-                max(_HOLD_SECONDS, _HOLD_SECONDS_A_KNOT * knots)
-            ).hessian
+            self._latest = self._linearise(max(_HOLD_SECONDS, _HOLD_SECONDS_A_KNOT * knots))
         other = copy.copy(self)
         other._solver, other.history = copy.copy(self._solver), []
         other._held += tuple(name for o in options for name in (o.name, *o.implies))
         values = [np.broadcast_to(o.value, self._places([o]).shape) for o in options]
-        other._solver.hold(self._places(options), np.concatenate(values), self._hessian)
+        other._solver.hold(self._places(options), np.concatenate(values), self._latest.hessian)
         other._recover(limit, max(o.steps for o in options), is_exact=self.esr < ERROR_FLOOR)
         return other
 
@@ -161,7 +159,11 @@ class Descent:
                 break
             gap = self.esr - limit
             self._solver.embolden()
-            self._step(_HOLD_SECONDS if sure_steps else _HOLD_STEP_SECONDS)
+            if step % 2 == 0 and self._latest and (gradient_at := self._latest.gradient_at):
+                # The last Jacobian still serves, at a small part of a new one's cost.
+                self._solver.step(self._latest._replace(gradient=gradient_at(self.outcome)))
+            else:
+                self._step(_HOLD_SECONDS)
             if self.esr - limit > (1 - _LEAST_RECOVERY) * gap and step + 1 >= sure_steps:
                 break
 
@@ -175,7 +177,7 @@ class Descent:
 
     def _step(self, seconds: float) -> None:
         before, linearisation = self.problem.renders, self._linearise(seconds)
-        self._hessian = linearisation.hessian
+        self._latest = linearisation
         self._solver.step(linearisation)
         self._ledger.spent += self.problem.renders - before
         self.history.append(self.esr)

@@ -21,7 +21,8 @@ from phaserjax.model.pedal import Pedal
 _SOURCES: dict[str, Any] = {kind.KIND: kind for kind in (Lfo, EnvelopeSource, FreeSweep)}
 # Of the position's step: the error allowed to a model's tables, an ESR of about 1e-6.
 _TABLE_SHARE = 1 / 3
-_LATENCY_STEPS = 4  # The filters can stand in for most of a sample, but not in one step.
+_FAINT_FEEDBACK = 0.2
+_LATENCY_STEPS = 2  # The filters can stand in for most of a sample, but not in one step.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,12 +58,11 @@ class Estimate:
         return any(source.IS_LOCAL for source in self.sources)
 
     def parts(self, sample_rate: int) -> tuple[str, ...]:
-        """Its entries in the table of penalties."""
+        """Its entries in the table of penalties, `options` aside."""
         return (
             *self.core.parts(self.sources),
             *(part for source in self.sources for part in source.parts(sample_rate)),
             *("second source",) * len(self.sources[1:]),
-            *(o.part or o.name for o in self.options(sample_rate) if o.name not in self.held),
         )
 
     def options(self, sample_rate: int) -> list[Option]:
@@ -88,8 +88,12 @@ class Estimate:
     def _network_options(self, sample_rate: int) -> list[Option]:
         net, options = self.network.network(), []
         for name in network.FILTERS:
-            level = filters.midband(getattr(net, name), sample_rate).real.mean()
-            options.append(Option(f"{name} filter", "network", name, GAINS, level))
+            gains = filters.midband(getattr(net, name), sample_rate)
+            is_faint = name == "loop" and np.abs(gains).mean() < _FAINT_FEEDBACK
+            part = "faint loop filter" if is_faint else ""
+            options.append(
+                Option(f"{name} filter", "network", name, GAINS, gains.real.mean(), part)
+            )
         fraction = Option("fractional loop delay", "network", "delay", value=1.0)
         return [
             *options,

@@ -271,7 +271,7 @@ class Problem:
             usual if np.array_equal(v[own], first[own]) else self._core(v).blank(fs).constants(fs)
             for v in vectors.T
         ]
-        circuit = samples.circuit(net, tuple(np.array(constants, float).T), fs, fs)
+        circuit = samples.circuit(self._kernel, net, tuple(np.array(constants, float).T), fs, fs)
         return circuit.vector().astype(np.float32)
 
     def _core(self, vector: np.ndarray) -> CoreFit:

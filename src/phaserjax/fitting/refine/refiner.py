@@ -12,6 +12,7 @@ from phaserjax.fitting.refine.descent import FINE, ROUGH, Descent
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.running.job import Job
 from phaserjax.fitting.search import spectra
+from phaserjax.fitting.select import penalties
 from phaserjax.fitting.select.ledger import Ledger
 from phaserjax.fitting.sources.source import Window
 from phaserjax.fitting.take.clock import Take
@@ -28,6 +29,8 @@ class Refiner:
         span: The samples of it that are being fitted.
         name: Prefixes what the job keeps for a search.
         whole_band: The take with its treble, if `take` is without.
+        has_structure: Whether the core and the kind of sweep have been chosen. Until then the
+            optional parts have no penalty, for every candidate has all of its own.
     """
 
     take: Take
@@ -38,6 +41,7 @@ class Refiner:
     name: str = "first"
     mends: Mends = dataclasses.field(default_factory=Mends)
     whole_band: Take | None = None
+    has_structure: bool = False
 
     def replace(self, **fields: Any) -> "Refiner":
         return dataclasses.replace(self, **fields)
@@ -53,7 +57,16 @@ class Refiner:
     def parts(self, estimate: Estimate) -> tuple[str, ...]:
         """The entries in the table of penalties, for an estimate of this take."""
         treble = ("treble left out",) if self.whole_band else ()
-        return (*estimate.parts(self.take.sample_rate), *self.mends.parts(), *treble)
+        fs = self.take.sample_rate
+        options = estimate.options(fs) if self.has_structure else []
+        optional = [o.part or o.name for o in options if o.name not in estimate.held]
+        return (*estimate.parts(fs), *optional, *self.mends.parts(), *treble)
+
+    def error(self, estimate: Estimate, esr: float, steady_esr: float) -> float:
+        """The error that is scored, for an estimate of this kind with these ESRs."""
+        if estimate.is_free and not self.has_structure:
+            return esr + penalties.FREE_SWEEP_ERROR
+        return penalties.error_of(esr, steady_esr)
 
     def family(self, estimate: Estimate) -> tuple[type, bool, bool]:
         """A free sweep and a fit without the treble are steps towards other models, and so are

@@ -13,15 +13,18 @@ from collections.abc import Iterable
 # interpolate. So no part is kept for lowering the error much below it.
 ERROR_FLOOR = 2e-5
 # The error is a weighted geometric mean of two ESRs: as fitted, and of the model that is saved,
-# whose LFOs are steady. Wander and a free sweep lower the first alone.
+# whose LFOs are steady. Wander lowers the first alone.
 _SAVED_MODEL_WEIGHT = 0.2
+# A free sweep says nothing about other audio. So this is added to its error while it competes with
+# LFOs and envelopes, and it never beats one that is fair.
+FREE_SWEEP_ERROR = 0.008
 
 PENALTIES = {
     # Cores. With absurd parameters a larger one can imitate a smaller one.
     "gain": 1.0,
-    "delay line": 1.0,  # Its optional parts already make it dearer than a gain.
-    "resonator": 1.0,
-    "all-pass cascade": 1.4,
+    "delay line": 1.2,
+    "resonator": 1.2,
+    "all-pass cascade": 1.2,
     # A two-stage phaser is exactly a dry path plus a blunt band-pass, and is the likelier pedal.
     "blunt resonance under an LFO": 2.5,
     # A phaser's stages. The filters can stand in for one, and one can stand in for a filter.
@@ -29,11 +32,12 @@ PENALTIES = {
     "stagger": 1.18,
     "outlying stage": 1.3,
     "nonlinear stages": 1.4,  # They also take up a little of a codec's error.
+    "analog form": 1.3,  # It takes twice the work to play, and is a sample late.
     # The modulation.
     "envelope": 1.2,  # Steady strumming makes an envelope nearly periodic.
     "second source": 1.7,  # It can explain a noisy track, a fade or a dropout.
     "repeating wave": 1.5,  # The same sound, at a fraction of the rate that one hears.
-    "free sweep": 4.0,  # It can imitate much, and says nothing about other audio.
+    "free sweep": 2.5,  # It can imitate much.
     "close knots": 1.5,  # They take a little off any error, by following the noise.
     "wander": 1.05,
     "close wander": 1.3,  # With three times the knots, it can fit more than wander.
@@ -43,7 +47,8 @@ PENALTIES = {
     "pre filter": 1.01,
     "wet filter": 1.01,
     "post filter": 1.01,
-    "loop filter": 1.05,  # A shape learned from faint feedback misleads whoever turns it up.
+    "loop filter": 1.01,
+    "faint loop filter": 1.2,  # A shape learned from faint feedback misleads whoever turns it up.
     "loop delay": 1.02,
     "fractional loop delay": 1.02,  # An analog loop has none, and a digital one a whole sample.
     "line loss": 1.03,

@@ -18,7 +18,7 @@ from phaserjax.fitting.select.ledger import Decision, Ledger
 # while its error and penalties are within this factor of the best of all.
 _RIVAL_FACTOR = 5.0
 # What was tried is tried again only once the error has fallen by this factor: it may then show.
-_RETRY_FACTOR = 2.0
+RETRY_FACTOR = 2.0
 _LEAST_GAIN = 1e-3  # Of the score. Less is a tie.
 
 
@@ -185,7 +185,7 @@ class Selection(Generic[Model]):
         for move in moves:
             if parent is None or (isinstance(move, Inquiry) and move.is_fresh):
                 self._queue.append(_Entry(move, None))
-            elif _RETRY_FACTOR * parent.error <= self._tried_at.get(
+            elif RETRY_FACTOR * parent.error <= self._tried_at.get(
                 (parent.family, move.label), math.inf
             ):
                 self._queue.append(_Entry(move, parent, lineage))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import soxr
+from numpy.lib.stride_tricks import sliding_window_view
 
 from phaserjax.fitting.take.clock import Clock, excerpt
 
@@ -31,20 +32,33 @@ _NEIGHBOURHOOD_SECONDS = 2
 _FADE_SECONDS = 0.01  # Abrupt ends would correlate with each other.
 _RESOLUTION_HZ, _RUMBLE_HZ = 4, 40  # The first resolves a guitar's harmonics.
 _WHITENING_FLOOR = 1e-4  # Of the mean power.
-_DRIFT_PRICE = (
-    1.2  # A slow sweep moves the peak a little too, so a line must beat no drift clearly.
-)
+# A slow sweep moves the peak a little too, so a line must beat no drift clearly.
+_DRIFT_PENALTY = 1.2
+# Spectrograms align to about a hop, and a waveform's peak this near to theirs is still believed.
+_FRAME_SAMPLES, _HOP_SAMPLES, _SAME_LAG_SECONDS = 128, 16, 0.02
+_SPECTROGRAM_FLOOR = 1e-3  # Of the mean power.
+# Unrelated playing in one tempo reaches 7 with spectrograms, and 18 with waveforms.
+_RELATED_SPECTROGRAMS, _SURE_CONFIDENCE = 8.0, 20.0
 
 
 class Alignment(NamedTuple):
-    """`confidence` is the coarse peak in standard deviations: about 5 for unrelated audio."""
+    """`confidence` is the coarse peak in standard deviations: about 5 for unrelated audio.
+    Sides may be the same playing even so: then `is_related`."""
 
     clock: Clock
     confidence: float
+    is_related: bool = True
 
 
 def align(dry: np.ndarray, wet: np.ndarray, sample_rate: int) -> Alignment:
     lag, anchor, confidence = _find_coarse_lag(dry, wet, sample_rate)
+    is_related = confidence > UNRELATED_CONFIDENCE
+    if confidence < _SURE_CONFIDENCE:
+        rough_lag, rough_confidence = _align_spectrograms(dry, wet, sample_rate)
+        is_clearer = rough_confidence > max(_RELATED_SPECTROGRAMS, confidence)
+        is_related = is_related or is_clearer
+        if is_clearer and abs(rough_lag - lag) > _SAME_LAG_SECONDS * sample_rate:
+            return Alignment(Clock(rough_lag), confidence)
     clock, span = Clock(lag), _FIRST_SECONDS * sample_rate
     coarse_samples = min(len(dry), _COARSE_SECONDS * sample_rate)
     reach = _COARSE_ERROR_SECONDS * sample_rate + _MOST_DRIFT * coarse_samples / 2
@@ -54,7 +68,7 @@ def align(dry: np.ndarray, wet: np.ndarray, sample_rate: int) -> Alignment:
         stop = min(start + span, len(dry))
         clock = _fit_line(dry, wet, sample_rate, clock, range(start, stop), reach, most_drift)
         if span >= len(dry):
-            return Alignment(clock, confidence)
+            return Alignment(clock, confidence, is_related)
         reach, most_drift, span = _LATER_REACH, _LATER_SLIP / span, _LONGER * span
 
 
@@ -88,6 +102,31 @@ def _find_coarse_lag(
     anchor = starts[0] + first + np.searchsorted(energy, energy[-1] / 2)
     ratio = sample_rate / _COARSE_RATE_HZ
     return float(round((lag + starts[1] - starts[0]) * ratio)), int(anchor * ratio), confidence
+
+
+def _align_spectrograms(dry: np.ndarray, wet: np.ndarray, sample_rate: int) -> tuple[float, float]:
+    """The lag to a few milliseconds, and its confidence, for a pedal that keeps no waveform in
+    place: a deep vibrato, or a ring modulator."""
+
+    def changes(side: np.ndarray) -> np.ndarray:
+        low = soxr.resample(
+            side[: round(_COARSE_SECONDS * sample_rate)], sample_rate, _COARSE_RATE_HZ, "MQ"
+        )
+        frames = sliding_window_view(low, _FRAME_SAMPLES)[::_HOP_SAMPLES]
+        power = np.abs(np.fft.rfft(frames * np.hanning(_FRAME_SAMPLES).astype(np.float32))) ** 2
+        levels = np.log(power + _SPECTROGRAM_FLOOR * power.mean() + np.float32(1e-30))
+        return np.tanh(levels[4:] - levels[:-4]).T
+
+    x, y = changes(dry), changes(wet)
+    size = 1 << (x.shape[1] + y.shape[1]).bit_length()
+    lags = np.arange(1 - x.shape[1], y.shape[1])
+    strength = np.fft.irfft(np.sum(np.fft.rfft(x, size).conj() * np.fft.rfft(y, size), 0), size)[
+        lags
+    ]
+    lag = lags[strength.argmax()]
+    near = np.abs(lags - lag) < _NEIGHBOURHOOD_SECONDS * _COARSE_RATE_HZ / _HOP_SAMPLES
+    confidence = strength.max() / (np.sqrt(np.mean(strength[near] ** 2)) + 1e-30)
+    return float(round(lag * _HOP_SAMPLES * sample_rate / _COARSE_RATE_HZ)), float(confidence)
 
 
 def _whiten(side: np.ndarray, size: int) -> np.ndarray:
@@ -134,7 +173,7 @@ def _fit_line(
         score += row.take(shifts[:, None] + offsets, mode="wrap")
     score = np.abs(score)
     best = int(score.max(1).argmax())
-    if not clock.drift and score[best].max() < _DRIFT_PRICE * score[steps].max():
+    if not clock.drift and score[best].max() < _DRIFT_PENALTY * score[steps].max():
         best = steps
     offset = offsets[score[best].argmax()] / _UPSAMPLE
     return Clock(

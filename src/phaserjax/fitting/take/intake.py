@@ -32,6 +32,7 @@ class Intake(NamedTuple):
     Attributes:
         right: The same with the right channel of a stereo pedal.
         wet_rate: The wet side's true sample rate.
+        is_related: Whether the two sides are the same playing.
     """
 
     take: Take
@@ -39,6 +40,7 @@ class Intake(NamedTuple):
     corrections: tuple[str, ...]
     warnings: tuple[str, ...]
     wet_rate: int
+    is_related: bool
     right: Take | None = None
 
 
@@ -129,9 +131,9 @@ def _prepare_pair(dry: np.ndarray, wet: np.ndarray, dry_rate: int, wet_rate: int
             f"The sides have different sample rates (dry {dry_rate} Hz, wet {wet_rate} Hz); "
             f"both are used at {rate} Hz."
         )
-    found, confidence = align.align(sides[0], sides[1], rate)
+    found, confidence, is_related = align.align(sides[0], sides[1], rate)
     take = Take(sides[0], sides[1], live[0], live[1], rate, found)
-    return Intake(take, confidence, tuple(corrections), tuple(warnings), wet_rate)
+    return Intake(take, confidence, tuple(corrections), tuple(warnings), wet_rate, is_related)
 
 
 def _find_true_rate(declared: Intake, dry_rate: int) -> int | None:
@@ -156,7 +158,7 @@ def _is_an_effect(prepared: Intake) -> bool:
     basis = np.array([dry, clock.derivative(dry)], float)
     left = wet - np.linalg.lstsq(basis @ basis.T, basis @ wet)[0] @ basis
     is_copy = left @ left < _DRY_COPY_ESR * np.sum(wet**2, dtype=float)
-    return prepared.confidence > align.UNRELATED_CONFIDENCE and not is_copy
+    return prepared.is_related and not is_copy
 
 
 def _count_clipped(side: np.ndarray) -> int:
@@ -204,7 +206,7 @@ def _remove_dc(
 
 
 def _is_steady(side: np.ndarray, mean: float) -> bool:
-    """Whether the mean holds in the quieter half too. What a bent stage rectifies does not."""
+    """Whether the mean holds in the quieter half too. What a nonlinear stage rectifies does not."""
     blocks = side[: len(side) // _DC_BLOCKS * _DC_BLOCKS].reshape(_DC_BLOCKS, -1)
     quieter = np.argsort(blocks.std(1))[: _DC_BLOCKS // 2]
     return bool(np.median(blocks[quieter].mean(1)) / mean > _STEADY_SHARE)
