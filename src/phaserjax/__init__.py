@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from phaserjax import registry
+from phaserjax.engines import forks
 
 if TYPE_CHECKING:
     from phaserjax import nn as nn
@@ -53,6 +54,8 @@ for _core, _entry in registry.CORES.items():
     _HOMES[_entry.model.partition(".")[2]] = f"cores.{_core}.{_entry.model.partition('.')[0]}"
 _MODULES = ("nn", "paper", "plots")
 __all__ = list(_HOMES)
+
+forks.watch()
 
 
 def __getattr__(name: str) -> Any:

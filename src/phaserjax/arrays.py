@@ -4,7 +4,9 @@ Eager JAX compiles every operation that it meets, at tens of milliseconds each, 
 phase in float32. Host code avoids both by passing NumPy values.
 """
 
-from typing import Any, TypeAlias
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,8 @@ import numpy as np
 from phaserjax.errors import PhaserError
 
 Array: TypeAlias = Any  # A Python number, a NumPy array or a JAX array.
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 
 
 def namespace(*trees: Any) -> Any:
@@ -25,10 +29,29 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
 
 
-def mapped_over(*trees: Any) -> int:
-    """How many examples the nearest `vmap` runs these over, as a hint for speed; 1 if unknown."""
-    mapped = [x for x in jax.tree.leaves(trees) if isinstance(x, jax.core.Tracer) and x.size]
-    return max([1, *(getattr(getattr(x, "val", x), "size", 0) // x.size for x in mapped)])
+def with_usual_promotion(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Traces a function with JAX's default promotion of types and ranks.
+
+    A caller may have made either strict, to check code of their own. Ours broadcasts as NumPy does.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*arguments: _P.args, **named: _P.kwargs) -> _T:
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            return function(*arguments, **named)
+
+    return wrapped
+
+
+def as_float32(tree: Any) -> Any:
+    """`tree` with JAX arrays of float32 as its leaves, even where float64 is turned on."""
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.float32), tree)
+
+
+def held_within(x: Array, low: float, high: float) -> Array:
+    """`x` clipped to a range. Unlike `clip`, it keeps its whole gradient at either end."""
+    xp = namespace(x)
+    return xp.where(x < low, low, xp.where(x > high, high, x))
 
 
 def constant(x: Array) -> Array:

@@ -21,6 +21,8 @@ from phaserjax.model.kernel import Kernel
 # LLVM unrolls a loop over fewer lanes before it can vectorise it, which costs 1.6 to 3 times more.
 ENOUGH = 48
 _TOLERANCE = 2e-5  # Of a lane's largest state or input, and so an ESR of about 1e-10.
+_QUIETEST_LANE = 1e-3  # Of the loudest. With the tolerance, that is below float32's resolution.
+_SILENCE = 1e-25  # A decay ends in float32's smallest numbers, which never agree.
 _MOST_PASSES = 2**30  # No limit: each pass settles one more lane.
 
 
@@ -76,24 +78,58 @@ def settle(
     Returns:
         The outputs of the last pass.
     """
-    xp = namespace(guessed_ends)
+    return _repeat(lambda starts, _: run(starts), hand_on, guessed_ends, tolerance, most_passes)
+
+
+def settle_from_rest(
+    run: Callable[[Array, Array], tuple[Array, Array, Any]],
+    hand_on: Callable[[Array], Array],
+    rest: Array,
+) -> Any:
+    """`settle`, with a first pass from `rest` to make the guess.
+
+    `run` is also told whether a pass is that warm-up, of which only the last states count.
+    """
+    return _repeat(run, hand_on, rest, _TOLERANCE, _MOST_PASSES, first_pass=-1)
+
+
+def with_floor(levels: Array) -> Array:
+    """The levels of one signal's lanes, along the last axis, as `settle` should judge them.
+
+    In digital silence a lane holds only the last of a decay, which is not worth getting right to
+    five digits of its own size. That would take a pass for every lane.
+    """
+    return namespace(levels).maximum(levels, _QUIETEST_LANE * levels.max(-1, keepdims=True))
+
+
+def _repeat(
+    run: Callable[[Array, Array], tuple[Array, Array, Any]],
+    hand_on: Callable[[Array], Array],
+    ends: Array,
+    tolerance: float,
+    most_passes: int,
+    first_pass: int = 0,
+) -> Any:
+    xp = namespace(ends)
 
     def again(carry: tuple) -> tuple:
         _, passes, ends, _ = carry
-        starts = hand_on(ends)
-        ends, level, outputs = run(starts)
-        allowed = tolerance * xp.maximum(level, abs(starts).max(0))
-        is_unsettled = xp.any(abs(hand_on(ends) - starts) > allowed)
+        starts, is_warm_up = hand_on(ends), passes < 0
+        ends, level, outputs = run(starts, is_warm_up)
+        allowed = tolerance * xp.maximum(level, abs(starts).max(0)) + _SILENCE
+        is_unsettled = is_warm_up | xp.any(abs(hand_on(ends) - starts) > allowed)
         return is_unsettled & (passes + 1 < most_passes), passes + 1, ends, outputs
 
     if xp is np:
-        carry = True, 0, guessed_ends, None
+        carry = True, first_pass, ends, None
         while carry[0]:
             carry = again(carry)
         return carry[-1]
-    shapes = jax.eval_shape(run, guessed_ends)[-1]
+    run = jax.jit(run)  # So that it is traced once.
+    shapes = jax.eval_shape(run, ends, jnp.int32(0) < 0)[-1]
     blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    return jax.lax.while_loop(lambda carry: carry[0], again, (True, 0, guessed_ends, blank))[-1]
+    first = True, jnp.int32(first_pass), ends, blank
+    return jax.lax.while_loop(lambda carry: carry[0], again, first)[-1]
 
 
 class Folding(NamedTuple):
@@ -119,25 +155,3 @@ class Folding(NamedTuple):
         starts = np.zeros_like(ends)
         starts[:, 0], starts[:, 1 : self.used] = first, ends[:, : self.used - 1]
         return starts
-
-
-def merging_batches(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Under `vmap`, the examples become further lanes, where they would be an outer loop.
-
-    Every array that `function` takes or returns has its lanes last.
-    """
-    merged = jax.custom_batching.custom_vmap(function)
-
-    @merged.def_vmap
-    def over_examples(size: int, is_mapped: list, *arguments: Any) -> tuple:
-        def join(x: jax.Array, is_mapped: bool) -> jax.Array:
-            x = x if is_mapped else jnp.broadcast_to(x, (size, *x.shape))
-            return jax.lax.collapse(jnp.moveaxis(x, 0, -2), -2)
-
-        def part(y: jax.Array) -> jax.Array:
-            return jnp.moveaxis(y.reshape(*y.shape[:-1], size, -1), -2, 0)
-
-        results = jax.tree.map(part, merged(*jax.tree.map(join, list(arguments), is_mapped)))
-        return results, jax.tree.map(lambda _: True, results)
-
-    return merged

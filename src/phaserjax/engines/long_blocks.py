@@ -44,6 +44,8 @@ def play(
     order, depth = folding.order, len(folding.order)
     last_lane, last_turn = divmod(count - 1, depth)
 
+    left_over = np.abs(first).max() * (np.arange(_LANES) == 0)  # From the block before.
+
     def start(turn: int, rows: Any) -> tuple:
         phases = (np.add(cycles, sound.phases[side])[:, None] + increments * TILE * order[turn]) % 1
         tiles = [signal[order[turn]] for signal in signals]
@@ -58,7 +60,7 @@ def play(
             played[turn::depth], level = np.asarray(y)[:used], np.maximum(level, peaks)
             if turn == last_turn:
                 final = np.asarray(rows)[:, last_lane]
-        return np.asarray(rows), level, final
+        return np.asarray(rows), lanes.with_floor(np.maximum(level, left_over)), final
 
     guess = np.asarray(start(-1, np.zeros((len(first), _LANES), np.float32))[0])
     return np.r_[followed, lanes.settle(run, functools.partial(folding.hand_on, first), guess)]

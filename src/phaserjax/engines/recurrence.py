@@ -1,4 +1,4 @@
-"""Runs a recurrence at speed: as one compiled loop on a CPU, or in parallel blocks."""
+"""Runs a recurrence at speed on a CPU, as one compiled loop."""
 
 import functools
 from collections.abc import Callable
@@ -6,8 +6,10 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.flatten_util import ravel_pytree
+
+from phaserjax.engines import forks
 
 Step = Callable[[Any, Any, Any], tuple[Any, Any]]  # (fixed, state, input) to (state, output).
 _P = ParamSpec("_P")
@@ -31,14 +33,20 @@ def host_device() -> Any:
 
 
 def off_mesh(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Sets a caller's `jax.set_mesh` aside, under which no program may run on the host alone."""
+    """Makes a function compute on the host at once, whatever JAX context it is called in.
+
+    Inside a caller's `jit` its programs would be staged, though it needs their values. Under
+    `jax.set_mesh`, no program may run on the host alone.
+    """
 
     @functools.wraps(function)
     def wrapped(*arguments: _P.args, **named: _P.kwargs) -> _T:
-        if jax.sharding.get_abstract_mesh().empty:
-            return function(*arguments, **named)
-        with jax.set_mesh(None):
-            return function(*arguments, **named)
+        forks.check()
+        with jax.core.eval_context():
+            if jax.sharding.get_abstract_mesh().empty:
+                return function(*arguments, **named)
+            with jax.set_mesh(None):
+                return function(*arguments, **named)
 
     return wrapped
 
@@ -52,6 +60,39 @@ def scan(step: Step, fixed: Any, state: Any, inputs: Any, reverse: bool = False)
     if len(jax.tree.leaves(inputs)[0]) < _SHORTEST_TAGGED:
         return whole(fixed, state, inputs)
     return as_one_kernel(whole, fixed, state, inputs)
+
+
+def scan_last(
+    step: Step, fixed: Any, state: Any, inputs: Any, skipped: Any, reverse: bool = False
+) -> tuple[Any, Any]:
+    """`scan` without its first `skipped` steps, a number that may be traced.
+
+    Their outputs are zeros. One compiled loop then serves a warm-up and the pass after it.
+    """
+    length, step = len(jax.tree.leaves(inputs)[0]), jax.jit(step)  # So that it is traced once.
+
+    def item(inputs: Any, i: Any) -> Any:
+        return jax.tree.map(lambda x: _row(x, i), inputs)
+
+    def whole(fixed: Any, state: Any, inputs: Any, skipped: jax.Array) -> tuple[Any, Any]:
+        def body(turn: jax.Array, carry: tuple) -> tuple:
+            i = length - 1 - turn if reverse else turn
+            state, output = step(fixed, carry[0], item(inputs, i))
+            return state, jax.tree.map(lambda ys, y: _with_row(ys, i, y), carry[1], output)
+
+        shapes = jax.eval_shape(step, fixed, state, item(inputs, 0))[1]
+        outputs = jax.tree.map(lambda y: jnp.zeros((length, *y.shape), y.dtype), shapes)
+        return jax.lax.fori_loop(skipped, np.int32(length), body, (state, outputs))
+
+    return as_one_kernel(whole, fixed, state, inputs, skipped)
+
+
+def _row(x: jax.Array, i: Any) -> jax.Array:
+    return jax.lax.dynamic_index_in_dim(x, i, keepdims=False, allow_negative_indices=False)
+
+
+def _with_row(x: jax.Array, i: Any, row: jax.Array) -> jax.Array:
+    return jax.lax.dynamic_update_index_in_dim(x, row, i, 0, allow_negative_indices=False)
 
 
 def scan_first(step: Step, fixed: Any, state: Any, inputs: Any, count: Any) -> tuple[Any, Any]:
@@ -83,42 +124,10 @@ def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
     def using_all(*arguments: Any) -> tuple[Any, jax.Array]:
         leaves = [x for x in jax.tree.leaves(arguments) if x.size]
         # Lanes may be sharded, and such a call cannot gather them, so the sum keeps that axis.
-        kept = 1 if len({x.shape[-1:] for x in leaves}) == 1 else 0
+        kept = 1 if len({x.shape[-1] for x in leaves if x.ndim}) == 1 else 0
         firsts = [x[(0,) * (x.ndim - kept)].astype(jnp.float32) for x in leaves]
         return function(*arguments), functools.reduce(jnp.add, firsts)
 
     outputs = jax.jit(using_all)(*jax.tree.map(jax.lax.optimization_barrier, arguments))
     result, use = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.map(lambda x: jax.lax.optimization_barrier((x, use))[0], result)
-
-
-def block_parallel(step: Step, fixed: Any, state: Any, inputs: Any) -> tuple[Any, Any]:
-    """For a step that is linear in its state, the result of `scan` in about 3·√n dependent steps.
-
-    Each block maps its first state to its last by a matrix and an offset. Those maps are found
-    for all blocks at once and chained, and then all blocks run at once from their true states.
-    """
-    vector, unravel = ravel_pytree(state)
-    length = len(jax.tree.leaves(inputs)[0])
-    size = 1 << (length.bit_length() - 1) // 2
-    whole = length // size * size
-    blocks = jax.tree.map(lambda x: x[:whole].reshape(-1, size, *x.shape[1:]), inputs)
-
-    def run_block(first: jax.Array, block: Any) -> tuple[Any, Any]:
-        return jax.lax.scan(functools.partial(step, fixed), unravel(first), block)
-
-    def state_map(block: Any) -> tuple[jax.Array, jax.Array]:
-        def last(first: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return (ravel_pytree(run_block(first, block)[0])[0],) * 2
-
-        return jax.jacfwd(last, has_aux=True)(jnp.zeros_like(vector))
-
-    def chain(first: jax.Array, block: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        return jnp.dot(block[0], first, precision="highest") + block[1], first
-
-    vector, firsts = jax.lax.scan(chain, vector, jax.vmap(state_map)(blocks))
-    outputs = jax.vmap(run_block)(firsts, blocks)[1]
-    state, rest = run_block(vector, jax.tree.map(lambda x: x[whole:], inputs))
-    return state, jax.tree.map(
-        lambda a, b: jnp.concatenate([a.reshape(whole, *b.shape[1:]), b]), outputs, rest
-    )

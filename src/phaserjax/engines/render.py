@@ -14,7 +14,6 @@ from phaserjax.arrays import (
     as_numpy,
     from_pcm,
     is_traced,
-    mapped_over,
     namespace,
     on_host,
 )
@@ -164,13 +163,13 @@ def _render_traced(
     framing: Framing | None,
     control: Array | None,
 ) -> Array:
-    outputs, batch = [], mapped_over(model, columns, control)
+    outputs = []
     for channel in range(channels):
         side, x = model.for_channel(channel), columns[:, channel % columns.shape[1]]
         if framing:
             outputs.append(frames.run(side, x, side.phase % 1, framing))
         else:
-            outputs.append(traced.run(side, x, sample_rate, control, batch=batch))
+            outputs.append(traced.run(side, x, sample_rate, control))
     return jnp.stack(outputs, axis=1)
 
 

@@ -39,7 +39,8 @@ class Kernel(abc.ABC):
     def coefficients(self, constants: tuple, positions: Sequence[Array]) -> tuple:
         """What `step` needs, given each control's position. It must bear interpolating.
 
-        The positions are arrays of one shape, and so are the coefficients.
+        The positions are arrays of one shape, and so are the coefficients. The constants broadcast
+        against them: while a knob turns, they too have a value for each sample.
         """
 
     @abc.abstractmethod
@@ -63,5 +64,13 @@ class Kernel(abc.ABC):
 
     def run_whole(self, constants: tuple, coefficients: tuple, x: Array) -> Array:
         """If `HAS_DELAY_LINE`: the output for all of `x`, (samples,), from rest and with no
-        feedback. It is linear in `x`."""
+        feedback, up to `fixed_response`. It is linear in `x`.
+
+        Of the constants it may read only filters. What a knob moves must come as a coefficient.
+        """
         raise NotImplementedError
+
+    def fixed_response(self, constants: tuple, warped: Array) -> Array:
+        """The complex gain of a last, fixed filter that `run_whole` leaves to its caller, who can
+        join it to the next one."""
+        return 1.0

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 
 from phaserjax import limits
 from phaserjax.arrays import Array, namespace
-from phaserjax.model import sections
 from phaserjax.model.kernel import CloseLoop, Kernel
 from phaserjax.model.sections import Section
 
@@ -105,10 +104,12 @@ class Line(Kernel):
 
     def run_whole(self, constants: tuple, coefficients: tuple, x: Array) -> Array:
         nearest, weights = _taps(*coefficients)
-        padded, place = jnp.pad(x, (self.size, 0)), self.size + jnp.arange(len(x)) - nearest
-        delayed = sum(weight * padded[place - k] for k, weight in enumerate(weights))
-        tone = Constants.of(constants).tone.response(sections.convolution_bins(len(x)))
-        return sections.convolve(tone, delayed)
+        places = self.size + jnp.arange(len(x)) - nearest - jnp.arange(TAPS)[:, None]
+        taps = jnp.pad(x, (self.size, 0)).at[places].get(mode="promise_in_bounds")
+        return sum(weight * tap for weight, tap in zip(weights, taps))
+
+    def fixed_response(self, constants: tuple, warped: Array) -> Array:
+        return Constants.of(constants).tone.response(warped)
 
 
 def _taps(delay: Array, level: Array) -> tuple[Array, list[Array]]:

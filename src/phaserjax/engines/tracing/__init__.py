@@ -1,0 +1,1 @@
+"""The parts of `traced`: recursions that JAX can batch and differentiate, on any device."""
