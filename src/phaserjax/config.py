@@ -19,7 +19,7 @@ _INTEGERS = {
     "seeds": (1, limits.SEEDS),
     "seed": (0, 2**31 - 1),
     "steps": (1, limits.STEPS),
-    "patience": (1, limits.STEPS),
+    "patience": (0, limits.STEPS),
     "dft_factor": limits.DFT_FACTOR,
     "seed_batch": (1, limits.SEEDS),
 }
@@ -53,7 +53,7 @@ class Config:
         steps: Adam steps. auto: 125. paper: 5000.
         learning_rate: Adam's. auto: 0.03. paper: 0.001.
         patience: Stop Adam once no seed, at its pace over this many steps, would beat the best
-            by 5% in as many again. By default every step runs; paper always runs 1000.
+            by 5% in as many again. With 0, or by default, every step runs; paper always runs 1000.
         window_seconds: The frame length of the `frames` engine, and so of paper training.
         dft_factor: The DFT length is the frame length's next power of two, times this.
         seed_batch: Seeds that a device trains at once. By default as many as fit in its memory.

@@ -157,7 +157,7 @@ def train(
 
 
 def _is_on_plateau(trained: Trained, patience: int | None) -> bool:
-    if patience is None:
+    if not patience:
         return False
     calls = -(-patience // STEPS_PER_CALL)
     if trained.scores.shape[1] <= 2 * calls:
