@@ -25,14 +25,16 @@ def configure_jax() -> None:
     """Sets what the user has not, in the environment, so that worker processes inherit it.
 
     Compiled programs are kept between runs, and a GPU's memory is taken as it is needed, where
-    JAX would take 75% at once. A CPU runs each program in the thread that asks for it, for a fit
-    has threads of its own. Call it before JAX is imported.
+    JAX would take 75% at once. A list of platforms gets the CPU at its end, where it is not the
+    default, for loops over samples are fastest there. Call it before JAX is imported.
     """
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     os.environ.setdefault(_CACHE_VARIABLE, str(Path(home) / "phaserjax"))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", str(_LEAST_COMPILE_SECONDS))
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")
+    platforms = os.environ.get("JAX_PLATFORMS")
+    if platforms and "cpu" not in platforms.split(","):
+        os.environ["JAX_PLATFORMS"] = f"{platforms},cpu"
 
 
 def calm_the_collector() -> None:

@@ -5,6 +5,7 @@ import os
 import re
 import shlex
 import shutil
+import sys
 import tempfile
 import warnings
 from collections.abc import Iterable, Iterator
@@ -288,6 +289,11 @@ def _is_unknown(size: int) -> bool:
     return any(abs(size - marker) <= _FRAME_BYTES for marker in _UNKNOWN_SIZES)
 
 
+def _quoted(name: str) -> str:
+    """For the user's shell. Windows's knows only double quotes, which no file's name holds."""
+    return f'"{name}"' if sys.platform == "win32" else shlex.quote(name)
+
+
 def _conversion(path: Path) -> str:
-    names = (shlex.quote(str(p)) for p in (path, path.with_name(f"{path.stem}-converted.wav")))
+    names = (_quoted(str(p)) for p in (path, path.with_name(f"{path.stem}-converted.wav")))
     return "Convert it with: ffmpeg -i {} -c:a pcm_f32le {}".format(*names)

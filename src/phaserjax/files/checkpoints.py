@@ -12,6 +12,7 @@ it finds beside its own, checkpoint or not.
 
 import concurrent.futures
 import json
+import re
 import shutil
 import tempfile
 import uuid
@@ -28,6 +29,7 @@ from phaserjax.files import atomic, migration
 _VERSION = 3
 _HEADER = "header"
 _MANIFEST, _FIRST_PROCESS = "manifest.ocdbt", "ocdbt.process_0"  # Orbax's names.
+_LOST_DATA = re.compile("DATA_LOSS|NOT_FOUND|OUT_OF_RANGE")  # Its storage layer's codes.
 
 
 class CheckpointError(PhaserError):
@@ -123,20 +125,47 @@ def numbered(parent: Path) -> list[Path]:
 
 def read(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """One checkpoint's header and arrays."""
-    with tempfile.TemporaryDirectory() as scratch:
-        staged = Path(scratch) / "checkpoint"
-        _copy_folder(folder, staged)
-        try:
-            # Written straight into a folder with `[` in its path, a checkpoint has its arrays but
-            # lacks the index that joins each process's part. The only part then serves as that.
-            if not (staged / _MANIFEST).exists():
-                _copy_folder(folder / _FIRST_PROCESS, staged)
-            arrays = {k: np.asarray(v) for k, v in _checkpointer().restore(staged).items()}
-            return json.loads(arrays.pop(_HEADER).tobytes()), arrays
-        except Exception as error:  # Orbax and its storage layer raise many kinds.
-            raise CheckpointError(
-                f"The checkpoint {folder} is damaged. Delete it and fit again."
-            ) from error
+    try:
+        with tempfile.TemporaryDirectory() as scratch:
+            staged = Path(scratch) / "checkpoint"
+            _copy_folder(folder, staged)
+            return _read_copy(folder, staged)
+    except OSError as error:
+        raise _unreadable(folder, error) from error
+
+
+def _read_copy(folder: Path, staged: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    try:
+        # Written straight into a folder with `[` in its path, a checkpoint has its arrays but
+        # lacks the index that joins each process's part. The only part then serves as that.
+        if not (staged / _MANIFEST).exists():
+            _copy_folder(folder / _FIRST_PROCESS, staged)
+        arrays = {k: np.asarray(v) for k, v in _checkpointer().restore(staged).items()}
+        return json.loads(arrays.pop(_HEADER).tobytes()), arrays
+    except Exception as error:  # Orbax and its storage layer raise many kinds.
+        if not _shows_damage(error):
+            raise _unreadable(folder, error) from error
+        raise CheckpointError(
+            f"The checkpoint {folder} is damaged: a part of it is missing or cut short. Copy it "
+            "again if it is a copy, or start afresh without resuming."
+        ) from error
+
+
+def _shows_damage(error: BaseException | None) -> bool:
+    """Whether this error, or one that caused it, is about the contents and not the machine."""
+    if error is None:
+        return False
+    is_malformed = isinstance(error, FileNotFoundError | json.JSONDecodeError | UnicodeDecodeError)
+    is_lost = bool(_LOST_DATA.search(str(error))) or error.args == (_HEADER,)
+    return is_malformed or is_lost or _shows_damage(error.__cause__)
+
+
+def _unreadable(folder: Path, error: Exception) -> PhaserError:
+    return PhaserError(
+        f"The checkpoint {folder} could not be read ({type(error).__name__}: {error!s:.200}). It "
+        "may well be whole, so keep it. Check its permissions, the free memory, the space in the "
+        "temporary folder and the installation of orbax-checkpoint, and resume again."
+    )
 
 
 def _copy_folder(source: Path, target: Path) -> None:

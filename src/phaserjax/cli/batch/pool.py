@@ -8,7 +8,6 @@ pass progress back nor ask a task to stop.
 import collections
 import contextlib
 import multiprocessing
-import os
 import signal
 from collections.abc import Iterator, Sequence
 from multiprocessing import connection
@@ -17,15 +16,16 @@ from typing import Any, Self
 from phaserjax.cli.batch import worker
 from phaserjax.cli.batch.results import Outcome
 from phaserjax.cli.batch.takes import Take
+from phaserjax.cli.cluster import resources
 
 _WORKER_BYTES = 2**30  # About the most that the fit of an ordinary take needs.
 _MOST_BY_DEFAULT = 16  # Each worker takes a context on any GPU, of several hundred megabytes.
 
 
 def default_size() -> int:
-    """A worker for each core, as far as the memory goes."""
-    size = min(len(_cores()) or os.cpu_count() or 1, _MOST_BY_DEFAULT)
-    if memory := _memory_bytes():
+    """A worker for each core, as far as the memory goes, within any cgroup's and SLURM's limits."""
+    size = min(resources.core_count(), _MOST_BY_DEFAULT)
+    if memory := resources.memory_bytes():
         size = min(size, memory // _WORKER_BYTES)
     return max(size, 1)
 
@@ -35,11 +35,12 @@ class _Worker:
 
     take: Take
 
-    def __init__(self, orders: worker.Orders, cores: list[int]) -> None:
+    def __init__(self, orders: worker.Orders, share: worker.Share) -> None:
         context = multiprocessing.get_context("spawn")  # JAX does not survive a fork.
-        self.cores = cores
+        self.share = share
         self.pipe, far_end = context.Pipe()
-        self.process = context.Process(target=worker.serve, args=(far_end, orders, cores))
+        watched, self._leash = context.Pipe(duplex=False)
+        self.process = context.Process(target=worker.serve, args=(far_end, watched, orders, share))
         # Ctrl-C reaches the whole group, and would print a traceback in a worker that is starting.
         handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
         try:
@@ -47,6 +48,13 @@ class _Worker:
         finally:
             signal.signal(signal.SIGINT, handler)
         far_end.close()
+        watched.close()
+
+    def stop(self) -> None:
+        """Asks it to save its fit and end. On Windows, `terminate` would let no handler run."""
+        self._leash.close()
+        with contextlib.suppress(OSError):
+            self.pipe.send(None)
 
     def give(self, take: Take) -> None:
         self.take = take
@@ -87,7 +95,7 @@ class Pool:
     def __exit__(self, *_: Any) -> None:
         try:
             for member in self._workers:
-                member.process.terminate()
+                member.stop()
             for member in self._workers:
                 member.finish()
         finally:  # A second Ctrl-C does not wait.
@@ -96,10 +104,11 @@ class Pool:
 
     def fit(self, takes: Sequence[Take]) -> Iterator[tuple[Take, str | Outcome]]:
         """Yields each take with the stages that it reaches, and last with its outcome."""
-        waiting, cores = collections.deque(takes), _cores()
+        waiting, cores = collections.deque(takes), resources.cores()
         busy: dict[Any, _Worker] = {}
-        for i in range(self._size):
-            member = self._start(cores[i :: self._size] if self._size <= len(cores) else [])
+        for i, gpus in enumerate(resources.gpu_shares(self._size)):
+            own_cores = cores[i :: self._size] if self._size <= len(cores) else []
+            member = self._start(worker.Share(own_cores, gpus))
             member.give(waiting.popleft())
             busy[member.pipe] = member
         while busy:
@@ -111,26 +120,11 @@ class Pool:
                     del busy[pipe]
                     if waiting:
                         if not member.process.is_alive():
-                            member = self._start(member.cores)
+                            member = self._start(member.share)
                         member.give(waiting.popleft())
                         busy[member.pipe] = member
 
-    def _start(self, cores: list[int]) -> _Worker:
+    def _start(self, share: worker.Share) -> _Worker:
         """With cores of its own, a worker starts no more threads than it can run."""
-        self._workers.append(_Worker(self._orders, cores))
+        self._workers.append(_Worker(self._orders, share))
         return self._workers[-1]
-
-
-def _cores() -> list[int]:
-    """Those that this process may use, or none where the system does not say."""
-    return sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
-
-
-def _memory_bytes() -> int | None:
-    """What SLURM has granted, or else the machine's, or None if that is unknown."""
-    granted = os.environ.get("SLURM_MEM_PER_NODE", "")
-    if granted.isdecimal() and int(granted):
-        return int(granted) * 2**20
-    if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return None

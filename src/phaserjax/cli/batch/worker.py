@@ -7,6 +7,7 @@ must come after the process has been given its cores.
 import contextlib
 import os
 import signal
+import threading
 import traceback
 from collections.abc import Callable
 from multiprocessing.connection import Connection
@@ -27,19 +28,41 @@ class Orders(NamedTuple):
     report: bool
 
 
-def serve(pipe: Connection, orders: Orders, cores: list[int]) -> None:
+class Share(NamedTuple):
+    """A worker's own cores, if it has any, and the variables that choose its GPUs."""
+
+    cores: list[int]
+    variables: dict[str, str]
+
+
+def serve(pipe: Connection, leash: Connection, orders: Orders, share: Share) -> None:
     """Answers each `Take` from the pipe with lines of progress, and then its `Outcome`.
 
-    It ends when the pipe closes, or at SIGTERM, which first saves the fit in progress.
+    It ends at None from the pipe, at SIGTERM, or when `leash` closes. The last two first save the
+    fit in progress.
     """
     with contextlib.suppress(KeyboardInterrupt, EOFError, ConnectionError):
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # Windows does not pass that on.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
-        if cores:
-            os.sched_setaffinity(0, cores)
+        os.environ.update(share.variables)
+        if share.cores:
+            os.sched_setaffinity(0, share.cores)
+        threading.Thread(target=_stop_when_closed, args=[leash], daemon=True).start()
         runtime.calm_the_collector()
-        while True:
-            pipe.send(_attempt(pipe.recv(), orders, pipe.send))
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        while take := pipe.recv():
+            pipe.send(_attempt(take, orders, pipe.send))
+        signal.signal(signal.SIGTERM, _ignore)
+    signal.signal(signal.SIGTERM, _ignore)
+
+
+def _ignore(*_: Any) -> None:
+    """Unlike `SIG_IGN`, this also takes a signal that is already on its way."""
+
+
+def _stop_when_closed(leash: Connection) -> None:
+    with contextlib.suppress(EOFError, OSError):
+        leash.recv()
+    signal.raise_signal(signal.SIGTERM)
 
 
 def _attempt(take: Take, orders: Orders, tell: Callable[[str], None]) -> Outcome:

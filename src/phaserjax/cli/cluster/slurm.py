@@ -86,14 +86,36 @@ def local_gpus() -> list[int] | None:
     tasks, place = _tasks_on_this_node(), _integer("SLURM_LOCALID", 0)
     if tasks == 1 or _gpus_are_bound_to_tasks():
         return None
-    names = next((os.environ[name] for name in _VISIBLE_GPUS if os.environ.get(name)), None)
-    if names is None:  # Nothing is hidden, and their number is unknown.
+    shown = visible_gpus()
+    if not (shown and shown[1]):  # Their number is unknown.
         return [place]
-    visible = len(names.split(","))
+    visible = len(shown[1])
     if visible < tasks:
         return [place % visible]
     share = visible // tasks
     return list(range(place * share, (place + 1) * share))
+
+
+def visible_gpus() -> tuple[str, list[str]] | None:
+    """The variable that limits which GPUs are seen, and their names; None if there is none."""
+    given = [name for name in _VISIBLE_GPUS if name in os.environ]
+    if not given:
+        return None
+    variable = next((name for name in given if os.environ[name]), given[0])
+    return variable, [name for name in os.environ[variable].split(",") if name not in ("", "-1")]
+
+
+def cores_granted() -> int | None:
+    """This task's, or None outside a job. SLURM may grant cores without binding a task to them."""
+    on_node = _integer("SLURM_CPUS_ON_NODE", 0)
+    shared = on_node and max(on_node // _tasks_on_this_node(), 1)
+    return _integer("SLURM_CPUS_PER_TASK", 0) or shared or None
+
+
+def memory_granted() -> int | None:
+    """This task's share in bytes, or None if SLURM sets no limit."""
+    per_core = _integer("SLURM_MEM_PER_CPU", 0) * (cores_granted() or 1)
+    return 2**20 * (_integer("SLURM_MEM_PER_NODE", 0) // _tasks_on_this_node() or per_core) or None
 
 
 def _gpus_are_bound_to_tasks() -> bool:
