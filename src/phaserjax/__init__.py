@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from phaserjax.api import fit as fit
     from phaserjax.config import Config as Config
     from phaserjax.cores.all_pass.phaser import Phaser as Phaser
+    from phaserjax.engines.loudness import match_loudness as match_loudness
     from phaserjax.engines.render import render as render
     from phaserjax.engines.stream import stream as stream
     from phaserjax.engines.stream import stream_init as stream_init
@@ -44,6 +45,7 @@ _HOMES = {
     "evaluate": "fitting.recipes.evaluate",
     "fit": "api",
     "load": "files.model_file",
+    "match_loudness": "engines.loudness",
     "render": "engines.render",
     "save": "files.model_file",
     "stream": "engines.stream",

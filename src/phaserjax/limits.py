@@ -39,7 +39,9 @@ KNOBS = {
     "sensitivity": (0.0, 10.0),
     "attack_seconds": (0.0, 2.0),
     "release_seconds": (0.0, 5.0),
+    "level_db": (-60.0, 40.0),
 }
+TEMPO_BPM = (1.0, 999.0)
 
 
 def check_seconds(name: str, seconds: float) -> None:

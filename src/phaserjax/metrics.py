@@ -3,10 +3,11 @@
 import jax.numpy as jnp
 import numpy as np
 
-from phaserjax.arrays import Array, as_numpy, from_pcm, is_traced
+from phaserjax.arrays import Array, as_numpy, from_pcm, is_traced, with_usual_promotion
 from phaserjax.errors import PhaserError
 
 
+@with_usual_promotion
 def esr(target: Array, estimate: Array) -> Array:
     """The error-to-signal ratio, Σ(target − estimate)² / Σ target², as a fraction.
 

@@ -11,11 +11,21 @@ import numpy as np
 from flax import nnx
 
 from phaserjax import limits, registry
-from phaserjax.arrays import Array, as_numpy, from_pcm, namespace, on_host
-from phaserjax.engines.render import render
+from phaserjax.arrays import (
+    Array,
+    as_numpy,
+    from_pcm,
+    is_traced,
+    namespace,
+    on_host,
+    with_usual_promotion,
+)
+from phaserjax.engines import forks
+from phaserjax.engines.render import checked_knob, render
 from phaserjax.errors import PhaserError, check_choice, check_integer
 from phaserjax.files import model_file
-from phaserjax.model import network, pedal, stability, waves
+from phaserjax.files.layer_state import Captured, Origin, Stamp
+from phaserjax.model import knobs, network, pedal, stability, waves
 from phaserjax.model.parameters import NetworkParams, Parameter
 from phaserjax.model.pedal import Pedal
 
@@ -26,10 +36,7 @@ _LEAST_FEEDBACK = 1e-5  # At exactly 0 the feedback would have no gradient.
 _USUAL_POSITION_STEP = 0.003  # A phaser's. A touchier core's sweep moves that much more slowly.
 _RATE_SCALE = 0.1  # In nepers: a small change of rate adds up over a take.
 _FRESH_RATE_HZ, _FRESH_SPREAD = (0.3, 3.0), 0.05
-
-
-class Captured(nnx.Variable):
-    """What a `Layer` keeps of the model that it was made from. It is not trained."""
+_TRANSPOSED = 16  # So many times as many examples as samples are surely samples of channels.
 
 
 class Layer(nnx.Module):
@@ -44,6 +51,7 @@ class Layer(nnx.Module):
     """
 
     def __init__(self, model: Pedal | str | os.PathLike[str]) -> None:
+        forks.check()
         model = model_file.load(model) if isinstance(model, str | os.PathLike) else model
         pedal.check_model(model)
         model = dataclasses.replace(stability.playable(model), recipe="auto")
@@ -58,13 +66,15 @@ class Layer(nnx.Module):
             kind = nnx.Param if np.any(parameter.free) else Captured
             return kind(jnp.asarray(parameter.value, jnp.float32))
 
-        self.values = nnx.Dict(
+        self.values = nnx.data(  # Not an `nnx.Dict`, which `nnx.tabulate` cannot call.
             {name: variable(parameter) for name, parameter in parameters.items()}
             | {name: variable(Parameter(value, free=False)) for name, value in held.items()}
         )
-        self.model = Captured(jax.tree.map(lambda x: jnp.asarray(x, jnp.float32), model))
+        sweep_scale = float(core.position_step(fs) / _USUAL_POSITION_STEP)
+        stamp = Stamp(float(fs), model.stereo_phase, float(model.stereo_inverted), sweep_scale)
+        self.model = Origin.of(model, stamp)
+        self.structure = nnx.static(jax.tree.structure(model))
         self.bounds = nnx.static(tuple((name, *_bounds(u)) for name, u in parameters.items()))
-        self.sweep_scale = float(core.position_step(fs) / _USUAL_POSITION_STEP)
 
     @classmethod
     def fresh(cls, effect: str = "phaser", sample_rate: int = 44_100, *, rngs: nnx.Rngs) -> "Layer":
@@ -73,44 +83,44 @@ class Layer(nnx.Module):
         sample_rate = check_integer("sample_rate", sample_rate, *limits.SAMPLE_RATE_HZ)
         layer = cls(registry.model_class(core).typical(effect, sample_rate))
         for _, param in nnx.to_flat_state(nnx.state(layer, nnx.Param)):
-            param[...] += _FRESH_SPREAD * jax.random.normal(rngs.params(), param.shape)
-        low, high = np.log(np.array(_FRESH_RATE_HZ)) / _RATE_SCALE
-        layer.values["rate"][...] = jax.random.uniform(rngs.params(), minval=low, maxval=high)
-        layer.values["phase"][...] = jax.random.uniform(rngs.params())
+            param[...] += _FRESH_SPREAD * jax.random.normal(rngs.params(), param.shape, jnp.float32)
+        low, high = (np.log(_FRESH_RATE_HZ) / _RATE_SCALE).tolist()
+        layer.values["rate"][...] = jax.random.uniform(rngs.params(), (), jnp.float32, low, high)
+        layer.values["phase"][...] = jax.random.uniform(rngs.params(), (), jnp.float32)
         return layer
 
+    @with_usual_promotion
     def __call__(
-        self, x: Any, *, sample_rate: int | None = None, control: Any = None, **knobs: Any
+        self, x: Any, *, sample_rate: int | None = None, control: Any = None, **settings: Any
     ) -> jax.Array:
         """Plays each example from rest. A stereo pedal adds an axis of two channels.
+
+        A knob or a control that is out of range is refused or, if it is traced, clipped.
 
         Args:
             x: (batch, samples), or (samples,) for one example.
             sample_rate: Of `x`; by default the model's.
             control: As for `render`: of the shape of `x`, or (samples,) for the whole batch.
-            knobs: As for `with_knobs`, `phase` among them: a number, or one for each example.
+            settings: Knobs, `phase` among them. Each is a number; (batch,), for one in each
+                example; or a curve over time, shaped as `control` is.
         """
-        x = x if isinstance(x, jax.Array) else jnp.asarray(as_numpy(x))
-        x = from_pcm(x).astype(jnp.float32)
-        if x.ndim not in (1, 2):
-            raise PhaserError(f"x has shape {x.shape}. Pass (batch, samples), or vmap over more.")
-        shared = {name: value for name, value in knobs.items() if np.ndim(value) == 0}
-        each = {name: jnp.asarray(value) for name, value in knobs.items() if name not in shared}
-        for name, values in each.items():
-            if values.shape != x.shape[:-1]:
-                raise PhaserError(
-                    f"{name} has shape {values.shape}. Pass one value, or {x.shape[:-1]}."
-                )
+        forks.check()
+        x = _checked_audio(x)
+        base = self.model.model(self.structure)
+        if not is_traced(base.post):
+            self.model.stamp.check(base.post)
+        shared = {name: value for name, value in settings.items() if knobs.is_single(value)}
+        each = {}
+        for name in settings.keys() - shared.keys():
+            values = checked_knob(base, name, settings[name])
+            is_fixed = values.shape == x.shape[:-1]
+            each[name] = jnp.asarray(values) if is_fixed else _over_time(name, values, x)
         if control is not None:
-            if np.shape(control) not in (x.shape, x.shape[-1:], ()):
-                raise PhaserError(f"control has shape {np.shape(control)}. Pass {x.shape}.")
-            control = jnp.broadcast_to(jnp.asarray(control, jnp.float32), x.shape)
-        model = self._build(
-            {name: v[...] for name, v in self.values.items()}, self.model.get_value()
-        )
+            control = _over_time("control", base.checked_control(control), x)
+        model = _build(self, {name: v[...] for name, v in self.values.items()}, base)
 
         def play(model: Pedal, x: jax.Array, control: jax.Array | None, each: dict) -> jax.Array:
-            return render(model.with_knobs(**shared, **each), x, sample_rate, control=control)
+            return render(model, x, sample_rate, control=control, **shared, **each)
 
         play_all, examples = jax.vmap(play, (None, 0, 0, 0)), (x, control, each)
         if x.ndim == 1:
@@ -120,51 +130,78 @@ class Layer(nnx.Module):
     def to_model(self) -> Pedal:
         """The pedal as it now is, to print, save, stream or export."""
         values = {name: variable[...] for name, variable in self.values.items()}
-        return on_host(self._build(on_host(values), on_host(self.model.get_value())))
+        base = on_host(self.model.model(self.structure))
+        self.model.stamp.check(base.post)
+        return on_host(_build(self, on_host(values), base))
 
-    def _build(self, values: dict[str, Array], base: Pedal) -> Pedal:
-        xp, fs = namespace(values), base.sample_rate
-        values = values | {
-            name: xp.clip(values[name], np.array(low), np.array(high))
-            for name, low, high in self.bounds
-        }
-        fitter = registry.fitter_class(base.CORE)
-        names = [field.name for field in dataclasses.fields(fitter) if field.name in values]
-        blank = fitter(**{name: values[name] for name in names}).blank(fs)
-        own = {f.name for f in dataclasses.fields(base)} - {
-            f.name for f in dataclasses.fields(Pedal)
-        }
-        net = NetworkParams._make(values[name] for name in NetworkParams._fields).network()
-        model = dataclasses.replace(
-            base,
-            **{name: getattr(blank, name) for name in own},
-            **network.to_fields(net, fs, base.kernel(fs).is_linear),
+
+def _build(layer: Layer, values: dict[str, Array], base: Pedal) -> Pedal:
+    """The pedal that the layer's `values` make of the model that it came from."""
+    xp, fs = namespace(values), base.sample_rate
+    stamp = layer.model.stamp.found_in(base.post)
+    values = values | {
+        name: xp.clip(values[name], np.array(low), np.array(high))
+        for name, low, high in layer.bounds
+    }
+    fitter = registry.fitter_class(base.CORE)
+    names = [field.name for field in dataclasses.fields(fitter) if field.name in values]
+    blank = fitter(**{name: values[name] for name in names}).blank(fs)
+    own = {f.name for f in dataclasses.fields(base)} - {f.name for f in dataclasses.fields(Pedal)}
+    net = NetworkParams._make(values[name] for name in NetworkParams._fields).network()
+    model = dataclasses.replace(
+        base,
+        **{name: getattr(blank, name) for name in own},
+        **network.to_fields(net, fs, base.kernel(fs).is_linear),
+    )
+    if not base.HAS_FEEDBACK:
+        model = dataclasses.replace(model, loop=base.loop, feedback=0.0, loop_delay_samples=0.0)
+
+    def moved(table: Array, shape: Array) -> Array:
+        basis = waves.Wave(0.5, None).basis(np.arange(len(table)) / len(table))
+        return table + stamp.sweep_scale * (basis[:, : len(shape)] @ shape)
+
+    sweep = model.control_at(moved(base.position_of(base.sweep), values["shape"]))
+    model = model.with_sweep(xp.clip(sweep, *base.RANGES[base.SWEEP]))
+    if base.has_lfo:
+        rate_hz = xp.exp(_RATE_SCALE * values["rate"])
+        model = dataclasses.replace(model, rate_hz=rate_hz, phase=values["phase"])
+    if second := base.second_lfo:
+        second = second._replace(
+            rate_hz=xp.exp(_RATE_SCALE * values["second_rate"]),
+            phase=values["second_phase"],
+            offsets=moved(second.offsets, values["second_shape"]),
         )
-        if not base.HAS_FEEDBACK:
-            model = dataclasses.replace(model, loop=base.loop, feedback=0.0, loop_delay_samples=0.0)
+    if envelope := base.envelope:
+        attack, release = xp.exp(values["timing"])
+        curve = envelope.curve + stamp.sweep_scale * values["curve"]
+        envelope = envelope._replace(attack_seconds=attack, release_seconds=release, curve=curve)
+    # A traced state cannot be refused, but it must not pass for another pedal's.
+    gain = xp.where(layer.model.stamp.admits(stamp), model.gain, np.nan)
+    return dataclasses.replace(model, gain=gain, second_lfo=second, envelope=envelope)
 
-        def moved(table: Array, shape: Array) -> Array:
-            basis = waves.Wave(0.5, None).basis(np.arange(len(table)) / len(table))
-            return table + self.sweep_scale * (basis[:, : len(shape)] @ shape)
 
-        sweep = model.control_at(moved(base.position_of(base.sweep), values["shape"]))
-        model = model.with_sweep(xp.clip(sweep, *base.RANGES[base.SWEEP]))
-        if base.has_lfo:
-            rate_hz = xp.exp(_RATE_SCALE * values["rate"])
-            model = dataclasses.replace(model, rate_hz=rate_hz, phase=values["phase"])
-        if second := base.second_lfo:
-            second = second._replace(
-                rate_hz=xp.exp(_RATE_SCALE * values["second_rate"]),
-                phase=values["second_phase"],
-                offsets=moved(second.offsets, values["second_shape"]),
-            )
-        if envelope := base.envelope:
-            attack, release = xp.exp(values["timing"])
-            curve = envelope.curve + self.sweep_scale * values["curve"]
-            envelope = envelope._replace(
-                attack_seconds=attack, release_seconds=release, curve=curve
-            )
-        return dataclasses.replace(model, second_lfo=second, envelope=envelope)
+def _checked_audio(x: Any) -> jax.Array:
+    x = x if isinstance(x, jax.Array) else as_numpy(x)
+    if x.dtype.kind not in "iufV":  # The last is bfloat16's.
+        raise PhaserError(f"x is not audio (it has type {x.dtype}). Pass real numbers.")
+    if x.ndim not in (1, 2):
+        raise PhaserError(f"x has shape {x.shape}. Pass (batch, samples), or vmap over more.")
+    if x.ndim == 2 and 0 < x.shape[1] <= limits.CHANNELS and len(x) > _TRANSPOSED * x.shape[1]:
+        raise PhaserError(
+            f"x has shape {x.shape}, which looks like (samples, channels). A layer takes "
+            "(batch, samples), so pass x.T."
+        )
+    return from_pcm(jnp.asarray(x)).astype(jnp.float32)
+
+
+def _over_time(name: str, values: Array, x: jax.Array) -> jax.Array:
+    """A value for each sample of each example."""
+    if np.shape(values) not in (x.shape, x.shape[-1:], ()):
+        raise PhaserError(
+            f"{name} has shape {np.shape(values)}, and x has {x.shape}. Pass one value, or one "
+            "for each sample; a knob may also have one for each example."
+        )
+    return jnp.broadcast_to(jnp.asarray(values, jnp.float32), x.shape)
 
 
 def _leaving_sharding_to_xla(function: Callable[..., Any], x: jax.Array) -> Callable[..., Any]:

@@ -10,6 +10,7 @@ from absl import flags
 
 from phaserjax.cli import options
 from phaserjax.cli.progress import Meter
+from phaserjax.errors import PhaserError
 
 _KNOBS = {
     "rate_hz": "The LFO rate, 0 to 20.",
@@ -21,13 +22,14 @@ _KNOBS = {
     "drive": "The level that stages that bend see, 0 (linear) to 10 times the captured one.",
     "feedback": "The peak loop gain, -0.98 to 0.98.",
     "mix": "0 is dry only and 1 is wet only.",
-    "stereo_phase": "How far the right channel's LFO wander, in cycles. Turns mono to stereo.",
+    "stereo_phase": "How far the right channel's LFO leads, in cycles. Turns mono to stereo.",
     "second_rate_hz": "A second LFO's rate, 0 to 20.",
     "second_phase": "Its phase at the first sample, in cycles.",
     "second_depth": "Its width, 0 to 2 times the captured one.",
     "sensitivity": "The level that an envelope sees, 0 to 10 times the captured one.",
     "attack_seconds": "That envelope's attack, 0 to 2.",
     "release_seconds": "Its release, 0 to 5.",
+    "level_db": "Added to the output's level, -60 to 40.",
 }
 
 
@@ -37,29 +39,47 @@ def define_flags(values: flags.FlagValues) -> None:
     options.define_path(values, "output", "The file to write.")
     for name, text in _KNOBS.items():
         options.define(values, name, float, text)
+    options.define(values, "bpm", float, "A tempo that sets the LFO rate, in quarter notes.")
+    options.define(
+        values, "note", str, "One cycle at that tempo: 1/4 by default, 2/1, dotted 1/8d, 1/8t."
+    )
+    options.define(
+        values, "match_loudness", bool, "Be as loud as the input, before --level_db.", False
+    )
     options.define_engine(values)
     options.define(values, "window_seconds", float, "The frames engine's. Default: the model's.")
 
 
 def run(values: flags.FlagValues) -> None:
-    from phaserjax.engines import render, stream
+    if values.bpm is not None and values.rate_hz is not None:
+        raise PhaserError("--bpm and --rate_hz both set the rate. Drop one.")
+    if values.bpm is None and values.note is not None:
+        raise PhaserError("--note needs a tempo. Give --bpm too.")
+
+    from phaserjax.engines import loudness, render, stream
     from phaserjax.files import audio, model_file
 
     source, output = options.path(values.input), options.path(values.output)
     file = model_file.locate(options.path(values.model))
     options.check_distinct(output, source, file)
     model = model_file.load(file).with_knobs(**{name: values[name].value for name in _KNOBS})
+    if values.bpm is not None:
+        model = model.with_tempo(values.bpm, "1/4" if values.note is None else values.note)
     with audio.opened(source) as sound, contextlib.closing(Meter()) as meter:
         rate, framing = render.choose(
             model, sound.sample_rate, values.engine, values.window_seconds
         )
         channels = render.output_channels(model, sound.channels)
 
-        def blocks() -> Iterator[Any]:
+        def blocks(sound: Any, stage: str) -> Iterator[Any]:
             for block in sound.blocks(size=stream.LONG_BLOCK // (1 if channels <= 2 else 32)):
-                meter("render (s)", sound.position // rate, -(-sound.length // rate))
+                meter(f"{stage} (s)", sound.position // rate, -(-sound.length // rate))
                 yield block
 
-        rendered = render.render_blocks(model, blocks(), channels, rate, framing)
+        if values.match_loudness:
+            with audio.opened(source) as again:
+                model = loudness.matched(model, blocks(again, "measure"), rate, framing)
+            model = model.with_knobs(level_db=values.level_db)
+        rendered = render.render_blocks(model, blocks(sound, "render"), channels, rate, framing)
         audio.write_blocks(output, rendered, rate, sound.length, channels)
     print(f"Wrote {output}")

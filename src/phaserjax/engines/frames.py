@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phaserjax.arrays import Array, namespace
+from phaserjax.arrays import Array, namespace, with_usual_promotion
 from phaserjax.model import pedal
 from phaserjax.model.framing import LEAD, OVERLAP, Framing
 
@@ -43,6 +43,7 @@ def overlap_add(frames: jax.Array) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnames="framing")
+@with_usual_promotion
 def run(model: pedal.Pedal, x: jax.Array, cycles: Array, framing: Framing) -> jax.Array:
     """Mono `x` through the model, with the LFO at `cycles` on the first sample."""
     spectra = analyse(x, framing)

@@ -8,11 +8,10 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phaserjax.engines import lanes, patch
+from phaserjax.engines import lanes, patch, recurrence
 from phaserjax.engines.patch import Layout, Parts, Patch
 from phaserjax.model.modulation import FOLLOWER_STATES
 
@@ -33,7 +32,7 @@ def play(
     `side` is 1 for an odd channel, and `cycles` is how far each LFO has turned.
     """
     followed, first = memory[:FOLLOWER_STATES], memory[FOLLOWER_STATES:]
-    signals = [x.reshape(-1, TILE)]
+    own, signals = sound.sides[side], [x.reshape(-1, TILE)]
     if envelope := sound.model.envelope:
         followed, place = patch.follow(envelope, x, sound.sample_rate, followed)
         signals.append(place.reshape(-1, TILE))
@@ -47,9 +46,11 @@ def play(
     left_over = np.abs(first).max() * (np.arange(_LANES) == 0)  # From the block before.
 
     def start(turn: int, rows: Any) -> tuple:
-        phases = (np.add(cycles, sound.phases[side])[:, None] + increments * TILE * order[turn]) % 1
+        phases = (
+            np.add(cycles, own.modulation.phases)[:, None] + increments * TILE * order[turn]
+        ) % 1
         tiles = [signal[order[turn]] for signal in signals]
-        return program(sound.packed[side], rows, np.float32(phases), ramps, *tiles)
+        return program(own.packed, rows, np.float32(phases), ramps, *tiles)
 
     def run(starts: np.ndarray) -> tuple:
         coming, level = start(0, starts), np.zeros(_LANES, np.float32)
@@ -70,7 +71,7 @@ def play(
 def _program(layout: Layout) -> Callable:
     """Plays a tile in each lane, and returns the last states, the output and the input's peaks.
 
-    After a patch's `packed` and the first states it takes each LFO's phase in each lane, each
+    After a side's `packed` and the first states it takes each LFO's phase in each lane, each
     LFO's advance to each control point, the audio and, with an envelope, its place on the curve.
     """
 
@@ -82,4 +83,4 @@ def _program(layout: Layout) -> Callable:
         rows, y = lanes.play(layout.kernel, parts.circuit, rows, x.T, positions)
         return rows, y.T, abs(x).max(1)
 
-    return jax.jit(play)
+    return recurrence.host_jit(play)

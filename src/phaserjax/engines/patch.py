@@ -1,8 +1,9 @@
 """A model made ready for one sample rate, and the programs that play it from the host."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +16,8 @@ from phaserjax.model.kernel import Kernel
 from phaserjax.model.modulation import FOLLOWER_STATES, Follower, Modulation
 from phaserjax.model.pedal import Pedal
 
-GLIDE_SECONDS = 0.01
-LEVELS = 3  # Beside the positions, the circuit's dry, level and feedback glide.
+# A glide is two one-poles of this time constant in series. One alone would start with a kink.
+GLIDE_SECONDS = 0.005
 _FOLLOWED_SAMPLES = 2**16  # In each call of the envelope's own program.
 # A smooth sweep of a tolerant core is computed this often, for it would cost more than the loop.
 _SMOOTH_CONTROL_SAMPLES = 8
@@ -33,10 +34,12 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, model: Pedal, sample_rate: int) -> "Layout":
-        moving = model.modulation()
-        points, curve_points = tuple(map(len, moving.tables)), np.size(moving.curve)
-        curve_points = curve_points if model.envelope else 0
-        return cls(model.kernel(sample_rate), points, moving.routes, curve_points)
+        return cls.around(model.kernel(sample_rate), model.modulation())
+
+    @classmethod
+    def around(cls, kernel: Kernel, moving: Modulation) -> "Layout":
+        curve_points = 0 if moving.curve is None else len(moving.curve)
+        return cls(kernel, tuple(map(len, moving.tables)), moving.routes, curve_points)
 
     @property
     def controls(self) -> int:
@@ -50,47 +53,46 @@ class Layout(NamedTuple):
         return _SMOOTH_CONTROL_SAMPLES if is_smooth and is_tolerant else 1
 
 
-class Patch(NamedTuple):
-    """`source` is the model as it was given, and `model` as it is played.
+class Side(NamedTuple):
+    """What plays the even channels, or the odd ones.
 
-    `packed` has every number that a program needs, for even and for odd channels. A call costs
-    microseconds for each argument, so they travel as one array.
+    Attributes:
+        circuit: The `Circuit`'s vector.
+        packed: Every number that a program needs; see `Parts`. A call costs microseconds for each
+            argument, so they travel as one array.
     """
+
+    modulation: Modulation
+    circuit: np.ndarray
+    packed: np.ndarray
+
+    @classmethod
+    def of(cls, model: Pedal, sample_rate: int) -> "Side":
+        moving, envelope = model.modulation(), model.envelope
+        circuit = np.array(jax.tree.leaves(circuit_of(model, sample_rate)), float)
+        following = [envelope.curve, Follower.of(envelope, sample_rate)] if envelope else []
+        packed = np.concatenate([*moving.tables, *following, circuit], dtype=np.float32)
+        return cls(moving, circuit, packed)
+
+
+class Patch(NamedTuple):
+    """`source` is the model as it was given, and `model` as it is played."""
 
     source: Pedal
     model: Pedal
     sample_rate: int
     layout: Layout
-    packed: tuple[jax.Array, jax.Array]
-    levels: np.ndarray  # (2, 3): the circuit's dry, level and feedback, for the same channels.
-    phases: tuple[Sequence[float], Sequence[float]]  # Each LFO's, for the same channels.
+    sides: tuple[Side, Side]
     increments: list[float]  # Each LFO's cycles in one sample.
 
     @classmethod
     def of(cls, source: Pedal, sample_rate: int) -> "Patch":
         model = stability.playable(source)
-        sides = [model.for_channel(channel) for channel in range(1 + model.is_stereo)]
-        circuits, moving = (
-            [circuit_of(s, sample_rate) for s in sides],
-            [s.modulation() for s in sides],
-        )
-        envelope = model.envelope
-        following = [envelope.curve, Follower.of(envelope, sample_rate)] if envelope else []
-        arrays = [
-            np.concatenate([*m.tables, *following, jax.tree.leaves(circuit)], dtype=np.float32)
-            for m, circuit in zip(moving, circuits)
-        ]
-        packed = jax.device_put(arrays, recurrence.host_device())
-        return cls(
-            source,
-            model,
-            sample_rate,
-            Layout.of(model, sample_rate),
-            (packed[0], packed[-1]),
-            np.array([(c.dry, c.level, c.feedback) for c in (circuits[0], circuits[-1])]),
-            (moving[0].phases, moving[-1].phases),
-            [rate_hz / sample_rate for rate_hz in moving[0].rates_hz],
-        )
+        even = Side.of(model, sample_rate)
+        odd = Side.of(model.for_channel(1), sample_rate) if model.is_stereo else even
+        layout = Layout.around(model.kernel(sample_rate), even.modulation)
+        increments = [rate_hz / sample_rate for rate_hz in even.modulation.rates_hz]
+        return cls(source, model, sample_rate, layout, (even, odd), increments)
 
 
 def circuit_of(model: Pedal, sample_rate: int) -> samples.Circuit:
@@ -103,43 +105,71 @@ def at_rest(layout: Layout) -> np.ndarray:
     return np.r_[np.zeros(FOLLOWER_STATES, np.float32), samples.at_rest(layout.kernel)]
 
 
-@functools.cache
-def piece_program(layout: Layout, size: int, sample_rate: int, is_driven: bool) -> Callable:
-    """Plays up to `size` samples of one channel, and returns them followed by its memory.
+class Piece(NamedTuple):
+    """Where each part lies in the one array that a `piece_program` takes.
 
-    After a patch's `packed` it takes one array: the count; the glides; each LFO's first phase,
-    and each one's increment; the audio; each LFO's wander at each sample or, if `is_driven`, the
-    position itself; and the memory.
+    Attributes:
+        packed: A `Side`'s.
+        numbers: The count of samples; 1 if a position is given, else 0; each LFO's first phase;
+            and each one's increment.
+        glide: A stream's, for one channel, if the program glides.
+        signals: The audio, the position if one is given, and each LFO's wander.
+        memory: See `at_rest`.
     """
-    kernel, lfos = layout.kernel, len(layout.lfo_points)
-    signal_count = 1 + (1 if is_driven else lfos)
 
-    def play(packed: jax.Array, given: jax.Array) -> jax.Array:
-        parts = Parts.of(layout, packed)
-        edges = np.cumsum([1, layout.controls + LEVELS, lfos, lfos, signal_count * size])
-        count, glide, phases, increments, signals, memory = jnp.split(given, edges)
-        count, ramp = count[0].astype(jnp.int32), jnp.arange(size, dtype=jnp.float32)
-        x, *rest = signals.reshape(signal_count, size)
-        followed, rows = memory[:FOLLOWER_STATES], memory[FOLLOWER_STATES:]
-        positions, place = rest, None
-        if not is_driven:
-            if layout.curve_points:
-                followed, place = _follow(parts.follower, followed, x, count)
-            cycles = [p + step * ramp + wander for p, step, wander in zip(phases, increments, rest)]
-            positions = parts.modulation.positions(cycles, place)
-        left = jnp.exp(ramp * np.float32(-1 / (GLIDE_SECONDS * sample_rate)))
-        gliding = [position + glide[i] * left for i, position in enumerate(positions)]
-        coefficients = kernel.coefficients(parts.circuit.core, gliding)
-        state, y = recurrence.scan_first(
-            functools.partial(_gliding_step, kernel),
-            (parts.circuit, tuple(glide[-LEVELS:])),
-            samples.State.of(kernel, rows),
-            (left, x, coefficients),
-            count,
-        )
+    packed: slice
+    numbers: slice
+    glide: slice
+    signals: slice
+    memory: slice
+
+
+@functools.cache
+def piece_program(
+    layout: Layout, circuit_size: int, size: int, sample_rate: int, glides: bool
+) -> tuple[Callable, Piece]:
+    """Plays up to `size` samples of one channel, and returns them followed by its memory."""
+    kernel, lfos, controls = layout.kernel, len(layout.lfo_points), layout.controls
+    lengths = [
+        sum(Parts.lengths(layout)) + circuit_size,
+        2 + 2 * lfos,
+        2 * (controls + circuit_size) * glides,
+        (2 + lfos) * size,
+        len(at_rest(layout)),
+    ]
+    piece = Piece(*(slice(end - n, end) for n, end in zip(lengths, itertools.accumulate(lengths))))
+
+    def play(given: jax.Array) -> jax.Array:
+        packed, numbers, glide, signals, memory = (given[part] for part in piece)
+        parts, count = Parts.of(layout, packed), numbers[0].astype(jnp.int32)
+        ramp = jnp.arange(size, dtype=jnp.float32)
+        x, position, *wander = signals.reshape(-1, size)
+        followed, rows, place = memory[:FOLLOWER_STATES], memory[FOLLOWER_STATES:], None
+        if layout.curve_points:
+            followed, place = _follow(parts.follower, followed, x, count)
+        cycles = [numbers[2 + i] + numbers[2 + lfos + i] * ramp + wander[i] for i in range(lfos)]
+        positions = parts.modulation.positions(cycles, place)
+        positions[0] = jnp.where(numbers[1] > 0, position, positions[0])
+        circuit, moving = parts.circuit, None
+        if glides:
+            time = ramp[:, None] / (GLIDE_SECONDS * sample_rate)
+            offset, pull = glide.reshape(2, -1)
+            left = (offset + pull * time) * jnp.exp(-time)
+            positions = [position + left[:, i] for i, position in enumerate(positions)]
+            moving = packed[-circuit_size:] + left[:, controls:]
+            circuit = samples.Circuit.of(moving.T)
+
+        def step(fixed: Any, state: samples.State, inputs: tuple) -> tuple:
+            tick, (x, coefficients, now) = inputs
+            circuit = samples.Circuit.of(now) if glides else fixed
+            return samples.step(kernel, circuit, state, (x, coefficients, tick))
+
+        inputs = x, kernel.coefficients(circuit.core, positions), moving
+        first = samples.State.of(kernel, rows)
+        state, y = recurrence.scan_first(step, circuit, first, inputs, count)
         return jnp.concatenate([y, followed, state.rows(kernel, count)])
 
-    return jax.jit(functools.partial(recurrence.as_one_kernel, play))
+    return recurrence.host_jit(functools.partial(recurrence.as_one_kernel, play)), piece
 
 
 def follow(
@@ -147,15 +177,14 @@ def follow(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The follower's last states, and where on its curve it is at each sample of `x`."""
     follower = np.array(Follower.of(envelope, sample_rate), np.float32)
-    follower = jax.device_put(follower, recurrence.host_device())
     state = np.zeros(FOLLOWER_STATES, np.float32) if state is None else state
     padded, places = np.pad(np.asarray(x, np.float32), (0, -len(x) % _FOLLOWED_SAMPLES)), []
     for start in range(0, len(x), _FOLLOWED_SAMPLES):
         count = np.int32(min(len(x) - start, _FOLLOWED_SAMPLES))
         piece = padded[start : start + _FOLLOWED_SAMPLES]
-        state, place = _follow_piece(follower, np.asarray(state), piece, count)
+        state, place = _follow_program()(follower, np.asarray(state), piece, count)
         places.append(place)
-    return np.asarray(state), np.concatenate(places)[: len(x)]
+    return np.asarray(state), np.concatenate([np.asarray(place) for place in places])[: len(x)]
 
 
 def _follow(constants: jax.Array, state: jax.Array, x: jax.Array, count: jax.Array) -> tuple:
@@ -170,30 +199,27 @@ def _follow(constants: jax.Array, state: jax.Array, x: jax.Array, count: jax.Arr
     return jnp.stack(last), follower.place(followed)
 
 
-_follow_piece = jax.jit(functools.partial(recurrence.as_one_kernel, _follow))
+@functools.cache
+def _follow_program() -> Callable:
+    return recurrence.host_jit(functools.partial(recurrence.as_one_kernel, _follow))
 
 
 class Parts(NamedTuple):
-    """A patch's `packed`, inside a program."""
+    """A `Side`'s `packed`, inside a program."""
 
     modulation: Modulation  # With no rates or phases: those stay on the host, in float64.
     follower: jax.Array
     circuit: samples.Circuit
 
+    @staticmethod
+    def lengths(layout: Layout) -> list[int]:
+        """Of each LFO's table, the envelope's curve and its follower. The circuit comes last."""
+        follower_size = len(Follower._fields) if layout.curve_points else 0
+        return [*layout.lfo_points, layout.curve_points, follower_size]
+
     @classmethod
     def of(cls, layout: Layout, packed: jax.Array) -> "Parts":
-        follower_size = len(Follower._fields) if layout.curve_points else 0
-        edges = np.cumsum([*layout.lfo_points, layout.curve_points, follower_size])
+        edges = np.cumsum(cls.lengths(layout))
         *tables, curve, follower, circuit = jnp.split(packed, edges)
         moving = Modulation((), (), tables, layout.routes, curve if layout.curve_points else None)
         return cls(moving, follower, samples.Circuit.of(circuit))
-
-
-def _gliding_step(kernel: Kernel, fixed: tuple, state: samples.State, inputs: tuple) -> tuple:
-    (circuit, (dry, level, feedback)), (tick, (left, x, coefficients)) = fixed, inputs
-    gliding = circuit._replace(
-        dry=circuit.dry + dry * left,
-        level=circuit.level + level * left,
-        feedback=circuit.feedback + feedback * left,
-    )
-    return samples.step(kernel, gliding, state, (x, coefficients, tick))

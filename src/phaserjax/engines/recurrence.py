@@ -1,6 +1,7 @@
 """Runs a recurrence at speed on a CPU, as one compiled loop."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -9,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from phaserjax.arrays import with_usual_promotion
 from phaserjax.engines import forks
+from phaserjax.errors import PhaserWarning
 
 Step = Callable[[Any, Any, Any], tuple[Any, Any]]  # (fixed, state, input) to (state, output).
 _P = ParamSpec("_P")
@@ -30,6 +33,30 @@ def host_device() -> Any:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         return jax.local_devices()[0]
+
+
+@functools.cache
+def _warn_if_no_cpu() -> None:
+    """Says once that a loop over samples is about to run on an accelerator."""
+    if not has_cpu():
+        warnings.warn(
+            "JAX has no CPU backend, so streams and fits loop over samples on the accelerator, "
+            "which is slow. Set JAX_PLATFORMS=cuda,cpu: the first stays the default.",
+            PhaserWarning,
+            stacklevel=3,
+        )
+
+
+def has_cpu() -> bool:
+    """Whether JAX has a CPU backend, which JAX_PLATFORMS=cuda leaves out."""
+    return host_device().platform == "cpu"
+
+
+def host_jit(function: Callable[..., Any]) -> Any:
+    """`jax.jit` for the host's device, whatever JAX's default is. It takes NumPy arrays."""
+    _warn_if_no_cpu()
+    there = jax.sharding.make_single_device_sharding(host_device())
+    return jax.jit(with_usual_promotion(function), in_shardings=there, out_shardings=there)
 
 
 def off_mesh(function: Callable[_P, _T]) -> Callable[_P, _T]:

@@ -11,21 +11,24 @@ from phaserjax import limits
 from phaserjax.arrays import (
     Array,
     as_audio,
-    as_numpy,
     from_pcm,
     is_traced,
     namespace,
     on_host,
+    with_usual_promotion,
 )
 from phaserjax.config import ENGINES
-from phaserjax.engines import frames, stream, traced
+from phaserjax.engines import forks, frames, recurrence, stream, traced
+from phaserjax.engines.tracing.curves import Curves
 from phaserjax.errors import PhaserError, PhaserWarning, check_choice, check_integer, check_number
+from phaserjax.model import knobs, stability
 from phaserjax.model.framing import LEAD, Framing
 from phaserjax.model.pedal import Pedal, check_model
 
 _FRAMES_PIECE_SAMPLES = 2**17
 
 
+@with_usual_promotion
 def render(
     model: Pedal,
     x: Any,
@@ -34,6 +37,7 @@ def render(
     engine: str | None = None,
     window_seconds: float | None = None,
     control: Any = None,
+    **settings: Any,
 ) -> Array:
     """Plays `x` through the model. Works under `jit`, `vmap` and `grad`, in the model and in `x`.
 
@@ -48,11 +52,18 @@ def render(
         control: Your own sweep, in place of the model's modulation: one value for each sample, or
             one for all, in the core's units. Those are Hz for a phaser or a wah, milliseconds for
             a delay, and a factor for a tremolo. It has gradients too.
+        settings: Any of the model's knobs, as one number or as a curve with a value for each
+            sample. A curve of the rate goes on from the LFO's present phase.
 
     Returns:
         float32 audio of the shape of `x`, except that a stereo model turns mono to stereo.
     """
-    if control is not None and engine is None and window_seconds is None:
+    forks.check()
+    check_model(model)
+    curves = {name: value for name, value in settings.items() if not knobs.is_single(value)}
+    model = model.with_knobs(**{k: value for k, value in settings.items() if k not in curves})
+    is_moved = control is not None or bool(curves)
+    if is_moved and engine is None and window_seconds is None:
         engine = "samples"
     sample_rate, framing = choose(model, sample_rate, engine, window_seconds)
     x = (
@@ -62,23 +73,43 @@ def render(
     )
     if x.ndim not in (1, 2):
         raise PhaserError(f"The input has shape {x.shape}; use (samples,) or (samples, channels).")
-    channels_first = x.ndim == 2 and (len(x) == 1 or 0 < len(x) <= limits.CHANNELS < x.shape[1])
-    columns = x[:, None] if x.ndim == 1 else x.T if channels_first else x
+    columns = as_columns(x)
     channels = output_channels(model, columns.shape[1])
+    if is_moved and framing:
+        raise PhaserError(
+            "A control signal or a curve needs the samples engine. Drop the engine and window."
+        )
     if control is not None:
-        control = _check_control(model, control, len(columns), framing)
+        control = model.checked_control(control)
+        knobs.check_length("control", control, len(columns))
+        control = namespace(control).broadcast_to(control, (len(columns),))
+    curves = {name: checked_knob(model, name, values) for name, values in curves.items()}
+    for name, values in curves.items():
+        knobs.check_length(name, values, len(columns))
+    arguments = columns, channels, sample_rate, framing, control, curves
     if not len(columns):
         y = np.zeros((0, channels), np.float32)
-    elif is_traced(model, x, control):
-        y = _render_traced(model, columns, channels, sample_rate, framing, control)
+    elif is_traced(model, x, control, curves):
+        y = _render_traced(model, *arguments)
+    elif curves or not (framing or recurrence.has_cpu()):
+        y = _render_at_once(model, *arguments)
     elif control is not None:
         state, shape = stream.stream_init(model, sample_rate, channels), (len(columns), channels)
-        position = np.broadcast_to(state.patch.model.position_of(control)[:, None], shape)
+        position = state.patch.model.position_of(control)
         y = stream.advance(state, np.broadcast_to(columns, shape), position=position)[1]
     else:
         blocks = list(render_blocks(model, [columns], channels, sample_rate, framing))
         y = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
-    return y[:, 0] if x.ndim == 1 and channels == 1 else y.T if channels_first else y
+    return y[:, 0] if x.ndim == 1 and channels == 1 else y.T if _is_channels_first(x) else y
+
+
+def as_columns(x: Array) -> Array:
+    """Audio as `render` takes it, as (samples, channels)."""
+    return x[:, None] if x.ndim == 1 else x.T if _is_channels_first(x) else x
+
+
+def _is_channels_first(x: Array) -> bool:
+    return x.ndim == 2 and (len(x) == 1 or 0 < len(x) <= limits.CHANNELS < x.shape[1])
 
 
 def choose(
@@ -132,27 +163,18 @@ def render_blocks(
         yield output
 
 
-def _check_control(model: Pedal, control: Any, length: int, framing: Framing | None) -> Array:
-    """A user's control signal, as one value for each sample."""
-    if framing:
-        raise PhaserError("A control signal needs the samples engine. Drop the engine and window.")
-    if not is_traced(control):
-        control = as_numpy(control)
-        if control.dtype.kind not in "iuf":
-            raise PhaserError("control is not an array of numbers. Pass one for each sample.")
-        control = control.astype(float)
-        low, high = model.RANGES[model.SWEEP]
-        if not np.all((control >= low) & (control <= high)):
-            raise PhaserError(
-                f"control is this {model.effect}'s {model.CONTROL}, so keep it from {low:g} to "
-                f"{high:g} {model.UNIT}".rstrip()
-                + f". It has {control.min():.4g} to {control.max():.4g}."
-            )
-    if np.shape(control) not in ((), (length,)):
-        raise PhaserError(
-            f"control has shape {np.shape(control)}. Pass one value for each sample, ({length},)."
-        )
-    return namespace(control).broadcast_to(control, (length,))
+def checked_knob(model: Pedal, name: str, values: Any) -> Array:
+    """An array of settings of one of the model's knobs."""
+    model.check_knob(name)
+    if name == "stereo_phase":
+        raise PhaserError("stereo_phase sets the output's shape, so pass it a plain number.")
+    return knobs.checked_array(name, values, limits.KNOBS[name])
+
+
+@recurrence.off_mesh
+def _render_at_once(model: Pedal, *arguments: Any) -> np.ndarray:
+    """The traced engine on plain values: for curves, and where JAX has no CPU to loop on."""
+    return np.array(_render_traced(stability.playable(model), *arguments))
 
 
 def _render_traced(
@@ -162,6 +184,7 @@ def _render_traced(
     sample_rate: int,
     framing: Framing | None,
     control: Array | None,
+    curves: dict[str, Array],
 ) -> Array:
     outputs = []
     for channel in range(channels):
@@ -169,7 +192,10 @@ def _render_traced(
         if framing:
             outputs.append(frames.run(side, x, side.phase % 1, framing))
         else:
-            outputs.append(traced.run(side, x, sample_rate, control))
+            moving = (
+                Curves(model, curves, channel=channel % 2 * model.is_stereo) if curves else None
+            )
+            outputs.append(traced.run(side, x, sample_rate, control, moving))
     return jnp.stack(outputs, axis=1)
 
 
@@ -181,6 +207,7 @@ def _frames_blocks(
     size = max(_FRAMES_PIECE_SAMPLES // framing.hop, 4 * LEAD) * framing.hop
     waiting, position = np.zeros((margin, channels), np.float32), -margin
 
+    @recurrence.off_mesh
     def piece() -> np.ndarray:
         x = waiting[: size + 2 * margin]
         x = np.pad(x, ((0, size + 2 * margin - len(x)), (0, 0)))

@@ -6,54 +6,86 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phaserjax import limits
-from phaserjax.arrays import as_audio, as_numpy, is_finite
+from phaserjax.arrays import as_audio, as_numpy, is_finite, is_traced
 from phaserjax.engines import long_blocks, recurrence
 from phaserjax.engines import patch as patches
-from phaserjax.engines.patch import GLIDE_SECONDS, LEVELS, Patch
+from phaserjax.engines.patch import GLIDE_SECONDS, Patch
 from phaserjax.errors import PhaserError, check_integer
-from phaserjax.model import pedal
+from phaserjax.model import knobs, pedal
 from phaserjax.model.modulation import Follower
 from phaserjax.model.pedal import Pedal
 
-# Blocks of any size run as pieces of these two, so that no new size is ever compiled.
+# Blocks of any size run as pieces of these two, so that no new size is ever compiled. Only the
+# short one glides.
 _SHORT, _LONG = 128, 16_384
 _MOST_SHORT_PIECES = 16  # More of them would take longer than one long piece.
 LONG_BLOCK = 2**20  # From here on, the lanes repay their compilation.
-_SETTLED_GLIDE = 1e-9
+_SETTLED_GLIDE = 1e-8  # Below float32's resolution of a coefficient.
+
+
+class Control(NamedTuple):
+    """The last value of a user's control, and whether it came as one of a signal's."""
+
+    value: float
+    is_signal: bool
 
 
 class StreamState(NamedTuple):
-    """All that a stream remembers between blocks. Treat it as opaque; it is never mutated."""
+    """All that a stream remembers between blocks. Treat it as opaque; it is never mutated.
+
+    Attributes:
+        memory: (channels, states).
+        cycles: How far each LFO has turned, wrapped.
+        glide: What is left of the jumps that changes made in each position and in each number of
+            the circuit, or None. It is (channels, 2, values): a and b of (a + b·t)·exp(−t), with t
+            in units of `GLIDE_SECONDS`.
+        has_played: Until then, a change has no sound to glide from.
+    """
 
     sample_rate: int
     patch: Patch
-    memory: np.ndarray  # (channels, states).
-    cycles: tuple[float, ...]  # How far each LFO has turned, wrapped.
-    glide: np.ndarray  # (channels, controls + LEVELS): what is left of the jumps that knobs made.
+    memory: np.ndarray
+    cycles: tuple[float, ...]
+    glide: np.ndarray | None = None
+    control: Control | None = None
+    has_played: bool = False
 
 
 def stream_init(model: Pedal, sample_rate: int | None = None, channels: int = 1) -> StreamState:
     """The state of a stream at rest, at the model's own sample rate unless another is given."""
     pedal.check_model(model)
+    _refuse_tracers(model)
     sample_rate = model.sample_rate if sample_rate is None else sample_rate
     sample_rate = check_integer("sample_rate", sample_rate, *limits.SAMPLE_RATE_HZ)
     channels = check_integer("channels", channels, 1, limits.CHANNELS)
     patch = Patch.of(model, sample_rate)
     memory = np.tile(patches.at_rest(patch.layout), (channels, 1))
-    cycles = (0.0,) * len(patch.increments)
-    glide = np.zeros((channels, patch.layout.controls + LEVELS))
-    return StreamState(sample_rate, patch, memory, cycles, glide)
+    return StreamState(sample_rate, patch, memory, (0.0,) * len(patch.increments))
 
 
-def stream(model: Pedal, state: StreamState, block: Any) -> tuple[StreamState, np.ndarray]:
-    """Processes a block of any length with no latency, and returns one of the same shape.
+def stream(
+    model: Pedal, state: StreamState, block: Any, *, control: Any = None, restart: bool = False
+) -> tuple[StreamState, np.ndarray]:
+    """Processes a block of any length with no latency.
 
-    That is (samples,), (samples, channels) or (channels, samples); a square block is taken as the
-    second. Pass a model with other knob settings at any block: the sound glides there in about
-    10 ms, and a new rate goes on from the LFO's present phase.
+    Args:
+        model: Pass one with other settings at any block. The sound glides there in about 10 ms,
+            and a new rate goes on from the LFO's present phase.
+        state: From `stream_init`, or from the last block.
+        block: (samples,), (samples, channels) or (channels, samples); a square block is taken as
+            the second.
+        control: Your own sweep for this block, in the units of `render`'s. One number is an
+            expression pedal's position, to which the sweep glides. A value for each sample is
+            followed exactly. The LFO runs on unheard.
+        restart: Whether the LFOs go back to the model's `phase` at this block's first sample.
+
+    Returns:
+        The next state, and float32 audio of the shape of `block`.
     """
     if not isinstance(state, StreamState):
         raise PhaserError("Call stream(model, state, block), with the state from stream_init.")
+    if not isinstance(block, np.ndarray) or control is not None:
+        _refuse_tracers(block, control)
     given = as_numpy(block)
     block, channels = as_audio(given, "The block"), len(state.memory)
     if given.dtype == np.int64 and block.any():
@@ -67,9 +99,10 @@ def stream(model: Pedal, state: StreamState, block: Any) -> tuple[StreamState, n
             f"The block has shape {block.shape}, but the stream has {channels} "
             "channel(s). Pass (samples, channels), and the same count to stream_init."
         )
-    if model is not state.patch.source:
-        state = _retune(state, model)
-    state, output = advance(state, columns)
+    position = None
+    if model is not state.patch.source or restart or control is not None or state.control:
+        state, position = _changed(state, model, control, restart, len(columns))
+    state, output = advance(state, columns, position=position)
     return state, output.T if channels_first else output.reshape(block.shape)
 
 
@@ -84,22 +117,20 @@ def advance(
 
     Args:
         wander: (LFOs, samples), added to their phases, in cycles.
-        position: (samples, channels), in place of the whole modulation.
+        position: (samples,), in place of the modulation of the first control.
     """
     output, start = np.empty(block.shape, np.float32), 0
-    is_plain = wander is None and position is None
-    if len(block) >= LONG_BLOCK and is_plain and np.abs(state.glide).max() < _SETTLED_GLIDE:
+    if len(block) >= LONG_BLOCK and wander is None and position is None and state.glide is None:
         start = len(block) - len(block) % long_blocks.TILE
         state = _play_in_lanes(state, block[:start], output[:start])
     while start < len(block):
-        size = _LONG if len(block) - start > _MOST_SHORT_PIECES * _SHORT else _SHORT
+        is_long = len(block) - start > _MOST_SHORT_PIECES * _SHORT and state.glide is None
+        size = _LONG if is_long else _SHORT
         span = slice(start, start + size)
         offsets = None if wander is None else wander[:, span]
         driven = None if position is None else position[span]
-        state, start = (
-            _play_piece(state, size, block[span], output[span], offsets, driven),
-            span.stop,
-        )
+        state = _play_piece(state, size, block[span], output[span], offsets, driven)
+        start += size
     if not is_finite(state.memory):
         raise PhaserError("The output overflowed. Lower the input's level or the feedback.")
     return state, output
@@ -137,24 +168,29 @@ def _play_piece(
     position: np.ndarray | None,
 ) -> StreamState:
     """A small NumPy operation costs about 2% of a short piece's time, so there are few."""
-    fs, patch, before, cycles, glide = state
-    count, memory = len(block), np.empty_like(before)
-    program = patches.piece_program(patch.layout, size, fs, position is not None)
-    signal_count = 1 + (len(cycles) if position is None else 1)
+    fs, patch, before, cycles, glide, control, _ = state
+    count, memory, circuit_size = len(block), np.empty_like(before), len(patch.sides[0].circuit)
+    program, piece = patches.piece_program(patch.layout, circuit_size, size, fs, size == _SHORT)
     for channel in range(len(memory)):
-        phases = [(c + phase) % 1 for c, phase in zip(cycles, patch.phases[channel % 2])]
-        numbers = [count, *glide[channel].tolist(), *phases, *patch.increments]
-        first, last = len(numbers), len(numbers) + signal_count * size
-        given = np.zeros(last + memory.shape[1], np.float32)
-        given[:first], given[last:] = numbers, before[channel]
-        given[first : first + count] = block[:, channel]
-        if position is not None or wander is not None:
-            moved = wander if position is None else position[:, channel]
-            given[first + size : last].reshape(-1, size)[:, :count] = moved
-        result = np.asarray(program(patch.packed[channel % 2], given))
+        side, given = patch.sides[channel % 2], np.zeros(piece.memory.stop, np.float32)
+        phases = [(c + phase) % 1 for c, phase in zip(cycles, side.modulation.phases)]
+        given[piece.packed], given[piece.memory] = side.packed, before[channel]
+        given[piece.numbers] = [count, position is not None, *phases, *patch.increments]
+        signals = given[piece.signals].reshape(-1, size)
+        signals[0, :count] = block[:, channel]
+        if position is not None:
+            signals[1, :count] = position
+        if wander is not None:
+            signals[2:, :count] = wander
+        if glide is not None:
+            given[piece.glide] = glide[channel].ravel()
+        result = np.asarray(program(given))
         output[:, channel], memory[channel] = result[:count], result[size:]
-    left = math.exp(-count / (GLIDE_SECONDS * fs))
-    return StreamState(fs, patch, memory, _turned(state, count), glide * left)
+    if glide is not None:
+        time = count / (GLIDE_SECONDS * fs)
+        glide = math.exp(-time) * np.array([[1, time], [0, 1]]) @ glide
+        glide = glide if np.abs(glide).max() > _SETTLED_GLIDE else None
+    return StreamState(fs, patch, memory, _turned(state, count), glide, control, True)
 
 
 def _play_in_lanes(state: StreamState, block: np.ndarray, output: np.ndarray) -> StreamState:
@@ -163,7 +199,8 @@ def _play_in_lanes(state: StreamState, block: np.ndarray, output: np.ndarray) ->
         long_blocks.play(patch, channel % 2, cycles, before, block[:, channel], output[:, channel])
         for channel, before in enumerate(state.memory)
     ]
-    return state._replace(memory=np.array(memory), cycles=_turned(state, len(block)))
+    cycles = _turned(state, len(block))
+    return state._replace(memory=np.array(memory), cycles=cycles, has_played=True)
 
 
 def _turned(state: StreamState, count: int) -> tuple[float, ...]:
@@ -171,27 +208,60 @@ def _turned(state: StreamState, count: int) -> tuple[float, ...]:
     return tuple((c + count * step) % 1 for c, step in zip(state.cycles, state.patch.increments))
 
 
-def _retune(state: StreamState, model: Pedal) -> StreamState:
-    """The state for another model, with glides that start from the sound of the last one."""
+def _refuse_tracers(*values: Any) -> None:
+    if is_traced(values):
+        raise PhaserError(
+            "A stream keeps its state on the host, so it cannot run under jit, vmap or grad. "
+            "Call it outside them, or use render or a Layer, which work under all three."
+        )
+
+
+def _changed(
+    state: StreamState, model: Pedal, control: Any, restart: bool, length: int
+) -> tuple[StreamState, np.ndarray | None]:
+    """The state after a player's changes, with glides that start from the sound before them, and
+    the position at each sample if there is a control."""
+    patch, position, first, last = state.patch, None, None, None
+    if model is not patch.source:
+        patch = _retuned(patch, model)
+    if control is not None:
+        control = patch.model.checked_control(control)
+        knobs.check_length("control", control, length)
+        position = np.broadcast_to(patch.model.position_of(control), (length,))
+        first = last = state.control
+        if control.size:
+            first, last = (Control(control.flat[i], control.ndim > 0) for i in (0, -1))
+    if first and first.is_signal and state.control and state.control.is_signal:
+        state = state._replace(control=first)  # The signal goes on, and its step is no jump.
+    cycles = (0.0,) * len(state.cycles) if restart else state.cycles
+    after, glide = state._replace(patch=patch, cycles=cycles, control=first), state.glide
+    if state.has_played and (patch is not state.patch or restart or first != state.control):
+        jump = (_present_values(state) - _present_values(after))[:, None]
+        glide = np.repeat(jump, 2, axis=1) if glide is None else glide + jump
+    return after._replace(glide=glide, control=last), position
+
+
+def _retuned(old: Patch, model: Pedal) -> Patch:
     pedal.check_model(model)
-    old, new = state.patch, Patch.of(model, state.sample_rate)
-    if old.layout.kernel != new.layout.kernel or len(old.increments) != len(new.increments):
+    _refuse_tracers(model)
+    new = Patch.of(model, old.sample_rate)
+    if (old.layout.kernel, old.layout.routes) != (new.layout.kernel, new.layout.routes):
         raise PhaserError(
             "This model has another core, or another number of stages or LFOs. "
             "Start a new stream for it."
         )
-    memory, sides = state.memory, np.arange(len(state.memory)) % 2
-    before, after = _present_positions(old, state), _present_positions(new, state)
-    before += state.glide[:, :-LEVELS]
-    before[:, 0] = new.model.position_of(old.model.control_at(before[:, 0]))
-    levels = state.glide[:, -LEVELS:] + (old.levels - new.levels)[sides]
-    return StreamState(state.sample_rate, new, memory, state.cycles, np.c_[before - after, levels])
+    return new
 
 
-def _present_positions(patch: Patch, state: StreamState) -> np.ndarray:
-    """(channels, controls)."""
-    model, place = patch.model, None
-    phases = np.array(patch.phases)[np.arange(len(state.memory)) % 2] + state.cycles
-    if model.envelope:
-        place = Follower.of(model.envelope, state.sample_rate).place(state.memory[:, 1])
-    return np.stack(model.modulation().positions(phases.T, place), axis=1)
+def _present_values(state: StreamState) -> np.ndarray:
+    """All that glides, as it would be at the next sample with no glide: (channels, values)."""
+    model, rows = state.patch.model, []
+    follower = Follower.of(model.envelope, state.sample_rate) if model.envelope else None
+    for channel, memory in enumerate(state.memory):
+        moving, circuit, _ = state.patch.sides[channel % 2]
+        place = follower.place(memory[1:2]) if follower else None
+        positions = moving.positions(np.add(moving.phases, state.cycles)[:, None], place)
+        if state.control:
+            positions[0] = model.position_of(np.array([state.control.value]))
+        rows.append(np.concatenate([*positions, circuit]))
+    return np.array(rows)

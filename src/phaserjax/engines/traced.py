@@ -1,6 +1,8 @@
 """The samples engine under `jit`, `vmap` and `grad`, in the form that suits the core and device."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,32 +11,103 @@ import numpy as np
 from phaserjax.arrays import Array, as_float32, with_usual_promotion
 from phaserjax.engines import patch, samples
 from phaserjax.engines.tracing import adjoint, echoes
+from phaserjax.engines.tracing.curves import PERIOD, Curves
 from phaserjax.engines.tracing.folding import BLOCK
 from phaserjax.model.kernel import Kernel
 from phaserjax.model.modulation import Follower
 from phaserjax.model.pedal import Pedal
 
 # The follower is piecewise linear and convex, so Newton's method closes in on it from one side.
-_MOST_FOLLOWER_SWEEPS = 12
+_MOST_FOLLOWER_SWEEPS = 16
 
 
 @jax.jit(static_argnames="sample_rate")
 @with_usual_promotion
-def run(model: Pedal, x: jax.Array, sample_rate: int, control: Array | None = None) -> jax.Array:
-    """Mono `x` from rest. `control`, (samples,), takes the place of the first control."""
-    kernel, circuit = model.kernel(sample_rate), as_float32(patch.circuit_of(model, sample_rate))
+def run(
+    model: Pedal,
+    x: jax.Array,
+    sample_rate: int,
+    control: Array | None = None,
+    curves: Curves | None = None,
+) -> jax.Array:
+    """Mono `x` from rest.
+
+    Args:
+        control: (samples,), in place of the modulation of the first control.
+        curves: Settings that move. `model` then gives only the structure.
+    """
+    if curves is not None:
+        return _run_moving(model, x, sample_rate, control, curves)
+    kernel, circuit = model.kernel(sample_rate), _circuit(model, sample_rate)
     period = patch.Layout.of(model, sample_rate).control_samples if control is None else 1
-    positions = _positions(model, x, sample_rate, period)
-    if control is not None:
-        positions[0] = model.position_of(control)
-    coarse = as_float32(kernel.coefficients(circuit.core, as_float32(positions)))
+    seconds = jnp.arange(len(x) if period == 1 else len(x) // period + 2) * (period / sample_rate)
+    turned, place = [hz * seconds for hz in model.modulation().rates_hz], None
+    if model.envelope:
+        follower = as_float32(Follower.of(model.envelope, sample_rate))
+        place = follower.place(_follow(follower, None, follower.rectify(x)))
+    coarse = _coefficients(sample_rate, model, (turned, place, control))
     if kernel.HAS_DELAY_LINE:
         coefficients = tuple(_interpolate(c, period, len(x)) for c in coarse)
         return echoes.run(kernel, circuit, coefficients, x, model.HAS_FEEDBACK)
+    return _recur(kernel, circuit, None, x, _by_block(coarse, period, len(x)))
+
+
+def _run_moving(
+    model: Pedal, x: jax.Array, sample_rate: int, control: Array | None, curves: Curves
+) -> jax.Array:
+    def each_sample(tree: Any) -> Any:
+        return jax.tree.map(lambda points: _interpolate(points, PERIOD, len(x)), tree)
+
+    kernel, place = model.kernel(sample_rate), None
+    rates_hz = each_sample(curves.at_points(lambda m: list(m.modulation().rates_hz)))
+    turned = [(jnp.cumsum(hz) - hz) / sample_rate for hz in rates_hz]
+    if model.envelope:
+        points = curves.at_points(lambda m: as_float32(Follower.of(m.envelope, sample_rate)))
+        follower = each_sample(points)
+        followed = _follow(None, _by_block(points, PERIOD, len(x)), follower.rectify(x))
+        place = follower.place(followed)
+    signals = turned, place, control
+    coefficients = curves.cross_faded(functools.partial(_coefficients, sample_rate), signals)
+    circuits = curves.at_points(lambda m: _circuit(m, sample_rate))
+    if not kernel.HAS_DELAY_LINE:
+        moving, given = _by_block(circuits, PERIOD, len(x)), _by_block(coefficients, 1, len(x))
+        return _recur(kernel, None, moving, x, given)
+    moving = each_sample(circuits)
+    if curves.moves_filters:  # No FFT applies those, so this takes a step for each sample.
+        items = moving, (x, coefficients, jnp.arange(len(x), dtype=jnp.int32))
+        rest = samples.State.of(kernel, jnp.asarray(samples.at_rest(kernel)))
+        return jax.lax.scan(lambda s, i: samples.step(kernel, i[0], s, i[1]), rest, items)[1]
+    circuit = jax.tree.map(lambda points: points[0], circuits)
+    circuit = circuit._replace(dry=moving.dry, level=moving.level, feedback=moving.feedback)
+    return echoes.run(kernel, circuit, coefficients, x, model.HAS_FEEDBACK)
+
+
+def _circuit(model: Pedal, sample_rate: int) -> samples.Circuit:
+    return as_float32(patch.circuit_of(model, sample_rate))
+
+
+def _coefficients(sample_rate: int, model: Pedal, signals: tuple) -> tuple:
+    """The kernel's, given how far each LFO has turned, the follower's place, and any control."""
+    (turned, place, control), moving = signals, model.modulation()
+    positions = moving.positions([a + b for a, b in zip(moving.phases, turned)], place)
+    if control is not None:
+        positions[0] = model.position_of(control)
+    constants = as_float32(tuple(model.constants(sample_rate)))
+    coefficients = model.kernel(sample_rate).coefficients(constants, as_float32(positions))
+    return as_float32(tuple(jnp.broadcast_to(c, positions[0].shape) for c in coefficients))
+
+
+def _recur(kernel: Kernel, fixed: Any, moving: Any, x: jax.Array, coefficients: tuple) -> jax.Array:
+    """The circuit is either `fixed`, or `moving` and given by block."""
+    step = functools.partial(_play_block, functools.partial(_step, kernel))
     rest = samples.State.of(kernel, samples.at_rest(kernel))
-    inputs = _cut(x), tuple(_by_block(c, period, len(x)) for c in coarse)
-    step, most_sweeps = functools.partial(_play_block, kernel), 1 if kernel.is_linear else None
-    return adjoint.run(step, circuit, rest, inputs, most_sweeps)[: len(x)]
+    inputs = (_cut(x), coefficients), moving
+    return adjoint.run(step, fixed, rest, inputs, 1 if kernel.is_linear else None)[: len(x)]
+
+
+def _follow(fixed: Follower | None, moving: Follower | None, rectified: jax.Array) -> jax.Array:
+    step, inputs = functools.partial(_play_block, Follower.step), (_cut(rectified), moving)
+    return adjoint.run(step, fixed, (0, 0), inputs, _MOST_FOLLOWER_SWEEPS)[: len(rectified)]
 
 
 @functools.partial(jax.jit, static_argnums=0)  # So that it is traced once, however it is used.
@@ -42,45 +115,39 @@ def _step(kernel: Kernel, circuit: samples.Circuit, state: samples.State, inputs
     return samples.step(kernel, circuit, state, (*inputs, 0))
 
 
-def _play_block(
-    kernel: Kernel, circuit: samples.Circuit, state: samples.State, inputs: tuple
-) -> tuple:
-    """Each coefficient is given at every sample, or at the block's two ends."""
-    x, given = inputs
-    ramp = (np.arange(len(x), dtype=np.float32) / len(x)).reshape(-1, *[1] * (x.ndim - 1))
-    coefficients = tuple(c if len(c) == len(x) else c[0] + ramp * (c[1] - c[0]) for c in given)
-    step = jax.checkpoint(functools.partial(_step, kernel, circuit), prevent_cse=False)
-    return jax.lax.scan(step, state, (x, coefficients))
+def _play_block(step: Callable, fixed: Any, state: Any, inputs: tuple) -> tuple:
+    """`BLOCK` steps. Each input is given at every sample, or at the block's two ends."""
 
+    def each_sample(given: jax.Array) -> jax.Array:
+        ramp = (np.arange(BLOCK, dtype=np.float32) / BLOCK).reshape(-1, *[1] * (given.ndim - 1))
+        return given if len(given) == BLOCK else given[0] + ramp * (given[1] - given[0])
 
-def _follow_block(follower: Follower, state: tuple, rectified: jax.Array) -> tuple:
-    return jax.lax.scan(follower.step, state, rectified, unroll=True)
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def play_sample(state: Any, item: tuple) -> tuple:
+        return step(item[1] if fixed is None else fixed, state, item[0])
+
+    return jax.lax.scan(play_sample, state, jax.tree.map(each_sample, inputs))
 
 
 def _cut(x: jax.Array) -> jax.Array:
     return jnp.pad(x, (0, -len(x) % BLOCK), mode="edge").reshape(-1, BLOCK)
 
 
-def _by_block(coarse: jax.Array, period: int, length: int) -> jax.Array:
-    if period == BLOCK:
-        return jnp.stack([coarse[:-1], coarse[1:]], 1)[: -(-length // BLOCK)]
-    return _cut(_interpolate(coarse, period, length))
+def _by_block(tree: Any, period: int, length: int) -> Any:
+    """Leaves that are given every `period` samples, as `_play_block` takes them."""
+    blocks = -(-length // BLOCK)
 
+    def by_block(coarse: jax.Array) -> jax.Array:
+        if period % BLOCK:
+            return _cut(_interpolate(coarse, period, length))
+        ends = jnp.append(_interpolate(coarse, period // BLOCK, blocks + 1), coarse[-1])
+        return jnp.stack([ends[:blocks], ends[1 : blocks + 1]], 1)
 
-def _positions(model: Pedal, x: jax.Array, sample_rate: int, period: int) -> list:
-    """Each control's position at every `period`th sample."""
-    count = len(x) if period == 1 else len(x) // period + 2
-    moving, place = model.modulation(), None
-    if model.envelope:
-        follower = as_float32(Follower.of(model.envelope, sample_rate))
-        rectified = _cut(follower.rectify(x))
-        followed = adjoint.run(_follow_block, follower, (0, 0), rectified, _MOST_FOLLOWER_SWEEPS)
-        place = follower.place(followed[: len(x)])
-    return moving.positions(moving.phases_at(jnp.arange(count) * (period / sample_rate)), place)
+    return jax.tree.map(by_block, tree)
 
 
 def _interpolate(coarse: jax.Array, period: int, length: int) -> Array:
     if period == 1:
         return coarse
     ramp = np.arange(period, dtype=np.float32) / period
-    return ((1 - ramp) * coarse[:-1, None] + ramp * coarse[1:, None]).ravel()[:length]
+    return (coarse[:-1, None] + ramp * jnp.diff(coarse)[:, None]).ravel()[:length]

@@ -11,13 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phaserjax import limits
+from phaserjax.engines import patch
 from phaserjax.errors import check_integer
 from phaserjax.model import filters, stability
 from phaserjax.model.network import FILTERS
 from phaserjax.model.pedal import Pedal, check_model
 
-_UNITS = {"hz": "Hz", "ms": "ms", "seconds": "s"}
+_UNITS = {"hz": "Hz", "ms": "ms", "seconds": "s", "db": "dB"}
+_CIRCULAR = ("phase", "second_phase")  # Knobs on which 1 is 0 again.
+_IN_EXPRESSIONS = {"stereo_phase": "side * stereo", "rate_hz": "synced_rate"}
 _SLIDER_STEP = 0.001
+_PROBE = 1 / 64  # How far a knob is turned to see what it moves: well under half a cycle.
 
 
 class _Slider(NamedTuple):
@@ -27,8 +31,20 @@ class _Slider(NamedTuple):
     glides: bool
 
 
+class _Lfo(NamedTuple):
+    """One of the `Modulation`'s. Its rate, phase and depth are expressions in the sliders."""
+
+    name: str
+    route: int
+    centre: float  # What it adds to the position at a depth of 0.
+    table: np.ndarray  # What it adds to that at a depth of 1.
+    rate: str
+    phase: str
+    depth: str
+
+
 def to_faust(model: Pedal, channels: int = 2) -> str:
-    """The source of a Faust effect with the knobs as sliders, right at any sample rate."""
+    """The source of a Faust effect with the knobs as sliders, right at any rate up to 384 kHz."""
     import jinja2
 
     check_model(model)
@@ -36,11 +52,9 @@ def to_faust(model: Pedal, channels: int = 2) -> str:
     model = stability.playable(model)
     sections = {name: getattr(model, name) for name in FILTERS}
     sections["loop"] = model.loop.scaled(1 / filters.peak_gain(model.loop))
-    positions = model.position_of(model.sweep)
-    pivot = model.pivot(positions)
-    tables = {"sweep": positions - pivot} if model.has_lfo else {}
-    tables |= {"second": model.second_lfo.offsets} if model.second_lfo else {}
-    tables |= {"curve": model.envelope.curve} if model.envelope else {}
+    lfos, curve = _lfos(model), model.modulation().curve
+    tables = {lfo.name: lfo.table for lfo in lfos if len(lfo.table) > 1}
+    tables |= {} if curve is None else {"curve": curve}
 
     templates = {
         "pedal": resources.files(__package__) / "pedal.dsp.jinja",
@@ -63,24 +77,68 @@ def to_faust(model: Pedal, channels: int = 2) -> str:
         sliders=[_slider(model, knob) for knob in model.knobs],
         sections=sections,
         tables=tables,
-        pivot=pivot,
+        lfos=lfos,
+        controls=range(1 + max(lfo.route for lfo in lfos)),
+        manual_ends=[model.position_of(np.array(end)) for end in model.control_range()],
         limits=limits,
+        glide_seconds=patch.GLIDE_SECONDS,
     )
+
+
+def _lfos(model: Pedal) -> list[_Lfo]:
+    """The model's modulation, with each slider where the knob of its name acts.
+
+    That is found by turning the knob, so this knows nothing of which LFOs a core has.
+    """
+    moving, still = model.modulation(), model.with_knobs(depth=0).modulation()
+
+    def expressions(field: str, knobs: list[str]) -> list[str]:
+        """A field of each LFO, which is linear in those knobs."""
+        zeros = {knob: 0.0 for knob in knobs if knob in model.knobs}
+
+        def values(**turned: float) -> np.ndarray:
+            side = model.with_knobs(**zeros | turned).for_channel("stereo_phase" in turned)
+            return np.array(getattr(side.modulation(), field), float)
+
+        terms = [[_numbers(value)] if value else [] for value in values()]
+        for knob in zeros:
+            name = _IN_EXPRESSIONS.get(knob, _name(knob))
+            change = values(**{knob: _PROBE}) - values()
+            slopes = ((change + 0.5) % 1 - 0.5 if field == "phases" else change) / _PROBE
+            for own, slope in zip(terms, slopes.round(9)):
+                own += [name if slope == 1 else f"{_numbers(slope)} * {name}"] if slope else []
+        return [" + ".join(own) or "0.0" for own in terms]
+
+    rates = expressions("rates_hz", ["rate_hz", "second_rate_hz"])
+    phases = expressions("phases", [*_CIRCULAR, "stereo_phase"])
+    without_second = model.with_knobs(second_depth=0) if "second_depth" in model.knobs else model
+    lfos = []
+    for i, (table, kept) in enumerate(zip(moving.tables, without_second.modulation().tables)):
+        depth = "depth" if np.array_equal(table, kept) else "depth * second_depth"
+        centre = float(np.mean(still.tables[i]))
+        lfo = f"lfo{i + 1}", moving.routes[i], centre, table - centre, rates[i], phases[i], depth
+        lfos.append(_Lfo(*lfo))
+    return lfos
+
+
+def _name(knob: str) -> str:
+    """A knob's slider, which has its unit apart."""
+    name, _, suffix = knob.rpartition("_")
+    return name if suffix in _UNITS or knob == "stereo_phase" else knob
 
 
 def _slider(model: Pedal, knob: str) -> _Slider:
-    name, _, suffix = knob.rpartition("_")
-    name = name if suffix in _UNITS or knob == "stereo_phase" else knob
+    name, suffix = _name(knob), knob.rpartition("_")[2]
     label = f"{name} [unit:{_UNITS[suffix]}]" if suffix in _UNITS else name
     value, (low, high) = model.knob(knob), limits.KNOBS[knob]
-    if knob in ("phase", "second_phase"):
+    # A new rate goes on from the present phase, so it has no jump to glide over. A phase glides
+    # in the template, together with the jump of a restart.
+    glides = "rate" not in name and knob not in _CIRCULAR
+    if knob in _CIRCULAR:
         value, low, high = value % 1, 0.0, 1.0
     label += " [scale:log]" if name == "centre" else ""
-    step = 100 * _SLIDER_STEP if knob == "centre_hz" else _SLIDER_STEP
-    # A new rate goes on from the present phase, so it has no jump to glide over.
-    return _Slider(
-        name, label, [value, min(low, value), max(high, value), step], "rate" not in name
-    )
+    step = 100 * _SLIDER_STEP if knob in ("centre_hz", "level_db") else _SLIDER_STEP
+    return _Slider(name, label, [value, min(low, value), max(high, value), step], glides)
 
 
 def _numbers(values: Any) -> str:

@@ -7,16 +7,16 @@ from typing import Any, ClassVar, Self, TypeVar
 import jax
 import numpy as np
 
-from phaserjax import limits
-from phaserjax.arrays import Array, is_traced, namespace, on_host
-from phaserjax.errors import PhaserError, check_number
-from phaserjax.model import filters, modulation, network
+from phaserjax.arrays import Array, is_traced, namespace, on_host, with_usual_promotion
+from phaserjax.errors import PhaserError
+from phaserjax.model import filters, knobs, modulation, network
 from phaserjax.model.filters import Filter
 from phaserjax.model.kernel import Kernel
 from phaserjax.model.modulation import Envelope, Modulation, Oscillator
 from phaserjax.model.network import FILTERS, Network
 
 T = TypeVar("T", bound=type)
+_NUMBERS = (int, float, np.generic, np.ndarray, jax.Array)  # Tools put stand-ins in their place.
 _ENVELOPE_KNOBS = ("sensitivity", "attack_seconds", "release_seconds")
 
 
@@ -183,31 +183,50 @@ class Pedal(abc.ABC):
             *(("stereo_phase",) if self.has_lfo else ()),
             *(("second_rate_hz", "second_phase", "second_depth") if self.second_lfo else ()),
             *(_ENVELOPE_KNOBS if self.envelope else ()),
+            "level_db",
         )
 
-    def with_knobs(self, **knobs: Array | None) -> Self:
+    @with_usual_promotion
+    def with_knobs(self, **settings: Array | None) -> Self:
         """A new model with the given knobs turned; the rest, and any that are None, stay.
 
         `depth` and `second_depth` multiply a sweep's width, so 1 changes nothing and 0 stops it.
-        The other knobs set the value of their name. docs/model.md lists them.
+        `level_db` adds to the output's level. The other knobs set the value of their name.
+        docs/model.md lists them. A traced value cannot be checked, and is clipped to its range.
         """
-        given = {name: value for name, value in knobs.items() if value is not None}
-        if unknown := [name for name in given if name not in self.knobs]:
-            raise self._no_such_knob(unknown[0])
+        given = {name: value for name, value in settings.items() if value is not None}
+        for name in given:
+            self.check_knob(name)
         if is_traced(given.get("stereo_phase")):
             raise PhaserError("stereo_phase sets the output's shape, so pass it a plain number.")
         model = self
         for name in (name for name in self.knobs if name in given):
-            value = given[name]
-            if not is_traced(value):
-                value = check_number(name, value, *limits.KNOBS[name])
-            model = model._with_knob(name, value)
+            model = model._with_knob(name, knobs.checked_value(name, given[name]))
         return model
 
-    def knob(self, name: str) -> Array:
-        """Where one of `knobs` stands. The depths are relative, and so always at 1."""
+    def with_tempo(self, bpm: Array, note: str = "1/4") -> Self:
+        """A new model whose LFO takes one `note` for a cycle, at `bpm` quarter notes a minute.
+
+        `note` is a fraction of a whole note: "1/8", "2/1", dotted "1/8d" or triplet "1/8t".
+        """
+        return self.with_knobs(rate_hz=knobs.tempo_rate_hz(bpm, note))
+
+    def check_knob(self, name: str) -> None:
         if name not in self.knobs:
-            raise self._no_such_knob(name)
+            names = ", ".join(self.knobs)
+            raise PhaserError(f"This {self.effect} has no knob {name}. Its knobs are: {names}.")
+
+    def checked_control(self, control: Any) -> Array:
+        """A user's control signal, of any shape, within the core's range."""
+        unit = f", in {self.UNIT}" if self.UNIT else ""
+        meaning = f"It is this {self.effect}'s {self.CONTROL}{unit}. "
+        return knobs.checked_array("control", control, self.RANGES[self.SWEEP], meaning)
+
+    def knob(self, name: str) -> Array:
+        """Where one of `knobs` stands. The depths and the level are relative: always 1 and 0."""
+        self.check_knob(name)
+        if name == "level_db":
+            return 0.0
         if name.endswith("depth"):
             return 1.0
         part: Any = self.second_lfo if name.startswith("second_") else self
@@ -237,6 +256,9 @@ class Pedal(abc.ABC):
 
     def __repr__(self) -> str:
         kind = type(self).__name__
+        has_numbers = all(isinstance(x, _NUMBERS) for x in jax.tree.leaves(self))
+        if not has_numbers or self.rate_hz is None:
+            return f"{kind}(abstract, sample_rate={self.sample_rate})"
         if is_traced(self) or not all(np.ndim(x) == 0 for x in (self.rate_hz, *self.pre)):
             return f"{kind}(traced or batched, sample_rate={self.sample_rate})"
         if np.min(self.sweep) < self.RANGES[self.SWEEP][0]:
@@ -244,12 +266,10 @@ class Pedal(abc.ABC):
         title = self.effect.capitalize() + ("" if self.finished else " (unfinished fit)")
         return "\n".join([title, *(f"  {k:<12}{value}" for k, value in describe(self).items())])
 
-    def _no_such_knob(self, name: str) -> PhaserError:
-        knobs = ", ".join(self.knobs)
-        return PhaserError(f"This {self.effect} has no knob {name}. Its knobs are: {knobs}.")
-
     def _with_knob(self, name: str, value: Array) -> Self:
         second, envelope = self.second_lfo, self.envelope
+        if name == "level_db":
+            return dataclasses.replace(self, gain=self.gain * 10 ** (value / 20))
         if name == "depth":
             positions = self.position_of(self.sweep)
             pivot = self.pivot(positions)
@@ -276,6 +296,12 @@ def sine(low: float, high: float) -> np.ndarray:
 def check_model(model: Any) -> None:
     if not isinstance(model, Pedal):
         raise PhaserError(f"The model is a {type(model).__name__}. Pass result.model, or load(…).")
+    for name in ("rate_hz", "phase", "gain", "mix", "feedback"):
+        if not knobs.is_single(getattr(model, name)):
+            raise PhaserError(
+                f"The model's {name} is an array. Pass a curve over time to render as a knob, "
+                "and use vmap for a batch of models."
+            )
 
 
 def network_of(model: Pedal) -> Network:

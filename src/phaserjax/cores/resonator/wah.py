@@ -1,6 +1,7 @@
 """A wah, as a model and sample by sample."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, Self
 
@@ -32,7 +33,7 @@ class Constants(NamedTuple):
     def filter_at(self, position: Array) -> Filter:
         """The filter at a log cutoff."""
         xp = namespace(self, position)
-        away = xp.clip(position - np.log(REFERENCE_HZ), -FARTHEST_NEPERS, FARTHEST_NEPERS)
+        away = xp.clip(position - math.log(REFERENCE_HZ), -FARTHEST_NEPERS, FARTHEST_NEPERS)
         damping = xp.clip(0.5 / self.resonance * xp.exp(-self.resonance_slope * away), *DAMPING)
         unit = Filter(REFERENCE_HZ * xp.exp(away), damping, self.low, self.band, self.high)
         return unit.scaled(xp.exp(self.level_slope * away))
