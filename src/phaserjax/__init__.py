@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from phaserjax import registry
+from phaserjax.engines import forks
 
 if TYPE_CHECKING:
     from phaserjax import nn as nn
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from phaserjax.api import fit as fit
     from phaserjax.config import Config as Config
     from phaserjax.cores.all_pass.phaser import Phaser as Phaser
+    from phaserjax.engines.loudness import match_loudness as match_loudness
     from phaserjax.engines.render import render as render
     from phaserjax.engines.stream import stream as stream
     from phaserjax.engines.stream import stream_init as stream_init
@@ -43,6 +45,7 @@ _HOMES = {
     "evaluate": "fitting.recipes.evaluate",
     "fit": "api",
     "load": "files.model_file",
+    "match_loudness": "engines.loudness",
     "render": "engines.render",
     "save": "files.model_file",
     "stream": "engines.stream",
@@ -53,6 +56,8 @@ for _core, _entry in registry.CORES.items():
     _HOMES[_entry.model.partition(".")[2]] = f"cores.{_core}.{_entry.model.partition('.')[0]}"
 _MODULES = ("nn", "paper", "plots")
 __all__ = list(_HOMES)
+
+forks.watch()
 
 
 def __getattr__(name: str) -> Any:

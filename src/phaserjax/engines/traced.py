@@ -2,133 +2,152 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phaserjax.arrays import Array
-from phaserjax.engines import adjoint, patch, recurrence, samples
-from phaserjax.model import sections
+from phaserjax.arrays import Array, as_float32, with_usual_promotion
+from phaserjax.engines import patch, samples
+from phaserjax.engines.tracing import adjoint, echoes
+from phaserjax.engines.tracing.curves import PERIOD, Curves
+from phaserjax.engines.tracing.folding import BLOCK
 from phaserjax.model.kernel import Kernel
 from phaserjax.model.modulation import Follower
 from phaserjax.model.pedal import Pedal
 
-_ECHO_TOLERANCE = 1e-6  # Of the signal's peak: the last trip round the loop that is added.
-_MOST_ECHOES = 2_000  # Feedback of 0.98 needs 700.
+# The follower is piecewise linear and convex, so Newton's method closes in on it from one side.
+_MOST_FOLLOWER_SWEEPS = 16
 
 
-@jax.jit(static_argnames=("sample_rate", "parallel", "batch"))
+@jax.jit(static_argnames="sample_rate")
+@with_usual_promotion
 def run(
     model: Pedal,
     x: jax.Array,
     sample_rate: int,
     control: Array | None = None,
-    parallel: bool | None = None,
-    batch: int = 1,
+    curves: Curves | None = None,
 ) -> jax.Array:
-    """Mono `x` from rest. `parallel` is for an accelerator, and by default is so on one.
+    """Mono `x` from rest.
 
-    `batch` is for `adjoint.run`.
+    Args:
+        control: (samples,), in place of the modulation of the first control.
+        curves: Settings that move. `model` then gives only the structure.
     """
-    kernel = model.kernel(sample_rate)
-    circuit = jax.tree.map(jnp.float32, patch.circuit_of(model, sample_rate))
-    if control is None:
-        period = patch.Layout.of(model, sample_rate).control_samples
-        positions = _positions(model, x, sample_rate, period, batch)
-    else:
-        period, positions = 1, [model.position_of(control)]
-    coarse = kernel.coefficients(circuit.core, [jnp.asarray(p, jnp.float32) for p in positions])
-    is_parallel = kernel.is_linear and (not recurrence.on_cpu() if parallel is None else parallel)
-    rest = samples.State.of(kernel, jnp.asarray(samples.at_rest(kernel)))
-    if kernel.HAS_DELAY_LINE or is_parallel:
+    if curves is not None:
+        return _run_moving(model, x, sample_rate, control, curves)
+    kernel, circuit = model.kernel(sample_rate), _circuit(model, sample_rate)
+    period = patch.Layout.of(model, sample_rate).control_samples if control is None else 1
+    seconds = jnp.arange(len(x) if period == 1 else len(x) // period + 2) * (period / sample_rate)
+    turned, place = [hz * seconds for hz in model.modulation().rates_hz], None
+    if model.envelope:
+        follower = as_float32(Follower.of(model.envelope, sample_rate))
+        place = follower.place(_follow(follower, None, follower.rectify(x)))
+    coarse = _coefficients(sample_rate, model, (turned, place, control))
+    if kernel.HAS_DELAY_LINE:
         coefficients = tuple(_interpolate(c, period, len(x)) for c in coarse)
-        if kernel.HAS_DELAY_LINE:
-            return _run_by_echoes(kernel, circuit, coefficients, x)
-        step = functools.partial(_step, kernel)
-        return recurrence.block_parallel(step, circuit, rest, (x, coefficients))[1]
-
-    blocks = _cut(x)
-    if period == adjoint.BLOCK:
-        given = tuple(jnp.stack([c[:-1], c[1:]], 1)[: len(blocks)] for c in coarse)
-    else:
-        given = tuple(_cut(_interpolate(c, period, len(x))) for c in coarse)
-    return adjoint.run(
-        functools.partial(_play_block, kernel), circuit, rest, (blocks, given), batch
-    )[: len(x)]
+        return echoes.run(kernel, circuit, coefficients, x, model.HAS_FEEDBACK)
+    return _recur(kernel, circuit, None, x, _by_block(coarse, period, len(x)))
 
 
+def _run_moving(
+    model: Pedal, x: jax.Array, sample_rate: int, control: Array | None, curves: Curves
+) -> jax.Array:
+    def each_sample(tree: Any) -> Any:
+        return jax.tree.map(lambda points: _interpolate(points, PERIOD, len(x)), tree)
+
+    kernel, place = model.kernel(sample_rate), None
+    rates_hz = each_sample(curves.at_points(lambda m: list(m.modulation().rates_hz)))
+    turned = [(jnp.cumsum(hz) - hz) / sample_rate for hz in rates_hz]
+    if model.envelope:
+        points = curves.at_points(lambda m: as_float32(Follower.of(m.envelope, sample_rate)))
+        follower = each_sample(points)
+        followed = _follow(None, _by_block(points, PERIOD, len(x)), follower.rectify(x))
+        place = follower.place(followed)
+    signals = turned, place, control
+    coefficients = curves.cross_faded(functools.partial(_coefficients, sample_rate), signals)
+    circuits = curves.at_points(lambda m: _circuit(m, sample_rate))
+    if not kernel.HAS_DELAY_LINE:
+        moving, given = _by_block(circuits, PERIOD, len(x)), _by_block(coefficients, 1, len(x))
+        return _recur(kernel, None, moving, x, given)
+    moving = each_sample(circuits)
+    if curves.moves_filters:  # No FFT applies those, so this takes a step for each sample.
+        items = moving, (x, coefficients, jnp.arange(len(x), dtype=jnp.int32))
+        rest = samples.State.of(kernel, jnp.asarray(samples.at_rest(kernel)))
+        return jax.lax.scan(lambda s, i: samples.step(kernel, i[0], s, i[1]), rest, items)[1]
+    circuit = jax.tree.map(lambda points: points[0], circuits)
+    circuit = circuit._replace(dry=moving.dry, level=moving.level, feedback=moving.feedback)
+    return echoes.run(kernel, circuit, coefficients, x, model.HAS_FEEDBACK)
+
+
+def _circuit(model: Pedal, sample_rate: int) -> samples.Circuit:
+    return as_float32(patch.circuit_of(model, sample_rate))
+
+
+def _coefficients(sample_rate: int, model: Pedal, signals: tuple) -> tuple:
+    """The kernel's, given how far each LFO has turned, the follower's place, and any control."""
+    (turned, place, control), moving = signals, model.modulation()
+    positions = moving.positions([a + b for a, b in zip(moving.phases, turned)], place)
+    if control is not None:
+        positions[0] = model.position_of(control)
+    constants = as_float32(tuple(model.constants(sample_rate)))
+    coefficients = model.kernel(sample_rate).coefficients(constants, as_float32(positions))
+    return as_float32(tuple(jnp.broadcast_to(c, positions[0].shape) for c in coefficients))
+
+
+def _recur(kernel: Kernel, fixed: Any, moving: Any, x: jax.Array, coefficients: tuple) -> jax.Array:
+    """The circuit is either `fixed`, or `moving` and given by block."""
+    step = functools.partial(_play_block, functools.partial(_step, kernel))
+    rest = samples.State.of(kernel, samples.at_rest(kernel))
+    inputs = (_cut(x), coefficients), moving
+    return adjoint.run(step, fixed, rest, inputs, 1 if kernel.is_linear else None)[: len(x)]
+
+
+def _follow(fixed: Follower | None, moving: Follower | None, rectified: jax.Array) -> jax.Array:
+    step, inputs = functools.partial(_play_block, Follower.step), (_cut(rectified), moving)
+    return adjoint.run(step, fixed, (0, 0), inputs, _MOST_FOLLOWER_SWEEPS)[: len(rectified)]
+
+
+@functools.partial(jax.jit, static_argnums=0)  # So that it is traced once, however it is used.
 def _step(kernel: Kernel, circuit: samples.Circuit, state: samples.State, inputs: tuple) -> tuple:
     return samples.step(kernel, circuit, state, (*inputs, 0))
 
 
-def _play_block(
-    kernel: Kernel, circuit: samples.Circuit, state: samples.State, inputs: tuple
-) -> tuple:
-    """Each coefficient is given at every sample, or at the block's two ends."""
-    x, given = inputs
-    ramp = (np.arange(len(x), dtype=np.float32) / len(x)).reshape(-1, *[1] * (x.ndim - 1))
-    coefficients = tuple(c if len(c) == len(x) else c[0] + ramp * (c[1] - c[0]) for c in given)
-    step = jax.checkpoint(functools.partial(_step, kernel, circuit), prevent_cse=False)
-    return jax.lax.scan(step, state, (x, coefficients))
+def _play_block(step: Callable, fixed: Any, state: Any, inputs: tuple) -> tuple:
+    """`BLOCK` steps. Each input is given at every sample, or at the block's two ends."""
 
+    def each_sample(given: jax.Array) -> jax.Array:
+        ramp = (np.arange(BLOCK, dtype=np.float32) / BLOCK).reshape(-1, *[1] * (given.ndim - 1))
+        return given if len(given) == BLOCK else given[0] + ramp * (given[1] - given[0])
 
-def _follow_block(follower: Follower, state: tuple, rectified: jax.Array) -> tuple:
-    return jax.lax.scan(follower.step, state, rectified)
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def play_sample(state: Any, item: tuple) -> tuple:
+        return step(item[1] if fixed is None else fixed, state, item[0])
+
+    return jax.lax.scan(play_sample, state, jax.tree.map(each_sample, inputs))
 
 
 def _cut(x: jax.Array) -> jax.Array:
-    return jnp.pad(x, (0, -len(x) % adjoint.BLOCK), mode="edge").reshape(-1, adjoint.BLOCK)
+    return jnp.pad(x, (0, -len(x) % BLOCK), mode="edge").reshape(-1, BLOCK)
 
 
-def _positions(model: Pedal, x: jax.Array, sample_rate: int, period: int, batch: int) -> list:
-    """Each control's position at every `period`th sample."""
-    count = len(x) if period == 1 else len(x) // period + 2
-    moving, place = model.modulation(), None
-    if model.envelope:
-        follower = jax.tree.map(jnp.float32, Follower.of(model.envelope, sample_rate))
-        rectified = _cut(follower.rectify(x))
-        followed = adjoint.run(_follow_block, follower, (0.0, 0.0), rectified, batch)
-        place = follower.place(followed[: len(x)])
-    return moving.positions(moving.phases_at(jnp.arange(count) * (period / sample_rate)), place)
+def _by_block(tree: Any, period: int, length: int) -> Any:
+    """Leaves that are given every `period` samples, as `_play_block` takes them."""
+    blocks = -(-length // BLOCK)
+
+    def by_block(coarse: jax.Array) -> jax.Array:
+        if period % BLOCK:
+            return _cut(_interpolate(coarse, period, length))
+        ends = jnp.append(_interpolate(coarse, period // BLOCK, blocks + 1), coarse[-1])
+        return jnp.stack([ends[:blocks], ends[1 : blocks + 1]], 1)
+
+    return jax.tree.map(by_block, tree)
 
 
 def _interpolate(coarse: jax.Array, period: int, length: int) -> Array:
     if period == 1:
         return coarse
     ramp = np.arange(period, dtype=np.float32) / period
-    return ((1 - ramp) * coarse[:-1, None] + ramp * coarse[1:, None]).ravel()[:length]
-
-
-def _run_by_echoes(
-    kernel: Kernel, c: samples.Circuit, coefficients: tuple, x: jax.Array
-) -> jax.Array:
-    """The whole signal at once, with no loop over samples: filters by FFT, and the feedback as a
-    sum of trips round the loop. With no feedback that is one trip."""
-    warped = sections.convolution_bins(len(x))
-    pre, wet, loop, post = (section.response(warped) for section in c[:4])
-    lag = 1j * warped * (1 - c.delay) / (1 + c.delay)
-    looped = c.feedback * loop * (1 - lag) / (1 + lag)
-
-    def minus_echo(v: jax.Array) -> jax.Array:
-        return v - sections.convolve(looped, kernel.run_whole(c.core, coefficients, v))
-
-    u = sections.convolve(pre, x)
-    v = jax.lax.custom_linear_solve(minus_echo, u, _sum_echoes, _sum_echoes)
-    w = kernel.run_whole(c.core, coefficients, v)
-    return c.dry * sections.convolve(post, u) + c.level * sections.convolve(wet * post, w)
-
-
-def _sum_echoes(minus_echo: Callable[[jax.Array], jax.Array], first: jax.Array) -> jax.Array:
-    """Solves v − echo(v) = `first` by its Neumann series."""
-    faintest = _ECHO_TOLERANCE * jnp.abs(first).max()
-
-    def is_audible(carry: tuple) -> jax.Array:
-        return (jnp.abs(carry[1]).max() > faintest) & (carry[2] < _MOST_ECHOES)
-
-    def add_echo(carry: tuple) -> tuple:
-        total, last, count = carry
-        echo = last - minus_echo(last)
-        return total + echo, echo, count + 1
-
-    return jax.lax.while_loop(is_audible, add_echo, (first, first, 0))[0]
+    return (coarse[:-1, None] + ramp * jnp.diff(coarse)[:, None]).ravel()[:length]
