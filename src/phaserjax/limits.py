@@ -16,6 +16,7 @@ TEXT_FILE_BYTES = 1_000_000  # Model files and flag files.
 SWEEP_LENGTH = (1, 4_096)
 
 SEARCH_RATE_HZ = (0.03, 15.0)
+FAST_RATE_HZ = 110.0  # The most for a level, which may move at an audio rate.
 FEEDBACK = 0.98
 BREAK_HZ = 10.0  # The lowest that a frequency is swept to.
 BREAK_FRACTION = 0.49  # The highest, as a fraction of the sample rate.
@@ -39,6 +40,12 @@ KNOBS = {
     "sensitivity": (0.0, 10.0),
     "attack_seconds": (0.0, 2.0),
     "release_seconds": (0.0, 5.0),
+    "drive_before": (0.0, 1.0),
+    "tremolo": (0.0, 1.0),
+    "tremolo_rate_hz": (0.0, 20.0),
+    "tremolo_phase": (-1e6, 1e6),
+    "drive_after": (0.0, 1.0),
+    "cabinet": (0.0, 1.0),
     "level_db": (-60.0, 40.0),
 }
 TEMPO_BPM = (1.0, 999.0)

@@ -153,6 +153,8 @@ def _build(layer: Layer, values: dict[str, Array], base: Pedal) -> Pedal:
         **{name: getattr(blank, name) for name in own},
         **network.to_fields(net, fs, base.kernel(fs).is_linear),
     )
+    feedback = xp.clip(model.feedback * model.core_peak(), -limits.FEEDBACK, limits.FEEDBACK)
+    model = dataclasses.replace(model, feedback=feedback)
     if not base.HAS_FEEDBACK:
         model = dataclasses.replace(model, loop=base.loop, feedback=0.0, loop_delay_samples=0.0)
 
@@ -214,7 +216,7 @@ def _leaving_sharding_to_xla(function: Callable[..., Any], x: jax.Array) -> Call
 
 def _modulation_parameters(model: Pedal) -> dict[str, Parameter]:
     def of_lfo(prefix: str, rate_hz: float, phase: float) -> dict[str, Parameter]:
-        span = np.log([max(rate_hz, 1e-6), 1e-6, limits.KNOBS["rate_hz"][1]]) / _RATE_SCALE
+        span = np.log([max(rate_hz, 1e-6), 1e-6, model.knob_range("rate_hz")[1]]) / _RATE_SCALE
         shape = Parameter(np.zeros(len(waves.ORDERS)), -5, 5)
         return {
             f"{prefix}rate": Parameter(*span),

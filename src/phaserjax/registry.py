@@ -28,8 +28,19 @@ CORES = {
     "resonator": Entry(
         "wah.Wah", "resonator_fit.ResonatorFit", "resonator_search.STRATEGY", ("wah",)
     ),
+    "biquads": Entry(
+        "biquads.Biquads",
+        "biquads_fit.BiquadsFit",
+        "biquads_moves.STRATEGY",
+        ("vibe", "phaser", "wah"),
+    ),
 }
-EFFECTS = {effect: name for name, entry in CORES.items() for effect in entry.effects}
+# Each effect's usual core: the first that can be it.
+EFFECTS = {
+    effect: next(name for name, other in CORES.items() if effect in other.effects)
+    for entry in CORES.values()
+    for effect in entry.effects
+}
 
 
 def model_class(core: str) -> Any:

@@ -29,6 +29,12 @@ _KNOBS = {
     "sensitivity": "The level that an envelope sees, 0 to 10 times the captured one.",
     "attack_seconds": "That envelope's attack, 0 to 2.",
     "release_seconds": "Its release, 0 to 5.",
+    "drive_before": "How much of a drive before the pedal to keep: 0 switches it off, 1 is all.",
+    "tremolo": "The same for a tremolo after the pedal.",
+    "tremolo_rate_hz": "That tremolo's rate, 0 to 20.",
+    "tremolo_phase": "Its phase at the first sample, in cycles.",
+    "drive_after": "How much of a drive after the pedal to keep, 0 to 1.",
+    "cabinet": "How much of a cabinet, or another fixed response, to keep, 0 to 1.",
     "level_db": "Added to the output's level, -60 to 40.",
 }
 

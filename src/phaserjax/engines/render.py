@@ -168,7 +168,7 @@ def checked_knob(model: Pedal, name: str, values: Any) -> Array:
     model.check_knob(name)
     if name == "stereo_phase":
         raise PhaserError("stereo_phase sets the output's shape, so pass it a plain number.")
-    return knobs.checked_array(name, values, limits.KNOBS[name])
+    return knobs.checked_array(name, values, model.knob_range(name))
 
 
 @recurrence.off_mesh

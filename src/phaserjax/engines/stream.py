@@ -7,7 +7,7 @@ import numpy as np
 
 from phaserjax import limits
 from phaserjax.arrays import as_audio, as_numpy, is_finite, is_traced
-from phaserjax.engines import long_blocks, recurrence
+from phaserjax.engines import chaining, long_blocks, recurrence
 from phaserjax.engines import patch as patches
 from phaserjax.engines.patch import GLIDE_SECONDS, Patch
 from phaserjax.errors import PhaserError, check_integer
@@ -49,6 +49,7 @@ class StreamState(NamedTuple):
     glide: np.ndarray | None = None
     control: Control | None = None
     has_played: bool = False
+    chain: chaining.Memory | None = None
 
 
 def stream_init(model: Pedal, sample_rate: int | None = None, channels: int = 1) -> StreamState:
@@ -60,7 +61,9 @@ def stream_init(model: Pedal, sample_rate: int | None = None, channels: int = 1)
     channels = check_integer("channels", channels, 1, limits.CHANNELS)
     patch = Patch.of(model, sample_rate)
     memory = np.tile(patches.at_rest(patch.layout), (channels, 1))
-    return StreamState(sample_rate, patch, memory, (0.0,) * len(patch.increments))
+    chain, speed = patch.model.chain, model.sample_rate / sample_rate
+    around = chain and chaining.Memory.at_rest(chain, speed, channels)
+    return StreamState(sample_rate, patch, memory, (0.0,) * len(patch.increments), chain=around)
 
 
 def stream(
@@ -119,6 +122,19 @@ def advance(
         wander: (LFOs, samples), added to their phases, in cycles.
         position: (samples,), in place of the modulation of the first control.
     """
+    chain, memory, fs = state.patch.model.chain, state.chain, state.sample_rate
+    if not (chain and memory):
+        return _advance_pedal(state, block, wander, position)
+    state, output = _advance_pedal(
+        state, chaining.before(chain, memory, block, fs), wander, position
+    )
+    memory, output = chaining.after(chain, memory, output, fs)
+    return state._replace(chain=memory), output
+
+
+def _advance_pedal(
+    state: StreamState, block: np.ndarray, wander: np.ndarray | None, position: np.ndarray | None
+) -> tuple[StreamState, np.ndarray]:
     output, start = np.empty(block.shape, np.float32), 0
     if len(block) >= LONG_BLOCK and wander is None and position is None and state.glide is None:
         start = len(block) - len(block) % long_blocks.TILE
@@ -147,6 +163,10 @@ def play(
     """Checked mono audio from rest, as one channel of the model plays it from sample `start`."""
     state = stream_init(model.for_channel(channel), sample_rate)
     state = state._replace(cycles=_turned(state, start))
+    if state.chain and model.chain and (tremolo := model.chain.tremolo):
+        state = state._replace(
+            chain=state.chain._replace(turned=start * tremolo.rate_hz / sample_rate)
+        )
     return advance(state, x[:, None], wander)[1][:, 0]
 
 
@@ -168,7 +188,7 @@ def _play_piece(
     position: np.ndarray | None,
 ) -> StreamState:
     """A small NumPy operation costs about 2% of a short piece's time, so there are few."""
-    fs, patch, before, cycles, glide, control, _ = state
+    fs, patch, before, cycles, glide, control = state[:6]
     count, memory, circuit_size = len(block), np.empty_like(before), len(patch.sides[0].circuit)
     program, piece = patches.piece_program(patch.layout, circuit_size, size, fs, size == _SHORT)
     for channel in range(len(memory)):
@@ -238,16 +258,28 @@ def _changed(
     if state.has_played and (patch is not state.patch or restart or first != state.control):
         jump = (_present_values(state) - _present_values(after))[:, None]
         glide = np.repeat(jump, 2, axis=1) if glide is None else glide + jump
-    return after._replace(glide=glide, control=last), position
+    chain, earlier = state.chain, state.patch.model.chain
+    if chain and earlier and state.has_played and patch is not state.patch:
+        chain = chain.fading_from(earlier)
+    if chain and earlier and restart:  # The earlier tremolo fades out from where it has got to.
+        ahead = earlier.tremolo and earlier.with_knob(
+            "tremolo_phase", earlier.tremolo.phase + chain.turned
+        )
+        chain = (chain.fading_from(ahead) if ahead else chain)._replace(turned=0.0)
+    return after._replace(glide=glide, control=last, chain=chain), position
 
 
 def _retuned(old: Patch, model: Pedal) -> Patch:
     pedal.check_model(model)
     _refuse_tracers(model)
     new = Patch.of(model, old.sample_rate)
-    if (old.layout.kernel, old.layout.routes) != (new.layout.kernel, new.layout.routes):
+    before, after = (
+        (p.layout.kernel, p.layout.routes, p.model.chain and p.model.chain.knobs)
+        for p in (old, new)
+    )
+    if before != after:
         raise PhaserError(
-            "This model has another core, or another number of stages or LFOs. "
+            "This model has another core or chain, or another number of stages or LFOs. "
             "Start a new stream for it."
         )
     return new

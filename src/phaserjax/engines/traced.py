@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from phaserjax.arrays import Array, as_float32, with_usual_promotion
-from phaserjax.engines import patch, samples
+from phaserjax.engines import chaining, patch, samples
 from phaserjax.engines.tracing import adjoint, echoes
 from phaserjax.engines.tracing.curves import PERIOD, Curves
 from phaserjax.engines.tracing.folding import BLOCK
@@ -36,6 +36,24 @@ def run(
         control: (samples,), in place of the modulation of the first control.
         curves: Settings that move. `model` then gives only the structure.
     """
+    if not (chain := model.chain):
+        return _run_pedal(model, x, sample_rate, control, curves)
+    if curves is not None:
+        points = curves.at_points(lambda m: m.chain)
+        moving = jax.tree.map(
+            lambda p: _interpolate(p, PERIOD, len(x)) if p.ndim == 1 else p[0], points
+        )
+        # A rate that stands still is counted exactly, and not added up.
+        is_steady = chain.tremolo and "tremolo_rate_hz" not in curves.values
+        chain = moving.with_knob("tremolo_rate_hz", chain.tremolo.rate_hz) if is_steady else moving
+    chain = as_float32(chain)
+    y = _run_pedal(model, chain.before(x), sample_rate, control, curves)
+    return chaining.after_whole(chain, y, model.sample_rate / sample_rate, sample_rate)
+
+
+def _run_pedal(
+    model: Pedal, x: jax.Array, sample_rate: int, control: Array | None, curves: Curves | None
+) -> jax.Array:
     if curves is not None:
         return _run_moving(model, x, sample_rate, control, curves)
     kernel, circuit = model.kernel(sample_rate), _circuit(model, sample_rate)

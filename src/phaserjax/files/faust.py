@@ -13,12 +13,12 @@ import numpy as np
 from phaserjax import limits
 from phaserjax.engines import patch
 from phaserjax.errors import check_integer
-from phaserjax.model import filters, stability
+from phaserjax.model import oversampling, stability
 from phaserjax.model.network import FILTERS
-from phaserjax.model.pedal import Pedal, check_model
+from phaserjax.model.pedal import Pedal, check_model, loop_peak
 
 _UNITS = {"hz": "Hz", "ms": "ms", "seconds": "s", "db": "dB"}
-_CIRCULAR = ("phase", "second_phase")  # Knobs on which 1 is 0 again.
+_CIRCULAR = ("phase", "second_phase", "tremolo_phase")  # Knobs on which 1 is 0 again.
 _IN_EXPRESSIONS = {"stereo_phase": "side * stereo", "rate_hz": "synced_rate"}
 _SLIDER_STEP = 0.001
 _PROBE = 1 / 64  # How far a knob is turned to see what it moves: well under half a cycle.
@@ -51,13 +51,14 @@ def to_faust(model: Pedal, channels: int = 2) -> str:
     channels = check_integer("channels", channels, 1, limits.CHANNELS)
     model = stability.playable(model)
     sections = {name: getattr(model, name) for name in FILTERS}
-    sections["loop"] = model.loop.scaled(1 / filters.peak_gain(model.loop))
+    sections["loop"] = model.loop.scaled(1 / loop_peak(model))
     lfos, curve = _lfos(model), model.modulation().curve
     tables = {lfo.name: lfo.table for lfo in lfos if len(lfo.table) > 1}
     tables |= {} if curve is None else {"curve": curve}
 
     templates = {
         "pedal": resources.files(__package__) / "pedal.dsp.jinja",
+        "chain": resources.files(__package__) / "chain.dsp.jinja",
         "core": resources.files(f"phaserjax.cores.{model.CORE}") / "core.dsp.jinja",
     }
     environment = jinja2.Environment(
@@ -73,6 +74,8 @@ def to_faust(model: Pedal, channels: int = 2) -> str:
     return environment.get_template("pedal").render(
         model=model,
         core=inspect.getmodule(model.kernel(model.sample_rate)),
+        is_oversampled=model.kernel(model.sample_rate).is_oversampled,
+        interpolator=(oversampling.FIRST, oversampling.SECOND),
         channels=channels,
         sliders=[_slider(model, knob) for knob in model.knobs],
         sections=sections,
@@ -130,7 +133,7 @@ def _name(knob: str) -> str:
 def _slider(model: Pedal, knob: str) -> _Slider:
     name, suffix = _name(knob), knob.rpartition("_")[2]
     label = f"{name} [unit:{_UNITS[suffix]}]" if suffix in _UNITS else name
-    value, (low, high) = model.knob(knob), limits.KNOBS[knob]
+    value, (low, high) = model.knob(knob), model.knob_range(knob)
     # A new rate goes on from the present phase, so it has no jump to glide over. A phase glides
     # in the template, together with the jump of a restart.
     glides = "rate" not in name and knob not in _CIRCULAR

@@ -71,7 +71,9 @@ def from_version_2(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         if array.dtype != np.uint8:
             migrated[name] = array
         elif isinstance(document := json.loads(array.tobytes()), dict):
-            estimates[name] = {"steady_esr": 0.0, "held": []} | document.get("estimate", document)
+            estimates[name] = {"steady_esr": 0.0, "held": [], "chain": None} | document.get(
+                "estimate", document
+            )
     if not estimates:
         return migrated
     finished = [name for name in estimates if re.fullmatch(r"first\.\w+\.simple", name)]

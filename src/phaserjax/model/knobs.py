@@ -23,7 +23,7 @@ def is_single(value: Any) -> bool:
     return not isinstance(value, list | tuple) and not getattr(value, "shape", ())
 
 
-def checked_value(name: str, value: Any) -> Array:
+def checked_value(name: str, value: Any, ends: tuple[float, float]) -> Array:
     """One setting of a knob."""
     if not is_single(value):
         raise PhaserError(
@@ -31,8 +31,8 @@ def checked_value(name: str, value: Any) -> Array:
             f"render(model, x, {name}=curve). For one value for each example, use vmap or a Layer."
         )
     if is_traced(value):
-        return held_within(value, *limits.KNOBS[name])
-    return check_number(name, value, *limits.KNOBS[name])
+        return held_within(value, *ends)
+    return check_number(name, value, *ends)
 
 
 def checked_array(name: str, values: Any, ends: tuple[float, float], meaning: str = "") -> Array:

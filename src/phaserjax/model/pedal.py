@@ -7,9 +7,11 @@ from typing import Any, ClassVar, Self, TypeVar
 import jax
 import numpy as np
 
+from phaserjax import limits
 from phaserjax.arrays import Array, is_traced, namespace, on_host, with_usual_promotion
 from phaserjax.errors import PhaserError
 from phaserjax.model import filters, knobs, modulation, network, oversampling
+from phaserjax.model.chain import Chain
 from phaserjax.model.filters import Filter
 from phaserjax.model.kernel import Kernel
 from phaserjax.model.modulation import Envelope, Modulation, Oscillator
@@ -47,6 +49,7 @@ class Pedal(abc.ABC):
         loop_delay_samples: The delay in the feedback path, at `sample_rate`.
         pre, wet, loop, post: Filters on the input, the wet path, the feedback path, the output.
         second_lfo, envelope: What else moves the control, if anything.
+        chain: What was before and after the pedal in the recording, if anything.
         effect: What a musician would call it.
         sample_rate: The rate of the fit, in Hz. The model plays at any rate.
         stereo_phase: How far the LFO of every second channel is ahead, in cycles.
@@ -76,6 +79,7 @@ class Pedal(abc.ABC):
     post: Filter = dataclasses.field(default_factory=Filter)
     second_lfo: Oscillator | None = None
     envelope: Envelope | None = None
+    chain: Chain | None = None
     effect: str = static()
     sample_rate: int = static()
     stereo_phase: float = static(default=0.0)
@@ -111,6 +115,10 @@ class Pedal(abc.ABC):
     def control_at(self, position: Array) -> Array:
         """The inverse of `position_of`."""
         return namespace(position).exp(position)
+
+    def core_peak(self) -> Array:
+        """A bound on the core's gain, at any frequency and control. `feedback` allows for it."""
+        return 1.0
 
     def _core_knobs(self) -> tuple[str, ...]:
         """The core's own knobs. `_turn` turns them."""
@@ -154,6 +162,12 @@ class Pedal(abc.ABC):
         return dataclasses.replace(self, phase=self.phase + self.stereo_phase, wet=wet)
 
     @property
+    def responds_to_level(self) -> bool:
+        """Whether louder playing does more than make the output louder."""
+        is_driven = self.chain and (self.chain.drive_before or self.chain.drive_after)
+        return bool(self.envelope or is_driven) or not self.kernel(self.sample_rate).is_linear
+
+    @property
     def has_dry_path(self) -> bool:
         return bool(self.mix < 1)
 
@@ -183,6 +197,7 @@ class Pedal(abc.ABC):
             *(("stereo_phase",) if self.has_lfo else ()),
             *(("second_rate_hz", "second_phase", "second_depth") if self.second_lfo else ()),
             *(_ENVELOPE_KNOBS if self.envelope else ()),
+            *(self.chain.knobs if self.chain else ()),
             "level_db",
         )
 
@@ -201,7 +216,9 @@ class Pedal(abc.ABC):
             raise PhaserError("stereo_phase sets the output's shape, so pass it a plain number.")
         model = self
         for name in (name for name in self.knobs if name in given):
-            model = model._with_knob(name, knobs.checked_value(name, given[name]))
+            model = model._with_knob(
+                name, knobs.checked_value(name, given[name], self.knob_range(name))
+            )
         return model
 
     def with_tempo(self, bpm: Array, note: str = "1/4") -> Self:
@@ -210,6 +227,10 @@ class Pedal(abc.ABC):
         `note` is a fraction of a whole note: "1/8", "2/1", dotted "1/8d" or triplet "1/8t".
         """
         return self.with_knobs(rate_hz=knobs.tempo_rate_hz(bpm, note))
+
+    def knob_range(self, name: str) -> tuple[float, float]:
+        """The least and the most that one of `knobs` may be set to."""
+        return limits.KNOBS[name]
 
     def check_knob(self, name: str) -> None:
         if name not in self.knobs:
@@ -227,11 +248,18 @@ class Pedal(abc.ABC):
         self.check_knob(name)
         if name == "level_db":
             return 0.0
+        if self.chain and name in self.chain.knobs:
+            return self.chain.knob(name)
         if name.endswith("depth"):
             return 1.0
         part: Any = self.second_lfo if name.startswith("second_") else self
         part = self.envelope if name in _ENVELOPE_KNOBS else part
         return getattr(part, name.removeprefix("second_"))
+
+    def scaled(self, factor: Array) -> Self:
+        """With its output multiplied, and nothing driven any harder."""
+        chain = self.chain and self.chain.after_gain(factor)
+        return dataclasses.replace(self, gain=self.gain * factor, chain=chain)
 
     def with_sweep(self, sweep: Array) -> Self:
         return dataclasses.replace(self, **{self.SWEEP: sweep})
@@ -264,12 +292,14 @@ class Pedal(abc.ABC):
         if np.min(self.sweep) < self.RANGES[self.SWEEP][0]:
             return f"{kind}(not physical, as a gradient is; sample_rate={self.sample_rate})"
         title = self.effect.capitalize() + ("" if self.finished else " (unfinished fit)")
-        return "\n".join([title, *(f"  {k:<12}{value}" for k, value in describe(self).items())])
+        return "\n".join([title, *(f"  {k:<11} {value}" for k, value in describe(self).items())])
 
     def _with_knob(self, name: str, value: Array) -> Self:
         second, envelope = self.second_lfo, self.envelope
         if name == "level_db":
-            return dataclasses.replace(self, gain=self.gain * 10 ** (value / 20))
+            return self.scaled(10 ** (value / 20))
+        if self.chain and name in self.chain.knobs:
+            return dataclasses.replace(self, chain=self.chain.with_knob(name, value))
         if name == "depth":
             positions = self.position_of(self.sweep)
             pivot = self.pivot(positions)
@@ -304,6 +334,11 @@ def check_model(model: Any) -> None:
             )
 
 
+def loop_peak(model: Pedal) -> Array:
+    """The gain round the feedback loop that `model.feedback` is measured against."""
+    return filters.peak_gain(model.loop) * model.core_peak()
+
+
 def network_of(model: Pedal) -> Network:
     """The model's fixed part, as the engines take it."""
     return Network(
@@ -313,13 +348,20 @@ def network_of(model: Pedal) -> Network:
         model.post,
         dry=model.gain * (1 - model.mix),
         level=model.gain * model.mix,
-        feedback=model.feedback / filters.peak_gain(model.loop) if model.HAS_FEEDBACK else 0.0,
+        feedback=model.feedback / loop_peak(model) if model.HAS_FEEDBACK else 0.0,
         delay_samples=model.loop_delay_samples,
     )
 
 
 def transfer(model: Pedal, frequency_hz: Array, control: Array, sample_rate: int) -> Array:
-    """The frequency response at `sample_rate`, which keeps the model's analog prototype."""
+    """The frequency response at `sample_rate`, which keeps the model's analog prototype. A chain's
+    cabinet is part of it, and its drives and its tremolo are not."""
+    gains = _own_transfer(model, frequency_hz, control, sample_rate)
+    cabinet = model.chain and model.chain.cabinet
+    return gains * cabinet.response(frequency_hz, model.sample_rate) if cabinet else gains
+
+
+def _own_transfer(model: Pedal, frequency_hz: Array, control: Array, sample_rate: int) -> Array:
     native = model.sample_rate
     warped = filters.warp(frequency_hz, sample_rate) * (sample_rate / native)
     paths = network.paths(network_of(model), warped, frequency_hz, native)
@@ -362,6 +404,7 @@ def describe(model: Pedal) -> dict[str, str]:
     for name in FILTERS:
         if model.HAS_FEEDBACK or name != "loop":
             rows[f"{name} filter"] = filters.describe(getattr(model, name))
+    rows |= model.chain.describe(model.sample_rate) if model.chain else {}
     if model.is_stereo:
         inverted = ", wet path inverted" if model.stereo_inverted else ""
         rows["stereo"] = f"{model.stereo_phase:+.3f} cycles{inverted}"

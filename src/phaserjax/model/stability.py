@@ -52,7 +52,11 @@ def stabilised(model: Pedal) -> Pedal:
     if filters.peak_gain(loop) > limits.FEEDBACK:
         loop = _bounded(loop, warped, fs)
     stable = net._replace(pre=pre, wet=wet, loop=loop, post=post, feedback=1.0)
-    return dataclasses.replace(model, **network.to_fields(stable, fs, model.kernel(fs).is_linear))
+    fields = network.to_fields(stable, fs, model.kernel(fs).is_linear)
+    fields["feedback"] = np.clip(
+        fields["feedback"] * model.core_peak(), -limits.FEEDBACK, limits.FEEDBACK
+    )
+    return dataclasses.replace(model, **fields)
 
 
 def _reflected(f: Filter) -> Filter:

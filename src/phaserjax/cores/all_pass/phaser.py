@@ -96,7 +96,8 @@ class Phaser(Pedal):
 
     @property
     def engines(self) -> tuple[str, ...]:
-        return ("samples",) if self.envelope or self.second_lfo else ("frames", "samples")
+        is_plain = not (self.envelope or self.second_lfo or self.chain)
+        return ("frames", "samples") if is_plain else ("samples",)
 
     def kernel(self, sample_rate: int) -> Kernel:
         return (cascade.BentCascade if self.bend else cascade.Cascade)(self.stages, self.analog)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from phaserjax.cores.gain import carrier
 from phaserjax.cores.gain.gain_fit import GainFit
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.refine.strategy import Guess, Search, Strategy
@@ -12,11 +13,19 @@ from phaserjax.model.parameters import NetworkParams
 _BLOCK_SECONDS = 0.003
 _FILTER_SECONDS = 0.006  # Long enough for a pedal's tone, and too short to pass for an echo.
 _FAINT_BLOCK = 0.02  # Of the mean power. A block this loud has half the weight of a loud one.
+_PLAINLY_A_TREMOLO = 0.01  # With less unexplained, the level is neither fast nor negative.
 _TOLERANCE = 0.05  # Of the mean level.
 
 
 def search(refiner: Refiner) -> Search:
     refiner = refiner.narrowed()
+    plain = _search_levels(refiner)
+    if plain.unexplained < _PLAINLY_A_TREMOLO:
+        return plain
+    return min(plain, carrier.search(refiner), key=lambda found: found.unexplained)
+
+
+def _search_levels(refiner: Refiner) -> Search:
     part, fs = refiner.take.part(*refiner.span), refiner.take.sample_rate
     block, taps = round(_BLOCK_SECONDS * fs), 2 * round(_FILTER_SECONDS * fs / 2)
     valid, length = part.valid(), len(part.dry) // block * block

@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 
+from phaserjax import limits
 from phaserjax.arrays import Array, namespace
 from phaserjax.model import pedal
 from phaserjax.model.kernel import CloseLoop, Kernel
@@ -77,8 +78,20 @@ class Tremolo(Pedal):
     def core_response(self, control: Array, frequency_hz: Array, warped: Array) -> Array:
         return control[..., None] + 0j * warped
 
+    def knob_range(self, name: str) -> tuple[float, float]:
+        return (0.0, limits.FAST_RATE_HZ) if name == "rate_hz" else super().knob_range(name)
+
+    @property
+    def has_dry_path(self) -> bool:
+        """None that can be told from an offset in the level."""
+        return False
+
     def describe_core(self) -> dict[str, str]:
         low, high = self.control_range()
+        ends = 1 - self.mix + self.mix * self.wet.band * np.array([low, high])
+        if ends.prod() < 0:  # An inverted wet path that outweighs the dry one: a ring modulator.
+            low, high = np.sort(self.gain * ends)
+            return {"sweep": f"a gain of {low:+.3f} to {high:+.3f}, through zero"}
         dip_db = 20 * np.log10(max(high, 1e-9) / max(low, 1e-9))
         dip = "to silence" if dip_db > 60 else f"by {dip_db:.1f} dB"
         return {"sweep": f"a level of {low:.3f} to {high:.3f} (it dips {dip})"}

@@ -10,6 +10,7 @@ from phaserjax.config import Config
 from phaserjax.engines import patch, stream
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.search import fixed, spectra, tracks
+from phaserjax.fitting.sources import explain
 from phaserjax.fitting.sources.source import Track
 from phaserjax.fitting.take.clock import Take
 from phaserjax.model import modulation, pedal
@@ -29,6 +30,7 @@ _PIECE_SECONDS = 28.0  # A core's search takes this much at once, and picks a pa
 _POSITIONS, _POSITION_JUMP, _POSITION_MARGIN = 72, 0.1, 0.3
 _LAG_SECONDS = 0.05  # The aligner may be off by a whole delay line.
 _NARROWINGS = 9  # Each halves the step, to end within a sample or so of a square wave's edge.
+_LEVEL_SECONDS = 0.003
 _FAR_FASTER = 3.0  # A second LFO this much faster can be told from the first by its rate alone.
 
 
@@ -101,6 +103,25 @@ def steady(model: Pedal, take: Take) -> tuple[Pedal, Take]:
     return model, _realign(model, aligned)
 
 
+def tremolo(model: Pedal, take: Take, output: np.ndarray) -> Pedal:
+    """The model with its chain's tremolo at the take's rate and phase. `output` is the model's
+    with that tremolo switched off."""
+    assert model.chain and model.chain.tremolo
+    own, size = model.chain.tremolo, round(_LEVEL_SECONDS * take.sample_rate)
+    x, y = (
+        (side * take.valid())[: len(output) // size * size].reshape(-1, size)
+        for side in (output, take.aligned())
+    )
+    power = np.sum(x * x, axis=1, dtype=float) + 1e-30
+    level, weight = np.sum(x * y, axis=1) / power, power / (power + 0.1 * power.mean())
+    level *= own.levels.mean() / (np.average(level, weights=weight) + 1e-30)
+    seconds = (np.arange(len(level)) + 0.5) * size / take.sample_rate
+    isolated = _Isolated(seconds, level, weight / weight.mean(), own.levels)
+    rate_hz, phase = isolated.narrow_down(_best_of_any_rate([isolated.table()], own.rate_hz)[0])
+    rate_hz = float(np.clip(rate_hz, *model.knob_range("tremolo_rate_hz")))
+    return model.with_knobs(tremolo_rate_hz=rate_hz, tremolo_phase=phase % 1)
+
+
 def follow(model: Pedal, take: Take) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each LFO: sample positions, and its wander there, to about 0.01 cycle."""
     if _shows_in_frames(model):
@@ -162,7 +183,7 @@ def measure(model: Pedal, take: Take) -> tuple[Track, Take]:
 def with_lfo(model: Pedal, which: int, rate_hz: float, phase: float) -> Pedal:
     """With its first LFO set so if `which` is 0, and its second if it is 1."""
     prefix = "second_" if which else ""
-    rate_hz = float(np.clip(rate_hz, *limits.KNOBS["rate_hz"]))
+    rate_hz = float(np.clip(rate_hz, *model.knob_range("rate_hz")))
     return model.with_knobs(**{f"{prefix}rate_hz": rate_hz, f"{prefix}phase": float(phase % 1)})
 
 
@@ -233,9 +254,11 @@ def _isolate(
 
 def _best_of_any_rate(tables: list[Table], own_hz: float) -> tuple[Line, int]:
     """The best line, and which table has it."""
-    own_hz = min(own_hz, limits.SEARCH_RATE_HZ[1])
+    spacing = tables[0].seconds[1] - tables[0].seconds[0]
+    rates_hz = limits.SEARCH_RATE_HZ[0], explain.search_rates(1.0, spacing)[1]
+    own_hz = min(own_hz, rates_hz[1])
     near = [_best_line(t, (1 - _NEAR_RATE) * own_hz, (1 + _NEAR_RATE) * own_hz) for t in tables]
-    far = [_best_line(table, *limits.SEARCH_RATE_HZ) for table in tables]
+    far = [_best_line(table, *rates_hz) for table in tables]
     lines = far if max(far).agreement > max(near).agreement + _NEAR_TIE else near
     return max(lines), lines.index(max(lines))
 

@@ -129,7 +129,7 @@ def _linearise(score: _Score, engine: str) -> Linearisation:
         return (other.play(engine) * valid - score.estimate) / step
 
     by_input = np.zeros(len(valid), np.float32)
-    if model.envelope or not model.kernel(take.sample_rate).is_linear:
+    if model.responds_to_level:
         louder = now._replace(input_gain=now.input_gain * np.exp(_STEP_NEPERS))
         by_input = slope(louder, _STEP_NEPERS)
     signals = [score.estimate, by_input, -clock.derivative(score.estimate) * valid]

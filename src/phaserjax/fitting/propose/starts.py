@@ -31,9 +31,9 @@ def search(refiner: Refiner) -> list[Move]:
         futures = [
             pool.submit(strategy.search, refiner.replace(name=f"{refiner.name}.{core}"))
             for core, strategy in strategies(refiner.cfg).items()
-            if strategy.search
+            if strategy.search is not None
         ]
-    searches = [future.result() for future in futures]
+    searches = [found for future in futures if (found := future.result())]
     least = min(found.unexplained for found in searches)
     return [move for s in searches for move in _moves(s, hope_behind(s.unexplained, least))]
 

@@ -56,12 +56,15 @@ def _mend_sweep(candidate: Candidate) -> Iterator[Move]:
     share = max(errors.weight @ errors.position**2 - _CHANCE_SHARE, 0) / (1 - _CHANCE_SHARE)
     hope = candidate.hope_from(share)
     measured = own._replace(position=own.position + errors.position)
-    if isinstance(sources[0], Lfo):
+    chain = candidate.estimate.chain
+    if isinstance(sources[0], Lfo) and not chain:
         look = functools.partial(_envelope_alone, candidate, measured, hope)
         yield candidate.inquire("an envelope in the sweep", look, ["envelope"], hope)
     if len(sources) == 1:
         look = functools.partial(_second_source, candidate)
         yield candidate.inquire("a second source in the sweep", look, ["second source"], hope)
+    if chain:  # Its Jacobian does not reach every knot of a free sweep.
+        return
     # The evidence is itself a free sweep, so it is taken nearly at its word.
     free_hope = candidate.esr * (1 - share) ** 2
     look = functools.partial(_free_sweep, candidate, measured, free_hope)
@@ -97,7 +100,7 @@ def _second_source(candidate: Candidate) -> Iterator[Move]:
         return float(errors.weight @ (errors.position**2 - left**2))
 
     extras = [explain.by_lfo(errors, window).sources[0]]
-    if isinstance(first, Lfo):
+    if isinstance(first, Lfo) and not candidate.estimate.chain:
         extras += explain.by_envelope(errors, window).sources
     extra = max(extras, key=share_explained)
     start = candidate.estimate.replace(sources=explain.in_order((first, extra), window))

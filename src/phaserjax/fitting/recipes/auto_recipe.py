@@ -13,7 +13,7 @@ import numpy as np
 from phaserjax import registry
 from phaserjax.config import Config
 from phaserjax.fitting.outcome.result import Fitted
-from phaserjax.fitting.propose import extension, mending, pruning, starts, sweeps
+from phaserjax.fitting.propose import chains, extension, mending, pruning, starts, sweeps
 from phaserjax.fitting.recipes import swap
 from phaserjax.fitting.refine.candidate import Candidate, fresh_start
 from phaserjax.fitting.refine.descent import Phase
@@ -70,7 +70,8 @@ def _core_moves(candidate: Candidate) -> Iterator[Move]:
 
 def _choose_structure(recorded: Refiner, mender: mending.Mender) -> Candidate:
     def propose(candidate: Candidate) -> list[Move]:
-        return [*mender.propose(candidate), *sweeps.propose(candidate), *_core_moves(candidate)]
+        proposers = mender.propose, sweeps.propose, _core_moves, chains.propose
+        return [move for proposer in proposers for move in proposer(candidate)]
 
     best, *rivals = _select(recorded, propose, [*_recall_start(recorded), *starts.search(recorded)])
     beaten = [

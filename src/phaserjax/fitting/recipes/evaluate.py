@@ -21,6 +21,8 @@ from phaserjax.metrics import esr
 from phaserjax.model import stability
 from phaserjax.model.pedal import Pedal
 
+_TREMOLO_ROUNDS = 2
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Evaluation:
@@ -142,7 +144,15 @@ def _lock(
     model: Pedal, take: clock.Take, engine: str, follow_wander: bool
 ) -> tuple[Lock, float | None]:
     """The lock, on the take without hum, and the hum's frequency if it had any."""
-    locked = relock.refine(Lock(*lock.steady(model, take)), engine)
+    tremolo = model.chain and model.chain.tremolo
+    bare = model.with_knobs(tremolo=0) if tremolo else model
+    locked = relock.refine(Lock(*lock.steady(bare, take)), engine)
+    for _ in range(_TREMOLO_ROUNDS if tremolo else 0):  # Each is locked with the other in place.
+        output = locked._replace(model=locked.model.with_knobs(tremolo=0)).play(engine)
+        found = lock.tremolo(locked.model, locked.take, output).with_knobs(
+            tremolo=model.knob("tremolo")
+        )
+        locked = relock.refine(locked._replace(model=found), engine)
     if follow_wander and model.has_lfo:
         locked = relock.refine(locked.with_knots(), engine)
     take, wander, fs = locked.take, locked.wander(), take.sample_rate

@@ -7,6 +7,7 @@ import numpy as np
 
 from phaserjax import registry
 from phaserjax.arrays import on_host
+from phaserjax.fitting.refine.chain_fit import ChainFit
 from phaserjax.fitting.refine.core_fit import CoreFit, Option
 from phaserjax.fitting.sources.envelope import EnvelopeSource
 from phaserjax.fitting.sources.free import FreeSweep
@@ -45,6 +46,7 @@ class Estimate:
     esr: float = np.inf
     steady_esr: float = 0.0
     held: tuple[str, ...] = ()
+    chain: ChainFit | None = None
 
     def replace(self, **fields: Any) -> "Estimate":
         return dataclasses.replace(self, **fields)
@@ -62,6 +64,7 @@ class Estimate:
         return (
             *self.core.parts(self.sources),
             *(part for source in self.sources for part in source.parts(sample_rate)),
+            *(self.chain.parts() if self.chain else ()),
             *("second source",) * len(self.sources[1:]),
         )
 
@@ -143,7 +146,8 @@ class Estimate:
         )
         with np.errstate(over="ignore"):
             sweep = np.clip(blank.control_at(table), *blank.RANGES[blank.SWEEP])
-        return on_host(self.core.finish(model.with_sweep(sweep), effect))
+        model = self.core.finish(model.with_sweep(sweep), effect)
+        return on_host(self.chain.around(model, self.gain) if self.chain else model)
 
     def to_json(self) -> dict[str, Any]:
         """As a checkpoint keeps it."""
@@ -160,6 +164,7 @@ class Estimate:
             "esr": float(self.esr),
             "steady_esr": float(self.steady_esr),
             "held": list(self.held),
+            "chain": self.chain and self.chain.to_json(),
         }
 
     @classmethod
@@ -177,6 +182,7 @@ class Estimate:
             document["esr"],
             document["steady_esr"],
             tuple(document["held"]),
+            document["chain"] and ChainFit.from_json(document["chain"]),
         )
 
 

@@ -2,8 +2,6 @@
 
 import concurrent.futures
 import dataclasses
-import functools
-import itertools
 import os
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -27,6 +25,7 @@ from phaserjax.model.parameters import NetworkParams
 # number of threads.
 _THREADS = min(os.cpu_count() or 1, 4)
 _CHUNK = 8  # Segments whose tangents are worked out together.
+_CHUNKS_AT_ONCE = 16  # Their columns are all in memory together.
 _RENDER_SEGMENTS = 86  # A render, as the budget counts it, is the span or this much: about 8 s.
 _NEARLY_ALL = 0.75  # A sample of more of the segments than this might as well be all of them.
 _HEARD_WEIGHT = 0.05  # A segment with less weight is a rest, or was left out.
@@ -35,31 +34,46 @@ _GOLDEN_RATIO = 0.618  # Staggers the segments chosen, for even steps could beat
 # A delay line remembers for long, so its segments are chosen in runs. And it is so touchy that a
 # step from a few of them spoils the rest.
 _LINE_RUN, _LINE_SEGMENTS = 4, 72
-_MOST_KEPT = 128  # Segments, of about a megabyte each.
+MOST_KEPT = 128  # Segments, of about a megabyte each.
 _TRACK_SECONDS = 0.006
 _TRACK_TOLERANCE_STEPS = 30.0
 
 
 class Outcome(NamedTuple):
-    """A vector's ESR, and by segment its output, residual, first state and position."""
+    """A vector and its ESR.
+
+    Attributes:
+        dry, output, residual: The pedal's input and output, and the error: (segments, `LENGTH`).
+        states: The circuit's first state in each segment.
+        position: (segments, control points).
+        cabinet: The taps that were found for a chain's cabinet, if there is one.
+    """
 
     vector: np.ndarray
     error: float
+    dry: np.ndarray
     output: np.ndarray
     residual: np.ndarray
     states: np.ndarray
     position: np.ndarray
+    cabinet: np.ndarray | None
 
 
-class _Block(NamedTuple):
-    """One segment's part of a Jacobian: `columns` times `scale`, for the parameters at `places`."""
+class Block(NamedTuple):
+    """One segment's part of a Jacobian: `columns` times `scale`, for the parameters at `places`.
+    `gram` is its JᵀJ."""
 
     segment: int
     places: np.ndarray
     scale: np.ndarray
+    columns: np.ndarray
     gram: np.ndarray
-    products: np.ndarray
-    columns: np.ndarray | None
+
+    @classmethod
+    def of(
+        cls, segment: int, places: np.ndarray, scale: np.ndarray, columns: np.ndarray
+    ) -> "Block":
+        return cls(segment, places, scale, columns, columns.T @ columns * scale * scale[:, None])
 
 
 class Problem:
@@ -94,6 +108,7 @@ class Problem:
                 "core": like.core.parameters(fs),
                 "clock": self._target.parameters,
                 **{str(i): s.parameters(window) for i, s in enumerate(self._like.sources)},
+                **(like.chain.parameters(window) if like.chain else {}),
             }
         )
         self._lag = np.array(list(self.layout.index["clock"].values()))
@@ -122,70 +137,75 @@ class Problem:
         return self._evaluate(vector, self._sources(vector))
 
     def _evaluate(self, vector: np.ndarray, sources: Sequence[Source]) -> Outcome:
-        position = self._by_segment(position_of(sources, self._n, self.window))
-        circuit = self._circuits(vector[:, None])[:, 0]
-        output, states = self._player.play(circuit, position)
-        error = self._residual(vector, output)
-        esr = np.einsum("sn,sn->s", error, error).sum(dtype=float) / self._energy(slice(None))
-        return Outcome(
-            vector, float(esr) if np.isfinite(esr) else np.inf, output, error, states, position
-        )
+        return self._play(vector, self._by_segment(position_of(sources, self._n, self.window)))
+
+    def _play(self, vector: np.ndarray, position: np.ndarray) -> Outcome:
+        dry, circuit = self._input(vector), self._circuits(vector[:, None])[:, 0]
+        output, states = self._player.play(circuit, position, dry)
+        residual, cabinet = self._residual(vector, output)
+        esr = np.einsum("sn,sn->s", residual, residual).sum(dtype=float) / self._energy(slice(None))
+        error = float(esr) if np.isfinite(esr) else np.inf
+        return Outcome(vector, error, dry, output, residual, states, position, cabinet)
 
     def linearise(
         self, outcome: Outcome, free: np.ndarray, seconds: float, turn: int
     ) -> Linearisation:
         """In the `free` parameters, from about `seconds` of segments, which differ with `turn`."""
-        vector, size = outcome.vector, len(outcome.vector)
-        self._target.recentre(vector[self._lag])
-        chosen = self._choose(seconds, turn)
+        chosen, size = self._choose(seconds, turn), len(outcome.vector)
+        self._target.recentre(outcome.vector[self._lag])
+        residual, energy = self._residual(outcome.vector, outcome.output)[0], self._energy(chosen)
+        hessian, gradient, kept = np.zeros((size, size)), np.zeros(size), []
+        for block in self._blocks(outcome, free, chosen):
+            np.add.at(hessian, np.ix_(block.places, block.places), block.gram)
+            gradient += gradient_of([block], residual, size)
+            kept += [block] if len(chosen) <= MOST_KEPT else []
+
+        def gradient_at(other: Outcome) -> np.ndarray:
+            return gradient_of(kept, other.residual, size) / energy
+
+        return Linearisation(hessian / energy, gradient / energy, gradient_at if kept else None)
+
+    def _blocks(self, outcome: Outcome, free: np.ndarray, chosen: np.ndarray) -> Iterator[Block]:
+        """The Jacobian of the pedal's output less the target, in each chosen segment."""
+        vector, width = outcome.vector, segments.lane_count(self._kernel)
         # The parameters of the network and the core come first in the vector.
         fixed = np.flatnonzero(free[: self._lag[0]])
         stepped = np.tile(vector[:, None], 1 + len(fixed))
         stepped[fixed, 1 + np.arange(len(fixed))] += self.layout.step[fixed]
         circuits, sources = self._circuits(stepped), self._sources(vector)
 
-        def differentiate(chunk: np.ndarray) -> list[_Block]:
+        def differentiate(chunk: np.ndarray) -> list[Block]:
             tracks, index = self._tangents(sources, free, chunk)
             steps = self._position_step / (np.abs(tracks).max((1, 2), initial=0) + 1e-9)
             tracks *= steps[:, None, None]
             scale = np.r_[1 / self.layout.step[fixed], 1 / steps, -1, -1]
-            blocks = []
-            for segment, moving, columns in zip(
-                chunk, index.T, self._columns(outcome, circuits, tracks, chunk)
-            ):
-                places, gram = np.r_[fixed, moving, self._lag], columns.T @ columns
-                products = scale * (residual[segment] @ columns)
-                kept = columns if len(chosen) <= _MOST_KEPT else None
-                blocks.append(
-                    _Block(segment, places, scale, gram * scale * scale[:, None], products, kept)
-                )
-            return blocks
+            each = zip(chunk, index.T, self._columns(outcome, circuits, tracks, chunk))
+            return [
+                Block.of(segment, np.r_[fixed, moving, self._lag], scale, columns)
+                for segment, moving, columns in each
+            ]
 
-        residual = self._residual(vector, outcome.output)
-        width = segments.lane_count(self._kernel)
-        hessian, gradient, kept = np.zeros((size, size)), np.zeros(size), []
-        chunks = np.array_split(chosen, 2 * -(-len(chosen) // (2 * _CHUNK)))
+        chunks = [c for c in np.array_split(chosen, 2 * -(-len(chosen) // (2 * _CHUNK))) if len(c)]
         with concurrent.futures.ThreadPoolExecutor(_THREADS) as pool:
-            for block in itertools.chain.from_iterable(
-                pool.map(differentiate, filter(len, chunks))
-            ):
-                np.add.at(hessian, np.ix_(block.places, block.places), block.gram)
-                np.add.at(gradient, block.places, block.products)
-                self._jacobian_calls += -(-(len(block.places) - 2) // (width - 1))
-                kept += [] if block.columns is None else [block]
-        energy = self._energy(chosen)
-        gradient_at = functools.partial(_gradient, kept, energy) if kept else None
-        return Linearisation(hessian / energy, gradient / energy, gradient_at)
+            for first in range(0, len(chunks), _CHUNKS_AT_ONCE):
+                for blocks in pool.map(differentiate, chunks[first : first + _CHUNKS_AT_ONCE]):
+                    self._jacobian_calls += len(blocks) * -(
+                        -(len(blocks[0].places) - 2) // (width - 1)
+                    )
+                    yield from blocks
+
+    def output_for(self, outcome: Outcome, dry: np.ndarray) -> np.ndarray:
+        """The pedal's output for another input, both by segment."""
+        circuit = self._circuits(outcome.vector[:, None])[:, 0]
+        return self._player.play(circuit, outcome.position, dry)[0]
 
     def position_errors(self, outcome: Outcome) -> tuple[Track, Track]:
         """The model's position, and what would have to be added to it, moment by moment, to cut
         the error most. The weights are such that Σ weight·position² is the share that would go."""
-        circuit = self._circuits(outcome.vector[:, None])[:, 0]
-        moved = self._player.play(circuit, outcome.position + self._position_step)[0]
+        here = self._residual(outcome.vector, outcome.output)[0]
+        moved = self._play(outcome.vector, outcome.position + self._position_step).residual
         size = 1 << round(np.log2(_TRACK_SECONDS * self.window.sample_rate))
-        slope = ((moved - outcome.output) * self._target.mask / self._position_step).reshape(
-            -1, size
-        )
+        slope = ((moved - here) / self._position_step).reshape(-1, size)
         error = outcome.residual.reshape(-1, size)
         power = np.sum(slope**2, axis=1, dtype=float) + 1e-30
         n = self.window.start + size * (np.arange(len(power)) + 0.5)
@@ -211,7 +231,7 @@ class Problem:
         states: dict[int, np.ndarray] = {}
         for i, segment in enumerate(chunk):
             columns = np.empty((LENGTH, count + 2), np.float32)
-            x = np.broadcast_to(self._dry[segment, :, None], (LENGTH, width))
+            x = np.broadcast_to(outcome.dry[segment, :, None], (LENGTH, width))
             for g, group in enumerate(groups):
                 if i == 0 or chunk[i - 1] != segment - 1:
                     states[g] = np.tile(outcome.states[segment, :, None], width)
@@ -287,17 +307,22 @@ class Problem:
         """Each segment's control points, with the next one's first."""
         return sliding_window_view(points, self._points)[:: self._points - 1]
 
-    def _residual(self, vector: np.ndarray, output: np.ndarray) -> np.ndarray:
-        return (output - self._target.at(vector[self._lag])) * self._target.mask
+    def _input(self, vector: np.ndarray) -> np.ndarray:
+        return self._dry
+
+    def _residual(
+        self, vector: np.ndarray, output: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The residual by segment, and the taps of any cabinet."""
+        return (output - self._target.at(vector[self._lag])) * self._target.mask, None
 
     def _energy(self, chosen: np.ndarray | slice) -> float:
         return float(self._target.energies[chosen].sum()) + 1e-30
 
 
-def _gradient(blocks: list[_Block], energy: float, outcome: Outcome) -> np.ndarray:
-    """Jᵀr with an earlier Jacobian's columns, and this outcome's residual."""
-    gradient = np.zeros(len(outcome.vector))
+def gradient_of(blocks: list[Block], residual: np.ndarray, size: int) -> np.ndarray:
+    """Jᵀr, for a residual by segment."""
+    gradient = np.zeros(size)
     for block in blocks:
-        products = outcome.residual[block.segment] @ block.columns
-        np.add.at(gradient, block.places, block.scale * products)
-    return gradient / energy
+        np.add.at(gradient, block.places, block.scale * (residual[block.segment] @ block.columns))
+    return gradient

@@ -53,11 +53,15 @@ class Player:
     def __init__(self, kernel: Kernel, dry: np.ndarray) -> None:
         self._kernel, self._count, self.calls = kernel, len(dry), 0
         self._folding = lanes.Folding.of(len(dry), lane_count(kernel))
-        self._dry = self._by_turn(dry)
+        self._given, self._dry = dry, self._by_turn(dry)
         self._level = np.sqrt(np.mean(dry**2))
 
-    def play(self, circuit: np.ndarray, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def play(
+        self, circuit: np.ndarray, position: np.ndarray, dry: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The output and the first state, by segment. `position` is (segments, control points)."""
+        if dry is not self._given:
+            self._given, self._dry = dry, self._by_turn(dry)
         kernel, width = self._kernel, lane_count(self._kernel)
         circuits, positions = np.tile(circuit[:, None], width), self._by_turn(position)
 

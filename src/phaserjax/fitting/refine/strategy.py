@@ -47,16 +47,25 @@ class Search(NamedTuple):
     starts: Callable[[float], Iterable[Move]] | None = None
 
 
+def by_lanes(take: Take, span: tuple[int, int], estimate: Estimate) -> Problem:
+    """The usual problem, which needs nothing from a core but its kernel's step."""
+    if not estimate.chain:
+        return Problem(take, span, estimate)
+    from phaserjax.fitting.refine.chain_problem import ChainProblem  # SciPy is slow to import.
+
+    return ChainProblem(take, span, estimate)
+
+
 class Strategy(NamedTuple):
     """
     Attributes:
-        search: A quick look at a take. None for a core that is reached only from other cores' fits.
+        search: A quick look at a take. It gives None if the core is reached from other cores' fits.
         propose: Gives the moves from a candidate. It is shown the candidates of every core.
         normalise: Settles what the audio leaves open in its own winner, before that is pruned.
         problem: Makes the least-squares problem from a take, a span of it and an estimate.
     """
 
-    search: Callable[[Refiner], Search] | None
+    search: Callable[[Refiner], Search | None]
     propose: Callable[[Candidate], Iterable[Move]] = lambda candidate: ()
     normalise: Callable[[Candidate], Candidate] = lambda candidate: candidate
-    problem: Callable[[Take, tuple[int, int], Estimate], AudioProblem] = Problem
+    problem: Callable[[Take, tuple[int, int], Estimate], AudioProblem] = by_lanes

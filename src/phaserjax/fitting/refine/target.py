@@ -52,10 +52,13 @@ class Target:
         wet, slope, curve = (x[chosen] for x in self._series)
         return wet + moved * (slope + moved * curve)
 
-    def slopes(self, segment: int) -> tuple[np.ndarray, np.ndarray]:
-        """One segment's derivatives by the latency and the slip."""
+    def slopes(
+        self, segment: int, slope: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """One segment's derivatives by the latency and the slip; or those of another signal, given
+        its `slope` in time."""
         first, last = self._line[segment : segment + 2, 1].tolist()
-        slope = self._series[1][segment]
+        slope = self._series[1][segment] if slope is None else slope
         return slope, slope * (first + (last - first) * _RAMP)
 
     def _read(self, lag: np.ndarray) -> None:

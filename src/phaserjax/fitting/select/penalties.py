@@ -33,6 +33,15 @@ PENALTIES = {
     "outlying stage": 1.3,
     "nonlinear stages": 1.4,  # They also take up a little of a codec's error.
     "analog form": 1.3,  # It takes twice the work to play, and is a sample late.
+    # Swept sections have nine parameters each, and can be any phaser or wah.
+    "sections": 2.0,
+    "section": 1.3,
+    "section law": 1.05,
+    # A chain. Every real pedal distorts and colours a little, and is still to be one pedal.
+    "chain's drive before": 2.0,
+    "chain's drive after": 2.0,
+    "chain's tremolo": 2.0,
+    "chain's cabinet": 2.5,
     # The modulation.
     "envelope": 1.2,  # Steady strumming makes an envelope nearly periodic.
     "second source": 1.7,  # It can explain a noisy track, a fade or a dropout.

@@ -15,6 +15,7 @@ from phaserjax.model import waves
 
 _RATES_TRIED = 3
 _FEWEST_CYCLES = 0.3  # In the window. Less is a trend and not a rate.
+_POINTS_A_FAST_CYCLE = 8
 _PHASE_BINS = 24
 _FIRST_SHARPNESS, _FIRST_LAG = 8.0, 0.02
 _ATTACKS_SECONDS = (0.0005, 0.005, 0.02, 0.07)
@@ -86,13 +87,16 @@ def by_envelope(track: Track, window: Window) -> Explanation:
 
 def strongest_rates(track: Track, window: Window, count: int = _RATES_TRIED) -> np.ndarray:
     spacing = (track.n[1] - track.n[0]) / window.sample_rate
-    rates = search_rates(len(track.n) * spacing)
+    rates = search_rates(len(track.n) * spacing, spacing)
     return tracks.strongest_rates(track.position, track.weight + 1e-12, spacing, rates, count)
 
 
-def search_rates(seconds: float) -> tuple[float, float]:
-    """The rates to look among, a little beyond the limits so that a peak at one is still a peak."""
+def search_rates(seconds: float, spacing: float = np.inf) -> tuple[float, float]:
+    """The rates to look among, a little beyond the limits so that a peak at one is still a peak.
+    Only a track whose points are a short `spacing` apart, in seconds, can show an audio rate."""
     slowest, fastest = limits.SEARCH_RATE_HZ
+    if spacing * limits.FAST_RATE_HZ < 1 / _POINTS_A_FAST_CYCLE:
+        fastest = limits.FAST_RATE_HZ / 1.1
     return max(0.8 * slowest, _FEWEST_CYCLES / seconds), 1.1 * fastest
 
 

@@ -67,11 +67,14 @@ class Lfo(Source):
         LFO turns from there to the end."""
         half_seconds, unit = window.half / window.sample_rate, np.eye(len(self.knots))
         curvature = np.diff(unit, 2, axis=0) * _CURVATURE_STIFFNESS / np.sqrt(len(unit))
+        fastest_hz = _RATE_HZ[1] if self.rate_hz < 0.9 * _RATE_HZ[1] else limits.FAST_RATE_HZ
         parameters = {
             "skew": Parameter(self.skew, *waves.SKEW, usual=0.5, stiffness=1.0),
             "shape": Parameter(self.shape, stiffness=waves.ORDERS),
             "phase": Parameter(self.phase + self.rate_hz * window.middle / window.sample_rate),
-            "cycles": Parameter(*(hz * half_seconds for hz in (self.rate_hz, *_RATE_HZ))),
+            "cycles": Parameter(
+                *(hz * half_seconds for hz in (self.rate_hz, _RATE_HZ[0], fastest_hz))
+            ),
             # Two knots would only repeat the phase and the rate.
             "wander": Parameter(
                 self.wander,

@@ -21,7 +21,7 @@ _DRY_GAP_SECONDS, _WET_GAP_SECONDS = 1 / 4, 1 / 50
 # Clipping piles samples up in the top 0.1%, in runs; a mere peak has far more in the top 5%.
 _TOP, _SHOULDER, _LEAST_FLAT_PAIRS, _LEAST_TOP_SHARE = 0.999, 0.95, 8, 0.3
 _LEAST_OFFSET = 0.01  # Of the standard deviation.
-_DC_BLOCKS, _STEADY_SHARE = 32, 0.75
+_DC_BLOCKS, _STEADY_SHARE, _FOLLOWS_LEVEL = 32, 0.75, 0.7
 _OFFSET_GAIN = 10  # No pedal makes this much more of the dry side's own mean.
 _DRY_COPY_ESR = 0.02  # A channel that the dry side explains this well did not pass the pedal.
 
@@ -206,9 +206,12 @@ def _remove_dc(
 
 
 def _is_steady(side: np.ndarray, mean: float) -> bool:
-    """Whether the mean holds in the quieter half too. What a nonlinear stage rectifies does not."""
+    """Whether the mean holds at any level of playing. What a drive rectifies does not."""
     blocks = side[: len(side) // _DC_BLOCKS * _DC_BLOCKS].reshape(_DC_BLOCKS, -1)
     quieter = np.argsort(blocks.std(1))[: _DC_BLOCKS // 2]
+    levels, means = (x - x.mean() for x in (blocks.std(1), blocks.mean(1) / mean))
+    if levels @ means > _FOLLOWS_LEVEL * np.linalg.norm(levels) * np.linalg.norm(means):
+        return False
     return bool(np.median(blocks[quieter].mean(1)) / mean > _STEADY_SHARE)
 
 

@@ -1,0 +1,185 @@
+"""Proposals to put the pedal in a chain: a drive before or after it, a tremolo, or a cabinet."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from phaserjax.fitting.propose import starts
+from phaserjax.fitting.refine.candidate import FALLBACK_HOPE, Candidate
+from phaserjax.fitting.refine.chain_fit import DRIVES, ChainFit
+from phaserjax.fitting.refine.descent import Descent
+from phaserjax.fitting.refine.estimate import Estimate
+from phaserjax.fitting.refine.problem import Problem
+from phaserjax.fitting.refine.target import cut
+from phaserjax.fitting.search import evidence
+from phaserjax.fitting.select.ledger import Ledger
+from phaserjax.fitting.select.selection import Move
+from phaserjax.fitting.sources import explain
+from phaserjax.fitting.sources.envelope import EnvelopeSource
+from phaserjax.fitting.sources.source import Track
+from phaserjax.fitting.take.clock import Clock
+from phaserjax.model.parameters import NetworkParams
+
+_KNEES = (6.0, 2.0, 0.7)  # Where a first drive saturates, in standard deviations of its input.
+_CABINET_SECONDS, _MOST_TAPS = 1_024 / 44_100, 4_096
+_ONSET_SECONDS = 0.002  # A cabinet's response may begin this long before the peak that aligned it.
+# A cabinet does all that these could, and they would only blur where the pedal ends.
+_HELD_WITH_CABINET = ("pre filter", "post filter", "latency", "fractional latency")
+_LEVEL_BLOCK, _LEVEL_TOLERANCE = 128, 0.05
+_CHANCE_SHARE = 0.1  # Of an error that is only noise, a gain for each block seems to remove this.
+_SEARCH_RENDERS = 1_200
+
+
+def propose(candidate: Candidate) -> Iterator[Move]:
+    estimate = candidate.estimate
+    if estimate.is_free or not estimate.sources:
+        return
+    present = _chain(estimate).present()
+    looks = {"drive_after": _drive, "tremolo": _tremolo, "cabinet": _cabinet}
+    if not any(isinstance(source, EnvelopeSource) for source in estimate.sources):
+        looks["drive_before"] = _drive  # A fit's envelope follows the dry side as it was recorded.
+    for name, look in looks.items():
+        words = name.replace("_", " ")
+        if name not in present:
+            weigh = functools.partial(look, candidate, name)
+            yield candidate.inquire(f"signs of a {words}", weigh, [f"chain's {words}"])
+        elif name in DRIVES:  # A later part may have made it needless.
+            yield candidate.propose(f"no {words}", _with(estimate, **{name: None}), candidate.esr)
+    # What is in front of the pedal, or colours all of it, may have misled the first search.
+    if "drive_before" in present:
+        yield _search_behind(candidate, estimate, "drive", FALLBACK_HOPE)
+    start = estimate if "cabinet" in present else _with_cabinet(candidate)
+    yield _search_behind(candidate, start, "fixed response", 2 * FALLBACK_HOPE)
+
+
+def _chain(estimate: Estimate) -> ChainFit:
+    return estimate.chain or ChainFit()
+
+
+def _with(estimate: Estimate, **parts: Any) -> Estimate:
+    chain = dataclasses.replace(_chain(estimate), **parts)
+    return estimate.replace(chain=chain if chain.present() else None)
+
+
+def _drive(candidate: Candidate, name: str) -> Iterator[Move]:
+    """The evidence is how much of the residual lies along the changes that a few drives make."""
+    outcome, problem = candidate.descent.outcome, candidate.descent.problem
+    assert isinstance(problem, Problem)
+    signal = outcome.dry if name == "drive_before" else outcome.output
+    gains = 1 / (np.array(_KNEES) * signal.std() + 1e-30)
+    driven = [np.tanh(np.float32(g) * signal) / np.float32(g) for g in gains]
+    if name == "drive_before":
+        driven = [problem.output_for(outcome, x) for x in driven]
+    is_scored = outcome.residual != 0
+    basis = np.array([(y * is_scored).ravel() for y in (outcome.output, *driven)], float)
+    residual = outcome.residual.ravel().astype(float)
+    normal, moments = basis @ basis.T, basis @ residual
+
+    def share(*rows: int) -> float:
+        weights = np.linalg.lstsq(normal[np.ix_(rows, rows)], moments[list(rows)])[0]
+        return float(weights @ moments[list(rows)] / (residual @ residual + 1e-300))
+
+    # The likeliest is the one nearest to the target on its own, at its best level.
+    along = normal[0] - moments
+    best = int(np.argmax(along[1:] ** 2 / (np.diag(normal)[1:] + 1e-300)))
+    start = _with(candidate.estimate, **{name: np.array([np.log(gains[best]), 0.0, 0.0, 0.02])})
+    level = along[1 + best] / (normal[1 + best, 1 + best] + 1e-300)
+    if level > 0 and not (name == "drive_before" and _chain(start).drive_after is not None):
+        start = start.replace(gain=start.gain * level)
+    hope = candidate.hope_from(share(*range(len(basis))) - share(0))
+    yield candidate.propose(f"a {name.replace('_', ' ')} the pedal", start, hope)
+
+
+def _tremolo(candidate: Candidate, name: str) -> Iterator[Move]:
+    """The evidence is the gain that each block of the output lacks."""
+    outcome, window = candidate.descent.outcome, candidate.refiner.window()
+    output, residual = (
+        x.reshape(-1, _LEVEL_BLOCK)
+        for x in (outcome.output * (outcome.residual != 0), outcome.residual)
+    )
+    power = np.sum(output**2, axis=1, dtype=float) + 1e-30
+    change, weight = (
+        -np.sum(output * residual, axis=1) / power,
+        power / (np.sum(residual**2, dtype=float) + 1e-30),
+    )
+    n = window.start + _LEVEL_BLOCK * (np.arange(len(power)) + 0.5)
+
+    def look() -> Iterator[Move]:
+        evened = weight / (weight + 0.1 * weight.mean())
+        (lfo,) = explain.by_lfo(Track(n, 1 + change, evened, _LEVEL_TOLERANCE), window).sources
+        share = weight @ (change**2 - (1 + change - lfo.position(n, window)) ** 2)
+        start = _with(candidate.estimate, tremolo=lfo)
+        yield candidate.propose("a tremolo after the pedal", start, candidate.hope_from(share))
+
+    hope = candidate.hope_from(weight @ change**2 - _CHANCE_SHARE)
+    yield candidate.inquire("an LFO in the level", look, ["chain's tremolo"], hope)
+
+
+def _cabinet(candidate: Candidate, name: str) -> Iterator[Move]:
+    outcome = candidate.descent.outcome
+    share = evidence.filter_share(
+        (outcome.output * (outcome.residual != 0)).ravel(), outcome.residual.ravel()
+    )
+    yield candidate.propose(
+        "a cabinet after the pedal", _with_cabinet(candidate), candidate.hope_from(share)
+    )
+
+
+def _with_cabinet(candidate: Candidate) -> Estimate:
+    estimate, fs = candidate.estimate, candidate.refiner.take.sample_rate
+    onset, middle = _ONSET_SECONDS * fs, np.mean(candidate.refiner.span)
+    latency, drift = estimate.clock
+    drift = drift if candidate.refiner.take.clock.drift else 0.0
+    latency += (estimate.clock.drift - drift) * middle
+    # A take that was aligned stays so: the cabinet's own delay is all of its latency.
+    latency = 0.0 if -1 < latency < onset else float(round(latency - onset))
+    flat = NetworkParams.flat(0, 0, 0)
+    return _with(estimate, cabinet=np.zeros(min(round(_CABINET_SECONDS * fs), _MOST_TAPS))).replace(
+        network=estimate.network._replace(pre=flat.pre, post=flat.post),
+        clock=Clock(latency, drift),
+        held=_HELD_WITH_CABINET,
+    )
+
+
+def _search_behind(candidate: Candidate, start: Estimate, what: str, hope: float) -> Move:
+    """Hands the cores' searches the dry side as it would be after the chain alone. A fixed filter
+    nearly commutes with a slow sweep, so for a search it may as well come first."""
+    refiner = candidate.refiner
+
+    def descend(start: Estimate, limit: float) -> Descent:
+        from phaserjax.fitting.search import regression  # SciPy is slow to import.
+
+        chain = ChainFit(_chain(start).drive_before, cabinet=_chain(start).cabinet)
+        take, delay = refiner.take._replace(clock=start.clock).part(*refiner.span), 0
+        dry = drive.play(take.dry) if (drive := chain.drive("drive_before")) else take.dry
+        if chain.cabinet is not None:
+            sides = cut(dry), cut(take.aligned()), cut(take.valid())
+            taps = regression.fit(*sides, 0 * chain.cabinet)[1]
+            dry = regression.convolve(regression.spectra_of(sides[0]), taps).ravel()[: len(dry)]
+            delay = int(np.abs(taps).argmax())
+        whole = refiner.take.dry.copy()
+        whole[slice(*refiner.span)] = dry
+        behind = refiner.replace(
+            take=refiner.take._replace(dry=whole, clock=start.clock),
+            job=refiner.job.unrecorded(),
+            ledger=Ledger(_SEARCH_RENDERS),
+        )
+        found = starts.best_start(behind).estimate
+        refiner.ledger.spent += behind.ledger.spent
+        if not found.sources or any(isinstance(s, EnvelopeSource) for s in found.sources):
+            return refiner.start(start)
+        found = found.replace(chain=chain)
+        if chain.cabinet is not None:
+            flat = NetworkParams.flat(0, 0, 0)
+            found = found.replace(
+                sources=tuple(s.shifted(0.0, delay, take.sample_rate) for s in found.sources),
+                network=found.network._replace(pre=flat.pre, post=flat.post),
+                clock=start.clock,
+                held=start.held,
+            )
+        return refiner.refine(found, limit)
+
+    return candidate.propose(f"a new search behind the {what}", start, hope, descend=descend)

@@ -1,0 +1,101 @@
+"""A chain's parameters in a fit."""
+
+import dataclasses
+from typing import Any, Self
+
+import numpy as np
+
+from phaserjax.fitting.sources.lfo import Lfo
+from phaserjax.fitting.sources.source import Window
+from phaserjax.model.chain import Cabinet, Chain, Drive, LevelLfo
+from phaserjax.model.parameters import Parameter
+from phaserjax.model.pedal import Pedal
+
+DRIVES = ("drive_before", "drive_after")
+# A drive is its log gain, its bias, its log hardness and its clean share.
+_DRIVE_LOW = np.array([-8.0, -2.0, np.log(0.4), 0.0])
+_DRIVE_HIGH = np.array([14.0, 2.0, np.log(12.0), 0.98])
+_DRIVE_STIFFNESS = np.array([0.0, 1.0, 1.0, 1.0])
+_LEVEL_TOLERANCE = 1e-3
+_MIDBAND_HZ = np.geomspace(100, 3_000, 32)
+_SILENT_TAIL = 1e-7  # Of a cabinet's energy.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ChainFit:
+    """Its levels are those of the estimate's network, before the estimate's own gain.
+
+    Attributes:
+        tremolo: An LFO whose position is the gain.
+        cabinet: The taps. They are no parameters: least squares gives them anew at each step.
+    """
+
+    drive_before: np.ndarray | None = None
+    tremolo: Lfo | None = None
+    drive_after: np.ndarray | None = None
+    cabinet: np.ndarray | None = None
+
+    def parts(self) -> tuple[str, ...]:
+        """Its entries in the table of penalties."""
+        return tuple(f"chain's {name}".replace("_", " ") for name in self.present())
+
+    def present(self) -> list[str]:
+        return [name for name, part in vars(self).items() if part is not None]
+
+    def parameters(self, window: Window) -> dict[str, dict[str, Parameter]]:
+        """By group."""
+        drives = {
+            name: Parameter(
+                getattr(self, name), _DRIVE_LOW, _DRIVE_HIGH, stiffness=_DRIVE_STIFFNESS
+            )
+            for name in DRIVES
+            if name in self.present()
+        }
+        return {
+            "drives": drives,
+            "tremolo": self.tremolo.parameters(window) if self.tremolo else {},
+        }
+
+    def drive(self, name: str) -> Drive | None:
+        if (numbers := getattr(self, name)) is None:
+            return None
+        log_gain, bias, log_hardness, clean = numbers.tolist()
+        return Drive(float(np.exp(log_gain)), bias, float(np.exp(log_hardness)), clean)
+
+    def around(self, model: Pedal, gain: float) -> Pedal:
+        """`model`, which has the estimate's `gain` in it, with this chain.
+
+        The tremolo gets a peak of 1 and the cabinet a midband gain of 1, so that the pedal is about
+        as loud when they are switched off.
+        """
+        fs, tremolo, cabinet, peak, level = model.sample_rate, None, None, 1.0, 1.0
+        if self.tremolo:
+            rate_hz, phase, levels = self.tremolo.to_model(_LEVEL_TOLERANCE, fs)
+            peak = float(np.abs(levels).max()) or 1.0
+            tremolo = LevelLfo(rate_hz, phase, levels / peak)
+        if self.cabinet is not None:
+            size = np.sqrt(np.mean(np.abs(Cabinet(self.cabinet).response(_MIDBAND_HZ, fs)) ** 2))
+            level = float(np.copysign(size, self.cabinet[np.abs(self.cabinet).argmax()])) or 1.0
+            tail = np.cumsum(self.cabinet[::-1] ** 2)[::-1]
+            cabinet = Cabinet(self.cabinet[: max(np.sum(tail > _SILENT_TAIL * tail[0]), 2)] / level)
+        chain = Chain(self.drive("drive_before"), tremolo, self.drive("drive_after"), cabinet)
+        return dataclasses.replace(
+            model, gain=peak * model.gain, chain=chain.after_gain(gain)
+        ).scaled(level)
+
+    def to_json(self) -> dict[str, Any]:
+        parts = {name: getattr(self, name) for name in self.present()}
+        lfo = (
+            {k: np.asarray(v).tolist() for k, v in vars(parts.pop("tremolo")).items()}
+            if self.tremolo
+            else None
+        )
+        return {name: part.tolist() for name, part in parts.items()} | {"tremolo": lfo}
+
+    @classmethod
+    def from_json(cls, document: dict[str, Any]) -> Self:
+        def arrays(fields: dict[str, Any]) -> dict[str, Any]:
+            return {k: np.array(v) if isinstance(v, list) else v for k, v in fields.items()}
+
+        lfo = document["tremolo"]
+        return cls(**arrays(document) | {"tremolo": lfo and Lfo(**arrays(lfo))})
