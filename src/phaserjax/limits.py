@@ -22,6 +22,8 @@ BREAK_HZ = 10.0  # The lowest that a frequency is swept to.
 BREAK_FRACTION = 0.49  # The highest, as a fraction of the sample rate.
 
 DELAY_MS = 42.0  # The longest that a delay line holds.
+VOICE_DELAY_MS = 100.0  # The same for one of several voices.
+VOICES = 6  # In one channel.
 
 KNOBS = {
     "rate_hz": (0.0, 20.0),

@@ -25,6 +25,7 @@ from phaserjax.engines.render import checked_knob, render
 from phaserjax.errors import PhaserError, check_choice, check_integer
 from phaserjax.files import model_file
 from phaserjax.files.layer_state import Captured, Origin, Stamp
+from phaserjax.fitting.refine.core_fit import WholeFit
 from phaserjax.model import knobs, network, pedal, stability, waves
 from phaserjax.model.parameters import NetworkParams, Parameter
 from phaserjax.model.pedal import Pedal
@@ -55,12 +56,19 @@ class Layer(nnx.Module):
         model = model_file.load(model) if isinstance(model, str | os.PathLike) else model
         pedal.check_model(model)
         model = dataclasses.replace(stability.playable(model), recipe="auto")
-        core, fs = registry.fitter_class(model.CORE).of(model), model.sample_rate
+        fitter, fs = registry.fitter_class(model.CORE), model.sample_rate
         net = pedal.network_of(model)
         net = net._replace(feedback=net.feedback or _LEAST_FEEDBACK)
         parameters = NetworkParams.of(net).parameters(fs, model.HAS_FEEDBACK)
-        parameters |= core.parameters(fs) | _modulation_parameters(model)
-        held = {k: v for k, v in vars(core).items() if k not in parameters and v is not None}
+        if issubclass(fitter, WholeFit):
+            parameters |= fitter.trainable(model) | _modulation_parameters(model)
+            del parameters["shape"]
+            held, sweep_scale = {}, 1.0
+        else:
+            core = fitter.of(model)
+            parameters |= core.parameters(fs) | _modulation_parameters(model)
+            held = {k: v for k, v in vars(core).items() if k not in parameters and v is not None}
+            sweep_scale = float(core.position_step(fs) / _USUAL_POSITION_STEP)
 
         def variable(parameter: Parameter) -> nnx.Variable:
             kind = nnx.Param if np.any(parameter.free) else Captured
@@ -70,7 +78,6 @@ class Layer(nnx.Module):
             {name: variable(parameter) for name, parameter in parameters.items()}
             | {name: variable(Parameter(value, free=False)) for name, value in held.items()}
         )
-        sweep_scale = float(core.position_step(fs) / _USUAL_POSITION_STEP)
         stamp = Stamp(float(fs), model.stereo_phase, float(model.stereo_inverted), sweep_scale)
         self.model = Origin.of(model, stamp)
         self.structure = nnx.static(jax.tree.structure(model))
@@ -145,7 +152,10 @@ def _build(layer: Layer, values: dict[str, Array], base: Pedal) -> Pedal:
     }
     fitter = registry.fitter_class(base.CORE)
     names = [field.name for field in dataclasses.fields(fitter) if field.name in values]
-    blank = fitter(**{name: values[name] for name in names}).blank(fs)
+    if issubclass(fitter, WholeFit):
+        blank = fitter.trained(base, values)
+    else:
+        blank = fitter(**{name: values[name] for name in names}).blank(fs)
     own = {f.name for f in dataclasses.fields(base)} - {f.name for f in dataclasses.fields(Pedal)}
     net = NetworkParams._make(values[name] for name in NetworkParams._fields).network()
     model = dataclasses.replace(
@@ -162,8 +172,9 @@ def _build(layer: Layer, values: dict[str, Array], base: Pedal) -> Pedal:
         basis = waves.Wave(0.5, None).basis(np.arange(len(table)) / len(table))
         return table + stamp.sweep_scale * (basis[:, : len(shape)] @ shape)
 
-    sweep = model.control_at(moved(base.position_of(base.sweep), values["shape"]))
-    model = model.with_sweep(xp.clip(sweep, *base.RANGES[base.SWEEP]))
+    if "shape" in values:
+        sweep = model.control_at(moved(base.position_of(base.sweep), values["shape"]))
+        model = model.with_sweep(xp.clip(sweep, *base.RANGES[base.SWEEP]))
     if base.has_lfo:
         rate_hz = xp.exp(_RATE_SCALE * values["rate"])
         model = dataclasses.replace(model, rate_hz=rate_hz, phase=values["phase"])

@@ -21,6 +21,7 @@ __all__ = ["error", "losses", "responses", "sweep"]
 _BAND_HZ = (60, 10_000)
 _MOST_FRAMES = 700
 _MOST_LABELS = 12
+_MOST_CYCLES_SHOWN = 20
 _CYCLES_SHOWN, _LEAST_SECONDS_SHOWN, _MOST_SECONDS_WITH_NO_LFO = 3.5, 2.0, 8.0
 
 
@@ -35,12 +36,38 @@ def sweep(result: Result) -> Figure:
     """The learned sweep over what was measured: the wet-to-dry gain at each frequency if the
     control is a frequency, and otherwise the control itself."""
     model, dry, fs = result.model, result.audio.dry, result.model.sample_rate
-    slowest_hz = min(model.rate_hz, model.second_lfo.rate_hz if model.second_lfo else np.inf)
+    slowest_hz = min(model.modulation().rates_hz)
     seconds = _CYCLES_SHOWN / max(slowest_hz, 1e-3) if model.has_lfo else _MOST_SECONDS_WITH_NO_LFO
     length = min(len(dry), round(fs * max(_LEAST_SECONDS_SHOWN, seconds)))
     first = min(onset(dry), len(dry) - length)
     draw = _sweep_over_gain if model.CONTROL_IS_FREQUENCY else _sweep_over_track
-    return draw(result, slice(first, first + length))
+    return (draw if model.HAS_ONE_CONTROL else _controls)(result, slice(first, first + length))
+
+
+def _controls(result: Result, part: slice) -> Figure:
+    """A model's many controls, with a panel for each quantity. None is measured on its own."""
+    model, moving = result.model, result.model.modulation()
+    stop = min(
+        part.stop,
+        part.start + round(_MOST_CYCLES_SHOWN * model.sample_rate / max(*moving.rates_hz, 1e-3)),
+    )
+    seconds = np.linspace(part.start, stop, 2_000) / model.sample_rate
+    names, positions = model.control_names(), moving.positions(moving.phases_at(seconds))
+    owners, quantities = (list(dict.fromkeys(column)) for column in zip(*names))
+
+    figure = _figure(1.2 + 1.6 * len(quantities), right=0.82)
+    panels = figure.subplots(len(quantities), sharex=True, squeeze=False)[:, 0]
+    for (owner, quantity), position in zip(names, positions):
+        axes = panels[quantities.index(quantity)]
+        axes.plot(seconds, position, f"C{owners.index(owner)}", linewidth=1.2, label=owner)
+        axes.set(ylabel=quantity, xlim=seconds[[0, -1]])
+        axes.grid(alpha=0.3)
+    for axes in panels:  # From 0, so that what barely moves looks so.
+        low, high = axes.get_ylim()
+        axes.set_ylim(min(low, 0), 1.1 * max(high, 0.1))
+    panels[-1].set_xlabel("time (s)")
+    panels[0].legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return figure
 
 
 def _sweep_over_track(result: Result, part: slice) -> Figure:
@@ -112,7 +139,7 @@ def responses(model: Pedal) -> Figure:
     check_model(model)
     model = on_host(model)
     low, high = (model.position_of(np.float64(end)) for end in model.control_range())
-    controls = model.control_at(np.linspace(low, high, 5))
+    controls = model.control_at(np.linspace(low, high, 5, endpoint=model.HAS_ONE_CONTROL))
     # A delay's comb is even in frequency, and only its first teeth can be told apart.
     is_comb = model.is_comb
     top_hz = min(16_000, 0.45 * model.sample_rate)

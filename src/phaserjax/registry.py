@@ -34,6 +34,12 @@ CORES = {
         "biquads_moves.STRATEGY",
         ("vibe", "phaser", "wah"),
     ),
+    "voices": Entry(
+        "voices.Voices",
+        "learning.voices_fit.VoicesFit",
+        "learning.voices_moves.STRATEGY",
+        ("ensemble", "rotary", "harmonic-tremolo", "flanger", "chorus", "vibrato"),
+    ),
 }
 # Each effect's usual core: the first that can be it.
 EFFECTS = {
@@ -64,5 +70,5 @@ def cores_of(effect: str) -> list[str]:
 
 
 def _load(core: str, name: str) -> Any:
-    module, _, attribute = name.partition(".")
+    module, _, attribute = name.rpartition(".")
     return getattr(importlib.import_module(f"phaserjax.cores.{core}.{module}"), attribute)

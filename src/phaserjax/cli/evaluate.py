@@ -49,7 +49,7 @@ def run(values: flags.FlagValues) -> None:
         )
         if model.has_lfo:
             print(f"rate     {score.rate_hz:.7f} Hz\nphase    {score.phase:.6f} cycles")
-        if model.second_lfo:
+        if score.second_rate_hz is not None:
             print(f"second   {score.second_rate_hz:.7f} Hz, {score.second_phase:.6f} cycles")
         print(f"latency  {score.latency_samples:.2f} samples")
         for correction in score.corrections:

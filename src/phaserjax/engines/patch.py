@@ -31,6 +31,7 @@ class Layout(NamedTuple):
     lfo_points: tuple[int, ...]
     routes: tuple[int, ...]  # See `Modulation`.
     curve_points: int  # 0 with no envelope.
+    readers: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, model: Pedal, sample_rate: int) -> "Layout":
@@ -39,7 +40,13 @@ class Layout(NamedTuple):
     @classmethod
     def around(cls, kernel: Kernel, moving: Modulation) -> "Layout":
         curve_points = 0 if moving.curve is None else len(moving.curve)
-        return cls(kernel, tuple(map(len, moving.tables)), moving.routes, curve_points)
+        return cls(
+            kernel, tuple(map(len, moving.tables)), moving.routes, curve_points, moving.readers
+        )
+
+    @property
+    def lfos(self) -> int:
+        return 1 + max(self.readers) if self.readers else len(self.lfo_points)
 
     @property
     def controls(self) -> int:
@@ -131,7 +138,7 @@ def piece_program(
     layout: Layout, circuit_size: int, size: int, sample_rate: int, glides: bool
 ) -> tuple[Callable, Piece]:
     """Plays up to `size` samples of one channel, and returns them followed by its memory."""
-    kernel, lfos, controls = layout.kernel, len(layout.lfo_points), layout.controls
+    kernel, lfos, controls = layout.kernel, layout.lfos, layout.controls
     lengths = [
         sum(Parts.lengths(layout)) + circuit_size,
         2 + 2 * lfos,
@@ -223,5 +230,6 @@ class Parts(NamedTuple):
     def of(cls, layout: Layout, packed: jax.Array) -> "Parts":
         edges = np.cumsum(cls.lengths(layout))
         *tables, curve, follower, circuit = jnp.split(packed, edges)
-        moving = Modulation((), (), tables, layout.routes, curve if layout.curve_points else None)
+        curve = curve if layout.curve_points else None
+        moving = Modulation((), (), tables, layout.routes, curve, layout.readers)
         return cls(moving, follower, samples.Circuit.of(circuit))

@@ -274,7 +274,7 @@ def _retuned(old: Patch, model: Pedal) -> Patch:
     _refuse_tracers(model)
     new = Patch.of(model, old.sample_rate)
     before, after = (
-        (p.layout.kernel, p.layout.routes, p.model.chain and p.model.chain.knobs)
+        (p.layout.kernel, p.layout.routes, p.layout.lfos, p.model.chain and p.model.chain.knobs)
         for p in (old, new)
     )
     if before != after:

@@ -119,7 +119,8 @@ def _lfos(model: Pedal) -> list[_Lfo]:
     for i, (table, kept) in enumerate(zip(moving.tables, without_second.modulation().tables)):
         depth = "depth" if np.array_equal(table, kept) else "depth * second_depth"
         centre = float(np.mean(still.tables[i]))
-        lfo = f"lfo{i + 1}", moving.routes[i], centre, table - centre, rates[i], phases[i], depth
+        timing = rates[moving.reader(i)], phases[moving.reader(i)]
+        lfo = f"lfo{i + 1}", moving.routes[i], centre, table - centre, *timing, depth
         lfos.append(_Lfo(*lfo))
     return lfos
 

@@ -16,18 +16,11 @@ from phaserjax.model import stability
 from phaserjax.model.network import FILTERS
 from phaserjax.model.pedal import Pedal
 
-_FORMAT, _VERSION = "phaserjax-model", 2
-# What version 2 added, with the values that version 1 implies. A model that has just these, and
-# an LFO, is written as version 1, so that every release can read it.
-_ADDED = {
-    "effect": "phaser",
-    "stereo_inverted": False,
-    "second_lfo": None,
-    "envelope": None,
-    "bend": None,
-}
+_FORMAT, _VERSION = "phaserjax-model", 3
+# The version that added each of the fields that every core has. See `Pedal.ADDED`.
+_ADDED = {"effect": 2, "stereo_inverted": 2, "second_lfo": 2, "envelope": 2}
+_NAMES_CORE = 3  # From this version on. Before it, an effect had only one.
 _LOOP = ("feedback", "loop_delay_samples", "loop")
-_FLAGS = ("finished", "stereo_inverted")
 _INTEGERS = {"sample_rate": limits.SAMPLE_RATE_HZ, "dft_factor": limits.DFT_FACTOR}
 _LARGE = (-1e12, 1e12)
 _RATE_HZ = (0.0, 1e4)  # A paper fit that found no LFO may end on any rate.
@@ -50,26 +43,30 @@ _RANGES = {
     "envelope.sensitivity": limits.KNOBS["sensitivity"],
 }
 _TABLE_LENGTH = (2, limits.SWEEP_LENGTH[1])
-_LENGTHS = {
-    "stage_ratios": limits.STAGES,
-    "second_lfo.offsets": _TABLE_LENGTH,
-    "envelope.curve": _TABLE_LENGTH,
-}
+_LENGTHS = {"second_lfo.offsets": _TABLE_LENGTH, "envelope.curve": _TABLE_LENGTH}
 
 
 def to_document(model: Pedal) -> dict[str, Any]:
+    """In the oldest version that can hold the model, so that earlier releases read it."""
+
     def plain(value: Any) -> Any:
         if hasattr(value, "_asdict"):
             return {name: plain(part) for name, part in value._asdict().items()}
+        if isinstance(value, tuple):
+            return list(map(plain, value))
         return value.tolist() if isinstance(value, np.ndarray) else value
 
-    model = on_host(model)
-    fields = {name: plain(getattr(model, name)) for name in _field_names(type(model))}
-    if model.has_lfo and all(fields.get(name) == value for name, value in _ADDED.items()):
-        return {"format": _FORMAT, "version": 1} | {
-            k: v for k, v in fields.items() if k not in _ADDED
-        }
-    return {"format": _FORMAT, "version": _VERSION} | fields
+    model, kind = on_host(model), type(model)
+    fields = {name: plain(getattr(model, name)) for name in _field_names(kind)}
+    added = _ADDED | kind.ADDED
+    version = max(
+        kind.SINCE_VERSION,
+        1 if model.has_lfo else 2,
+        *(added[k] for k, value in _implied(kind, 1).items() if fields[k] != plain(value)),
+    )
+    core = {"core": kind.CORE} if version >= _NAMES_CORE else {}
+    kept = {name: value for name, value in fields.items() if added.get(name, 1) <= version}
+    return {"format": _FORMAT, "version": version} | core | kept
 
 
 def from_document(document: Any) -> Pedal:
@@ -81,21 +78,42 @@ def from_document(document: Any) -> Pedal:
             f"the format version is {version}, newer than this release reads ({_VERSION}). "
             "Upgrade phaserjax."
         )
-    implied = _ADDED if version == 1 else {}
-    effect = check_choice("effect", (document | implied).get("effect"), list(registry.EFFECTS))
-    kind = registry.model_class(registry.EFFECTS[effect])
-    names = _field_names(kind)
-    _check_fields(
-        document, ["format", "version", *(n for n in names if n not in implied)], "the model"
-    )
-    values, hints = document | implied, typing.get_type_hints(kind)
-    model = kind(**{name: _read(kind, name, values[name], hints[name]) for name in names})
+    kind = _class_of(document, version)
+    names, implied = _field_names(kind), _implied(kind, version)
+    heading = ["format", "version", *(["core"] if version >= _NAMES_CORE else [])]
+    _check_fields(document, [*heading, *(n for n in names if n not in implied)], "the model")
+    hints = typing.get_type_hints(kind)
+    model = kind(**{n: _read(kind, n, document[n], hints[n]) for n in names if n not in implied})
+    if reason := model.inconsistency():
+        raise PhaserError(f"{reason}.")
     # The paper's recipe bounds nothing, and its own engine cannot blow up.
     if model.recipe != "paper" and (reason := stability.instability(model)):
         raise PhaserError(f"{reason}. Put the value back within its range.")
     if model.recipe == "paper" and "frames" not in model.engines:
         raise PhaserError('only a phaser with one LFO can be of the "paper" recipe. Use "auto".')
     return model
+
+
+def _class_of(document: dict[str, Any], version: int) -> type[Pedal]:
+    if version >= _NAMES_CORE:
+        return registry.model_class(
+            check_choice("core", document.get("core"), list(registry.CORES))
+        )
+    kinds = {effect: registry.model_class(core) for effect, core in registry.EFFECTS.items()}
+    known = [effect for effect, kind in kinds.items() if version >= kind.SINCE_VERSION]
+    return kinds[
+        known[0] if version == 1 else check_choice("effect", document.get("effect"), known)
+    ]
+
+
+def _implied(kind: type[Pedal], version: int) -> dict[str, Any]:
+    """The fields that a version lacks, with their values in it, which are their defaults."""
+    added = _ADDED | kind.ADDED
+    return {
+        field.name: field.default_factory() if callable(field.default_factory) else field.default
+        for field in dataclasses.fields(kind)
+        if added.get(field.name, 1) > version
+    }
 
 
 def _field_names(kind: type[Pedal]) -> list[str]:
@@ -106,36 +124,60 @@ def _field_names(kind: type[Pedal]) -> list[str]:
     return [name for name in first + rest + last if kind.HAS_FEEDBACK or name not in _LOOP]
 
 
-def _read(kind: type[Pedal], name: str, value: Any, hint: Any = None) -> Any:
-    """One field, checked. A part of a field is named "field.part"."""
-    options = typing.get_args(hint) or (hint,)
-    if hasattr(options[0], "_fields"):
-        if value is None and type(None) in options:
-            return None
-        _check_fields(value, options[0]._fields, f"the {name} filter" if name in FILTERS else name)
-        parts = options[0](
-            *(_read(kind, f"{name}.{key}", value[key]) for key in options[0]._fields)
+def _read(kind: type[Pedal], name: str, value: Any, hint: Any) -> Any:
+    """One field, checked. A part of a field, or of each item in it, is named "field.part"."""
+    if type(None) in (options := typing.get_args(hint)):
+        return None if value is None else _read(kind, name, value, options[0])
+    lengths = (_LENGTHS | {kind.SWEEP: limits.SWEEP_LENGTH} | kind.LENGTHS).get(name)
+    span = (_RANGES | kind.RANGES).get(name, _LARGE)
+    if typing.get_origin(hint) is tuple:
+        items = _list(name, value, lengths or limits.SWEEP_LENGTH)
+        if options[0] is float:
+            return tuple(check_number(f"{name}[{i}]", x, *span) for i, x in enumerate(items))
+        if hasattr(options[0], "_fields"):
+            return tuple(_read_parts(kind, name, item, options[0]) for item in items)
+        return tuple(
+            _numbers(f"{name}[{i}]", item, limits.SWEEP_LENGTH, span)
+            for i, item in enumerate(items)
         )
-        if name in FILTERS and min(abs(parts.frequency_hz), abs(parts.damping)) < 1e-12:
-            raise PhaserError(
-                f"the {name} filter is unstable. Give it a frequency and damping above 0."
-            )
-        return parts
+    if hasattr(hint, "_fields"):
+        return _read_parts(kind, name, value, hint)
     if name in ("effect", "recipe"):
-        return check_choice(name, value, RECIPES if name == "recipe" else list(registry.EFFECTS))
-    if name in _FLAGS:
+        choices = RECIPES if name == "recipe" else registry.CORES[kind.CORE].effects
+        return check_choice(name, value, choices)
+    if hint is bool:
         if not isinstance(value, bool):
             raise PhaserError(f"{name} is {value!r:.60}; use true or false.")
         return value
-    if name in _INTEGERS:
-        return check_integer(name, value, *_INTEGERS[name])
-    span = (_RANGES | kind.RANGES).get(name, _LARGE)
-    if name != kind.SWEEP and name not in _LENGTHS:
-        return check_number(name, value, *span)
+    if hint is int:
+        return check_integer(name, value, *map(int, _INTEGERS.get(name, span)))
+    return _numbers(name, value, lengths, span) if lengths else check_number(name, value, *span)
+
+
+def _read_parts(kind: type[Pedal], name: str, value: Any, hint: Any) -> Any:
+    """A named tuple."""
+    _check_fields(value, hint._fields, f"the {name} filter" if name in FILTERS else name)
+    hints = typing.get_type_hints(hint)
+    parts = hint(*(_read(kind, f"{name}.{key}", value[key], hints[key]) for key in hint._fields))
+    if name in FILTERS and min(abs(parts.frequency_hz), abs(parts.damping)) < 1e-12:
+        raise PhaserError(
+            f"the {name} filter is unstable. Give it a frequency and damping above 0."
+        )
+    return parts
+
+
+def _numbers(
+    name: str, value: Any, lengths: tuple[int, int], span: tuple[float, float]
+) -> np.ndarray:
+    items = _list(name, value, lengths, "a list of numbers")
+    return np.array([check_number(f"{name}[{i}]", x, *span) for i, x in enumerate(items)])
+
+
+def _list(name: str, value: Any, lengths: tuple[int, int], what: str = "a list") -> list[Any]:
     if not isinstance(value, list):
-        raise PhaserError(f"{name} is {value!r:.60}; use a list of numbers.")
-    check_integer(f"the length of {name}", len(value), *_LENGTHS.get(name, limits.SWEEP_LENGTH))
-    return np.array([check_number(f"{name}[{i}]", x, *span) for i, x in enumerate(value)])
+        raise PhaserError(f"{name} is {value!r:.60}; use {what}.")
+    check_integer(f"the length of {name}", len(value), *lengths)
+    return value
 
 
 def _check_fields(value: Any, names: Iterable[str], what: str) -> None:

@@ -87,9 +87,10 @@ class Modulation(NamedTuple):
 
     Attributes:
         rates_hz, phases: Each LFO's rate, and its phase at the first sample in cycles.
-        tables: Each LFO's cycle of positions.
-        routes: The number of the control that each LFO moves. Most cores have one control.
+        tables: Cycles of positions.
+        routes: The number of the control that each table moves. Most cores have one control.
         curve: An envelope's curve, which moves the first control; None without one.
+        readers: The number of the LFO that reads each table; empty if each has its own.
     """
 
     rates_hz: Sequence[Array]
@@ -97,6 +98,10 @@ class Modulation(NamedTuple):
     tables: Sequence[Array]
     routes: tuple[int, ...]
     curve: Array = None
+    readers: tuple[int, ...] = ()
+
+    def reader(self, table: int) -> int:
+        return self.readers[table] if self.readers else table
 
     def phases_at(self, seconds: Array, wander: Array = None) -> list[Array]:
         """Each LFO's phase in cycles. `wander`, (LFOs, *seconds.shape), is added to it."""
@@ -104,8 +109,8 @@ class Modulation(NamedTuple):
         return steady if wander is None else [a + b for a, b in zip(steady, wander)]
 
     def terms(self, phases: Sequence[Array], place: Array = None) -> list[Array]:
-        """What each LFO adds to its position, and then what the envelope does, if there is one."""
-        lfos = list(map(read_cycle, self.tables, phases))
+        """What each table adds to its position, and then what any envelope does."""
+        lfos = [read_cycle(table, phases[self.reader(i)]) for i, table in enumerate(self.tables)]
         return lfos if self.curve is None else [*lfos, read_curve(self.curve, place)]
 
     def positions(self, phases: Sequence[Array], place: Array = None) -> list[Array]:

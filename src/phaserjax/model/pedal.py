@@ -64,7 +64,11 @@ class Pedal(abc.ABC):
     CONTROL: ClassVar[str]  # The control's name and unit, as people read them.
     UNIT: ClassVar[str]
     RANGES: ClassVar[dict[str, tuple[float, float]]]  # Of each number of the core's, in a file.
+    LENGTHS: ClassVar[dict[str, tuple[int, int]]] = {}  # Of each list of the core's but the sweep.
+    SINCE_VERSION: ClassVar[int] = 2  # The first version of the file that could hold this class.
+    ADDED: ClassVar[dict[str, int]] = {}  # The version of each later field, which needs a default.
     HAS_FEEDBACK: ClassVar[bool] = True
+    HAS_ONE_CONTROL: ClassVar[bool] = True  # If not, no signal can take the modulation's place.
     CONTROL_IS_FREQUENCY: ClassVar[bool] = False  # If so, it can be drawn over a spectrogram.
 
     rate_hz: Array
@@ -145,6 +149,14 @@ class Pedal(abc.ABC):
         """Whether the response has notches at even steps of frequency."""
         return False
 
+    def control_names(self) -> list[tuple[str, str]]:
+        """Unless it `HAS_ONE_CONTROL`: whose each control is, and what, with its unit."""
+        return []
+
+    def inconsistency(self) -> str | None:
+        """How fields that are each within range contradict each other, and the remedy."""
+        return None
+
     # What every pedal shares.
 
     def modulation(self) -> Modulation:
@@ -153,6 +165,11 @@ class Pedal(abc.ABC):
         rates_hz, phases, tables = zip(first, *([self.second_lfo] if self.second_lfo else []))
         curve = self.envelope.curve if self.envelope else None
         return Modulation(rates_hz, [p % 1 for p in phases], tables, (0,) * len(tables), curve)
+
+    def with_lfo(self, number: int, rate_hz: float, phase: float) -> Self:
+        """With one of the `modulation`'s LFOs set so, and the others as they are."""
+        prefix = "second_" if number else ""
+        return self.with_knobs(**{f"{prefix}rate_hz": rate_hz, f"{prefix}phase": phase})
 
     def for_channel(self, channel: int) -> Self:
         """The model that plays one channel, counted from 0, as its own first."""
@@ -239,6 +256,11 @@ class Pedal(abc.ABC):
 
     def checked_control(self, control: Any) -> Array:
         """A user's control signal, of any shape, within the core's range."""
+        if not self.HAS_ONE_CONTROL:
+            raise PhaserError(
+                f"This {self.effect} has many controls, so no one signal can drive it. Give "
+                "rate_hz, phase or depth a curve over time instead."
+            )
         unit = f", in {self.UNIT}" if self.UNIT else ""
         meaning = f"It is this {self.effect}'s {self.CONTROL}{unit}. "
         return knobs.checked_array("control", control, self.RANGES[self.SWEEP], meaning)

@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from phaserjax import limits
 from phaserjax.arrays import Array
 from phaserjax.cores.all_pass import cascade
 from phaserjax.model import filters, pedal
@@ -48,6 +49,9 @@ class Phaser(Pedal):
     CONTROL: ClassVar = "break frequency"
     UNIT: ClassVar = "Hz"
     CONTROL_IS_FREQUENCY: ClassVar = True
+    SINCE_VERSION: ClassVar = 1
+    ADDED: ClassVar = {"bend": 2, "analog": 3}
+    LENGTHS: ClassVar = {"stage_ratios": limits.STAGES}
     RANGES: ClassVar = {
         "stage_ratios": (1e-4, 1e4),
         "sweep_hz": (1e-6, 1e9),

@@ -90,11 +90,11 @@ class Line(Kernel):
         tick: Array,
     ) -> tuple[tuple, Array]:
         tone, (held, ring) = Constants.of(constants).tone, state
-        nearest, weights = _taps(*coefficients)
+        nearest, weights = taps(*coefficients)
         # The sample that is about to be written is not in the ring yet, and may be the first tap.
         present = jnp.where(nearest == 0, weights[0], 0)
         past = sum(
-            weight * _read(ring, (tick - nearest - k) & (self.size - 1))
+            weight * read(ring, (tick - nearest - k) & (self.size - 1))
             for k, weight in enumerate([weights[0] - present, *weights[1:]])
         )
         x = close_loop(tone.from_x * present, tone.output(held, past))
@@ -103,16 +103,16 @@ class Line(Kernel):
         return (tone.advance(held, delayed), ring), tone.output(held, delayed)
 
     def run_whole(self, constants: tuple, coefficients: tuple, x: Array) -> Array:
-        nearest, weights = _taps(*coefficients)
+        nearest, weights = taps(*coefficients)
         places = self.size + jnp.arange(len(x)) - nearest - jnp.arange(TAPS)[:, None]
-        taps = jnp.pad(x, (self.size, 0)).at[places].get(mode="promise_in_bounds")
-        return sum(weight * tap for weight, tap in zip(weights, taps))
+        tapped = jnp.pad(x, (self.size, 0)).at[places].get(mode="promise_in_bounds")
+        return sum(weight * tap for weight, tap in zip(weights, tapped))
 
     def fixed_response(self, constants: tuple, warped: Array) -> Array:
         return Constants.of(constants).tone.response(warped)
 
 
-def _taps(delay: Array, level: Array) -> tuple[Array, list[Array]]:
+def taps(delay: Array, level: Array) -> tuple[Array, list[Array]]:
     """How far back the first of four samples is, and their weights.
 
     These are cubic Lagrange weights, whose gain is at most 1 between the middle two samples. A
@@ -127,6 +127,6 @@ def _taps(delay: Array, level: Array) -> tuple[Array, list[Array]]:
     return jnp.maximum(whole - 1, 0).astype(jnp.int32), weights
 
 
-def _read(ring: Array, index: Array) -> Array:
+def read(ring: Array, index: Array) -> Array:
     """Each lane's own row."""
     return jnp.take_along_axis(ring, index[None], axis=0, mode="promise_in_bounds")[0]

@@ -84,6 +84,8 @@ def steady(model: Pedal, take: Take) -> tuple[Pedal, Take]:
 
     Any rate is looked for, as the knob may have been turned.
     """
+    if own_way := registry.strategy(model.CORE).lock:
+        return own_way(model, take)
     if not model.has_lfo:
         return model, _realign(model, take)
     if _shows_in_frames(model):
@@ -124,6 +126,8 @@ def tremolo(model: Pedal, take: Take, output: np.ndarray) -> Pedal:
 
 def follow(model: Pedal, take: Take) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each LFO: sample positions, and its wander there, to about 0.01 cycle."""
+    if not model.HAS_ONE_CONTROL:  # No track shows it, so it is followed from the steady LFOs.
+        return [(np.zeros(1), np.zeros(1))] * len(model.modulation().rates_hz)
     if _shows_in_frames(model):
         tables = _frame_tables(model, take, np.zeros(1))
     else:
@@ -181,10 +185,9 @@ def measure(model: Pedal, take: Take) -> tuple[Track, Take]:
 
 
 def with_lfo(model: Pedal, which: int, rate_hz: float, phase: float) -> Pedal:
-    """With its first LFO set so if `which` is 0, and its second if it is 1."""
-    prefix = "second_" if which else ""
+    """With one LFO set so, as far as the knobs' ranges allow."""
     rate_hz = float(np.clip(rate_hz, *model.knob_range("rate_hz")))
-    return model.with_knobs(**{f"{prefix}rate_hz": rate_hz, f"{prefix}phase": float(phase % 1)})
+    return model.with_lfo(which, rate_hz, float(phase % 1))
 
 
 def _shows_in_frames(model: Pedal) -> bool:

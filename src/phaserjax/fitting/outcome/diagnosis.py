@@ -39,8 +39,8 @@ UNKNOWN_CAUSE = (
     "Check that one modulation pedal is the whole chain."
 )
 _VOICES = (
-    "That is further delayed copies of the playing, as in an ensemble of several voices. The model "
-    "has one voice."
+    "That is further delayed copies of the playing, as in an ensemble of several voices. The fit "
+    f"could not follow them: it models up to {limits.VOICES}, on steady LFOs and with no feedback."
 )
 _RINGING = (
     f"The pedal rings so sharply that its feedback is likely beyond the model's bound of "

@@ -94,7 +94,7 @@ class Result:
 
     def summary(self) -> dict[str, Any]:
         """The contents of summary.json."""
-        (low, high), second = self.model.control_range(), self.model.second_lfo
+        (low, high), rates_hz = self.model.control_range(), self.model.modulation().rates_hz
         return {
             "finished": self.finished,
             "effect": self.model.effect,
@@ -105,7 +105,7 @@ class Result:
             "rate_hz": self.model.rate_hz,
             "phase": self.model.phase,
             "wander_cycles": self.wander_cycles,
-            "second_rate_hz": second.rate_hz if second else None,
+            "second_rate_hz": rates_hz[1] if rates_hz[1:] else None,
             "follows_envelope": self.model.envelope is not None,
             "control_min": low,
             "control_max": high,

@@ -67,8 +67,9 @@ def of_fit(result: Result, fitted: Fitted, is_related: bool, start_seconds: floa
     warnings = [main] if (main := _main_warning(result, fitted, start_seconds)) else []
     if (result.right_esr or 0) > max(POOR_ESR, _FAR_WORSE * result.esr):
         warnings.append(
-            f"The right channel is not the left one at another LFO phase or polarity: the model "
-            f"leaves {100 * (result.right_esr or 0):.1f}% of it. Fit each alone, with wet_channel."
+            f"The right channel is not the left one at another LFO phase, polarity or mix: the "
+            f"model leaves {100 * (result.right_esr or 0):.1f}% of it. Fit each alone, with "
+            "wet_channel."
         )
     if _bandwidth_hz(result.audio.dry, model.sample_rate) < _NARROW_HZ:
         warnings.append(
@@ -141,7 +142,7 @@ def _main_warning(result: Result, fitted: Fitted, start_seconds: float) -> str |
             "side of that moment, with start_seconds or duration_seconds."
         )
     seconds = np.sum((audio.dry != 0) | (audio.wet != 0)) / model.sample_rate
-    rates_hz = [model.rate_hz, *([model.second_lfo.rate_hz] if model.second_lfo else [])]
+    rates_hz = model.modulation().rates_hz
     cycles = min(rates_hz) * seconds
     if model.has_lfo and cycles < 1 and (model.envelope or max(rates_hz) * seconds >= 1):
         return (

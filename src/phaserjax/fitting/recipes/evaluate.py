@@ -108,7 +108,8 @@ def score(
     errors = esr(wet, own * valid), esr(wet, gain * driven)
 
     found = Clock(take.clock.latency * dry_rate / take.sample_rate, take.clock.drift)
-    second = model.second_lfo
+    moving = model.modulation()
+    has_second = len(moving.rates_hz) > 1
     evaluation = Evaluation(
         esr=errors[0],
         matched_esr=errors[1],
@@ -116,8 +117,8 @@ def score(
         input_gain=locked.input_gain,
         rate_hz=float(model.rate_hz),
         phase=float(model.phase),
-        second_rate_hz=second.rate_hz if second else None,
-        second_phase=second.phase if second else None,
+        second_rate_hz=float(moving.rates_hz[1]) if has_second else None,
+        second_phase=float(moving.phases[1]) if has_second else None,
         wander_cycles=max(
             (float(np.abs(wander).max()) for _, wander in locked.wanders), default=0.0
         ),

@@ -35,12 +35,13 @@ def fit(x: Any, y: Any, cfg: Config, job: Job, skipped_seconds: float = 0.0) -> 
     # Only the recipe in use is imported: the paper's brings Flax, which is slow to.
     recipe = importlib.import_module(f"phaserjax.fitting.recipes.{cfg.recipe}_recipe")
     fitted: Fitted = recipe.fit(whole, split, cfg, job)
-    fitted = fitted._replace(model=dataclasses.replace(fitted.model, finished=job.finish()))
-
-    result = _score(fitted, split, cfg)
+    right_esr = None
     if prepared.right:
         right = prepared.right.part(start, stop)._replace(clock=fitted.take.clock)
-        result = _add_right_channel(result, fitted, fitted.mends.apply(right).part(0, split))
+        fitted, right_esr = stereo.add(fitted, fitted.mends.apply(right).part(0, split), cfg, job)
+    fitted = fitted._replace(model=dataclasses.replace(fitted.model, finished=job.finish()))
+
+    result = dataclasses.replace(_score(fitted, split, cfg), right_esr=right_esr)
     latency, drift = fitted.take.clock
     clock = Clock((latency - start) * cfg.sample_rate / fs, drift)
     start_seconds = skipped_seconds + cfg.start_seconds
@@ -59,11 +60,14 @@ def _score(fitted: Fitted, split: int, cfg: Config) -> Result:
     """The result's errors and audio, with no sentences or timing yet."""
     model, take, wander, fs = fitted.model, fitted.take, fitted.wander, fitted.take.sample_rate
     valid, dry = take.valid(), take.dry[:split]
-    wet, steady = take.aligned() * valid, render(model, take.dry) * valid
+    wet, steady = take.aligned() * valid, render(model, take.dry[:, None])[:, 0] * valid
     estimate, cycles = steady[:split], model.phase + model.rate_hz / fs * np.arange(split)
     if wander is not None:
         estimate, cycles = stream.play(model, dry, fs, wander) * valid[:split], cycles + wander[0]
     audio = Audio(dry * valid[:split], wet[:split], estimate, cycles)
+    control = cycles
+    if model.HAS_ONE_CONTROL:
+        control = model.control_at(stream.position_of(model, dry, fs, wander))
     return Result(
         model=model,
         esr=esr(audio.wet, estimate),
@@ -78,17 +82,10 @@ def _score(fitted: Fitted, split: int, cfg: Config) -> Result:
         paper_values=fitted.paper_values,
         audio=audio,
         config=cfg,
-        control=model.control_at(stream.position_of(model, dry, fs, wander)).astype(np.float32),
+        control=control.astype(np.float32),
         decisions=fitted.decisions,
         left_out=tuple((a / fs, b / fs) for a, b in fitted.mends.spans(fs)),
     )
-
-
-def _add_right_channel(result: Result, fitted: Fitted, right: Take) -> Result:
-    model, valid = stereo.learn(fitted.model, right, fitted.wander), right.valid()
-    estimate = stream.play(model, right.dry, right.sample_rate, fitted.wander, channel=1)
-    right_esr = esr(right.aligned() * valid, estimate * valid)
-    return dataclasses.replace(result, model=model, right_esr=right_esr)
 
 
 def _bounds(take: Take, cfg: Config) -> tuple[int, int, int]:

@@ -1,17 +1,30 @@
-"""Learns how a stereo pedal's right channel differs from its left: by phase, or by polarity."""
+"""Learns how a stereo pedal's right channel differs from its left: by phase, by polarity, or in a
+way that one of the cores knows."""
 
 import dataclasses
+import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
+from phaserjax import registry
+from phaserjax.config import Config
 from phaserjax.engines import stream
+from phaserjax.fitting.outcome.result import Fitted
+from phaserjax.fitting.propose import starts
+from phaserjax.fitting.recipes import auto_recipe
+from phaserjax.fitting.running.job import Job
 from phaserjax.fitting.search import spectra
 from phaserjax.fitting.take.clock import Take
+from phaserjax.metrics import esr
 from phaserjax.model.pedal import Pedal
 
 _EXCERPT_SECONDS = 2.0
 _PHASES = 48
+# A larger model is tried if the right channel's ESR is this many times the left's and audible, and
+# is kept if it divides the two channels' error by as much.
+_OTHER_FACTOR, _GOOD_ESR = 2.0, 2e-4
 _NARROWINGS = 12  # Each halves the step, so the phase ends within 1e-5 cycles.
 _ROUND_CYCLES, _ROUND_FACTOR = 1 / 24, 1.05  # A round phase is taken if it fits as well.
 
@@ -20,6 +33,40 @@ class _Side(NamedTuple):
     error: float
     phase: float
     is_inverted: bool
+
+
+def add(left: Fitted, right: Take, cfg: Config, job: Job) -> tuple[Fitted, float]:
+    """The left channel's fit made stereo, and its ESR on the right channel.
+
+    Args:
+        right: The part to fit, on the left channel's clock.
+    """
+    length = len(right.dry)
+
+    def error(fitted: Fitted, take: Take, channel: int) -> float:
+        take = take._replace(clock=fitted.take.clock).part(0, length)
+        played = stream.play(fitted.model, take.dry, take.sample_rate, fitted.wander, channel)
+        return esr(take.aligned() * take.valid(), played * take.valid())
+
+    def fit(core: str, take: Take) -> Fitted:
+        effect = next(name for name, usual in registry.EFFECTS.items() if usual == core)
+        settings = dataclasses.replace(cfg, effect=effect)
+        return auto_recipe.fit(take, length, settings, job.unrecorded())
+
+    best = left._replace(model=learn(left.model, right, left.wander))
+    right_esr, left_esr = error(best, right, 1), error(left, left.take, 0)
+    others = itertools.chain.from_iterable(
+        strategy.stereo(left, right, functools.partial(fit, core))
+        for core, strategy in starts.strategies(cfg).items()
+        if strategy.stereo
+    )
+    while right_esr > _OTHER_FACTOR * left_esr + _GOOD_ESR and not job.should_stop():
+        if (other := next(others, None)) is None:
+            break
+        own_esr = error(other, right, 1)
+        if _OTHER_FACTOR * (own_esr + error(other, left.take, 0)) < right_esr + left_esr:
+            best, right_esr = other, own_esr
+    return best, right_esr
 
 
 def learn(model: Pedal, right: Take, wander: np.ndarray | None) -> Pedal:

@@ -5,6 +5,8 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
+
 from phaserjax.arrays import Array
 from phaserjax.fitting.sources.source import Source
 from phaserjax.model.parameters import Parameter
@@ -47,6 +49,14 @@ class CoreFit(abc.ABC):
     WANDER_KNOTS: ClassVar[int] = 1
 
     @classmethod
+    def from_json(cls, document: dict[str, Any]) -> Self:
+        return cls(**{k: np.array(v) if isinstance(v, list) else v for k, v in document.items()})
+
+    def to_json(self) -> dict[str, Any]:
+        """As a checkpoint keeps it."""
+        return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
+
+    @classmethod
     @abc.abstractmethod
     def of(cls, model: Any) -> Self:
         """The inverse of `blank`."""
@@ -79,3 +89,30 @@ class CoreFit(abc.ABC):
     def warnings(cls, model: Any) -> list[str]:
         """Those that only this core can give, on a model that fits."""
         return []
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class WholeFit(CoreFit):
+    """A core with many controls, which holds its own LFOs and gains.
+
+    Its estimates have no sources, and their network is not used: `blank` is the whole model. Its
+    `Strategy` has its own problem, and its own way to lock a model to a take.
+    """
+
+    @classmethod
+    def of(cls, model: Any) -> Self:
+        raise NotImplementedError("The model does not hold the waves that made its tables.")
+
+    @abc.abstractmethod
+    def wander(self, n: np.ndarray) -> np.ndarray:
+        """Each of the model's LFOs' wander at samples `n`, in cycles."""
+
+    @classmethod
+    @abc.abstractmethod
+    def trainable(cls, model: Any) -> dict[str, Parameter]:
+        """What a Flax layer moves, besides the network and the first LFO's rate and phase."""
+
+    @classmethod
+    @abc.abstractmethod
+    def trained(cls, model: Any, values: dict[str, Array]) -> Pedal:
+        """The model with these values of `trainable`, which may be traced."""

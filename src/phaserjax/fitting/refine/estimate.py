@@ -8,7 +8,7 @@ import numpy as np
 from phaserjax import registry
 from phaserjax.arrays import on_host
 from phaserjax.fitting.refine.chain_fit import ChainFit
-from phaserjax.fitting.refine.core_fit import CoreFit, Option
+from phaserjax.fitting.refine.core_fit import CoreFit, Option, WholeFit
 from phaserjax.fitting.sources.envelope import EnvelopeSource
 from phaserjax.fitting.sources.free import FreeSweep
 from phaserjax.fitting.sources.lfo import Lfo
@@ -73,7 +73,7 @@ class Estimate:
         return [
             *self._source_options(),
             *self.core.options(),
-            *self._network_options(sample_rate),
+            *([] if isinstance(self.core, WholeFit) else self._network_options(sample_rate)),
             *self._clock_options(),
         ]
 
@@ -114,11 +114,17 @@ class Estimate:
 
     def wander(self, n: np.ndarray) -> np.ndarray:
         """Each of the model's LFOs' wander at samples `n`."""
+        if isinstance(self.core, WholeFit):
+            return self.core.wander(n)
         cyclic = [s for s in self.sources if not isinstance(s, EnvelopeSource)] or self.sources
         return np.array([source.phase_offset(n) for source in cyclic])
 
     def model(self, sample_rate: int, effect: str = "auto") -> Pedal:
         """In physical units, with steady LFOs."""
+        if isinstance(self.core, WholeFit):
+            model = self.core.blank(sample_rate)
+            model = dataclasses.replace(model, gain=self.gain * model.gain)
+            return on_host(self.core.finish(model, effect))
         tolerance = _TABLE_SHARE * self.core.position_step(sample_rate)
         parts = [source.to_model(tolerance, sample_rate) for source in self.sources]
         lfos = [part for part in parts if isinstance(part, Oscillator)]
@@ -156,7 +162,7 @@ class Estimate:
             return {name: np.asarray(value).tolist() for name, value in fields.items()}
 
         return {
-            "core": [self.core.blank(44_100).CORE, plain(vars(self.core))],
+            "core": [self.core.blank(44_100).CORE, self.core.to_json()],
             "network": plain(self.network._asdict()),
             "sources": [[source.KIND, plain(vars(source))] for source in self.sources],
             "gain": float(self.gain),
@@ -174,7 +180,7 @@ class Estimate:
 
         name, fields = document["core"]
         return cls(
-            registry.fitter_class(name)(**arrays(fields)),
+            registry.fitter_class(name).from_json(fields),
             NetworkParams(**arrays(document["network"])),
             tuple(_SOURCES[kind](**arrays(fields)) for kind, fields in document["sources"]),
             document["gain"],

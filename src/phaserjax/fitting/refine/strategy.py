@@ -1,8 +1,9 @@
 """A core's part in the selection loop: its search, and the changes that it proposes."""
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from phaserjax.fitting.outcome.result import Fitted
 from phaserjax.fitting.refine.candidate import Candidate
 from phaserjax.fitting.refine.core_fit import CoreFit
 from phaserjax.fitting.refine.descent import AudioProblem
@@ -13,6 +14,7 @@ from phaserjax.fitting.select.selection import Move
 from phaserjax.fitting.sources.source import Source, Track
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model.parameters import NetworkParams
+from phaserjax.model.pedal import Pedal
 
 
 class Guess(NamedTuple):
@@ -63,9 +65,14 @@ class Strategy(NamedTuple):
         propose: Gives the moves from a candidate. It is shown the candidates of every core.
         normalise: Settles what the audio leaves open in its own winner, before that is pruned.
         problem: Makes the least-squares problem from a take, a span of it and an estimate.
+        lock: Takes the place of `lock.steady`, for a core that no one track describes.
+        stereo: Gives stereo models of this core, from the left channel's fit of any core, the right
+            channel, and a function that fits this core to one channel.
     """
 
     search: Callable[[Refiner], Search | None]
     propose: Callable[[Candidate], Iterable[Move]] = lambda candidate: ()
     normalise: Callable[[Candidate], Candidate] = lambda candidate: candidate
     problem: Callable[[Take, tuple[int, int], Estimate], AudioProblem] = by_lanes
+    lock: Callable[[Any, Take], tuple[Pedal, Take]] | None = None
+    stereo: Callable[[Fitted, Take, Callable[[Take], Fitted]], Iterable[Fitted]] | None = None

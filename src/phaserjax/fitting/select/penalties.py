@@ -27,6 +27,12 @@ PENALTIES = {
     "all-pass cascade": 1.2,
     # A two-stage phaser is exactly a dry path plus a blunt band-pass, and is the likelier pedal.
     "blunt resonance under an LFO": 2.5,
+    # Parallel voices. Enough of them, each with its filter, can imitate any sweep.
+    "voices": 1.8,
+    "voice": 1.15,
+    "voices' LFO": 1.05,
+    "voice's sweep": 1.05,
+    "voice's filter": 1.05,
     # A phaser's stages. The filters can stand in for one, and one can stand in for a filter.
     "stage": 1.06,
     "stagger": 1.18,

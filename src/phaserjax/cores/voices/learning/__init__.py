@@ -1,0 +1,1 @@
+"""How voices are found in a take, fitted, and locked to another."""

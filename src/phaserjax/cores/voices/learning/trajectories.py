@@ -1,0 +1,184 @@
+"""Finds a periodic delay among several, with no hint.
+
+Short blocks of what is still unexplained are correlated with the dry side, both whitened. Each
+voice draws a curve through that table of time and lag. The best single path would hop from one
+curve to another where they cross, so whole curves are looked for instead:
+
+1. The table's autocorrelation in time peaks at each voice's period, which gives candidate rates.
+2. At each of those, the table is folded by phase.
+3. The folded table is summed along every sine and triangle of any centre, depth and phase. That is
+   a Hough transform, and for each depth it is one two-dimensional correlation.
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import soxr
+from numpy.lib.stride_tricks import sliding_window_view
+
+from phaserjax import limits
+from phaserjax.arrays import Array
+from phaserjax.fitting.search import fixed, tracks
+
+RATE_HZ = 8_000  # The search runs at this rate, and all lengths below are in its samples.
+_BAND_HZ = (80, 3_500)
+REACH = round(limits.VOICE_DELAY_MS * RATE_HZ / 1_000)  # Either way: the direct path may be late.
+_BLOCK = 32  # 4 ms, in which even a fast, deep sweep stays in phase.
+_FFT_SIZE = 1_728  # The next smooth number that holds a block and the reach on both sides.
+_FIXED_TAPS, _WHITENING_SIZE = 2_048, 256
+WHITENED_HZ = np.fft.rfftfreq(_WHITENING_SIZE, 1 / RATE_HZ)
+BLOCK_SECONDS = _BLOCK / RATE_HZ
+
+_BAND_LAGS = 64  # Rates are looked for in bands of this many lags, which overlap by half.
+_RATES_HZ = (0.1, limits.SEARCH_RATE_HZ[1])
+_HARMONICS = 24  # Of a rate, in the table's spectrum. A deep sweep crosses each lag in a flash.
+_PEAKS = 4  # Candidate rates, before their fractions.
+_FRACTIONS = (1, 2, 3, 4)  # So many voices, evenly spread over a cycle, look that much faster.
+
+_SAME_RATE, _SAME_MS = 0.03, 0.3
+
+_PHASES, _LAGS = 128, 256  # The size of a folded table.
+_DEPTHS = np.r_[np.arange(1, 8) / 2, np.arange(4, 20), np.geomspace(20, 88, 30)]
+_MOST_DETUNE = 0.1  # Of the pitch. No depth is tried that would bend it further.
+
+
+class Trajectory(NamedTuple):
+    """A delay of centre + depth·wave(phase + rate·t), whose wave is −1 at phase 0.
+
+    Attributes:
+        strength: The table's sum along it, in standard deviations of noise.
+        phase: In cycles, at the first sample.
+        copies: How many such voices there may be, evenly spread over the cycle.
+    """
+
+    strength: float
+    centre_ms: float
+    depth_ms: float = 0.0
+    rate_hz: float = 0.0
+    phase: float = 0.0
+    is_triangle: bool = False
+    copies: int = 1
+
+    def is_like(self, other: "Trajectory") -> bool:
+        """Whether refining the two would end at the same voices."""
+        apart_ms = abs(self.centre_ms - other.centre_ms) + abs(self.depth_ms - other.depth_ms)
+        is_same_rate = abs(self.rate_hz - other.rate_hz) <= _SAME_RATE * self.rate_hz
+        return self.copies == other.copies and is_same_rate and apart_ms < _SAME_MS
+
+
+def find(
+    dry: np.ndarray, unexplained: np.ndarray, sample_rate: int, known_hz: Sequence[float] = ()
+) -> list[Trajectory]:
+    """The strongest delay that stands still, and then the strongest moving one at each rate.
+
+    Args:
+        dry, unexplained: Aligned audio of one length.
+        known_hz: Rates to try besides those that the audio suggests.
+    """
+    x, y = slowed(dry, sample_rate), slowed(unexplained, sample_rate)
+    taps = fixed_filter(x, y)
+    table = correlate_blocks(x, y - fixed.apply(taps, x))
+    peaks = _periodicities(table)
+    curves = [_best_curve(table, hz, peaks[0][1]) for hz in known_hz]
+    for (hz, lag), copies in itertools.product(peaks, _FRACTIONS):
+        if hz / copies >= _RATES_HZ[0]:
+            curves.append(_best_curve(table, hz / copies, lag, copies))
+    moving = sorted(curves, reverse=True)
+    still = np.abs(taps[_FIXED_TAPS // 2 - REACH : _FIXED_TAPS // 2 + REACH])[None]
+    still_lag = float(tracks.between_levels(-still, still.argmax(1))[0]) - REACH
+    return [Trajectory(0.0, 1_000 * still_lag / RATE_HZ), *moving]
+
+
+def slowed(side: np.ndarray, sample_rate: int) -> np.ndarray:
+    """At the search's rate, and at unit level."""
+    return soxr.resample(side / (side.std() + np.float32(1e-30)), sample_rate, RATE_HZ, "LQ")
+
+
+def fixed_filter(dry: np.ndarray, wet: np.ndarray) -> np.ndarray:
+    """The taps of what stands still, which span the reach on both sides."""
+    return fixed.best_filter(dry, wet, _FIXED_TAPS)
+
+
+def correlate_blocks(dry: np.ndarray, moving: np.ndarray, response: Array = 1.0) -> np.ndarray:
+    """(blocks, lags from −`REACH`), with no mean over time and a standard deviation of 1.
+
+    Args:
+        response: A filter for the dry side, as its complex gains at `WHITENED_HZ`.
+    """
+    band = (_BAND_HZ[0] < WHITENED_HZ) & (_BAND_HZ[1] > WHITENED_HZ)
+    x, y = (fixed.whiten(side, _WHITENING_SIZE, band) for side in (dry, moving))
+    if np.ndim(response):
+        x = fixed.apply(np.fft.fftshift(np.fft.irfft(response * band)), x)
+    count = len(y) // _BLOCK
+    context = sliding_window_view(np.pad(x, (REACH, _FFT_SIZE)), _FFT_SIZE)[::_BLOCK][:count]
+    blocks = y[: count * _BLOCK].reshape(count, _BLOCK)
+    products = np.fft.irfft(np.fft.rfft(context) * np.fft.rfft(blocks, _FFT_SIZE).conj())
+    table = products[:, 2 * REACH : 0 : -1]
+    table = table - table.mean(0)
+    return table / (table.std() + np.float32(1e-30))
+
+
+def _periodicities(table: np.ndarray) -> list[tuple[float, int]]:
+    """The rates at which a band of lags repeats most clearly, each with that band's middle."""
+    size, hop = 2 << len(table).bit_length(), _BAND_LAGS // 2
+    spectra = np.fft.rfft(np.ascontiguousarray(table.T), size)
+    power = (spectra.real**2 + spectra.imag**2).reshape(-1, hop, size // 2 + 1).sum(1)
+    power = power[:-1] + power[1:]
+    # Most bands hold only noise, which the notes' own periods colour. They give its spectrum.
+    excess = power / (np.median(power, axis=0) + 1e-30) - 1
+    excess -= np.median(excess, axis=1, keepdims=True)
+    correlation = np.fft.irfft(excess)[:, : len(table)]
+
+    # Rates are tried so closely that the last repeat moves by half a block from one to the next.
+    rates_hz = np.exp(np.arange(*np.log(_RATES_HZ), 0.5 / len(table)))
+    scores = np.zeros((len(power), len(rates_hz)), np.float32)
+    overlap = np.full(len(rates_hz), 1e-3)
+    for repeat in range(1, int(_RATES_HZ[1] * len(table) * BLOCK_SECONDS) + 1):
+        shifts = np.rint(repeat / (rates_hz * BLOCK_SECONDS)).astype(int)
+        first = np.searchsorted(-shifts, -len(table), "right")
+        scores[:, first:] += correlation[:, shifts[first:]]
+        overlap[first:] += 1 - shifts[first:] / len(table)
+    scores /= np.sqrt(overlap)
+
+    peaks = []
+    for _ in range(_PEAKS):
+        band, best = np.unravel_index(scores.argmax(), scores.shape)
+        peaks.append((float(rates_hz[best]), int(band + 1) * hop))
+        # The same rate in the bands nearby is the same voice, and so are its fractions.
+        for fraction in _FRACTIONS:
+            same = np.abs(rates_hz * fraction / rates_hz[best] - 1) < _SAME_RATE
+            scores[max(band - 2, 0) : band + 3, same] = -np.inf
+    return peaks
+
+
+def _best_curve(table: np.ndarray, rate_hz: float, middle: int, copies: int = 1) -> Trajectory:
+    """The strongest sine or triangle of this rate, among the lags around `middle`."""
+    first = int(np.clip(middle - _LAGS // 2, 0, table.shape[1] - _LAGS))
+    cycles = rate_hz * BLOCK_SECONDS * (np.arange(len(table)) + 0.5)
+    folded = tracks.fold(table[:, first : first + _LAGS], cycles + 0.5 / _PHASES, _PHASES)
+    spectrum = np.fft.rfft2(folded)
+    count = max(1, int(np.sum(2 * np.pi * rate_hz * _DEPTHS / RATE_HZ < _MOST_DETUNE)))
+    sums = np.abs(np.fft.irfft2(spectrum * _templates()[:, :count]))
+    is_triangle, depth, phase, centre = np.unravel_index(sums.argmax(), sums.shape)
+    return Trajectory(
+        float(sums.max() / np.sqrt(len(table))),
+        float(first + centre - REACH) * 1_000 / RATE_HZ,
+        float(_DEPTHS[depth]) * 1_000 / RATE_HZ,
+        rate_hz,
+        float(-phase / _PHASES),
+        bool(is_triangle),
+        copies,
+    )
+
+
+@functools.cache
+def _templates() -> np.ndarray:
+    """The conjugate spectra of the curves, (sine and triangle, depths, phases, lags)."""
+    cycles = np.arange(_PHASES) / _PHASES
+    waves = np.array([-np.cos(2 * np.pi * cycles), 1 - 4 * np.abs(cycles - 0.5)])
+    lags = (waves[:, None] * _DEPTHS[:, None])[..., None]
+    curves = np.exp(-2j * np.pi * np.fft.rfftfreq(_LAGS) * lags).astype(np.complex64)
+    return np.fft.fft(curves, axis=2).conj()

@@ -1,0 +1,158 @@
+"""The voices' part in the selection loop.
+
+A fit starts from the direct path alone, and grows by what its residual points to. Every new voice
+has a filter and a level that moves; pruning takes away those that it does not need.
+"""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from phaserjax import limits
+from phaserjax.cores.voices.learning import right_channel, voices_lock
+from phaserjax.cores.voices.learning.changes import Change, Residual
+from phaserjax.cores.voices.learning.voice_params import VoiceParams
+from phaserjax.cores.voices.learning.voices_fit import VoicesFit
+from phaserjax.cores.voices.learning.voices_problem import VoicesProblem
+from phaserjax.fitting.refine.candidate import UNTESTED_SHARE, Candidate, fresh_start
+from phaserjax.fitting.refine.descent import Descent, Phase
+from phaserjax.fitting.refine.estimate import Estimate
+from phaserjax.fitting.refine.refiner import Refiner
+from phaserjax.fitting.refine.strategy import Search, Strategy
+from phaserjax.fitting.search import fixed
+from phaserjax.fitting.select.selection import Inquiry, Move
+from phaserjax.fitting.take.clock import Clock
+from phaserjax.model import pedal
+from phaserjax.model.parameters import NetworkParams
+
+# The search for voices is dear, so it waits until no plain core has come near this ESR.
+_SEARCH_HOPE = 0.003
+_SEARCH_SECONDS = 20.0
+_SEARCH_RENDERS, _LOOK_RENDERS = 300, 20  # The work of a search for delays, and of the others.
+_FIRST_PARTS = ("voices", "voice", "voice", "voices' LFO")
+_DIRECT_STEPS = (Phase(jacobian_seconds=8.0, most_steps=2, least_gain=0.08),)
+_GROWTH_SHARE = 0.1  # Of the ESR: the hope of a search for what to add.
+_RIVAL_SHARE = 0.5  # Of the best change's share of the error. One with less is not proposed.
+_DROP_RECOVERY = (
+    0.1  # Of the error that dropping a voice adds, this may be left once all else moves.
+)
+_SPECTRUM_SIZE = 512
+_PULSE_FACTOR = 2.0  # On a plain model's ESR: how far it may be from one pulsing filter, and pass.
+
+
+def search(refiner: Refiner) -> Search:
+    """Looks at nothing yet."""
+    look = functools.partial(_first_voices, refiner, with_delays=True)
+    inquiry = Inquiry("several voices", _SEARCH_HOPE, (*_FIRST_PARTS, *refiner.mends.parts()), look)
+    return Search(refiner, 1.0, [], starts=lambda _: [inquiry])
+
+
+def propose(candidate: Candidate) -> Iterator[Move]:
+    core = candidate.estimate.core
+    if not isinstance(core, VoicesFit):
+        look = functools.partial(_instead_of_plain, candidate)
+        if not candidate.refiner.whole_band:
+            yield candidate.inquire("a pulsing filter", look, _FIRST_PARTS[:1])
+        return
+    residual = functools.cache(functools.partial(_residual, candidate.descent))
+    # The loop asks each question once, so each size of model has its own.
+    sweeps = sum(len(voice.sweeps) for voice in core.voices)
+    size = f"{len(core.voices)} voices with {sweeps} sweeps"
+
+    def grow() -> Iterator[Move]:
+        changes = [residual().further_sweep()]
+        if len(core.voices) < limits.VOICES:
+            candidate.refiner.ledger.spent += _SEARCH_RENDERS
+            changes += [residual().pulsing_voice(), *residual().delayed_voices()[:2]]
+        for change in _likeliest(changes):
+            start = _start(candidate.descent, change)
+            yield candidate.propose(change.label, start, candidate.hope_from(change.share))
+
+    def shrink() -> Iterator[Move]:
+        for change in residual().fewer_voices():
+            hope = candidate.esr * (1 - _DROP_RECOVERY * change.share)
+            yield candidate.propose(change.label, _start(candidate.descent, change), hope)
+
+    yield candidate.inquire(f"more than {size}", grow, ["voice"], _GROWTH_SHARE * candidate.esr)
+    yield Inquiry(f"fewer than {size}", 0.0, (), shrink)
+    yield from _other_lfos(candidate, core)
+
+
+def _first_voices(refiner: Refiner, *, with_delays: bool) -> Iterator[Move]:
+    refiner = refiner.narrowed(_SEARCH_SECONDS)
+    direct = _direct_path(refiner)
+    residual = _residual(direct)
+    refiner.ledger.spent += _SEARCH_RENDERS if with_delays else _LOOK_RENDERS
+    changes = [residual.pulsing_voice(), *(residual.delayed_voices()[:2] if with_delays else [])]
+    for change in _likeliest(changes):
+        # One voice is only a start, so it is as hopeful as the search was.
+        hope = direct.esr * (1 - change.share) ** 2
+        hope = min(hope, _SEARCH_HOPE) if with_delays else hope
+        yield fresh_start(change.label, _start(direct, change), hope, refiner)
+
+
+def _direct_path(refiner: Refiner) -> Descent:
+    """One fixed filter. The aligner may have taken a slow sweep for drift, so it has none."""
+    take = refiner.take.part(*refiner.span)
+    gain = float(take.aligned().std() / (take.dry.std() + 1e-30)) + 1e-30
+    core = VoicesFit((VoiceParams(0.0, weights=np.zeros(1), is_direct=True).with_filter(),))
+    clock = Clock(float(refiner.take.clock.lag(float(np.mean(refiner.span)))))
+    descent = refiner.start(Estimate(core, NetworkParams.flat(0, 1, 0), (), gain, clock))
+    return descent.run_only(descent.index["voice 0"]["weights"], _DIRECT_STEPS)
+
+
+def _instead_of_plain(candidate: Candidate) -> Iterator[Move]:
+    """A phaser or a short delay can come close to a harmonic tremolo. Its response is then nearly
+    a fixed filter plus one whose gain moves, which is a matrix of rank one."""
+    refiner, fs = candidate.refiner, candidate.refiner.take.sample_rate
+    model, dry = candidate.estimate.model(fs), refiner.take.dry[slice(*refiner.span)]
+    frames = np.abs(fixed.frames_of(dry, _SPECTRUM_SIZE))
+    hz = np.fft.rfftfreq(_SPECTRUM_SIZE, 1 / fs)
+    heard = pedal.transfer(model, hz, model.control(np.arange(16) / 16), fs)
+    heard = heard * np.sqrt(np.mean(frames**2, axis=0))
+    moving = heard - heard.mean(0)
+    rest = np.linalg.svd(np.c_[moving.real, moving.imag], compute_uv=False)[1:]
+    is_tried = any("level swings" in d.proposal for d in refiner.ledger.decisions)
+    if not is_tried and rest @ rest < _PULSE_FACTOR * candidate.esr * np.sum(np.abs(heard) ** 2):
+        yield from _first_voices(refiner, with_delays=False)
+
+
+def _other_lfos(candidate: Candidate, core: VoicesFit) -> Iterator[Move]:
+    """Wander; an LFO for each sweep; or one LFO for two whose rates have met."""
+    estimate, hope = candidate.estimate, UNTESTED_SHARE * candidate.esr
+    if not core.wanders:
+        yield candidate.propose(
+            "wander in the voices' LFOs", estimate.with_core(wanders=True), hope
+        )
+    elif estimate.steady_esr < 2 * candidate.esr:
+        yield candidate.propose("steady LFOs", estimate.with_core(wanders=False), candidate.esr)
+    if (
+        len((apart := core.with_own_lfos()).lfos) > len(core.lfos)
+        and len(apart.lfos) <= limits.VOICES
+    ):
+        yield candidate.propose("an LFO for each voice", estimate.replace(core=apart), hope)
+    window = candidate.refiner.window()
+    if len((shared := core.with_shared_lfos(window)).lfos) < len(core.lfos):
+        yield candidate.propose("a shared LFO", estimate.replace(core=shared), candidate.esr)
+
+
+def _residual(descent: Descent) -> Residual:
+    assert isinstance(descent.problem, VoicesProblem)
+    return Residual(descent.problem, descent.outcome)
+
+
+def _start(descent: Descent, change: Change) -> Estimate:
+    assert isinstance(descent.problem, VoicesProblem)
+    return descent.problem.changed(change.core)
+
+
+def _likeliest(changes: list[Change]) -> list[Change]:
+    best = max(change.share for change in changes)
+    changes = sorted(changes, key=lambda change: -change.share)
+    return [changes[0], *(change for change in changes[1:] if change.share > _RIVAL_SHARE * best)]
+
+
+STRATEGY = Strategy(
+    search, propose, problem=VoicesProblem, lock=voices_lock.steady, stereo=right_channel.models
+)
