@@ -103,7 +103,7 @@ def test_files_load_as_editors_save_them(path, encoding):
         ("[" * 100_000, "damaged"),
         (TEXT + " " * 1_000_000, "limit"),
         ('{"esr": 0.1}', "not a model"),
-        (json.dumps(DOCUMENT | {"version": 3}), "newer.*Upgrade"),
+        (json.dumps(DOCUMENT | {"version": 4}), "newer.*Upgrade"),
         (json.dumps({k: v for k, v in DOCUMENT.items() if k != "mix"}), 'missing the field "mix"'),
         (json.dumps(DOCUMENT | {"feedbak": 0.1}), 'edit "feedback"'),
         (json.dumps(DOCUMENT | {"feedback": 1.2}), "unstable.*feedback"),

@@ -13,12 +13,13 @@ from phaserjax.arrays import on_host
 from phaserjax.config import RECIPES
 from phaserjax.errors import PhaserError, check_choice, check_integer, check_number
 from phaserjax.model import stability
+from phaserjax.model.chain import Chain
 from phaserjax.model.network import FILTERS
 from phaserjax.model.pedal import Pedal
 
 _FORMAT, _VERSION = "phaserjax-model", 3
 # The version that added each of the fields that every core has. See `Pedal.ADDED`.
-_ADDED = {"effect": 2, "stereo_inverted": 2, "second_lfo": 2, "envelope": 2}
+_ADDED = {"effect": 2, "stereo_inverted": 2, "second_lfo": 2, "envelope": 2, "chain": 3}
 _NAMES_CORE = 3  # From this version on. Before it, an effect had only one.
 _LOOP = ("feedback", "loop_delay_samples", "loop")
 _INTEGERS = {"sample_rate": limits.SAMPLE_RATE_HZ, "dft_factor": limits.DFT_FACTOR}
@@ -41,9 +42,26 @@ _RANGES = {
     "envelope.full_level": (1e-9, 1e12),
     "envelope.curve": (-1e6, 1e6),
     "envelope.sensitivity": limits.KNOBS["sensitivity"],
+    "chain.tremolo.rate_hz": _RATE_HZ,
+    "chain.tremolo.phase": limits.KNOBS["phase"],
+    **{f"chain.{part}.amount": limits.KNOBS[part] for part in Chain._fields},
+    **{
+        f"chain.{drive}.{name}": span
+        for drive in ("drive_before", "drive_after")
+        for name, span in {
+            "gain": (1e-12, 1e12),
+            "hardness": (0.1, 100.0),
+            "clean": (0.0, 1.0),
+        }.items()
+    },
 }
 _TABLE_LENGTH = (2, limits.SWEEP_LENGTH[1])
-_LENGTHS = {"second_lfo.offsets": _TABLE_LENGTH, "envelope.curve": _TABLE_LENGTH}
+_LENGTHS = {
+    "second_lfo.offsets": _TABLE_LENGTH,
+    "envelope.curve": _TABLE_LENGTH,
+    "chain.tremolo.levels": _TABLE_LENGTH,
+    "chain.cabinet.taps": _TABLE_LENGTH,
+}
 
 
 def to_document(model: Pedal) -> dict[str, Any]:
@@ -119,7 +137,7 @@ def _implied(kind: type[Pedal], version: int) -> dict[str, Any]:
 def _field_names(kind: type[Pedal]) -> list[str]:
     """In the file's order: what a person would look for first, and the long tables last."""
     first = ["effect", "recipe", "finished", "sample_rate"]
-    last = [*FILTERS, "envelope", "second_lfo", kind.SWEEP]
+    last = [*FILTERS, "envelope", "second_lfo", "chain", kind.SWEEP]
     rest = [field.name for field in dataclasses.fields(kind) if field.name not in first + last]
     return [name for name in first + rest + last if kind.HAS_FEEDBACK or name not in _LOOP]
 

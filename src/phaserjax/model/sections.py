@@ -1,4 +1,4 @@
-"""Filters as they run, sample by sample, on trapezoidal integrators."""
+"""Filters as they run, sample by sample: on trapezoidal integrators, or as a delay line's taps."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ from phaserjax.arrays import Array
 from phaserjax.model import filters
 from phaserjax.model.filters import Filter
 
+TAPS = 4  # Of a delay line, which is read between its samples.
 # `convolve` is circular, so it pads by this much: 10 s at 44.1 kHz, or as long as the signal if
 # that is less, but never under the shorter figure. What rings for longer wraps round.
 _MOST_PADDING, _LEAST_PADDING = 2**19, 2**15
@@ -79,3 +80,23 @@ def convolve(response: Array, x: Array) -> Array:
     """A whole signal through a fixed filter, by FFT."""
     size = 2 * (len(response) - 1)
     return jnp.fft.irfft(jnp.fft.rfft(x, size) * response, size)[: len(x)]
+
+
+def delay_taps(delay: Array, level: Array) -> tuple[Array, list[Array]]:
+    """How far back the first of four samples is, and their weights.
+
+    These are cubic Lagrange weights, whose gain is at most 1 between the middle two samples. A
+    delay under one sample has none on that side, and is read linearly.
+    """
+    whole = jnp.floor(delay)
+    t = delay - whole
+    outer, inner = t * (t - 1) / 6, (t + 1) * (t - 2) / 2
+    cubic = outer * (2 - t), inner * (t - 1), -inner * t, outer * (t + 1)
+    linear = 1 - t, t, 0, 0
+    weights = [level * jnp.where(whole < 1, a, b) for a, b in zip(linear, cubic)]
+    return jnp.maximum(whole - 1, 0).astype(jnp.int32), weights
+
+
+def read_ring(ring: Array, index: Array) -> Array:
+    """Each lane's own row."""
+    return jnp.take_along_axis(ring, index[None], axis=0, mode="promise_in_bounds")[0]

@@ -39,6 +39,7 @@ class Biquads(Pedal):
         "sections.ratio": (1e-6, 1e6),
         "sections.damping": (1e-6, 1e6),
     }
+    SINCE_VERSION: ClassVar = 3
     LENGTHS: ClassVar = {f"sections.{name}": COUNT for name in Laws._fields}
 
     sweep_hz: Array

@@ -12,7 +12,7 @@ from phaserjax.model import filters, pedal
 from phaserjax.model.filters import Filter
 from phaserjax.model.kernel import Kernel
 from phaserjax.model.pedal import Pedal
-from phaserjax.model.sections import Section
+from phaserjax.model.sections import TAPS, Section
 
 
 @pedal.register
@@ -84,7 +84,7 @@ class Delay(Pedal):
         return line.delay_at(position, self.reference_ms, self.law)
 
     def kernel(self, sample_rate: int) -> Kernel:
-        longest = int(limits.DELAY_MS * sample_rate / 1_000) + line.TAPS
+        longest = int(limits.DELAY_MS * sample_rate / 1_000) + TAPS
         return line.Line(1 << longest.bit_length())
 
     def constants(self, sample_rate: int) -> tuple:

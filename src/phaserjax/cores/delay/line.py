@@ -10,9 +10,8 @@ import jax.numpy as jnp
 from phaserjax import limits
 from phaserjax.arrays import Array, namespace
 from phaserjax.model.kernel import CloseLoop, Kernel
-from phaserjax.model.sections import Section
+from phaserjax.model.sections import TAPS, Section, delay_taps, read_ring
 
-TAPS = 4
 SHORTEST_MS = 1e-6  # No delay to speak of, but it has a logarithm.
 _LEAST_LAW = 1e-3  # A law of 0 is the limit of the formula, and this is near enough.
 
@@ -90,11 +89,11 @@ class Line(Kernel):
         tick: Array,
     ) -> tuple[tuple, Array]:
         tone, (held, ring) = Constants.of(constants).tone, state
-        nearest, weights = taps(*coefficients)
+        nearest, weights = delay_taps(*coefficients)
         # The sample that is about to be written is not in the ring yet, and may be the first tap.
         present = jnp.where(nearest == 0, weights[0], 0)
         past = sum(
-            weight * read(ring, (tick - nearest - k) & (self.size - 1))
+            weight * read_ring(ring, (tick - nearest - k) & (self.size - 1))
             for k, weight in enumerate([weights[0] - present, *weights[1:]])
         )
         x = close_loop(tone.from_x * present, tone.output(held, past))
@@ -103,30 +102,10 @@ class Line(Kernel):
         return (tone.advance(held, delayed), ring), tone.output(held, delayed)
 
     def run_whole(self, constants: tuple, coefficients: tuple, x: Array) -> Array:
-        nearest, weights = taps(*coefficients)
+        nearest, weights = delay_taps(*coefficients)
         places = self.size + jnp.arange(len(x)) - nearest - jnp.arange(TAPS)[:, None]
         tapped = jnp.pad(x, (self.size, 0)).at[places].get(mode="promise_in_bounds")
         return sum(weight * tap for weight, tap in zip(weights, tapped))
 
     def fixed_response(self, constants: tuple, warped: Array) -> Array:
         return Constants.of(constants).tone.response(warped)
-
-
-def taps(delay: Array, level: Array) -> tuple[Array, list[Array]]:
-    """How far back the first of four samples is, and their weights.
-
-    These are cubic Lagrange weights, whose gain is at most 1 between the middle two samples. A
-    delay under one sample has none on that side, and is read linearly.
-    """
-    whole = jnp.floor(delay)
-    t = delay - whole
-    outer, inner = t * (t - 1) / 6, (t + 1) * (t - 2) / 2
-    cubic = outer * (2 - t), inner * (t - 1), -inner * t, outer * (t + 1)
-    linear = 1 - t, t, 0, 0
-    weights = [level * jnp.where(whole < 1, a, b) for a, b in zip(linear, cubic)]
-    return jnp.maximum(whole - 1, 0).astype(jnp.int32), weights
-
-
-def read(ring: Array, index: Array) -> Array:
-    """Each lane's own row."""
-    return jnp.take_along_axis(ring, index[None], axis=0, mode="promise_in_bounds")[0]

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 
 from phaserjax.arrays import Array
-from phaserjax.cores.delay import line
 from phaserjax.cores.voices import bank
 from phaserjax.model import sections
 from phaserjax.model.kernel import CloseLoop, Kernel
@@ -74,9 +73,9 @@ class Parallel(Kernel):
         for i, own, delay, level in zip(
             self._rings, weights, coefficients[::2], coefficients[1::2]
         ):
-            nearest, taps = line.taps(delay, level if len(own) > 1 else level * own[0])
+            nearest, taps = sections.delay_taps(delay, level if len(own) > 1 else level * own[0])
             for k, tap in enumerate(taps):
-                total = total + tap * line.read(rings[i], (tick - nearest - k) & mask)
+                total = total + tap * sections.read_ring(rings[i], (tick - nearest - k) & mask)
         return (held, rings), total
 
     def run_whole(self, constants: tuple, coefficients: tuple, x: Array) -> Array:
@@ -91,7 +90,7 @@ class Parallel(Kernel):
                 filtered = sections.convolve(response, x)
             padded, (nearest, taps) = (
                 jnp.pad(filtered, (self._ring_size, 0)),
-                line.taps(delay, level),
+                sections.delay_taps(delay, level),
             )
             total = total + sum(tap * padded[place - nearest - k] for k, tap in enumerate(taps))
         return total
@@ -102,7 +101,7 @@ class Parallel(Kernel):
 
     @property
     def _ring_size(self) -> int:
-        return 1 << (int(self.longest_ms * self.sample_rate / 1_000) + line.TAPS).bit_length()
+        return 1 << (int(self.longest_ms * self.sample_rate / 1_000) + sections.TAPS).bit_length()
 
     @property
     def _rings(self) -> list[int]:

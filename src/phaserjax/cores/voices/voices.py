@@ -127,7 +127,9 @@ class Voices(Pedal):
 
     def modulation(self) -> Modulation:
         """The controls are each voice's delay and then its level."""
-        tables, routes, readers = [], [], []
+        tables: list[Array] = []
+        routes: list[int] = []
+        readers: list[int] = []
         controls = [own for voice in self.voices for own in (voice.delay_ms, voice.level)]
         for control, own in enumerate(controls):
             moving = [i for i, table in enumerate(own) if len(table) > 1] or [0]

@@ -14,6 +14,7 @@ from phaserjax.engines import stream
 from phaserjax.fitting.outcome.result import Fitted
 from phaserjax.fitting.propose import starts
 from phaserjax.fitting.recipes import auto_recipe
+from phaserjax.fitting.refine.strategy import Channel
 from phaserjax.fitting.running.job import Job
 from phaserjax.fitting.search import spectra
 from phaserjax.fitting.take.clock import Take
@@ -35,7 +36,7 @@ class _Side(NamedTuple):
     is_inverted: bool
 
 
-def add(left: Fitted, right: Take, cfg: Config, job: Job) -> tuple[Fitted, float]:
+def add(mono: Fitted, right: Take, cfg: Config, job: Job) -> tuple[Fitted, float]:
     """The left channel's fit made stereo, and its ESR on the right channel.
 
     Args:
@@ -43,22 +44,24 @@ def add(left: Fitted, right: Take, cfg: Config, job: Job) -> tuple[Fitted, float
     """
     length = len(right.dry)
 
-    def error(fitted: Fitted, take: Take, channel: int) -> float:
+    def error(fitted: Channel, take: Take, channel: int) -> float:
         take = take._replace(clock=fitted.take.clock).part(0, length)
         played = stream.play(fitted.model, take.dry, take.sample_rate, fitted.wander, channel)
         return esr(take.aligned() * take.valid(), played * take.valid())
 
-    def fit(core: str, take: Take) -> Fitted:
+    def fit(core: str, take: Take) -> Channel:
         effect = next(name for name, usual in registry.EFFECTS.items() if usual == core)
         settings = dataclasses.replace(cfg, effect=effect)
-        return auto_recipe.fit(take, length, settings, job.unrecorded())
+        fitted = auto_recipe.fit(take, length, settings, job.unrecorded())
+        return Channel(fitted.model, take._replace(clock=fitted.take.clock), fitted.wander)
 
+    left = Channel(mono.model, mono.take, mono.wander)
     best = left._replace(model=learn(left.model, right, left.wander))
     right_esr, left_esr = error(best, right, 1), error(left, left.take, 0)
     others = itertools.chain.from_iterable(
         strategy.stereo(left, right, functools.partial(fit, core))
         for core, strategy in starts.strategies(cfg).items()
-        if strategy.stereo
+        if strategy.stereo and not mono.is_free
     )
     while right_esr > _OTHER_FACTOR * left_esr + _GOOD_ESR and not job.should_stop():
         if (other := next(others, None)) is None:
@@ -66,7 +69,7 @@ def add(left: Fitted, right: Take, cfg: Config, job: Job) -> tuple[Fitted, float
         own_esr = error(other, right, 1)
         if _OTHER_FACTOR * (own_esr + error(other, left.take, 0)) < right_esr + left_esr:
             best, right_esr = other, own_esr
-    return best, right_esr
+    return mono._replace(**best._asdict()), right_esr
 
 
 def learn(model: Pedal, right: Take, wander: np.ndarray | None) -> Pedal:

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-from phaserjax.fitting.outcome.result import Fitted
+import numpy as np
+
 from phaserjax.fitting.refine.candidate import Candidate
 from phaserjax.fitting.refine.core_fit import CoreFit
 from phaserjax.fitting.refine.descent import AudioProblem
@@ -58,6 +59,14 @@ def by_lanes(take: Take, span: tuple[int, int], estimate: Estimate) -> Problem:
     return ChainProblem(take, span, estimate)
 
 
+class Channel(NamedTuple):
+    """A model, a take on its clock, and its LFOs' wander there; None if they are steady."""
+
+    model: Pedal
+    take: Take
+    wander: np.ndarray | None
+
+
 class Strategy(NamedTuple):
     """
     Attributes:
@@ -66,7 +75,7 @@ class Strategy(NamedTuple):
         normalise: Settles what the audio leaves open in its own winner, before that is pruned.
         problem: Makes the least-squares problem from a take, a span of it and an estimate.
         lock: Takes the place of `lock.steady`, for a core that no one track describes.
-        stereo: Gives stereo models of this core, from the left channel's fit of any core, the right
+        stereo: Gives stereo fits of this core, from the left channel's fit of any core, the right
             channel, and a function that fits this core to one channel.
     """
 
@@ -75,4 +84,4 @@ class Strategy(NamedTuple):
     normalise: Callable[[Candidate], Candidate] = lambda candidate: candidate
     problem: Callable[[Take, tuple[int, int], Estimate], AudioProblem] = by_lanes
     lock: Callable[[Any, Take], tuple[Pedal, Take]] | None = None
-    stereo: Callable[[Fitted, Take, Callable[[Take], Fitted]], Iterable[Fitted]] | None = None
+    stereo: Callable[[Channel, Take, Callable[[Take], Channel]], Iterable[Channel]] | None = None

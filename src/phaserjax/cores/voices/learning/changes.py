@@ -104,7 +104,7 @@ class Residual:
 
     def fewer_voices(self) -> Iterator[Change]:
         """Each voice dropped in turn, with the others' filters making up for it."""
-        voices, moments = self._core.voices, self._columns @ -self._outcome.residual
+        voices, moments = self._core.voices, -(self._columns @ self._outcome.residual).astype(float)
         weights = np.concatenate([voice.with_filter().weights for voice in voices])
         for j in range(len(voices) if voices[1:] else 0):
             kept = np.arange(len(weights)) // bank.SIZE != j

@@ -8,7 +8,7 @@ import numpy as np
 from phaserjax.cores.voices.learning.voices_fit import line_length_ms
 from phaserjax.cores.voices.voices import Voice, Voices, extremes
 from phaserjax.engines import stream
-from phaserjax.fitting.outcome.result import Fitted
+from phaserjax.fitting.refine.strategy import Channel
 from phaserjax.fitting.take.clock import Take
 from phaserjax.model import modulation
 
@@ -18,7 +18,7 @@ _SAME_GAIN = 0.003  # Dry paths that differ by less are alike: it is an ESR of 1
 _LEFT, _RIGHT = np.eye(2)
 
 
-def models(left: Fitted, right: Take, fit: Callable[[Take], Fitted]) -> Iterator[Fitted]:
+def models(left: Channel, right: Take, fit: Callable[[Take], Channel]) -> Iterator[Channel]:
     """Stereo models, the simplest first.
 
     Args:
@@ -27,18 +27,15 @@ def models(left: Fitted, right: Take, fit: Callable[[Take], Fitted]) -> Iterator
         fit: Fits voices to one channel.
     """
     if not isinstance(left.model, Voices):
-        if not left.model.is_comb or left.is_free:
+        if not left.model.is_comb:
             return
-        mono = fit(left.take)
-        left = left._replace(
-            model=mono.model, take=left.take._replace(clock=mono.take.clock), wander=mono.wander
-        )
+        left = fit(left.take)
         right = right._replace(clock=left.take.clock)
     yield left._replace(model=_remixed(left, right))
     yield _joined(left, fit(right), len(right.dry))
 
 
-def _remixed(left: Fitted, right: Take) -> Voices:
+def _remixed(left: Channel, right: Take) -> Voices:
     """The same voices, at the gains that best give the right channel."""
     model, valid = left.model, right.valid()
     assert isinstance(model, Voices)
@@ -55,7 +52,7 @@ def _remixed(left: Fitted, right: Take) -> Voices:
     return dataclasses.replace(model, voices=(*voices, *_extra_dry(model, dry)))
 
 
-def _joined(left: Fitted, right: Fitted, length: int) -> Fitted:
+def _joined(left: Channel, right: Channel, length: int) -> Channel:
     """Each channel with the voices of its own fit, on the LFOs and the clock of both."""
     ours, theirs, fs = left.model, right.model, left.take.sample_rate
     assert isinstance(ours, Voices) and isinstance(theirs, Voices)
@@ -77,12 +74,14 @@ def _joined(left: Fitted, right: Fitted, length: int) -> Fitted:
             moved[place] = modulation.read_cycle(table, lead + np.arange(len(table)) / len(table))
         return moved[0] + more, *moved[1:]
 
-    def voices_of(model: Voices, gains: np.ndarray, *timing: list, late_ms: float) -> list[Voice]:
+    def voices_of(
+        model: Voices, gains: np.ndarray, places: list[int], leads: list[float], late_ms: float
+    ) -> list[Voice]:
         scale = model.gain * model.mix / (ours.gain * ours.mix)
         return [
             Voice(
-                placed(v.delay_ms, *timing, late_ms),
-                placed(v.level, *timing, 0.0),
+                placed(v.delay_ms, places, leads, late_ms),
+                placed(v.level, places, leads, 0.0),
                 scale * v.weights,
                 gains,
             )
@@ -109,7 +108,7 @@ def _joined(left: Fitted, right: Fitted, length: int) -> Fitted:
     )
 
 
-def _wander(fitted: Fitted, length: int) -> list[np.ndarray]:
+def _wander(fitted: Channel, length: int) -> list[np.ndarray]:
     steady = [np.zeros(length)] * len(fitted.model.modulation().rates_hz)
     return steady if fitted.wander is None else list(fitted.wander)
 

@@ -133,7 +133,7 @@ def _periodicities(table: np.ndarray) -> list[tuple[float, int]]:
     correlation = np.fft.irfft(excess)[:, : len(table)]
 
     # Rates are tried so closely that the last repeat moves by half a block from one to the next.
-    rates_hz = np.exp(np.arange(*np.log(_RATES_HZ), 0.5 / len(table)))
+    rates_hz = np.geomspace(*_RATES_HZ, int(2 * len(table) * np.ptp(np.log(_RATES_HZ))))
     scores = np.zeros((len(power), len(rates_hz)), np.float32)
     overlap = np.full(len(rates_hz), 1e-3)
     for repeat in range(1, int(_RATES_HZ[1] * len(table) * BLOCK_SECONDS) + 1):

@@ -52,12 +52,15 @@ class VoicesFit(WholeFit):
         def arrays(values: Sequence[Any]) -> list[Any]:
             return [np.array(v, float) if isinstance(v, list) else v for v in values]
 
-        voices = tuple(
-            VoiceParams(*arrays(v[:3]), tuple(SweepParams(*arrays(s)) for s in v[3]), v[4])
-            for v in document["voices"]
-        )
+        def voice(
+            delay_ms: float, level: float, weights: list, sweeps: list, is_direct: bool
+        ) -> VoiceParams:
+            own = tuple(SweepParams(*arrays(sweep)) for sweep in sweeps)
+            return VoiceParams(delay_ms, level, np.array(weights), own, is_direct)
+
         lfos = tuple(Lfo(**dict(zip(lfo, arrays(list(lfo.values()))))) for lfo in document["lfos"])
-        return cls(**document | {"voices": voices, "lfos": lfos})
+        voices = tuple(voice(*fields) for fields in document["voices"])
+        return cls(**document).replace(voices=voices, lfos=lfos)
 
     def to_json(self) -> dict[str, Any]:
         def plain(value: Any) -> Any:

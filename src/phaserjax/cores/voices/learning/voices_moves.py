@@ -32,7 +32,9 @@ _SEARCH_SECONDS = 20.0
 _SEARCH_RENDERS, _LOOK_RENDERS = 300, 20  # The work of a search for delays, and of the others.
 _FIRST_PARTS = ("voices", "voice", "voice", "voices' LFO")
 _DIRECT_STEPS = (Phase(jacobian_seconds=8.0, most_steps=2, least_gain=0.08),)
-_GROWTH_SHARE = 0.1  # Of the ESR: the hope of a search for what to add.
+# The hope of a search for what to add is this share of the ESR, and at most this ESR.
+_GROWTH_SHARE, _GROWTH_HOPE = 0.1, _SEARCH_HOPE / 2
+_CLEAR_SHARE = 0.15  # Of the error. A voice's many parameters remove less by chance.
 _RIVAL_SHARE = 0.5  # Of the best change's share of the error. One with less is not proposed.
 _DROP_RECOVERY = (
     0.1  # Of the error that dropping a voice adds, this may be left once all else moves.
@@ -67,14 +69,18 @@ def propose(candidate: Candidate) -> Iterator[Move]:
             changes += [residual().pulsing_voice(), *residual().delayed_voices()[:2]]
         for change in _likeliest(changes):
             start = _start(candidate.descent, change)
-            yield candidate.propose(change.label, start, candidate.hope_from(change.share))
+            hope = candidate.hope_from(change.share)
+            # A clear find may be one of several, and the last of those leaves almost nothing.
+            hope = min(hope, _GROWTH_HOPE) if change.share > _CLEAR_SHARE else hope
+            yield candidate.propose(change.label, start, hope)
 
     def shrink() -> Iterator[Move]:
         for change in residual().fewer_voices():
             hope = candidate.esr * (1 - _DROP_RECOVERY * change.share)
             yield candidate.propose(change.label, _start(candidate.descent, change), hope)
 
-    yield candidate.inquire(f"more than {size}", grow, ["voice"], _GROWTH_SHARE * candidate.esr)
+    hope = min(_GROWTH_SHARE * candidate.esr, _GROWTH_HOPE)
+    yield candidate.inquire(f"more than {size}", grow, ["voice"], hope)
     yield Inquiry(f"fewer than {size}", 0.0, (), shrink)
     yield from _other_lfos(candidate, core)
 

@@ -7,8 +7,8 @@ function of time. The derivative by a weight is that output of the bank, read in
 
 import dataclasses
 import functools
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -229,7 +229,7 @@ class VoicesProblem:
         return Outcome(vector, esr if np.isfinite(esr) else np.inf, residual, core, cycles, played)
 
     def _updated(self, vector: np.ndarray) -> VoicesFit:
-        values = functools.partial(self.layout.values, vector)
+        values: Callable[[str], dict[str, Any]] = functools.partial(self.layout.values, vector)
         voices = [
             voice._replace(
                 **values(f"voice {j}"),
