@@ -5,6 +5,7 @@ import io
 import matplotlib
 import numpy as np
 from matplotlib import ticker
+from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from numpy.lib.stride_tricks import sliding_window_view
@@ -134,8 +135,9 @@ def _sweep_over_gain(result: Result, part: slice) -> Figure:
     return figure
 
 
-def responses(model: Pedal) -> Figure:
-    """The frequency response at five points from the bottom of the sweep to the top."""
+def responses(model: Pedal, heard_band_hz: tuple[float, float] | None = None) -> Figure:
+    """The frequency response at five points from the bottom of the sweep to the top. What lies
+    outside `heard_band_hz`, which a `Result` has, is shaded."""
     check_model(model)
     model = on_host(model)
     low, high = (model.position_of(np.float64(end)) for end in model.control_range())
@@ -158,6 +160,7 @@ def responses(model: Pedal) -> Figure:
     if not is_comb:
         axes.set_xscale("log")
         _plain_ticks(axes.xaxis)
+    _shade_unheard(axes, heard_band_hz)
     top = gain_db.max() + 3
     axes.set(
         xlim=hz[[0, -1]],
@@ -200,6 +203,7 @@ def error(result: Result) -> Figure:
         )
     in_frequency.set(xlabel="frequency (Hz)", ylabel="level (dB)", xlim=hz[[0, -1]])
     _plain_ticks(in_frequency.xaxis)
+    _shade_unheard(in_frequency, result.heard_band_hz)
     for axes in (in_time, in_frequency):
         axes.grid(alpha=0.3)
         axes.legend(loc="upper right")
@@ -230,6 +234,14 @@ def _figure(height: float, right: float = 0.97, hspace: float = 0.2) -> Figure:
     figure = _Figure((7.6, height))
     figure.subplots_adjust(0.11, 0.55 / height, right, 1 - 0.12 / height, hspace=hspace)
     return figure
+
+
+def _shade_unheard(axes: Axes, heard_band_hz: tuple[float, float] | None) -> None:
+    if heard_band_hz:
+        (left, right), (low, high) = axes.get_xlim(), heard_band_hz
+        for start, stop in ((left, low), (high, right)):
+            if start < stop:
+                axes.axvspan(start, stop, color="0.5", alpha=0.25, linewidth=0)
 
 
 def _plain_ticks(axis: Axis) -> None:

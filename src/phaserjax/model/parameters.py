@@ -72,6 +72,10 @@ class NetworkParams(NamedTuple):
         scaled = net.pre, net.wet.scaled(net.level), net.loop.scaled(feedback), net.post
         return cls._make([*map(filter_row, scaled), net.dry, net.delay_samples])
 
+    def scaled(self, gain: float) -> "NetworkParams":
+        """With the dry and the wet path multiplied."""
+        return self._replace(dry=gain * self.dry, wet=np.r_[self.wet[:2], gain * self.wet[GAINS]])
+
     def network(self) -> Network:
         """The loop is scaled smoothly so that its peak never passes `limits.FEEDBACK`.
 

@@ -25,7 +25,7 @@ def html(result: Result, dry_name: str, wet_name: str) -> str:
         parameters=pedal.describe(result.model),
         player=player.html(result),
         sweep=_picture(plots.sweep(result)),
-        responses=_picture(plots.responses(result.model)),
+        responses=_picture(plots.responses(result.model, result.heard_band_hz)),
         error=_picture(plots.error(result)),
         losses=_picture(plots.losses(result)),
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from phaserjax import limits
 from phaserjax.cores.all_pass.cascade_fit import OUTLYING_NEPERS
-from phaserjax.fitting.refine.candidate import UNTESTED_SHARE, Candidate
+from phaserjax.fitting.refine.candidate import Candidate
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.select.selection import Move
 from phaserjax.model.parameters import GAINS
@@ -54,7 +54,7 @@ def _fewer(candidate: Candidate) -> Iterator[Move]:
 def _more(candidate: Candidate) -> Iterator[Move]:
     """The filters can stand in for a missing stage, if the stages are staggered or many."""
     estimate, stages = candidate.estimate, count(candidate.estimate)
-    hope = max(candidate.hope_from(candidate.swept_share), UNTESTED_SHARE * candidate.esr)
+    hope = candidate.hope_from(candidate.swept_share)
     most = candidate.refiner.cfg.stages or limits.STAGES[1]
     if is_staggered(estimate):
         for side, word in ((-1, "below"), (1, "above")) if stages < most else ():

@@ -13,13 +13,13 @@ from phaserjax.cores.biquads.biquads import Biquads
 from phaserjax.cores.biquads.series import Laws
 from phaserjax.fitting.refine.core_fit import CoreFit, Option
 from phaserjax.fitting.sources.source import Source
-from phaserjax.model import filters
+from phaserjax.model import pedal
 from phaserjax.model.parameters import GAINS, Parameter
 
 _FARTHEST_SECTION_NEPERS, _MOST_SLOPE, _MOST_CURVE = 5.0, 3.0, 1.0
 _LEAST_TRACKING = 0.1
-_NAMING_HZ = np.geomspace(60, 6_000, 200)
-_PEAKED = 3.0  # A wah's wet path peaks this far over its median. An all-pass one is level.
+_NAMING_HZ = np.geomspace(30, 10_000, 200)
+_PEAKED = 3.0  # A wah peaks this far over its median, and over both ends of the band.
 # A Uni-Vibe's stages are first-order, which in pairs makes sections with real poles, and its
 # capacitors span a factor of hundreds. A staggered phaser's span ten or so.
 _REAL_POLES, _VIBE_SPAN = 0.8, 25.0
@@ -117,9 +117,9 @@ def _in_usual_form(model: Biquads) -> Biquads:
 
 
 def _name(model: Biquads) -> str:
-    centre, fs = np.sqrt(np.prod(model.control_range())), model.sample_rate
-    gains = np.abs(model.core_response(centre, _NAMING_HZ, filters.warp(_NAMING_HZ, fs)))
-    if gains.max() > _PEAKED * np.median(gains):
+    centre = np.sqrt(np.prod(model.control_range()))
+    gains = np.abs(pedal.transfer(model, _NAMING_HZ, centre, model.sample_rate))
+    if gains.max() > _PEAKED * max(np.median(gains), gains[0], gains[-1]):
         return "wah"
     hz, damping = model.sections.filter_at(model.reference_hz, np.log(centre))[:2]
     spread = damping + np.sqrt(np.maximum(damping**2 - 1, 0))

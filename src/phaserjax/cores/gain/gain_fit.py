@@ -1,4 +1,4 @@
-"""A tremolo's parameters in a fit. It has none but its sweep."""
+"""A tremolo's parameters in a fit."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -6,35 +6,63 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from phaserjax.cores.gain.tremolo import Tremolo
+from phaserjax.arrays import Array, namespace
+from phaserjax.cores.gain.tremolo import LEAST_GAIN, Tremolo, Tube
 from phaserjax.fitting.refine.core_fit import CoreFit
 from phaserjax.fitting.sources.source import Source
+from phaserjax.model.parameters import Parameter
+
+_MOST_TUBE = 15.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class GainFit(CoreFit):
+    """`tube` is a `Tube`'s log gain and the three terms of its lean; None for a linear stage."""
+
     SHOWS_IN_FRAMES: ClassVar = False
+    MOVES_LEVEL: ClassVar = True
+
+    tube: Array = None
 
     @classmethod
     def of(cls, model: Tremolo) -> Self:
-        return cls()
+        tube = model.tube
+        return cls(np.r_[np.log(tube.gain * tube.drive + LEAST_GAIN), tube[1:4]] if tube else None)
 
     def blank(self, sample_rate: int) -> Tremolo:
-        return Tremolo(sample_rate=sample_rate, rate_hz=0.0, sweep_level=np.ones(1))
+        tube = (
+            None
+            if self.tube is None
+            else Tube(namespace(self.tube).exp(self.tube[0]), *self.tube[1:])
+        )
+        return Tremolo(sample_rate=sample_rate, rate_hz=0.0, sweep_level=np.ones(1), tube=tube)
+
+    def parameters(self, sample_rate: int) -> dict[str, Parameter]:
+        if self.tube is None:
+            return {}
+        return {
+            "tube": Parameter(self.tube, -_MOST_TUBE, _MOST_TUBE, stiffness=np.array([0, 1, 1, 1]))
+        }
 
     def parts(self, sources: Sequence[Source]) -> tuple[str, ...]:
-        return ("gain",)
+        return ("gain",) if self.tube is None else ("gain", "tube")
 
     def finish(self, model: Tremolo, effect: str) -> Tremolo:
         """The level gets a peak of 1."""
         peak = max(model.control_range()[1], 1e-9)
-        second, envelope = model.second_lfo, model.envelope
+        second, envelope, tube = model.second_lfo, model.envelope, model.tube
+        total = 1 - model.mix + model.mix * peak
         return dataclasses.replace(
             model,
-            gain=model.gain * peak,
+            gain=model.gain * total,
+            mix=min(model.mix * peak / total, 1.0),
             sweep_level=model.sweep_level / peak,
             second_lfo=second and second._replace(offsets=second.offsets / peak),
             envelope=envelope and envelope._replace(curve=envelope.curve / peak),
+            tube=tube
+            and tube._replace(
+                lean_slope=tube.lean_slope * peak, lean_curve=tube.lean_curve * peak**2
+            ),
         )
 
     @classmethod

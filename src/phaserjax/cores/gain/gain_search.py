@@ -1,12 +1,18 @@
 """Finds a tremolo with no hint. Its track is the wet side's gain, moment by moment."""
 
+import functools
+from collections.abc import Iterator
+
 import numpy as np
 
 from phaserjax.cores.gain import carrier
 from phaserjax.cores.gain.gain_fit import GainFit
+from phaserjax.cores.gain.tremolo import MOST_LEAN, Gain
+from phaserjax.fitting.refine.candidate import Candidate
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.refine.strategy import Guess, Search, Strategy
 from phaserjax.fitting.search import fixed
+from phaserjax.fitting.select.selection import Move
 from phaserjax.fitting.sources.source import Track
 from phaserjax.model.parameters import NetworkParams
 
@@ -14,6 +20,7 @@ _BLOCK_SECONDS = 0.003
 _FILTER_SECONDS = 0.006  # Long enough for a pedal's tone, and too short to pass for an echo.
 _FAINT_BLOCK = 0.02  # Of the mean power. A block this loud has half the weight of a loud one.
 _PLAINLY_A_TREMOLO = 0.01  # With less unexplained, the level is neither fast nor negative.
+_FIRST_DRIVE = 0.3  # A tube's first gain, for a signal whose standard deviation is 1.
 _TOLERANCE = 0.05  # Of the mean level.
 
 
@@ -60,4 +67,28 @@ def _measure(dry: np.ndarray, wet: np.ndarray, block: int) -> tuple[np.ndarray, 
     return np.maximum(level, 0), power / (power + faint) + 1e-9
 
 
-STRATEGY = Strategy(search)
+def propose(candidate: Candidate) -> Iterator[Move]:
+    core = candidate.estimate.core
+    if isinstance(core, GainFit) and core.tube is None:
+        yield candidate.inquire(
+            "the stage's harmonics", functools.partial(_tube, candidate), ["tube"]
+        )
+
+
+def _tube(candidate: Candidate) -> Iterator[Move]:
+    """To first order a tube adds level·(−lean·gain·x² − gain²·x³/3), so the residual is regressed
+    on those terms."""
+    outcome = candidate.descent.outcome
+    size, is_scored = outcome.dry.std() + 1e-30, outcome.residual.ravel() != 0
+    x, y = np.tanh(_FIRST_DRIVE * outcome.dry.ravel() / size), outcome.output.ravel() * is_scored
+    level = np.repeat(outcome.position[:, :-1].ravel(), Gain.CONTROL_SAMPLES)
+    basis = np.array([-x * y, -x * y * level, x * x * y, y], float)
+    moments, residual = basis @ -outcome.residual.ravel(), outcome.residual.astype(float)
+    weights = np.linalg.lstsq(basis @ basis.T, moments)[0]
+    lean = np.clip(weights[:2], -MOST_LEAN, MOST_LEAN)
+    start = candidate.estimate.with_core(tube=np.r_[np.log(_FIRST_DRIVE / size), lean, 0.0])
+    share = weights @ moments / (np.sum(residual**2) + 1e-300)
+    yield candidate.propose("a saturating stage", start, candidate.hope_from(share))
+
+
+STRATEGY = Strategy(search, propose)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,9 @@ from phaserjax.arrays import Array, namespace
 from phaserjax.model import pedal
 from phaserjax.model.kernel import CloseLoop, Kernel
 from phaserjax.model.pedal import Pedal
+
+MOST_LEAN = 0.98
+LEAST_GAIN = 1e-4  # Of a tube, at which it is as good as linear.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +42,44 @@ class Gain(Kernel):
         return state, coefficients[0] * close_loop(0.0, 0.0)
 
 
+class Tube(NamedTuple):
+    """A saturating stage whose bias sets the level: y = level·T / (gain·(1 + lean·T)).
+
+    T is tanh(drive·gain·x), and y is divided by `drive` too. That is tanh about a bias whose own
+    tanh is `lean`, which is `lean` + `lean_slope`·level + `lean_curve`·level².
+    """
+
+    gain: Array
+    lean: Array = 0.0
+    lean_slope: Array = 0.0
+    lean_curve: Array = 0.0
+    drive: Array = 1.0
+
+
+@dataclasses.dataclass(frozen=True)
+class TubeGain(Gain):
+    """Its constants are a `Tube`'s first four, with the drive in the gain."""
+
+    @property
+    def is_linear(self) -> bool:
+        return False
+
+    def step(
+        self,
+        constants: tuple,
+        state: tuple,
+        coefficients: tuple,
+        close_loop: CloseLoop,
+        tick: Array,
+    ) -> tuple[tuple, Array]:
+        tube, (level,) = Tube(*constants), coefficients
+        lean = jnp.clip(
+            tube.lean + level * (tube.lean_slope + level * tube.lean_curve), -MOST_LEAN, MOST_LEAN
+        )
+        saturated = jnp.tanh(tube.gain * close_loop(0.0, 0.0))
+        return state, level * saturated / (tube.gain * (1 + lean * saturated))
+
+
 @pedal.register
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Tremolo(Pedal):
@@ -46,17 +87,24 @@ class Tremolo(Pedal):
 
     Attributes:
         sweep_level: The gain at evenly spaced points of one LFO cycle. A fit's peaks at 1.
+        tube: How the stage saturates; None if it is linear.
     """
 
     CORE: ClassVar = "gain"
     SWEEP: ClassVar = "sweep_level"
     CONTROL: ClassVar = "level"
     UNIT: ClassVar = ""
-    RANGES: ClassVar = {"sweep_level": (0.0, 1e6)}
+    RANGES: ClassVar = {
+        "sweep_level": (0.0, 1e6),
+        "tube.gain": (0.0, 1e12),
+        "tube.drive": (0.0, 10.0),
+    }
+    ADDED: ClassVar = {"tube": 3}
     HAS_FEEDBACK: ClassVar = False
 
     sweep_level: Array
     mix: Array = 1.0
+    tube: Tube | None = None
     effect: str = pedal.static(default="tremolo")
 
     @classmethod
@@ -70,10 +118,24 @@ class Tremolo(Pedal):
         return namespace(position).maximum(position, 0)
 
     def kernel(self, sample_rate: int) -> Kernel:
-        return Gain()
+        return TubeGain() if self.tube else Gain()
 
     def constants(self, sample_rate: int) -> tuple:
-        return ()
+        tube = self.tube
+        return (tube.gain * tube.drive + LEAST_GAIN, *tube[1:4]) if tube else ()
+
+    @property
+    def drive(self) -> Array:
+        """The level that the tube sees, against the one captured; 0 if there is none."""
+        return self.tube.drive if self.tube else 0.0
+
+    def _core_knobs(self) -> tuple[str, ...]:
+        return ("drive",) if self.tube else ()
+
+    def _turn(self, name: str, value: Array) -> Self:
+        if name == "drive" and self.tube:
+            return dataclasses.replace(self, tube=self.tube._replace(drive=value))
+        return super()._turn(name, value)
 
     def core_response(self, control: Array, frequency_hz: Array, warped: Array) -> Array:
         return control[..., None] + 0j * warped
@@ -94,7 +156,12 @@ class Tremolo(Pedal):
             return {"sweep": f"a gain of {low:+.3f} to {high:+.3f}, through zero"}
         dip_db = 20 * np.log10(max(high, 1e-9) / max(low, 1e-9))
         dip = "to silence" if dip_db > 60 else f"by {dip_db:.1f} dB"
-        return {"sweep": f"a level of {low:.3f} to {high:.3f} (it dips {dip})"}
+        rows = {"sweep": f"a level of {low:.3f} to {high:.3f} (it dips {dip})"}
+        if tube := self.tube:
+            rows["tube"] = (
+                f"saturates from {1 / (tube.gain + LEAST_GAIN):.3g}; drive {tube.drive:.3g}"
+            )
+        return rows
 
     def pivot(self, positions: Array) -> Array:
         return positions.max()

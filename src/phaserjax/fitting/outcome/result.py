@@ -12,6 +12,7 @@ from phaserjax.fitting.select.ledger import Decision
 from phaserjax.fitting.take.clock import Take
 from phaserjax.model.pedal import Pedal
 
+_NOT_IDENTIFIED = "No pedal was identified. The model is only the nearest imitation that was found."
 _ONSET = 0.05  # Of the peak.
 
 
@@ -67,6 +68,8 @@ class Result:
         left_out: The stretches of `audio`, in seconds, that were faulty and are not scored.
         right_esr: As `esr`, for a stereo pedal's right channel; the other figures are the left's.
         decisions: The auto recipe's log: each proposal, its score, and whether it was kept.
+        cause: Why the fit is poor, as a word or "unknown"; None if it is not.
+        heard_band_hz: The band that the dry side excited. Outside it the model is a guess.
     """
 
     model: Pedal
@@ -85,6 +88,8 @@ class Result:
     control: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
     left_out: tuple[tuple[float, float], ...] = ()
     right_esr: float | None = None
+    cause: str | None = None
+    heard_band_hz: tuple[float, float] | None = None
     decisions: tuple[Decision, ...] = ()
 
     @property
@@ -92,12 +97,24 @@ class Result:
         """False if the fit was interrupted, and `model` is the best so far."""
         return self.model.finished
 
+    @property
+    def is_identified(self) -> bool:
+        """Whether the model's name and knobs are findings. They are not if the fit is poor, unless
+        what it leaves is only noise."""
+        return self.cause in (None, "noise", "codec")
+
     def summary(self) -> dict[str, Any]:
         """The contents of summary.json."""
         (low, high), rates_hz = self.model.control_range(), self.model.modulation().rates_hz
         return {
             "finished": self.finished,
             "effect": self.model.effect,
+            "is_identified": self.is_identified,
+            "cause": self.cause,
+            "chain": [k for k, part in self.model.chain._asdict().items() if part]
+            if self.model.chain
+            else [],
+            "heard_band_hz": self.heard_band_hz and list(self.heard_band_hz),
             "esr": self.esr,
             "steady_esr": self.steady_esr,
             "holdout_esr": self.holdout_esr,
@@ -144,14 +161,15 @@ class Result:
             rows["right ESR"] = f"{100 * self.right_esr:.3g}%; the other figures are the left's"
         if self.holdout_esr is not None:
             rows["holdout ESR"] = f"{100 * self.holdout_esr:.3g}%, the LFO running free"
+        if self.heard_band_hz:
+            rows["band heard"] = "{:.0f} to {:.0f} Hz".format(*self.heard_band_hz)
         return rows | {"latency": f"{self.latency_samples:.2f} samples"}
 
     def __repr__(self) -> str:
         rows = [f"  {name:<12}{value}" for name, value in self.figures().items()]
         notes = [f"Corrected: {c}" for c in self.corrections]
-        return "\n".join(
-            [repr(self.model), *rows, *notes, *(f"Warning: {w}" for w in self.warnings)]
-        )
+        found = repr(self.model) if self.is_identified else _NOT_IDENTIFIED
+        return "\n".join([found, *rows, *notes, *(f"Warning: {w}" for w in self.warnings)])
 
 
 def onset(dry: np.ndarray) -> int:

@@ -6,6 +6,7 @@ import numpy as np
 
 from phaserjax import registry
 from phaserjax.fitting.outcome import diagnosis
+from phaserjax.fitting.outcome.diagnosis import Cause
 from phaserjax.fitting.outcome.result import Fitted, Result
 from phaserjax.fitting.search import spectra
 from phaserjax.fitting.take.clock import Clock, Take
@@ -28,6 +29,11 @@ _LEAST_RATE_STEP, _STEP_SHARE, _LEAST_STRETCH = 0.025, 0.9, 0.1
 # A sweep's jumps are to blame if a fifth of the time, in such blocks, holds this much of the error.
 _JUMP_SECONDS, _JUMP_TIME_SHARE, _JUMP_ERROR_SHARE = 0.02, 0.2, 0.65
 
+_SAVED = "The saved model's LFO"
+_SWAPPED = (
+    "The dry and wet sides seem to be swapped: the moving notches are in the dry one, and a pedal "
+    "turns the wet one into it. Give the recording from before the pedal as dry."
+)
 _UNRELATED = (
     "The dry and wet sides seem unrelated: no alignment stands out. Check that both are from the "
     "same take."
@@ -41,7 +47,7 @@ class _RateChange(NamedTuple):
 
 
 def headline(result: Result) -> str:
-    if result.esr > _POOR_ESR[result.model.recipe] and result.warnings:
+    if result.cause:
         return "A poor match"
     if renders_far_worse(result):
         return "A match only while the LFO's wander is followed"
@@ -55,16 +61,40 @@ def renders_far_worse(result: Result) -> bool:
     return result.steady_esr > max(_CLOSE_ESR, _FAR_WORSE * result.esr)
 
 
-def of_fit(result: Result, fitted: Fitted, is_related: bool, start_seconds: float) -> list[str]:
+def cause_of(result: Result, fitted: Fitted, is_related: bool) -> Cause | None:
+    """Why a fit is poor; None if it is not, or if it did not finish."""
+    model, audio = result.model, result.audio
+    if result.esr > _UNRELATED_ESR and not is_related:
+        return Cause("unrelated", _UNRELATED)
+    if fitted.is_swapped:
+        return Cause("swapped", _SWAPPED)
+    if result.esr <= _POOR_ESR[model.recipe] or not result.finished:
+        return None
+    cause = diagnosis.find_cause(model, audio.dry, audio.wet, audio.estimate)
+    if cause.name == "unknown" and fitted.is_free and _errs_at_jumps(result):
+        return Cause(
+            "fast sweep", "The error is where the sweep moves faster than a free one can follow."
+        )
+    return cause
+
+
+def of_fit(result: Result, fitted: Fitted, cause: Cause | None, start_seconds: float) -> list[str]:
     model = result.model
     if not result.finished:
         return [
             "The fit was interrupted, so this is only the best model so far. Resume it to finish."
         ]
-    if result.esr > _UNRELATED_ESR and not is_related:
-        return [_UNRELATED]
+    if cause and cause.name in ("unrelated", "swapped"):
+        return [cause.sentence]
 
-    warnings = [main] if (main := _main_warning(result, fitted, start_seconds)) else []
+    warnings = [main] if (main := _main_warning(result, fitted, cause, start_seconds)) else []
+    is_said = any(_SAVED in warning for warning in warnings)
+    if not (cause or is_said) and result.steady_esr > _POOR_ESR[model.recipe]:
+        warnings.append(
+            f"The LFO wanders by {result.wander_cycles:.2g} cycles, which the fit followed. "
+            f"{_SAVED} is steady, and leaves {100 * result.steady_esr:.3g}% of this take. If the "
+            "pedal was worked by hand or foot, give render your own control."
+        )
     if (result.right_esr or 0) > max(POOR_ESR, _FAR_WORSE * result.esr):
         warnings.append(
             f"The right channel is not the left one at another LFO phase, polarity or mix: the "
@@ -108,22 +138,15 @@ def of_evaluation(
     return warnings
 
 
-def _main_warning(result: Result, fitted: Fitted, start_seconds: float) -> str | None:
+def _main_warning(
+    result: Result, fitted: Fitted, cause: Cause | None, start_seconds: float
+) -> str | None:
     """The one thing most wrong with the model, if anything is."""
     model, audio = result.model, result.audio
-    if fitted.is_swapped:
-        return (
-            "The dry and wet sides seem to be swapped: the moving notches are in the dry one, and "
-            "a pedal turns the wet one into it. Give the recording from before the pedal as dry."
-        )
-    if result.esr > _POOR_ESR[model.recipe]:
-        cause = diagnosis.find_cause(model, audio.dry, audio.wet, audio.estimate)
-        poor = f"The model leaves {100 * result.esr:.1f}% of the wet side unexplained."
-        if fitted.is_free and (cause == diagnosis.UNKNOWN_CAUSE or _errs_at_jumps(result)):
-            cause = "The sweep may move faster than a free one can follow."
-        return (
-            f"{poor} {cause} {_describe_free_sweep(model)}" if fitted.is_free else f"{poor} {cause}"
-        )
+    if cause:
+        poor = f"The model leaves {100 * result.esr:.1f}% of the wet side unexplained. "
+        poor += cause.sentence
+        return f"{poor} {_describe_free_sweep(model)}" if fitted.is_free else poor
     if _sweep_share(result) < max(_LEAST_SWEEP_SHARE, _SWEEP_AGAINST_ERROR * result.esr):
         return (
             "No sweep was found: the effect seems to be a fixed filter or delay, not a phaser or "
@@ -137,8 +160,8 @@ def _main_warning(result: Result, fitted: Fitted, start_seconds: float) -> str |
     if change := _find_rate_change(result):
         return (
             f"The LFO's rate changes from {change.before_hz:.3g} to {change.after_hz:.3g} Hz at "
-            f"{start_seconds + change.seconds:.1f} s, as if its knob moved. The saved "
-            f"model's is steady, and leaves {100 * result.steady_esr:.0f}% of this take. Fit one "
+            f"{start_seconds + change.seconds:.1f} s, as if its knob moved. {_SAVED} "
+            f"is steady, and leaves {100 * result.steady_esr:.0f}% of this take. Fit one "
             "side of that moment, with start_seconds or duration_seconds."
         )
     seconds = np.sum((audio.dry != 0) | (audio.wet != 0)) / model.sample_rate

@@ -13,14 +13,16 @@ from phaserjax.fitting.refine.chain_fit import DRIVES, ChainFit
 from phaserjax.fitting.refine.descent import Descent
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.problem import Problem
+from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.refine.target import cut
 from phaserjax.fitting.search import evidence
 from phaserjax.fitting.select.ledger import Ledger
 from phaserjax.fitting.select.selection import Move
 from phaserjax.fitting.sources import explain
 from phaserjax.fitting.sources.envelope import EnvelopeSource
+from phaserjax.fitting.sources.lfo import Lfo
 from phaserjax.fitting.sources.source import Track
-from phaserjax.fitting.take.clock import Clock
+from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model.parameters import NetworkParams
 
 _KNEES = (6.0, 2.0, 0.7)  # Where a first drive saturates, in standard deviations of its input.
@@ -33,26 +35,105 @@ _CHANCE_SHARE = 0.1  # Of an error that is only noise, a gain for each block see
 _SEARCH_RENDERS = 1_200
 
 
-def propose(candidate: Candidate) -> Iterator[Move]:
-    estimate = candidate.estimate
-    if estimate.is_free or not estimate.sources:
-        return
-    present = _chain(estimate).present()
-    looks = {"drive_after": _drive, "tremolo": _tremolo, "cabinet": _cabinet}
-    if not any(isinstance(source, EnvelopeSource) for source in estimate.sources):
-        looks["drive_before"] = _drive  # A fit's envelope follows the dry side as it was recorded.
-    for name, look in looks.items():
-        words = name.replace("_", " ")
-        if name not in present:
-            weigh = functools.partial(look, candidate, name)
-            yield candidate.inquire(f"signs of a {words}", weigh, [f"chain's {words}"])
-        elif name in DRIVES:  # A later part may have made it needless.
-            yield candidate.propose(f"no {words}", _with(estimate, **{name: None}), candidate.esr)
-    # What is in front of the pedal, or colours all of it, may have misled the first search.
-    if "drive_before" in present:
-        yield _search_behind(candidate, estimate, "drive", FALLBACK_HOPE)
-    start = estimate if "cabinet" in present else _with_cabinet(candidate)
-    yield _search_behind(candidate, start, "fixed response", 2 * FALLBACK_HOPE)
+class Chainer:
+    """Proposes the parts of a chain for one take."""
+
+    def __init__(self) -> None:
+        self._has_searched_behind_cabinet = False
+
+    def propose(self, candidate: Candidate) -> Iterator[Move]:
+        estimate = candidate.estimate
+        if estimate.is_free or not estimate.sources:
+            return
+        present = _chain(estimate).present()
+        looks = {"drive_after": _drive, "cabinet": _cabinet}
+        looks |= {} if estimate.core.MOVES_LEVEL else {"tremolo": _tremolo}
+        if not any(isinstance(source, EnvelopeSource) for source in estimate.sources):
+            looks["drive_before"] = _drive  # A fit's envelope follows the dry side as recorded.
+        for name, look in looks.items():
+            words = name.replace("_", " ")
+            if name not in present:
+                weigh = functools.partial(look, candidate, name)
+                yield candidate.inquire(f"signs of a {words}", weigh, [f"chain's {words}"])
+            elif name in DRIVES:  # A later part may have made it needless.
+                yield candidate.propose(
+                    f"no {words}", _with(estimate, **{name: None}), candidate.esr
+                )
+        # The chain may have misled the search that found the pedal.
+        if present and "cabinet" not in present:
+            look = functools.partial(_search_inside, candidate)
+            yield candidate.inquire("the pedal inside the chain", look, ["stagger"])
+        if not self._has_searched_behind_cabinet:
+            look = functools.partial(self._search_behind_cabinet, candidate)
+            adds = [] if "cabinet" in present else ["chain's cabinet"]
+            yield candidate.inquire("the mean response", look, adds, 2 * FALLBACK_HOPE)
+
+    def _search_behind_cabinet(self, candidate: Candidate) -> Iterator[Move]:
+        """A fixed filter nearly commutes with a slow sweep, so for a search it may come first. The
+        take's mean response stands for it, which needs no model, and so is tried only once."""
+        if self._has_searched_behind_cabinet:
+            return
+        self._has_searched_behind_cabinet, refiner = True, candidate.refiner
+
+        def descend(start: Estimate, limit: float) -> Descent:
+            from phaserjax.fitting.search import regression  # SciPy is slow to import.
+
+            chain, part = (
+                _chain(start),
+                refiner.take._replace(clock=start.clock).part(*refiner.span),
+            )
+            assert chain.cabinet is not None
+            dry = cut(drive.play(part.dry) if (drive := chain.drive("drive_before")) else part.dry)
+            taps = regression.fit(dry, cut(part.aligned()), cut(part.valid()), chain.cabinet)[1]
+            filtered = regression.convolve(regression.spectra_of(dry), taps)
+            if (found := _search(refiner, filtered, part.aligned())) is None:
+                return refiner.start(start)
+            delay, flat = int(np.abs(taps).argmax()), NetworkParams.flat(0, 0, 0)
+            found = start.replace(
+                core=found.core,
+                network=found.network._replace(pre=flat.pre, post=flat.post),
+                sources=tuple(s.shifted(0.0, delay, part.sample_rate) for s in found.sources),
+                chain=ChainFit(chain.drive_before, cabinet=chain.cabinet),
+            )
+            return refiner.refine(found, limit)
+
+        label = "a new search behind a cabinet"
+        yield candidate.propose(label, _with_cabinet(candidate), 2 * FALLBACK_HOPE, descend=descend)
+
+
+def _search_inside(candidate: Candidate) -> Iterator[Move]:
+    """Searches between the pedal's own input and its output, as far as the chain is known."""
+    refiner, outcome = candidate.refiner, candidate.descent.outcome
+
+    def descend(start: Estimate, limit: float) -> Descent:
+        found = _search(refiner, outcome.dry, outcome.output - outcome.residual)
+        if found is None:
+            return refiner.start(start)
+        # The later drive must hear the level that it heard before.
+        network = found.network.scaled(found.gain)
+        clock = start.clock.moved(float(found.clock.lag(np.mean(refiner.span))))
+        return refiner.refine(
+            start.replace(core=found.core, network=network, sources=found.sources, clock=clock),
+            limit,
+        )
+
+    hope = candidate.hope_from(candidate.swept_share)
+    move = candidate.propose(
+        "a new search inside the chain", candidate.estimate, hope, descend=descend
+    )
+    yield move._replace(parts=(*move.parts, "stagger"))  # It must promise as much as a small part.
+
+
+def _search(refiner: Refiner, dry: np.ndarray, wet: np.ndarray) -> Estimate | None:
+    """The best first guess for aligned sides that cover the refiner's span, if it has LFOs."""
+    take, span = refiner.take, slice(*refiner.span)
+    sides = np.zeros((2, len(take.dry)), np.float32)
+    sides[:, span] = [side.ravel()[: span.stop - span.start] for side in (dry, wet)]
+    made = Take(sides[0], sides[1], take.dry_live, take.valid(), take.sample_rate, Clock())
+    inner = refiner.replace(take=made, job=refiner.job.unrecorded(), ledger=Ledger(_SEARCH_RENDERS))
+    found = starts.best_start(inner).estimate
+    refiner.ledger.spent += inner.ledger.spent
+    return found if found.sources and all(isinstance(s, Lfo) for s in found.sources) else None
 
 
 def _chain(estimate: Estimate) -> ChainFit:
@@ -71,6 +152,8 @@ def _drive(candidate: Candidate, name: str) -> Iterator[Move]:
     signal = outcome.dry if name == "drive_before" else outcome.output
     gains = 1 / (np.array(_KNEES) * signal.std() + 1e-30)
     driven = [np.tanh(np.float32(g) * signal) / np.float32(g) for g in gains]
+    # An asymmetric drive adds even harmonics too.
+    driven.append(np.tanh(np.float32(gains[1]) * signal) ** 2 / np.float32(gains[1]))
     if name == "drive_before":
         driven = [problem.output_for(outcome, x) for x in driven]
     is_scored = outcome.residual != 0
@@ -84,7 +167,7 @@ def _drive(candidate: Candidate, name: str) -> Iterator[Move]:
 
     # The likeliest is the one nearest to the target on its own, at its best level.
     along = normal[0] - moments
-    best = int(np.argmax(along[1:] ** 2 / (np.diag(normal)[1:] + 1e-300)))
+    best = int(np.argmax(along[1:-1] ** 2 / (np.diag(normal)[1:-1] + 1e-300)))
     start = _with(candidate.estimate, **{name: np.array([np.log(gains[best]), 0.0, 0.0, 0.02])})
     level = along[1 + best] / (normal[1 + best, 1 + best] + 1e-300)
     if level > 0 and not (name == "drive_before" and _chain(start).drive_after is not None):
@@ -142,44 +225,3 @@ def _with_cabinet(candidate: Candidate) -> Estimate:
         clock=Clock(latency, drift),
         held=_HELD_WITH_CABINET,
     )
-
-
-def _search_behind(candidate: Candidate, start: Estimate, what: str, hope: float) -> Move:
-    """Hands the cores' searches the dry side as it would be after the chain alone. A fixed filter
-    nearly commutes with a slow sweep, so for a search it may as well come first."""
-    refiner = candidate.refiner
-
-    def descend(start: Estimate, limit: float) -> Descent:
-        from phaserjax.fitting.search import regression  # SciPy is slow to import.
-
-        chain = ChainFit(_chain(start).drive_before, cabinet=_chain(start).cabinet)
-        take, delay = refiner.take._replace(clock=start.clock).part(*refiner.span), 0
-        dry = drive.play(take.dry) if (drive := chain.drive("drive_before")) else take.dry
-        if chain.cabinet is not None:
-            sides = cut(dry), cut(take.aligned()), cut(take.valid())
-            taps = regression.fit(*sides, 0 * chain.cabinet)[1]
-            dry = regression.convolve(regression.spectra_of(sides[0]), taps).ravel()[: len(dry)]
-            delay = int(np.abs(taps).argmax())
-        whole = refiner.take.dry.copy()
-        whole[slice(*refiner.span)] = dry
-        behind = refiner.replace(
-            take=refiner.take._replace(dry=whole, clock=start.clock),
-            job=refiner.job.unrecorded(),
-            ledger=Ledger(_SEARCH_RENDERS),
-        )
-        found = starts.best_start(behind).estimate
-        refiner.ledger.spent += behind.ledger.spent
-        if not found.sources or any(isinstance(s, EnvelopeSource) for s in found.sources):
-            return refiner.start(start)
-        found = found.replace(chain=chain)
-        if chain.cabinet is not None:
-            flat = NetworkParams.flat(0, 0, 0)
-            found = found.replace(
-                sources=tuple(s.shifted(0.0, delay, take.sample_rate) for s in found.sources),
-                network=found.network._replace(pre=flat.pre, post=flat.post),
-                clock=start.clock,
-                held=start.held,
-            )
-        return refiner.refine(found, limit)
-
-    return candidate.propose(f"a new search behind the {what}", start, hope, descend=descend)

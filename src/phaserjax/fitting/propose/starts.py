@@ -14,7 +14,9 @@ from phaserjax.fitting.sources import explain
 from phaserjax.fitting.sources.free import FreeSweep
 
 _SEARCH_RENDERS = 400  # About the work of all the searches, which render nothing.
-_FREE_GUESSES = 3
+_EXPLAINING_RENDERS = 100  # The same for each explanation of a track.
+_MOST_GUESSES = 3
+_UNEXPLAINED_HOPE = 0.2
 
 
 def strategies(cfg: Config) -> dict[str, Strategy]:
@@ -35,7 +37,9 @@ def search(refiner: Refiner) -> list[Move]:
         ]
     searches = [found for future in futures if (found := future.result())]
     least = min(found.unexplained for found in searches)
-    return [move for s in searches for move in _moves(s, hope_behind(s.unexplained, least))]
+    # If even the best search leaves much, no plain model is likely to do well.
+    floor = _UNEXPLAINED_HOPE * least**3
+    return [move for s in searches for move in _moves(s, floor + hope_behind(s.unexplained, least))]
 
 
 def best_start(refiner: Refiner) -> Candidate:
@@ -50,27 +54,27 @@ def _moves(found: Search, hope: float) -> Iterator[Move]:
     refiner = found.refiner
     if found.starts:
         yield from found.starts(hope)
-    for i, guess in enumerate(found.guesses):
+    for i, guess in enumerate(found.guesses[:_MOST_GUESSES]):
         parts = refiner.parts(guess.driven_by(()))
         if not found.starts:
-            own_hope = hope + (FALLBACK_HOPE if i else 0)
+            own_hope = hope + i * FALLBACK_HOPE
             look = functools.partial(_explained, guess, own_hope, refiner)
             yield Inquiry(guess.label, own_hope, parts, look)
-        if i < _FREE_GUESSES:
-            # A free sweep gets the circuit right and gives an exact track, in which an LFO or an
-            # envelope is then easy to see. So it is a way to a model without its own penalty.
-            fallback = FALLBACK_HOPE * (i + 1) * (1.5 if found.seems_periodic else 0.75)
-            look = functools.partial(_freely, guess, refiner)
-            yield Inquiry(f"{guess.label}, free sweep", hope + fallback, parts, look)
+        # A free sweep gets the circuit right and gives an exact track, in which an LFO or an
+        # envelope is then easy to see. So it is a way to a model without its own penalty.
+        fallback = FALLBACK_HOPE * (i + 1) * (1.5 if found.seems_periodic else 0.75)
+        look = functools.partial(_freely, guess, refiner)
+        yield Inquiry(f"{guess.label}, free sweep", hope + fallback, parts, look)
 
 
 def _explained(guess: Guess, hope: float, refiner: Refiner) -> Iterator[Move]:
     """The guess, with each set of sources that could have made its track."""
     window = refiner.window()
     explanations = explain.explain(guess.track, window)
+    refiner.ledger.spent += _EXPLAINING_RENDERS * len(explanations)
     for i, (misfit, sources) in enumerate(explanations):
         label = f"{guess.label}, {' + '.join(source.KIND for source in sources)}"
-        behind = hope_behind(misfit, explanations[0].misfit) + (FALLBACK_HOPE if i else 0)
+        behind = hope_behind(misfit, explanations[0].misfit) + 2 * i * FALLBACK_HOPE
         yield fresh_start(label, guess.driven_by(sources), hope + behind, refiner)
 
 

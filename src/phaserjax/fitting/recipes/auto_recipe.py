@@ -25,8 +25,8 @@ from phaserjax.fitting.select.ledger import Decision, Ledger
 from phaserjax.fitting.select.selection import Move, Proposal, Selection
 from phaserjax.fitting.take.clock import Take
 
-# In renders. It is about five times what a plain phaser needs.
-BUDGET = 12_000
+# In renders. A plain phaser needs about 1,000.
+BUDGET = 7_000
 _LAST_STEPS = (Phase(jacobian_seconds=8.0, most_steps=3, least_gain=0.08),)
 
 
@@ -69,8 +69,10 @@ def _core_moves(candidate: Candidate) -> Iterator[Move]:
 
 
 def _choose_structure(recorded: Refiner, mender: mending.Mender) -> Candidate:
+    chainer = chains.Chainer()
+
     def propose(candidate: Candidate) -> list[Move]:
-        proposers = mender.propose, sweeps.propose, _core_moves, chains.propose
+        proposers = mender.propose, sweeps.propose, _core_moves, chainer.propose
         return [move for proposer in proposers for move in proposer(candidate)]
 
     best, *rivals = _select(recorded, propose, [*_recall_start(recorded), *starts.search(recorded)])

@@ -11,7 +11,7 @@ from phaserjax.config import Config
 from phaserjax.engines import stream
 from phaserjax.engines.render import render
 from phaserjax.errors import PhaserError
-from phaserjax.fitting.outcome import verdict
+from phaserjax.fitting.outcome import heard_band, verdict
 from phaserjax.fitting.outcome.result import Audio, Fitted, Result
 from phaserjax.fitting.recipes import stereo
 from phaserjax.fitting.running.job import Job
@@ -46,9 +46,11 @@ def fit(x: Any, y: Any, cfg: Config, job: Job, skipped_seconds: float = 0.0) -> 
     clock = Clock((latency - start) * cfg.sample_rate / fs, drift)
     start_seconds = skipped_seconds + cfg.start_seconds
     corrections, warnings = fitted.mends.describe(fs, start_seconds)
-    judged = verdict.of_fit(result, fitted, prepared.is_related, start_seconds)
+    cause = verdict.cause_of(result, fitted, prepared.is_related)
+    judged = verdict.of_fit(result, fitted, cause, start_seconds)
     return dataclasses.replace(
         result,
+        cause=cause.name if cause else None,
         latency_samples=clock.latency,
         drift_ppm=1e6 * clock.drift,
         warnings=(*judged, *warnings, *prepared.warnings),
@@ -83,6 +85,7 @@ def _score(fitted: Fitted, split: int, cfg: Config) -> Result:
         audio=audio,
         config=cfg,
         control=control.astype(np.float32),
+        heard_band_hz=heard_band.of(audio.dry, fs),
         decisions=fitted.decisions,
         left_out=tuple((a / fs, b / fs) for a, b in fitted.mends.spans(fs)),
     )

@@ -43,10 +43,12 @@ class CoreFit(abc.ABC):
         SHOWS_IN_FRAMES: Whether one short frame, at any gain, tells the control. If not, a known
             model is locked to a take through the track that the core's search finds.
         WANDER_KNOTS: How many times more closely than a phaser's its LFOs' wander must be followed.
+        MOVES_LEVEL: Whether its control is the level, so that a tremolo after it would add nothing.
     """
 
     SHOWS_IN_FRAMES: ClassVar[bool] = True
     WANDER_KNOTS: ClassVar[int] = 1
+    MOVES_LEVEL: ClassVar[bool] = False
 
     @classmethod
     def from_json(cls, document: dict[str, Any]) -> Self:

@@ -33,6 +33,7 @@ FINE = (
     Phase(jacobian_seconds=8.0, most_steps=8, least_gain=0.015),
 )
 PRIOR = 1e-3
+_SETUP_RENDERS = 15  # About the work of reading a problem's target.
 
 _LEAST_STEP = 0.025 * ERROR_FLOOR  # A step that lowers the ESR by less cannot move the score.
 # A descent gives up if, after a few steps, its pace would not bring it near the ESR to beat.
@@ -90,7 +91,7 @@ class Descent:
         self._held: tuple[str, ...] = ()  # Since the problem was made.
         self._latest: Linearisation | None = None
         self._steps, self.history = 0, [self.esr]
-        ledger.spent += problem.renders
+        ledger.spent += problem.renders + _SETUP_RENDERS
 
     @property
     def outcome(self) -> Any:

@@ -117,7 +117,15 @@ class Problem:
     def renders(self) -> float:
         """The work done so far."""
         lanes = (self._player.calls + self._jacobian_calls) * segments.lane_count(self._kernel)
-        return lanes / max(len(self._dry), _RENDER_SEGMENTS)
+        kernel = self._kernel
+        is_dear = (
+            kernel.HAS_DELAY_LINE,
+            not kernel.is_linear,
+            kernel.is_oversampled,
+            self._like.chain,
+        )
+        # Each of those about doubles the work of a plain phaser's render.
+        return (1 + sum(map(bool, is_dear))) * lanes / max(len(self._dry), _RENDER_SEGMENTS)
 
     def estimate(self, outcome: Outcome) -> Estimate:
         vector = outcome.vector

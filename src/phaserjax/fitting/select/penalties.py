@@ -38,6 +38,7 @@ PENALTIES = {
     "stagger": 1.18,
     "outlying stage": 1.3,
     "nonlinear stages": 1.4,  # They also take up a little of a codec's error.
+    "tube": 1.5,
     "analog form": 1.3,  # It takes twice the work to play, and is a sample late.
     # Swept sections have nine parameters each, and can be any phaser or wah.
     "sections": 2.0,
