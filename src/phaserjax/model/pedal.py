@@ -398,7 +398,7 @@ def _own_transfer(model: Pedal, frequency_hz: Array, control: Array, sample_rate
 
     image = oversampling.image_share(frequency_hz, sample_rate)
     w = (1 - image) * looped(frequency_hz) + image * looped(sample_rate - frequency_hz).conj()
-    late = -2j * np.pi * frequency_hz / sample_rate
+    late = -2j * np.pi * oversampling.LATENCY * frequency_hz / sample_rate
     return (paths.direct + paths.forward * w) * namespace(late).exp(late)
 
 

@@ -14,6 +14,7 @@ from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.strategy import Strategy
 from phaserjax.fitting.search import evidence
 from phaserjax.fitting.select.selection import Move
+from phaserjax.model import oversampling
 
 # The stages' harmonics explain about half of the error that their nonlinearity causes.
 _HARMONIC_SHARE = 0.5
@@ -52,7 +53,9 @@ def _analog_form(candidate: Candidate) -> Iterator[Move]:
             candidate.descent.outcome.residual, _TREBLE_HZ, refiner.take.sample_rate
         )
         hope = candidate.hope_from(share)
-    start = estimate.replace(clock=estimate.clock.moved(-1)).with_core(analog=True)
+    start = estimate.replace(clock=estimate.clock.moved(-oversampling.LATENCY)).with_core(
+        analog=True
+    )
     yield candidate.propose("the analog form", start, hope, refiner=refiner)
 
 

@@ -41,7 +41,7 @@ class Phaser(Pedal):
         stage_ratios: Each stage's break frequency over `sweep_hz`; all 1 unless staggered.
         bend: How the stages respond to the level; None if they are linear.
         analog: Whether the stages run at twice the sample rate, which gives them an analog
-            circuit's top octave. The output is then one sample late.
+            circuit's top octave. The output is then three samples late.
     """
 
     CORE: ClassVar = "all_pass"
@@ -129,7 +129,7 @@ class Phaser(Pedal):
         if np.ptp(self.stage_ratios):
             rows["stages"] += ", staggered " + " : ".join(f"{r:.3g}" for r in self.stage_ratios)
         if self.analog:
-            rows["form"] = "analog: the stages run at twice the rate, and one sample late"
+            rows["form"] = "analog: the stages run at twice the rate, and three samples late"
         if bend := self.bend:
             laws = [f"as JFETs ({bend.jfet_hz:+.4g} Hz at full scale, over {bend.floor_hz:.0f} Hz)"]
             laws = laws if bend.jfet_hz else []

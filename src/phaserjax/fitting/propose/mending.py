@@ -8,9 +8,10 @@ import numpy as np
 from phaserjax.fitting.faults import dropouts, hum, stretches, treble
 from phaserjax.fitting.faults.mends import Mends
 from phaserjax.fitting.propose import extension, starts
-from phaserjax.fitting.refine.candidate import FALLBACK_HOPE, Candidate
+from phaserjax.fitting.refine.candidate import Candidate
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.refiner import Refiner
+from phaserjax.fitting.select.penalties import LOW_BAND_ERROR
 from phaserjax.fitting.select.selection import RETRY_FACTOR, Inquiry, Move
 from phaserjax.fitting.sources.lfo import Lfo
 from phaserjax.fitting.take.clock import Take
@@ -43,7 +44,7 @@ class Mender:
             look = functools.partial(self._faults, candidate)
             yield candidate.inquire("faults in the take", look, ["splices"], hope=0.0)
         look = functools.partial(self._low_band, candidate)
-        yield candidate.inquire("a ruined treble", look, ["treble left out"], FALLBACK_HOPE / 3)
+        yield candidate.inquire("a ruined treble", look, ["treble left out"], LOW_BAND_ERROR)
 
     def extend(self, candidate: Candidate) -> Iterator[Move]:
         """From a part of the take to all of it, with any faults that lie outside the part."""

@@ -64,9 +64,12 @@ class Refiner:
 
     def error(self, estimate: Estimate, esr: float, steady_esr: float) -> float:
         """The error that is scored, for an estimate of this kind with these ESRs."""
+        error = penalties.error_of(esr, steady_esr)
         if estimate.is_free and not self.has_structure:
-            return esr + penalties.FREE_SWEEP_ERROR
-        return penalties.error_of(esr, steady_esr)
+            error += penalties.FREE_SWEEP_ERROR
+        if self.whole_band and not self.has_structure:
+            error += penalties.LOW_BAND_ERROR
+        return error
 
     def family(self, estimate: Estimate) -> tuple[type, bool, bool]:
         """A free sweep and a fit without the treble are steps towards other models, and so are

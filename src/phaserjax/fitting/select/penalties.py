@@ -18,6 +18,8 @@ _SAVED_MODEL_WEIGHT = 0.2
 # A free sweep says nothing about other audio. So this is added to its error while it competes with
 # LFOs and envelopes, and it never beats one that is fair.
 FREE_SWEEP_ERROR = 0.008
+# The same for a fit that leaves the treble out, which has less to explain.
+LOW_BAND_ERROR = 0.015
 
 PENALTIES = {
     # Cores. With absurd parameters a larger one can imitate a smaller one.
@@ -39,7 +41,7 @@ PENALTIES = {
     "outlying stage": 1.3,
     "nonlinear stages": 1.4,  # They also take up a little of a codec's error.
     "tube": 1.5,
-    "analog form": 1.3,  # It takes twice the work to play, and is a sample late.
+    "analog form": 1.3,  # It takes twice the work to play, and is a little late.
     # Swept sections have nine parameters each, and can be any phaser or wah.
     "sections": 2.0,
     "section": 1.3,
@@ -82,7 +84,7 @@ PENALTIES = {
     "splice": 1.4,
     "stretches left out": 2.0,
     "hum": 1.02,  # Its detector has evidence of its own: narrow lines at the mains' harmonics.
-    "treble left out": 3.0,
+    "treble left out": 1.5,
 }
 
 
