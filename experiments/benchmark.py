@@ -5,7 +5,9 @@ compilation.
 """
 
 import concurrent.futures
+import dataclasses
 import functools
+import itertools
 import os
 import platform
 import time
@@ -20,18 +22,21 @@ from flax import nnx
 
 import phaserjax
 from phaserjax import signals
+from phaserjax.cores.all_pass.phaser import Bend
 from phaserjax.dafx23 import fused_frames
 from phaserjax.engines import samples
 from phaserjax.errors import check_choice
 from phaserjax.fitting.recipes import paper_recipe
 from phaserjax.fitting.running import devices, train
+from phaserjax.model.modulation import Envelope
 from support import command_benchmarks, recordings, runner, timing
+from support import launches as gpu
 from support.recordings import RATE_HZ
 
 _BATCH = 16
 _BLOCK, _BLOCK_RATE_HZ = 128, 48_000
 _ONLY = flags.DEFINE_list(
-    "only", None, "Some of: stream, render, gradient, step, fit, batch, length."
+    "only", None, "Some of: stream, render, gradient, step, launches, fit, batch, length."
 )
 
 
@@ -108,6 +113,25 @@ def stream() -> Iterator[runner.Row]:
         yield timing.row(f"{work}, slowest with a knob turned", max(turning), "real time", budget)
 
 
+def launches() -> Iterator[runner.Row]:
+    phaser, wah = phaserjax.load("small-stone-colour"), phaserjax.Wah.typical("wah", RATE_HZ)
+    envelope = Envelope(0.004, 0.09, 0.002, 1.0, 0.4, np.linspace(0, 1, 8))
+    models = {
+        "small-stone-colour": phaser,
+        "a phaser that bends": dataclasses.replace(phaser, bend=Bend(1_500.0, 120.0, 4.0)),
+        "bf-2": phaserjax.load("bf-2"),
+        "an auto-wah": dataclasses.replace(wah, envelope=envelope),
+        "a tremolo": phaserjax.Tremolo.typical("tremolo", RATE_HZ),
+    }
+    for (name, model), is_gradient in itertools.product(models.items(), (False, True)):
+        program = gpu.compiled(model, (2 * _BATCH, 6 * RATE_HZ), gradient=is_gradient)
+        yield {
+            "work": f"{'gradient' if is_gradient else 'loss'} for an H100, {name}",
+            "launches": float(gpu.count(program)),
+            "temporary_gib": program.memory_analysis().temp_size_in_bytes / 2**30,
+        }
+
+
 def _race(work: str, peer: str, ours: Callable[[], Any], theirs: Callable[[], Any]) -> runner.Row:
     seconds, first = timing.race(ours, theirs)
     return timing.row(work, seconds[0], peer, seconds[1], compile_seconds=first)
@@ -147,7 +171,7 @@ def _six_stages() -> phaserjax.Phaser:
 
 def main() -> None:
     commands = command_benchmarks.fit, command_benchmarks.batch, command_benchmarks.length
-    parts = {f.__name__: f for f in (stream, render, gradient, step, *commands)}
+    parts = {f.__name__: f for f in (stream, render, gradient, step, launches, *commands)}
     chosen = [check_choice("--only", name, list(parts)) for name in _ONLY.value or parts]
     print(f"Python {platform.python_version()}, jax {jax.__version__}, on {jax.devices()}")
     rows = []
@@ -157,7 +181,7 @@ def main() -> None:
                 rows.append(row)
                 print(
                     ", ".join(
-                        f"{k} {v:.3g}" if isinstance(v, float) else v for k, v in row.items()
+                        f"{k} {v:.4g}" if isinstance(v, float) else v for k, v in row.items()
                     ),
                     flush=True,
                 )

@@ -2,8 +2,10 @@
 
 import dataclasses
 import functools
+import itertools
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -106,3 +108,27 @@ def every_kind():
 
 def left(y):
     return y[:, 0] if y.ndim == 2 else y
+
+
+def tone(hz, length, level=0.5):
+    return (level * np.sin(2 * np.pi * hz * np.arange(length) / FS)).astype(np.float32)
+
+
+def streamed(blocks, models, **settings):
+    """The blocks through a stream, each with the next model, or with the last."""
+    state, outputs = phaserjax.stream_init(models[0], **settings), []
+    for block, model in zip(blocks, itertools.chain(models, itertools.repeat(models[-1]))):
+        state, output = phaserjax.stream(model, state, block)
+        outputs.append(output)
+    return np.concatenate(outputs)
+
+
+def click(y, at):
+    """The sharpest corner in the 20 ms after sample `at`, over the sharpest well away from it."""
+    bends = np.abs(np.diff(y, 2))
+    return bends[at - 2 : at + 882].max() / max(bends[at - 900 : at - 2].max(), bends[-900:].max())
+
+
+def as_on_an_accelerator():
+    """What is compiled in this context takes the form that a GPU would get."""
+    return mock.patch("jax.lax.platform_dependent", lambda *given, cpu, default: default(*given))

@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import orbax.checkpoint as ocp
 import pytest
-from flax import nnx
+import treescope
+from flax import nnx, serialization
 
 import phaserjax
 from helpers import FS, PEDAL, ROOT, every_kind, guitar, model_of, noise
@@ -58,6 +60,65 @@ def test_a_wrong_shape_is_named():
     for named in ({"mix": np.ones(3)}, {"control": np.ones(5)}):
         with pytest.raises(phaserjax.PhaserError, match=next(iter(named))):
             Layer("small-stone")(np.array([X, X]), **named)
+
+
+@pytest.mark.parametrize(
+    ("x", "named", "words"),
+    [
+        (np.c_[X, X], {}, "x.T"),
+        (np.array([X, X]), {"mix": np.array([50.0, 0.5])}, "mix has values from 0.5 to 50"),
+        (np.array([X, X]), {"rate_hz": np.array([np.nan, 1.0])}, "rate_hz has values from nan"),
+        (X, {"control": -np.ones(len(X))}, "break frequency"),
+        ("dry.wav", {}, "not audio"),
+    ],
+)
+def test_what_would_give_wrong_audio_is_refused(x, named, words):
+    with pytest.raises(phaserjax.PhaserError, match=words):
+        Layer("small-stone")(x, **named)
+
+
+@pytest.mark.slow
+def test_a_knob_may_be_a_curve_and_is_clipped_if_traced():
+    model, ramp = phaserjax.Tremolo.typical("tremolo", FS), np.linspace(0, 1, len(X))
+    y = call(Layer(model), np.array([X, X]), mix=np.array([ramp, 50 + ramp]))
+    wet = phaserjax.render(model, X)
+    assert phaserjax.esr([X + ramp * (wet - X), wet], y) < 1e-6
+
+
+def test_a_layer_prints():
+    layer = Layer(phaserjax.Tremolo.typical("tremolo", FS))
+    assert "Layer" in str(layer) and "Param" in repr(nnx.state(layer))
+    assert "Layer" in nnx.tabulate(layer, X[None, :99])
+    assert "Layer" in treescope.render_to_text(layer)
+    assert "abstract" in repr(jax.eval_shape(model_of))
+
+
+@pytest.mark.parametrize("by_merging", [False, True])
+def test_a_state_is_plain_arrays(by_merging):
+    saved, layer = (Layer(phaserjax.load("supervibe").with_knobs(depth=d)) for d in (0.5, 1))
+    stored = serialization.msgpack_serialize(nnx.to_pure_dict(nnx.state(saved)))
+    graph, state = nnx.split(layer)
+    if by_merging:
+        nnx.replace_by_pure_dict(state, serialization.msgpack_restore(stored))
+        layer = nnx.merge(graph, state)
+    else:
+        nnx.update(layer, serialization.msgpack_restore(stored))
+    np.testing.assert_equal(*(jax.tree.leaves(each.to_model()) for each in (saved, layer)))
+    with pytest.raises(phaserjax.PhaserError, match="another pedal"):
+        nnx.update(layer, {"model": np.ones(3)})
+
+
+def test_a_state_from_another_sample_rate_is_refused(tmp_path):
+    saved, layer = (Layer(phaserjax.Tremolo.typical("tremolo", rate)) for rate in (48_000, FS))
+    with ocp.StandardCheckpointer() as store:
+        store.save(tmp_path / "layer", nnx.state(saved))
+        store.wait_until_finished()
+        state = jax.block_until_ready(store.restore(tmp_path / "layer", nnx.state(layer)))
+    merged = nnx.merge(nnx.graphdef(layer), state)
+    for use in (lambda: nnx.update(layer, state), lambda: merged(X), merged.to_model):
+        with pytest.raises(phaserjax.PhaserError, match=r"at 48000 Hz.*at 44100 Hz"):
+            use()
+    assert np.isnan(jax.jit(lambda layer: layer(X[:99]))(merged)).all()
 
 
 @pytest.mark.parametrize("effect", registry.EFFECTS)

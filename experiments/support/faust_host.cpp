@@ -1,7 +1,9 @@
 // A Faust architecture: host RATE [slider value]... < mono floats > interleaved floats
+// A slider written as name@SAMPLE is set at that sample.
 #include <cstdio>
 #include <cstdlib>
-#include <vector>
+#include <map>
+#include <string>
 
 #include "faust/dsp/dsp.h"
 #include "faust/gui/MapUI.h"
@@ -15,11 +17,20 @@ int main(int count, char** words) {
     MapUI sliders;
     effect.init(std::atoi(words[1]));
     effect.buildUserInterface(&sliders);
-    for (int i = 2; i + 1 < count; i += 2) sliders.setParamValue(words[i], std::atof(words[i + 1]));
+    std::multimap<long, std::pair<std::string, float>> turns;
+    for (int i = 2; i + 1 < count; i += 2) {
+        std::string word = words[i];
+        size_t at = word.find('@');
+        long sample = at == word.npos ? 0 : std::atol(word.c_str() + at + 1);
+        turns.insert({sample, {word.substr(0, at), std::atof(words[i + 1])}});
+    }
 
     float x, y[2];
     float *inputs[] = {&x, &x}, *outputs[] = {y, y + 1};
-    while (std::fread(&x, sizeof x, 1, stdin)) {
+    auto turn = turns.begin();
+    for (long n = 0; std::fread(&x, sizeof x, 1, stdin); n++) {
+        for (; turn != turns.end() && turn->first == n; ++turn)
+            sliders.setParamValue(turn->second.first, turn->second.second);
         effect.compute(1, inputs, outputs);
         std::fwrite(y, sizeof x, effect.getNumOutputs(), stdout);
     }

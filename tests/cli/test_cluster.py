@@ -120,7 +120,7 @@ def test_the_train_step_lowers_for_cuda_with_no_callback(monkeypatch):
     )
     arguments = train.start(paper_recipe.initial_seeds(cfg)), (data, np.float32(1e-3), np.int32(25))
     model = phaserjax.load("small-stone")
-    gradient = jax.jit(jax.grad(lambda model: traced.run(model, x, FS, parallel=True).sum()))
+    gradient = jax.jit(jax.grad(lambda model: traced.run(model, x, FS).sum()))
     for function, inputs in ((step, arguments), (gradient, (model,))):
         exported = jax.export.export(function, platforms=["cuda"])(*inputs)
         assert exported.platforms == ("cuda",)

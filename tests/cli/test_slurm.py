@@ -11,7 +11,8 @@ from absl import flags
 
 import phaserjax
 from helpers import ROOT
-from phaserjax.cli.cluster import processes, shards, slurm
+from phaserjax.cli.batch import pool
+from phaserjax.cli.cluster import processes, resources, shards, slurm
 
 
 @pytest.fixture(autouse=True)
@@ -188,3 +189,68 @@ def test_the_documented_job_requeues_only_when_it_was_stopped(variables, status,
     mocks = f'srun() {{ return {status}; }}; scontrol() {{ echo "$@"; }}\n'
     done = subprocess.run(["bash", "-c", mocks + script], capture_output=True, text=True)
     assert (done.stdout, done.returncode) == ("requeue 7\n" if requeued else "", status)
+
+
+@pytest.fixture
+def machine(tmp_path, monkeypatch):
+    """One of 64 cores and 256 GiB. It writes files under the root that `resources` reads."""
+    monkeypatch.setattr(resources, "_ROOT", tmp_path)
+    monkeypatch.setattr(resources, "cores", lambda: list(range(64)))
+    monkeypatch.setattr(os, "sysconf", lambda _: 2**19, raising=False)
+
+    def write(files):
+        for name, text in files.items():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_text(text)
+
+    return write
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "size"),
+    [
+        ("0::/a/b", {"a/b/cpu.max": "max 100000", "a/b/memory.max": "max"}, 16),
+        ("0::/a/b", {"a/cpu.max": "250000 100000", "a/b/cpu.max": "max 100000"}, 3),
+        ("0::/", {"memory.max": str(5 * 2**30)}, 5),
+        (
+            "3:cpu,cpuacct:/job",
+            {"cpu,cpuacct/cpu.cfs_quota_us": "200", "cpu,cpuacct/cpu.cfs_period_us": "100"},
+            2,
+        ),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, 16),
+        ("4:memory:/job", {"memory/job/memory.limit_in_bytes": str(2**29)}, 1),
+    ],
+)
+def test_a_batch_keeps_within_its_cgroup(machine, groups, files, size):
+    machine({"proc/self/cgroup": groups} | {f"sys/fs/cgroup/{k}": v for k, v in files.items()})
+    assert pool.default_size() == size
+
+
+@pytest.mark.parametrize(
+    ("granted", "size"),
+    [
+        ({"CPUS_PER_TASK": 4}, 4),
+        ({"CPUS_ON_NODE": 12, "STEP_NUM_TASKS": 2}, 6),
+        ({"CPUS_PER_TASK": 8, "MEM_PER_CPU": 512}, 4),
+        ({"MEM_PER_NODE": 6_144, "STEP_NUM_TASKS": 2}, 3),
+        ({"MEM_PER_NODE": 0}, 16),
+    ],
+)
+def test_a_batch_keeps_within_its_job(machine, variables, granted, size):
+    variables(**granted)
+    assert pool.default_size() == size
+
+
+def test_each_worker_has_its_own_gpu(machine, variables, monkeypatch):
+    def shown(workers):
+        return [share.get("CUDA_VISIBLE_DEVICES") for share in resources.gpu_shares(workers)]
+
+    assert shown(2) == [None, None]
+    machine({"dev/nvidia2": "", "dev/nvidia5": "", "dev/nvidiactl": ""})
+    assert shown(3) == ["0", "1", "0"]
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    assert shown(1) == [None]
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,5,6,7")
+    assert shown(2) == ["4,6", "5,7"]
+    variables(STEP_NUM_TASKS=2, LOCALID=1)
+    assert shown(2) == ["6", "7"]

@@ -1,6 +1,7 @@
 """Every core against its textbook form, and every form of the engine against the others."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +13,21 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import phaserjax
-from helpers import FS, PEDAL, every_kind, guitar, left, model_of, noise, rising
+from helpers import (
+    FS,
+    PEDAL,
+    as_on_an_accelerator,
+    coloured_model,
+    every_kind,
+    guitar,
+    left,
+    model_of,
+    noise,
+    rising,
+)
 from phaserjax import limits
 from phaserjax.cores.all_pass.phaser import Bend
-from phaserjax.engines import recurrence, stream, traced
+from phaserjax.engines import stream, traced
 from phaserjax.model.modulation import Envelope
 from support import textbook_pedals as textbook
 from support import textbook_phaser
@@ -101,41 +113,81 @@ def test_stream_and_jit_equal_render(name):
 
 @pytest.mark.slow
 @each_kind
-def test_long_audio_in_lanes_and_the_accelerators_forms_equal_the_plain_loop(name, monkeypatch):
+def test_long_audio_in_lanes_equals_the_plain_loop(name):
     model, x = KINDS[name], np.resize(guitar(2), stream.LONG_BLOCK + 999)
     state, pieces = phaserjax.stream_init(model), []
     for block in np.array_split(x, 3):
         state, output = phaserjax.stream(model, state, block)
         pieces.append(output)
-    expected = np.concatenate(pieces)
-    assert phaserjax.esr(expected, left(phaserjax.render(model, x))) < 1e-6
-    monkeypatch.setattr(recurrence, "on_cpu", lambda: False)
-    assert phaserjax.esr(expected[:70_001], traced.run(model, x[:70_001], FS, parallel=True)) < 1e-6
+    assert phaserjax.esr(np.concatenate(pieces), left(phaserjax.render(model, x))) < 1e-6
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "length"), [*((name, 3_000) for name in KINDS), ("bent phaser", 70_000)]
-)
-def test_gradients_equal_finite_differences(name, length):
-    model, x = KINDS[name], guitar(2)[:length]
-    target, rng = np.roll(x, 3), np.random.default_rng(0)
+def gradient_case(name):
+    """A model, its input, and a loss of both that also gives the output."""
+    model = dataclasses.replace((KINDS | {"phaser": coloured_model()})[name], stereo_inverted=False)
+    x = guitar(2)[: 70_001 if name == "bent phaser" else 3_000]  # The longer is folded into lanes.
     if name == "vibrato":  # Off the bounds and corners, where a difference is one-sided.
         model = dataclasses.replace(
             model, sweep_ms=model.sweep_ms + 0.1, tone=KINDS["flanger"].tone
         )
+    target = np.roll(x, 3)
 
     def loss(model, x):
-        return phaserjax.esr(target, left(phaserjax.render(model, x)))
+        y = phaserjax.render(model, x)
+        return phaserjax.esr(target, y), y
 
+    return model, x, loss
+
+
+@functools.cache
+def gradient_on_a_cpu(name):
+    model, x, loss = gradient_case(name)
+    return jax.jit(jax.grad(loss, (0, 1), has_aux=True))(model, x)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*KINDS, "phaser"])
+def test_gradients_equal_finite_differences(name):
+    (model, x, loss), rng = gradient_case(name), np.random.default_rng(0)
     leaves, tree = jax.tree.flatten((model, x))
-    slopes = jax.tree.leaves(jax.jit(jax.grad(loss, (0, 1)))(model, x))
-    for i, (leaf, slope) in enumerate(zip(leaves, slopes)):
-        way = 3e-4 * np.abs(leaf) * rng.uniform(0.5, 1, np.shape(leaf))
+    step, share, floor = (3e-3, 0.03, 2e-6) if name == "phaser" else (3e-4, 0.05, 5e-6)
+    for i, (leaf, slope) in enumerate(zip(leaves, jax.tree.leaves(gradient_on_a_cpu(name)[0]))):
+        way = step * np.abs(leaf) * rng.uniform(0.5, 1, np.shape(leaf))
         up, down = (
-            loss(*tree.unflatten([*leaves[:i], leaf + d, *leaves[i + 1 :]])) for d in (way, -way)
+            loss(*tree.unflatten([*leaves[:i], leaf + d, *leaves[i + 1 :]]))[0] for d in (way, -way)
         )
-        assert np.sum(slope * way) == pytest.approx((up - down) / 2, rel=0.05, abs=5e-6), i
+        assert np.sum(np.asarray(slope) * way) == pytest.approx(
+            (up - down) / 2, rel=share, abs=floor
+        ), i
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["phaser", "bent phaser"])
+def test_the_accelerators_form_has_the_cpus_audio_and_gradients(name):
+    """Those are linear and not, and the second has an envelope. A delay has one form for both."""
+    (model, x, loss), (expected, audio) = gradient_case(name), gradient_on_a_cpu(name)
+    with as_on_an_accelerator():
+        slopes, y = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(model, x)
+    assert phaserjax.esr(audio, y) < 1e-9 and phaserjax.esr(loss(model, x)[1], y) < 1e-6
+    for i, (a, b) in enumerate(zip(*map(jax.tree.leaves, jax.device_get((expected, slopes))))):
+        assert np.linalg.norm(a - b) <= 2e-3 * np.linalg.norm(a) + 1e-6, i
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "knobs"),
+    [
+        ("tremolo", [{}]),
+        ("wah", [{}, {"attack_seconds": 0, "release_seconds": 5}, {"release_seconds": 0}]),
+        ("bent phaser", [{"drive": 4}]),
+    ],
+)
+def test_the_accelerators_form_settles_at_hard_settings(name, knobs):
+    """On the last, Newton's method diverges."""
+    x, play = guitar(1)[: FS // 2], jax.jit(lambda model, x: phaserjax.render(model, x))
+    for model in (KINDS[name].with_knobs(**each) for each in knobs):
+        with as_on_an_accelerator():
+            assert phaserjax.esr(phaserjax.render(model, x), play(model, x)) < 1e-6
 
 
 @pytest.mark.parametrize("name", ["flanger", "wah", "bent phaser"])

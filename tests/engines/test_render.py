@@ -11,18 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import phaserjax
-from helpers import FS, PEDAL, coloured_model, fit, guitar, model_of, noise
+from helpers import FS, PEDAL, coloured_model, fit, guitar, model_of, noise, streamed
 from phaserjax import limits
-from phaserjax.engines import patch
 from support.textbook_phaser import play
-
-
-def streamed(blocks, models, **settings):
-    state, outputs = phaserjax.stream_init(models[0], **settings), []
-    for block, model in zip(blocks, itertools.chain(models, itertools.repeat(models[-1]))):
-        state, output = phaserjax.stream(model, state, block)
-        outputs.append(output)
-    return np.concatenate(outputs)
 
 
 @pytest.mark.parametrize(
@@ -117,13 +108,18 @@ def test_blocks_of_any_size_give_the_offline_result(sizes):
     np.testing.assert_allclose(y, phaserjax.render(model, x), atol=1e-5)
 
 
-def test_new_sizes_and_knobs_compile_nothing():
+def test_new_sizes_and_knobs_compile_nothing(caplog):
     model = coloured_model()
-    streamed([noise(10), noise(5_000)], [model])
-    layout = patch.Layout.of(model, FS)
-    programs = [patch.piece_program(layout, size, FS, False) for size in (128, 16_384)]
-    streamed([noise(n) for n in (1, 77, 511, 40_000)], [model, model.with_knobs(mix=0.1)])
-    assert [program._cache_size() for program in programs] == [1, 1]
+    state = phaserjax.stream_init(model)
+    for size in (10, 5_000):
+        state, _ = phaserjax.stream(model, state, noise(size))
+    with jax.log_compiles():
+        for size in (1, 77, 511, 40_000):
+            model = model.with_knobs(mix=1 / size)
+            state, _ = phaserjax.stream(model, state, noise(size), control=500, restart=True)
+        assert not caplog.records
+        jax.jit(lambda: 0)()
+        assert caplog.records
 
 
 @pytest.mark.parametrize(

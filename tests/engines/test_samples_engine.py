@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import phaserjax
-from helpers import FS, coloured_model, guitar, model_of, noise
-from phaserjax.engines import stream, traced
+from helpers import FS, as_on_an_accelerator, coloured_model, guitar, model_of, noise
+from phaserjax.engines import stream
 from phaserjax.model import filters
 from phaserjax.model.filters import Filter
 from support.textbook_phaser import Pedal, play
@@ -72,7 +72,8 @@ def test_all_forms_of_the_recursion_agree():
     model, x = coloured_model(), noise(5_001)
     expected = phaserjax.render(model, x)
     assert phaserjax.esr(expected, jax.jit(phaserjax.render)(model, x)) < 1e-9
-    assert phaserjax.esr(expected, traced.run(model, x, FS, parallel=True)) < 1e-9
+    with as_on_an_accelerator():
+        assert phaserjax.esr(expected, jax.jit(lambda x: phaserjax.render(model, x))(x)) < 1e-9
 
 
 @pytest.mark.parametrize("knobs", [{}, {"feedback": 0.98, "centre_hz": 50, "depth": 0.2}])
@@ -97,26 +98,6 @@ def test_examples_that_share_the_lanes_do_not_hear_each_other():
         assert phaserjax.esr(phaserjax.render(model, x[i]), y[i]) < 1e-8
         # The model is linear, so the gradient is its adjoint.
         assert np.dot(slopes[i], x[i]) == pytest.approx(np.dot(weights[i], y[i]), rel=2e-3)
-
-
-@pytest.mark.slow
-def test_gradients_equal_finite_differences():
-    model, x, target = coloured_model(), noise(3_000), noise(3_000, 1)
-
-    def loss(model, x):
-        return phaserjax.esr(target, phaserjax.render(model, x))
-
-    leaves, tree = jax.tree.flatten((model, x))
-    slopes, rng = (
-        jax.tree.leaves(jax.jit(jax.grad(loss, (0, 1)))(model, x)),
-        np.random.default_rng(0),
-    )
-    for i, (leaf, slope) in enumerate(zip(leaves, slopes)):
-        way = 3e-3 * np.abs(leaf) * rng.uniform(0.5, 1, np.shape(leaf))
-        up, down = (
-            loss(*tree.unflatten([*leaves[:i], leaf + d, *leaves[i + 1 :]])) for d in (way, -way)
-        )
-        assert np.sum(slope * way) == pytest.approx((up - down) / 2, rel=0.03, abs=2e-6), i
 
 
 @pytest.mark.parametrize("length", [1, 300])

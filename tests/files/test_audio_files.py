@@ -5,6 +5,8 @@ import shlex
 import shutil
 import struct
 import subprocess
+import types
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -233,3 +235,9 @@ def test_a_rate_that_a_format_cannot_hold_is_refused(tmp_path, name, rate):
     with pytest.raises(phaserjax.PhaserError, match=rf"{rate} Hz.*\.wav"):
         audio.write(tmp_path / name, X, rate)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(("system", "quoted"), [("linux", "'a b&c.m4a'"), ("win32", '"a b&c.m4a"')])
+def test_the_advised_command_is_quoted_for_the_users_shell(monkeypatch, system, quoted):
+    monkeypatch.setattr(audio, "sys", types.SimpleNamespace(platform=system))
+    assert f"-i {quoted} " in audio._conversion(Path("a b&c.m4a"))

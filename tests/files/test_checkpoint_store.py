@@ -2,6 +2,7 @@
 
 import shutil
 import threading
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -59,3 +60,22 @@ def test_a_failed_write_is_one_warning(tmp_path):
             store.save({"a.0": np.ones(1)})
             store.wait()
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    "error", [MemoryError(), ImportError("orbax"), OSError(28, "No space"), ValueError("New API")]
+)
+def test_a_failure_of_the_machine_is_not_called_damage(monkeypatch, error):
+    monkeypatch.setattr(checkpoints, "_checkpointer", mock.Mock(side_effect=error))
+    with pytest.raises(phaserjax.PhaserError, match="keep it") as caught:
+        checkpoints.read(SAMPLES / "checkpoint-v1-auto")
+    assert not isinstance(caught.value, checkpoints.CheckpointError)
+
+
+@pytest.mark.parametrize("part", ["_METADATA", "manifest.ocdbt", "ocdbt.process_0/d/*"])
+def test_a_part_that_is_cut_short_is_called_damage(tmp_path, part):
+    folder = shutil.copytree(SAMPLES / "checkpoint-v1-auto", tmp_path / "1")
+    for file in folder.glob(part):
+        file.write_bytes(file.read_bytes()[:20])
+    with pytest.raises(checkpoints.CheckpointError, match="damaged"):
+        checkpoints.read(folder)

@@ -1,5 +1,6 @@
 """The Faust export, compiled in single precision and compared with `render`."""
 
+import dataclasses
 import re
 import shutil
 import subprocess
@@ -8,7 +9,8 @@ import numpy as np
 import pytest
 
 import phaserjax
-from helpers import FS, PEDAL, coloured_model, every_kind, fit, guitar, model_of
+from helpers import FS, PEDAL, click, coloured_model, every_kind, fit, guitar, model_of, tone
+from phaserjax.cli.main import main
 from support.others_effects import compile_faust
 
 pytestmark = [
@@ -20,16 +22,22 @@ pytestmark = [
 ]
 
 
-@pytest.fixture
-def build(cli, tmp_path):
+@pytest.fixture(scope="module")
+def build(tmp_path_factory):
+    """Exports a model and compiles it, once for each source."""
+    programs = {}
+
     def build(model):
-        phaserjax.save(model, tmp_path)
-        cli("export", f"--model={tmp_path}", f"--output={tmp_path}/pedal.dsp")
-        program = compile_faust(tmp_path / "pedal.dsp")
+        folder = tmp_path_factory.mktemp("export")
+        phaserjax.save(model, folder)
+        assert main(["export", f"--model={folder}", f"--output={folder}/pedal.dsp"]) == 0
+        source = (folder / "pedal.dsp").read_text("utf-8")
+        if source not in programs:
+            programs[source] = compile_faust(folder / "pedal.dsp")
 
         def play(x, rate=FS, **sliders):
             words = [str(word) for item in sliders.items() for word in item]
-            raw = subprocess.check_output([program, str(rate), *words], input=x.tobytes())
+            raw = subprocess.check_output([programs[source], str(rate), *words], input=x.tobytes())
             return np.frombuffer(raw, np.float32).reshape(-1, 2)
 
         return play
@@ -40,7 +48,7 @@ def build(cli, tmp_path):
 def test_any_sample_rate_any_knobs_and_a_long_take(build):
     model, x = coloured_model(), guitar(2)
     play = build(model)
-    for rate in (22_050, FS, 192_000):
+    for rate in (22_050, FS, 192_000, 384_000):
         assert phaserjax.esr(phaserjax.render(model, x, rate), play(x, rate)[:, 0]) < 1e-5
     long = np.tile(x, 60)
     assert phaserjax.esr(phaserjax.render(model, long)[-FS:], play(long)[-FS:, 1]) < 1e-5
@@ -92,3 +100,41 @@ def test_every_kind_at_any_rate_and_with_its_knobs_turned(build, name):
     assert (
         phaserjax.esr(phaserjax.render(model.with_knobs(**knobs), both), play(x, **sliders)) < 1e-5
     )
+
+
+def test_a_delay_whose_law_is_near_0_at_the_highest_rate(build):
+    model = dataclasses.replace(phaserjax.Delay.typical("chorus", FS), law=0.0, reference_ms=5.0)
+    model, x = model.with_knobs(centre_ms=30), guitar(1)
+    play = build(model)
+    for rate in (FS, 384_000):
+        assert phaserjax.esr(phaserjax.render(model, x, rate), play(x, rate)[:, 0]) < 1e-7
+
+
+def test_tempo_level_and_a_manual_position(build):
+    model, x = coloured_model(), guitar(1)
+    play = build(model)
+    expected = phaserjax.render(model.with_knobs(rate_hz=3), x) / 10
+    assert phaserjax.esr(expected, play(x, bpm=90, beats=0.5, level=-20)[:, 0]) < 1e-5
+    low, high = model.sweep_hz.min(), model.sweep_hz.max()
+    expected = phaserjax.render(model, x, control=low * (high / low) ** 0.25)
+    assert phaserjax.esr(expected, play(x, manual=1, position=0.25)[:, 0]) < 1e-5
+
+
+def test_a_restart_puts_the_lfo_back_without_a_click(build):
+    model, x, at = every_kind()["tremolo"], tone(330, FS), 10_000
+    y = build(model)(x, **{f"restart@{at}": 1})[:, 0]
+    assert phaserjax.esr(phaserjax.render(model, x[at:])[5_000:], y[at + 5_000 :]) < 1e-6
+    assert click(y, at) < 2
+
+
+def test_the_phase_slider_takes_the_short_way(build):
+    play, x = build(coloured_model()), guitar(1)
+    assert phaserjax.esr(play(x, phase=0.999), play(x, phase=0.999, **{"phase@9000": 0})) < 1e-4
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, 3e38])
+@pytest.mark.parametrize("name", ["flanger", "bent phaser"])
+def test_one_bad_sample_is_dropped(build, name, bad):
+    play, is_bad = build(every_kind()[name]), np.arange(FS) == 100
+    spoiled, clean = (np.where(is_bad, np.float32(value), guitar(1)) for value in (bad, 0))
+    np.testing.assert_array_equal(play(spoiled), play(clean))

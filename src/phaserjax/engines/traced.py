@@ -18,7 +18,8 @@ from phaserjax.model.modulation import Follower
 from phaserjax.model.pedal import Pedal
 
 # The follower is piecewise linear and convex, so Newton's method closes in on it from one side.
-_MOST_FOLLOWER_SWEEPS = 16
+# On guitar that takes 7 sweeps as a rule, and 23 with no attack and the longest release.
+_MOST_FOLLOWER_SWEEPS = 32
 
 
 @jax.jit(static_argnames="sample_rate")
@@ -124,7 +125,10 @@ def _recur(kernel: Kernel, fixed: Any, moving: Any, x: jax.Array, coefficients: 
 
 
 def _follow(fixed: Follower | None, moving: Follower | None, rectified: jax.Array) -> jax.Array:
-    step, inputs = functools.partial(_play_block, Follower.step), (_cut(rectified), moving)
+    step, inputs = (
+        functools.partial(_play_block, Follower.step, unroll=True),
+        (_cut(rectified), moving),
+    )
     return adjoint.run(step, fixed, (0, 0), inputs, _MOST_FOLLOWER_SWEEPS)[: len(rectified)]
 
 
@@ -133,7 +137,9 @@ def _step(kernel: Kernel, circuit: samples.Circuit, state: samples.State, inputs
     return samples.step(kernel, circuit, state, (*inputs, 0))
 
 
-def _play_block(step: Callable, fixed: Any, state: Any, inputs: tuple) -> tuple:
+def _play_block(
+    step: Callable, fixed: Any, state: Any, inputs: tuple, unroll: bool = False
+) -> tuple:
     """`BLOCK` steps. Each input is given at every sample, or at the block's two ends."""
 
     def each_sample(given: jax.Array) -> jax.Array:
@@ -144,7 +150,7 @@ def _play_block(step: Callable, fixed: Any, state: Any, inputs: tuple) -> tuple:
     def play_sample(state: Any, item: tuple) -> tuple:
         return step(item[1] if fixed is None else fixed, state, item[0])
 
-    return jax.lax.scan(play_sample, state, jax.tree.map(each_sample, inputs))
+    return jax.lax.scan(play_sample, state, jax.tree.map(each_sample, inputs), unroll=unroll)
 
 
 def _cut(x: jax.Array) -> jax.Array:

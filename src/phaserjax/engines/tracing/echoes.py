@@ -57,4 +57,5 @@ def _sum_echoes(echo: Callable[[jax.Array], jax.Array], first: jax.Array) -> jax
             total = total + last
         return total, last, count + _ECHOES_AT_ONCE
 
-    return jax.lax.while_loop(is_audible, add_echoes, (first, first, 0))[0]
+    with jax.named_scope(f"at_most_{_MOST_ECHOES // _ECHOES_AT_ONCE}_trips"):
+        return jax.lax.while_loop(is_audible, add_echoes, (first, first, 0))[0]

@@ -4,6 +4,9 @@ Each stretch maps its first state to its last. All stretches run side by side fr
 that map's Jacobian. The corrections that make each start where the one before it ends then obey a
 linear recursion, which a parallel prefix sum solves in log₂(stretches) trips of a loop. That is one
 sweep of Newton's method, and a linear recursion needs no second one.
+
+Newton's method can fail on a loop that is resonant and driven hard. Such a signal starts again, and
+simply hands each last state on until they agree, which takes as long as the circuit remembers.
 """
 
 from collections.abc import Callable
@@ -11,9 +14,13 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from phaserjax.arrays import Array
+
 # A sweep that corrects by less than this share of the signal's largest state is the last. The
 # error after it is about its square, and float32 leaves corrections of a tenth of it.
 _LAST_CORRECTION = 1e-4
+_LAST_CHANGE = 1e-5  # The same for handing states on, which leaves an error of about its own size.
+_MOST_SWEEPS = 12  # Where Newton's method converges at all, it takes about half as many.
 
 
 def first_states(
@@ -28,8 +35,8 @@ def first_states(
         ends_from: Takes first states to last states, both (rows, signals, stretches).
         guess: Zeros of that shape.
         reverse: Whether each stretch follows the one after it.
-        most_sweeps: 1 for a linear recursion. None sweeps until the states are right; at worst,
-            each sweep settles one more stretch.
+        most_sweeps: Within how many Newton's method is sure to converge: 1 for a linear recursion.
+            None if it may not.
     """
 
     def sweep(starts: jax.Array) -> jax.Array:
@@ -40,21 +47,45 @@ def first_states(
         directions = jnp.eye(len(starts), dtype=starts.dtype)
         ends, jacobians = jax.vmap(along, out_axes=(None, 1))(directions)
         handed_on = shifted(ends, reverse)
-        corrected = starts + _chain(shifted(jacobians, reverse), handed_on - starts, reverse)
-        # Far from the solution, a product of many Jacobians may overflow.
-        return jnp.where(jnp.isfinite(corrected), corrected, handed_on)
+        return starts + _chain(shifted(jacobians, reverse), handed_on - starts, reverse)
 
     if most_sweeps == 1:
         return sweep(guess)
+    most = most_sweeps or _MOST_SWEEPS
+    with jax.named_scope(f"at_most_{most}_trips"):
+        change, starts = _repeat(sweep, guess, jnp.inf, _LAST_CORRECTION, most)
+    if most_sweeps:
+        return starts
+    has_failed = ~(change <= _LAST_CORRECTION)
+    starts, change = jnp.where(has_failed[:, None], 0, starts), jnp.where(has_failed, jnp.inf, 0)
+
+    def hand_on(starts: jax.Array) -> jax.Array:
+        return shifted(ends_from(starts), reverse)
+
+    return _repeat(hand_on, starts, change, _LAST_CHANGE, guess.shape[-1])[1]
+
+
+def _repeat(
+    improve: Callable[[jax.Array], jax.Array],
+    starts: jax.Array,
+    change: Array,
+    tolerance: float,
+    most: int,
+) -> tuple[jax.Array, jax.Array]:
+    """Improves the states while any signal's change, as a share of its largest state, is over the
+    tolerance. Returns each signal's last change, and the states."""
 
     def again(carry: tuple) -> tuple:
-        _, sweeps, starts = carry
-        after = sweep(starts)
-        correction, size = (jnp.abs(x).max((0, 2)) for x in (after - starts, after))
-        is_unsettled = jnp.any(correction > _LAST_CORRECTION * size)
-        return is_unsettled & (sweeps + 1 < (most_sweeps or guess.shape[-1])), sweeps + 1, after
+        count, _, starts = carry
+        after = improve(starts)
+        change, size = (jnp.abs(x).max((0, 2)) for x in (after - starts, after))
+        return count + 1, change / jnp.where(size == 0, 1, size), after
 
-    return jax.lax.while_loop(lambda carry: carry[0], again, (True, 0, guess))[-1]
+    def is_unsettled(carry: tuple) -> jax.Array:
+        return (carry[0] < most) & jnp.any(carry[1] > tolerance)
+
+    first = 0, jnp.full(starts.shape[1], change, starts.dtype), starts
+    return jax.lax.while_loop(is_unsettled, again, first)[1:]
 
 
 def shifted(x: jax.Array, reverse: bool) -> jax.Array:
