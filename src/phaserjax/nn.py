@@ -70,6 +70,10 @@ class Layer(nnx.Module):
             held = {k: v for k, v in vars(core).items() if k not in parameters and v is not None}
             sweep_scale = float(core.position_step(fs) / _USUAL_POSITION_STEP)
 
+        # What is not a number to compute with says which form the core has.
+        self.form = nnx.static(tuple((k, v) for k, v in held.items() if isinstance(v, bool | str)))
+        held = {name: value for name, value in held.items() if name not in dict(self.form)}
+
         def variable(parameter: Parameter) -> nnx.Variable:
             kind = nnx.Param if np.any(parameter.free) else Captured
             return kind(jnp.asarray(parameter.value, jnp.float32))
@@ -155,7 +159,7 @@ def _build(layer: Layer, values: dict[str, Array], base: Pedal) -> Pedal:
     if issubclass(fitter, WholeFit):
         blank = fitter.trained(base, values)
     else:
-        blank = fitter(**{name: values[name] for name in names}).blank(fs)
+        blank = fitter(**dict(layer.form), **{name: values[name] for name in names}).blank(fs)
     own = {f.name for f in dataclasses.fields(base)} - {f.name for f in dataclasses.fields(Pedal)}
     net = NetworkParams._make(values[name] for name in NetworkParams._fields).network()
     model = dataclasses.replace(

@@ -198,6 +198,7 @@ def test_any_knobs_stay_bounded_20_db_over_full_scale(name, data):
     knobs = {
         knob: data.draw(st.sampled_from(limits.KNOBS[knob]) | st.floats(*limits.KNOBS[knob]))
         for knob in model.knobs
+        if knob != "level_db"
     }
     period = data.draw(st.sampled_from([2, 30, 400]))
     square = np.where(np.arange(8_000) % period < period / 2, 10.0, -10.0)

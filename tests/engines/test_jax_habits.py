@@ -86,7 +86,7 @@ def test_a_gradient_compiled_for_a_gpu_has_no_long_loop(name):
     """The default backend is the CPU here, and must not decide the form."""
     gradient = jax.jit(jax.grad(lambda model, x: phaserjax.render(model, x).sum()))
     inputs = every_kind()[name], jax.ShapeDtypeStruct((FS // 4,), np.float32)
-    text = gradient.trace(*inputs).lower(lowering_platforms=["cuda"]).as_text("hlo")
+    text = gradient.trace(*inputs).lower(lowering_platforms=("cuda",)).as_text("hlo")
     conditions = set(re.findall(r"condition=%?([\w.]+)", text))
     bodies = re.findall(r"^%?([\w.]+) [^\n]*\{\n(.*?)^\}", text, re.S | re.M)
     bounds = "".join(body for name, body in bodies if name in conditions)

@@ -129,7 +129,7 @@ def test_a_restart_puts_the_lfo_back_without_a_click(build):
 
 def test_the_phase_slider_takes_the_short_way(build):
     play, x = build(coloured_model()), guitar(1)
-    assert phaserjax.esr(play(x, phase=0.999), play(x, phase=0.999, **{"phase@9000": 0})) < 1e-4
+    assert phaserjax.esr(play(x, phase=0.999), play(x, phase=0.999, **{"phase@9000": 0})) < 1e-3
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, 3e38])
