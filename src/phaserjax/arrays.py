@@ -15,18 +15,25 @@ import numpy as np
 from phaserjax.errors import PhaserError
 
 Array: TypeAlias = Any  # A Python number, a NumPy array or a JAX array.
+_PLAIN = frozenset([float, int, np.float64, np.float32, np.ndarray])
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
 
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if any leaf is a JAX array, otherwise `numpy`."""
-    return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(trees)) else np
+    return jnp if _has_any(jax.Array, trees) else np
 
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is under `jit`, `grad` or `vmap`, where its value cannot be read."""
-    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
+    return _has_any(jax.core.Tracer, trees)
+
+
+def _has_any(kind: type, trees: Any) -> bool:
+    """Asking JAX about a leaf is slow, and a turned knob asks about hundreds of plain ones."""
+    leaves = jax.tree.leaves(trees)
+    return not _PLAIN.issuperset(map(type, leaves)) and any(isinstance(x, kind) for x in leaves)
 
 
 def with_usual_promotion(function: Callable[_P, _T]) -> Callable[_P, _T]:
@@ -61,7 +68,11 @@ def constant(x: Array) -> Array:
 
 def on_host(tree: Any) -> Any:
     """`tree` with float64 NumPy arrays and Python floats as its leaves."""
-    return jax.tree.map(lambda x: np.asarray(x, float) if np.ndim(x) else float(x), tree)
+
+    def convert(x: Array) -> Array:
+        return float(x) if isinstance(x, float) or not np.ndim(x) else np.asarray(x, float)
+
+    return jax.tree.map(convert, tree)
 
 
 def from_pcm(array: Array) -> Array:

@@ -78,19 +78,26 @@ def settle(
     Returns:
         The outputs of the last pass.
     """
-    return _repeat(lambda starts, _: run(starts), hand_on, guessed_ends, tolerance, most_passes)
+    xp = namespace(guessed_ends)
+    blank = None
+    if xp is not np:
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, guessed_ends)[-1])
+    first = 0, guessed_ends, blank
+    return _repeat(lambda starts, _: run(starts), hand_on, first, tolerance, most_passes)
 
 
 def settle_from_rest(
     run: Callable[[Array, Array], tuple[Array, Array, Any]],
     hand_on: Callable[[Array], Array],
     rest: Array,
+    blank: Any,
 ) -> Any:
     """`settle`, with a first pass from `rest` to make the guess.
 
-    `run` is also told whether a pass is that warm-up, of which only the last states count.
+    `run` is also told whether a pass is that warm-up, of which only the last states count. `blank`
+    is zeros in the shape of its outputs.
     """
-    return _repeat(run, hand_on, rest, _TOLERANCE, _MOST_PASSES, first_pass=-1)
+    return _repeat(run, hand_on, (-1, rest, blank), _TOLERANCE, _MOST_PASSES)
 
 
 def with_floor(levels: Array) -> Array:
@@ -105,12 +112,12 @@ def with_floor(levels: Array) -> Array:
 def _repeat(
     run: Callable[[Array, Array], tuple[Array, Array, Any]],
     hand_on: Callable[[Array], Array],
-    ends: Array,
+    first: tuple[int, Array, Any],
     tolerance: float,
     most_passes: int,
-    first_pass: int = 0,
 ) -> Any:
-    xp = namespace(ends)
+    """`first` is the number of the first pass, and the last states and outputs before it."""
+    xp, carry = namespace(first[1]), (True, *first)
 
     def again(carry: tuple) -> tuple:
         _, passes, ends, _ = carry
@@ -120,16 +127,11 @@ def _repeat(
         is_unsettled = is_warm_up | xp.any(abs(hand_on(ends) - starts) > allowed)
         return is_unsettled & (passes + 1 < most_passes), passes + 1, ends, outputs
 
-    if xp is np:
-        carry = True, first_pass, ends, None
-        while carry[0]:
-            carry = again(carry)
-        return carry[-1]
-    run = jax.jit(run)  # So that it is traced once.
-    shapes = jax.eval_shape(run, ends, jnp.int32(0) < 0)[-1]
-    blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    first = True, jnp.int32(first_pass), ends, blank
-    return jax.lax.while_loop(lambda carry: carry[0], again, first)[-1]
+    if xp is not np:
+        return jax.lax.while_loop(lambda carry: carry[0], again, carry)[-1]
+    while carry[0]:
+        carry = again(carry)
+    return carry[-1]
 
 
 class Folding(NamedTuple):

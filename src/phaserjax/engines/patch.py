@@ -161,9 +161,9 @@ def piece_program(
         positions[0] = jnp.where(numbers[1] > 0, position, positions[0])
         circuit, moving = parts.circuit, None
         if glides:
-            time = ramp[:, None] / (GLIDE_SECONDS * sample_rate)
+            time = np.arange(size, dtype=np.float32)[:, None] / (GLIDE_SECONDS * sample_rate)
             offset, pull = glide.reshape(2, -1)
-            left = (offset + pull * time) * jnp.exp(-time)
+            left = offset * np.exp(-time) + pull * (time * np.exp(-time))
             positions = [position + left[:, i] for i, position in enumerate(positions)]
             moving = packed[-circuit_size:] + left[:, controls:]
             circuit = samples.Circuit.of(moving.T)

@@ -90,25 +90,22 @@ def scan(step: Step, fixed: Any, state: Any, inputs: Any, reverse: bool = False)
 
 
 def scan_last(
-    step: Step, fixed: Any, state: Any, inputs: Any, skipped: Any, reverse: bool = False
+    step: Step, fixed: Any, state: Any, inputs: Any, shapes: Any, skipped: Any, reverse: bool
 ) -> tuple[Any, Any]:
     """`scan` without its first `skipped` steps, a number that may be traced.
 
-    Their outputs are zeros. One compiled loop then serves a warm-up and the pass after it.
+    One compiled loop then serves a warm-up and the passes after it. `shapes` are those of the
+    outputs, which are zeros for the steps that are skipped.
     """
-    length, step = len(jax.tree.leaves(inputs)[0]), jax.jit(step)  # So that it is traced once.
+    length = len(jax.tree.leaves(inputs)[0])
 
-    def item(inputs: Any, i: Any) -> Any:
-        return jax.tree.map(lambda x: _row(x, i), inputs)
-
-    def whole(fixed: Any, state: Any, inputs: Any, skipped: jax.Array) -> tuple[Any, Any]:
+    def whole(fixed: Any, state: Any, inputs: Any, skipped: jax.Array) -> tuple:
         def body(turn: jax.Array, carry: tuple) -> tuple:
             i = length - 1 - turn if reverse else turn
-            state, output = step(fixed, carry[0], item(inputs, i))
+            state, output = step(fixed, carry[0], jax.tree.map(lambda x: _row(x, i), inputs))
             return state, jax.tree.map(lambda ys, y: _with_row(ys, i, y), carry[1], output)
 
-        shapes = jax.eval_shape(step, fixed, state, item(inputs, 0))[1]
-        outputs = jax.tree.map(lambda y: jnp.zeros((length, *y.shape), y.dtype), shapes)
+        outputs = jax.tree.map(jnp.zeros_like, shapes)
         return jax.lax.fori_loop(skipped, np.int32(length), body, (state, outputs))
 
     return as_one_kernel(whole, fixed, state, inputs, skipped)

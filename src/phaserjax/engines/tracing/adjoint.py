@@ -30,7 +30,7 @@ def run(step: Step, fixed: Any, rest: Any, inputs: Any, most_sweeps: int | None)
     Args:
         step: Takes one item of `inputs` to `BLOCK` samples. Every array has a last axis of lanes.
         fixed, rest: Their leaves are scalars.
-        inputs: Leaves of (steps, values), of which the first is the audio.
+        inputs: Leaves of (steps, values).
         most_sweeps: 1 if the step is linear in its state; see `shooting.first_states`.
     """
     leaves, arguments = jax.tree.flatten((fixed, inputs))
@@ -63,7 +63,11 @@ class _System:
             after, output = self.step(fixed, carry[0], item)
             return (after, ()), [output, jnp.stack(jax.tree.leaves(carry[0]))][: 1 + records]
 
-        recursion = Recursion(step, lambda *a: self.step(*a)[0], self.state, self.most_sweeps)
+        def advance(fixed: Any, state: Any, item: Any) -> Any:
+            return self.step(fixed, state, item)[0]
+
+        sizes = [shape[-1] for shape in self.play_shapes(*primals, records=records)]
+        recursion = Recursion(step, advance, self.state, sizes, self.most_sweeps)
         fixed, inputs = self.arguments.unflatten(primals)
         return folding.solve(recursion, fixed, (), inputs)[1]
 
@@ -83,7 +87,8 @@ class _System:
         def advance(fixed: tuple, moved: Any, items: tuple) -> Any:
             return step(fixed, (moved, ()), items)[0][0]
 
-        recursion, items = Recursion(step, advance, self.state, 1), (inputs_moved, inputs, states)
+        recursion = Recursion(step, advance, self.state, [BLOCK], 1)
+        items = inputs_moved, inputs, states
         return folding.solve(recursion, (fixed, fixed_moved), (), items)[1]
 
     def pull(self, *arrays: jax.Array) -> list[jax.Array]:
@@ -102,7 +107,8 @@ class _System:
             pull = jax.vjp(lambda state: self.step(fixed, state, item), self._unpack(rows))[1]
             return pull((later, by_output))[0]
 
-        recursion = Recursion(step, advance, self.state, 1, reverse=True)
+        sizes = jax.tree.map(lambda x: x.shape[-1], inputs)
+        recursion = Recursion(step, advance, self.state, sizes, 1, reverse=True)
         zeros = jax.tree.map(jnp.zeros_like, fixed)
         return jax.tree.leaves(folding.solve(recursion, fixed, zeros, (cotangent, inputs, states)))
 

@@ -35,6 +35,7 @@ class Recursion(NamedTuple):
             sums along the signal, on which the state does not depend.
         advance: Takes `(fixed, state, item)` to the next state alone.
         state: The state's pytree structure. Its leaves are scalars, and 0 at rest.
+        outputs: How many values each leaf of a step's output has.
         most_sweeps: Of Newton's method; see `shooting.first_states`.
         reverse: Whether it runs from the end.
     """
@@ -42,6 +43,7 @@ class Recursion(NamedTuple):
     step: Step
     advance: Callable[[Any, Any, Any], Any]
     state: Any
+    outputs: Any
     most_sweeps: int | None
     reverse: bool = False
 
@@ -51,8 +53,7 @@ def solve(recursion: Recursion, fixed: Any, totals: Any, items: Any) -> tuple[An
 
     Args:
         fixed, totals: Leaves of (signals,). The totals are zeros.
-        items: Leaves of (signals, steps, values). The first is what drives the state, as the audio
-            does. A step gets each as (values, lanes).
+        items: Leaves of (signals, steps, values). A step gets each as (values, lanes).
 
     Returns:
         The totals and the outputs, laid out as `totals` and `items` are.
@@ -83,13 +84,15 @@ class _Layout(NamedTuple):
         def fold(x: jax.Array) -> jax.Array:
             padded = jnp.pad(x, ((0, 0), (0, -self.steps % self.count), (0, 0)))
             by_lane = padded.reshape(self.signals * self.count, -1, x.shape[-1])
-            return jnp.moveaxis(by_lane, 0, -1)
+            return _in_order(jnp.moveaxis(by_lane, 0, -1))
 
         return jax.tree.map(fold, tree)
 
     def unfold(self, totals: Any, outputs: Any) -> tuple[Any, Any]:
         def unfold(y: jax.Array) -> jax.Array:
-            return jnp.moveaxis(y, -1, 0).reshape(self.signals, -1, y.shape[1])[:, : self.steps]
+            return jnp.moveaxis(_in_order(y), -1, 0).reshape(self.signals, -1, y.shape[1])[
+                :, : self.steps
+            ]
 
         totals = jax.tree.map(lambda x: x.reshape(self.signals, -1).sum(1), totals)
         return totals, jax.tree.map(unfold, outputs)
@@ -103,29 +106,29 @@ def _in_long_lanes(recursion: Recursion, fixed: Any, totals: Any, items: Any) ->
     count = min(steps // _LEAST_LANE_STEPS, -(-lanes.ENOUGH // signals))
     layout = _Layout(signals, steps, count if count * signals >= _FEWEST_LANES else 1)
     fixed, totals, items = layout.spread(fixed), layout.spread(totals), layout.fold(items)
-    drive = jax.tree.leaves(items)[0]
-    rest = jnp.zeros((recursion.state.num_leaves, drive.shape[-1]), jnp.float32)
-
-    def play(rows: jax.Array, skipped: Any) -> tuple[jax.Array, tuple]:
-        first = recursion.state.unflatten(list(rows)), totals
-        (last, summed), outputs = recurrence.scan_last(
-            recursion.step, fixed, first, items, skipped, recursion.reverse
-        )
-        return _rows(last), (summed, outputs)
-
-    if layout.count == 1:
-        return layout.unfold(*play(rest, jnp.int32(0))[1])
-
-    level = lanes.with_floor(layout.by_signal(jnp.abs(drive).max((0, 1)))).ravel()
+    length, _, width = jax.tree.leaves(items)[0].shape
+    rest = jnp.zeros((recursion.state.num_leaves, width), jnp.float32)
+    shapes = jax.tree.map(
+        lambda n: jax.ShapeDtypeStruct((length, n, width), jnp.float32), recursion.outputs
+    )
 
     def run(rows: jax.Array, is_warm_up: Any) -> tuple:
-        ends, results = play(rows, jnp.int32(is_warm_up) * max(len(drive) - _WARM_UP_STEPS, 0))
-        return ends, level, results
+        first = recursion.state.unflatten(list(rows)), totals
+        skipped = jnp.int32(is_warm_up) * max(length - _WARM_UP_STEPS, 0)
+        (last, summed), outputs = recurrence.scan_last(
+            recursion.step, fixed, first, items, shapes, skipped, recursion.reverse
+        )
+        level = lanes.with_floor(layout.by_signal(jnp.abs(_rows(last)).max(0))).ravel()
+        return _rows(last), level, (summed, outputs)
+
+    if layout.count == 1:
+        return layout.unfold(*run(rest, False)[-1])
 
     def hand_on(ends: jax.Array) -> jax.Array:
         return shooting.shifted(layout.by_signal(ends), recursion.reverse).reshape(ends.shape)
 
-    return layout.unfold(*lanes.settle_from_rest(run, hand_on, rest))
+    blank = totals, jax.tree.map(jnp.zeros_like, shapes)
+    return layout.unfold(*lanes.settle_from_rest(run, hand_on, rest, blank))
 
 
 def _in_short_lanes(recursion: Recursion, fixed: Any, totals: Any, items: Any) -> tuple[Any, Any]:
@@ -150,6 +153,12 @@ def _in_short_lanes(recursion: Recursion, fixed: Any, totals: Any, items: Any) -
         step, (unpack(rows), totals), items, reverse=recursion.reverse
     )
     return layout.unfold(totals, outputs)
+
+
+def _in_order(x: jax.Array) -> jax.Array:
+    """`x`, laid out in memory as its shape says. Left to itself, XLA takes a transposition for a
+    change of layout, and then copies the array again at every pass of the loop."""
+    return jax.lax.optimization_barrier(x.ravel()).reshape(x.shape)
 
 
 def _rows(state: Any) -> jax.Array:
