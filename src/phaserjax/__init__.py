@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from phaserjax import paper as paper
     from phaserjax import plots as plots
     from phaserjax.api import fit as fit
+    from phaserjax.capture_api import capture as capture
     from phaserjax.config import Config as Config
     from phaserjax.cores.all_pass.phaser import Phaser as Phaser
     from phaserjax.engines.loudness import match_loudness as match_loudness
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from phaserjax.files.faust import to_faust as to_faust
     from phaserjax.files.model_file import load as load
     from phaserjax.files.model_file import save as save
+    from phaserjax.fitting.capture.findings import Capture as Capture
     from phaserjax.fitting.outcome.result import Result as Result
     from phaserjax.fitting.recipes.evaluate import Evaluation as Evaluation
     from phaserjax.fitting.recipes.evaluate import evaluate as evaluate
@@ -34,6 +36,8 @@ if TYPE_CHECKING:
     from phaserjax.signals import chirp_train as chirp_train
 
 _HOMES = {
+    "Capture": "fitting.capture.findings",
+    "capture": "capture_api",
     "Config": "config",
     "Evaluation": "fitting.recipes.evaluate",
     "Pedal": "model.pedal",

@@ -65,6 +65,17 @@ def run(
 ) -> Result:
     """`fit`, for audio that may start part-way into the user's files. `announce` is told of
     each decision as it is made."""
+    with open_job(progress, checkpoint_dir, resume, announce) as job:
+        return pipeline.fit(x, y, cfg, job, skipped_seconds)
+
+
+@contextlib.contextmanager
+def open_job(
+    progress: Callable[[Progress], None] | None,
+    checkpoint_dir: str | os.PathLike[str] | None,
+    resume: bool,
+    announce: Callable[[Decision], None] | None,
+) -> Iterator[Job]:
     store = None
     if checkpoint_dir is not None:
         atomic.check_writable(Path(checkpoint_dir))
@@ -72,8 +83,7 @@ def run(
     # A fit has threads of its own, and BLAS's would spin on the cores that those need.
     with _stop_requests() as requested, threadpool_limits(1, "blas"):
         try:
-            job = Job(progress, requested.is_set, store, announce)
-            return pipeline.fit(x, y, cfg, job, skipped_seconds)
+            yield Job(progress, requested.is_set, store, announce)
         finally:
             if store:
                 store.wait()

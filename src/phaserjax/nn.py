@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -102,7 +102,13 @@ class Layer(nnx.Module):
 
     @with_usual_promotion
     def __call__(
-        self, x: Any, *, sample_rate: int | None = None, control: Any = None, **settings: Any
+        self,
+        x: Any,
+        *,
+        sample_rate: int | None = None,
+        control: Any = None,
+        pots: Mapping[str, Any] | None = None,
+        **settings: Any,
     ) -> jax.Array:
         """Plays each example from rest. A stereo pedal adds an axis of two channels.
 
@@ -112,6 +118,7 @@ class Layer(nnx.Module):
             x: (batch, samples), or (samples,) for one example.
             sample_rate: Of `x`; by default the model's.
             control: As for `render`: of the shape of `x`, or (samples,) for the whole batch.
+            pots: A captured pedal's own pots, by name. Each is given as a knob is.
             settings: Knobs, `phase` among them. Each is a number; (batch,), for one in each
                 example; or a curve over time, shaped as `control` is.
         """
@@ -120,6 +127,7 @@ class Layer(nnx.Module):
         base = self.model.model(self.structure)
         if not is_traced(base.post):
             self.model.stamp.check(base.post)
+        settings = base.pot_knobs(pots) | settings
         shared = {name: value for name, value in settings.items() if knobs.is_single(value)}
         each = {}
         for name in settings.keys() - shared.keys():

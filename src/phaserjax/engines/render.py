@@ -1,7 +1,7 @@
 """Plays audio through a model, on either engine."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -37,6 +37,7 @@ def render(
     engine: str | None = None,
     window_seconds: float | None = None,
     control: Any = None,
+    pots: Mapping[str, Any] | None = None,
     **settings: Any,
 ) -> Array:
     """Plays `x` through the model. Works under `jit`, `vmap` and `grad`, in the model and in `x`.
@@ -52,6 +53,7 @@ def render(
         control: Your own sweep, in place of the model's modulation: one value for each sample, or
             one for all, in the core's units. Those are Hz for a phaser or a wah, milliseconds for
             a delay, and a factor for a tremolo. It has gradients too.
+        pots: A captured pedal's own pots, by name: see `Pedal.with_pots`. Each may be a curve too.
         settings: Any of the model's knobs, as one number or as a curve with a value for each
             sample. A curve of the rate goes on from the LFO's present phase.
 
@@ -60,6 +62,7 @@ def render(
     """
     forks.check()
     check_model(model)
+    settings = model.pot_knobs(pots) | settings
     curves = {name: value for name, value in settings.items() if not knobs.is_single(value)}
     model = model.with_knobs(**{k: value for k, value in settings.items() if k not in curves})
     is_moved = control is not None or bool(curves)

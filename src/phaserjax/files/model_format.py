@@ -12,14 +12,16 @@ from phaserjax import limits, registry
 from phaserjax.arrays import on_host
 from phaserjax.config import RECIPES
 from phaserjax.errors import PhaserError, check_choice, check_integer, check_number
+from phaserjax.files import pots_format
 from phaserjax.model import stability
 from phaserjax.model.chain import Chain
 from phaserjax.model.network import FILTERS
 from phaserjax.model.pedal import Pedal
+from phaserjax.model.pots import Pots
 
 _FORMAT, _VERSION = "phaserjax-model", 3
 # The version that added each of the fields that every core has. See `Pedal.ADDED`.
-_ADDED = {"effect": 2, "stereo_inverted": 2, "second_lfo": 2, "envelope": 2, "chain": 3}
+_ADDED = {"effect": 2, "stereo_inverted": 2, "second_lfo": 2, "envelope": 2, "pots": 3, "chain": 3}
 _NAMES_CORE = 3  # From this version on. Before it, an effect had only one.
 _LOOP = ("feedback", "loop_delay_samples", "loop")
 _INTEGERS = {"sample_rate": limits.SAMPLE_RATE_HZ, "dft_factor": limits.DFT_FACTOR}
@@ -68,6 +70,8 @@ def to_document(model: Pedal) -> dict[str, Any]:
     """In the oldest version that can hold the model, so that earlier releases read it."""
 
     def plain(value: Any) -> Any:
+        if isinstance(value, Pots):
+            return pots_format.to_document(value)
         if hasattr(value, "_asdict"):
             return {name: plain(part) for name, part in value._asdict().items()}
         if isinstance(value, tuple):
@@ -102,6 +106,7 @@ def from_document(document: Any) -> Pedal:
     _check_fields(document, [*heading, *(n for n in names if n not in implied)], "the model")
     hints = typing.get_type_hints(kind)
     model = kind(**{n: _read(kind, n, document[n], hints[n]) for n in names if n not in implied})
+    pots_format.check(model)
     if reason := model.inconsistency():
         raise PhaserError(f"{reason}.")
     # The paper's recipe bounds nothing, and its own engine cannot blow up.
@@ -146,6 +151,8 @@ def _read(kind: type[Pedal], name: str, value: Any, hint: Any) -> Any:
     """One field, checked. A part of a field, or of each item in it, is named "field.part"."""
     if type(None) in (options := typing.get_args(hint)):
         return None if value is None else _read(kind, name, value, options[0])
+    if hint is Pots:
+        return pots_format.from_document(value)
     lengths = (_LENGTHS | {kind.SWEEP: limits.SWEEP_LENGTH} | kind.LENGTHS).get(name)
     span = (_RANGES | kind.RANGES).get(name, _LARGE)
     if typing.get_origin(hint) is tuple:

@@ -12,10 +12,12 @@ import numpy as np
 from phaserjax import limits
 from phaserjax.arrays import Array, as_numpy, held_within, is_traced
 from phaserjax.errors import PhaserError, check_number
+from phaserjax.model.pots import KNOB_PREFIX
 
 _NOTE = re.compile(r"([1-9]\d{0,2})(?:/([1-9]\d{0,2}))?([.dt]?)")
 _NOTE_FACTORS = {"": 1.0, ".": 1.5, "d": 1.5, "t": 2 / 3}
 _BEATS_IN_A_WHOLE_NOTE = 4
+_ROUNDING = 0.01  # A measured rate's range is printed rounded, and its ends must still be allowed.
 
 
 def is_single(value: Any) -> bool:
@@ -32,7 +34,19 @@ def checked_value(name: str, value: Any, ends: tuple[float, float]) -> Array:
         )
     if is_traced(value):
         return held_within(value, *ends)
+    if name.startswith(KNOB_PREFIX):
+        return _recorded(name.removeprefix(KNOB_PREFIX), value, ends)
     return check_number(name, value, *ends)
+
+
+def _recorded(pot: str, value: Any, ends: tuple[float, float]) -> float:
+    (low, high), number = ends, check_number(pot, value, -1e300, 1e300)
+    if not low - _ROUNDING * abs(low) <= number <= high + _ROUNDING * abs(high):
+        raise PhaserError(
+            f"{pot} is {number:g}, and the pedal was recorded only from {low:.4g} to {high:.4g}. "
+            "Stay within that, or record a take beyond it and capture again."
+        )
+    return min(max(number, low), high)
 
 
 def checked_array(name: str, values: Any, ends: tuple[float, float], meaning: str = "") -> Array:

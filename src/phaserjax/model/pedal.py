@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self, TypeVar
 
 import jax
@@ -10,12 +11,13 @@ import numpy as np
 from phaserjax import limits
 from phaserjax.arrays import Array, is_traced, namespace, on_host, with_usual_promotion
 from phaserjax.errors import PhaserError
-from phaserjax.model import filters, knobs, modulation, network, oversampling
+from phaserjax.model import filters, knobs, modulation, network, oversampling, turning
 from phaserjax.model.chain import Chain
 from phaserjax.model.filters import Filter
 from phaserjax.model.kernel import Kernel
 from phaserjax.model.modulation import Envelope, Modulation, Oscillator
 from phaserjax.model.network import FILTERS, Network
+from phaserjax.model.pots import KNOB_PREFIX, RATE, Pots
 
 T = TypeVar("T", bound=type)
 _NUMBERS = (int, float, np.generic, np.ndarray, jax.Array)  # Tools put stand-ins in their place.
@@ -50,6 +52,7 @@ class Pedal(abc.ABC):
         pre, wet, loop, post: Filters on the input, the wet path, the feedback path, the output.
         second_lfo, envelope: What else moves the control, if anything.
         chain: What was before and after the pedal in the recording, if anything.
+        pots: The real pedal's own controls, if it was captured at several settings.
         effect: What a musician would call it.
         sample_rate: The rate of the fit, in Hz. The model plays at any rate.
         stereo_phase: How far the LFO of every second channel is ahead, in cycles.
@@ -84,6 +87,7 @@ class Pedal(abc.ABC):
     second_lfo: Oscillator | None = None
     envelope: Envelope | None = None
     chain: Chain | None = None
+    pots: Pots | None = None
     effect: str = static()
     sample_rate: int = static()
     stereo_phase: float = static(default=0.0)
@@ -206,6 +210,7 @@ class Pedal(abc.ABC):
     def knobs(self) -> tuple[str, ...]:
         """The names that `with_knobs` takes."""
         return (
+            *(self.pots.knobs if self.pots else ()),
             *(("rate_hz", "phase") if self.has_lfo else ()),
             "depth",
             *self._core_knobs(),
@@ -231,22 +236,52 @@ class Pedal(abc.ABC):
             self.check_knob(name)
         if is_traced(given.get("stereo_phase")):
             raise PhaserError("stereo_phase sets the output's shape, so pass it a plain number.")
-        model = self
-        for name in (name for name in self.knobs if name in given):
-            model = model._with_knob(
-                name, knobs.checked_value(name, given[name], self.knob_range(name))
-            )
+        given = {
+            name: knobs.checked_value(name, given[name], self.knob_range(name))
+            for name in self.knobs
+            if name in given
+        }
+        # The pots go first, for a knob then sets what they would have.
+        turned = {name: given.pop(name) for name in list(given) if name.startswith(KNOB_PREFIX)}
+        model = turning.turn(self, turned) if turned else self
+        for name, value in given.items():
+            model = model._with_knob(name, value)
         return model
+
+    def with_pots(self, **settings: Array | str) -> Self:
+        """A new model with a captured pedal's own pots turned; the rest stay.
+
+        A switch takes the name of a position, or its number from 0. A value outside the range that
+        was recorded is refused or, if it is traced, clipped.
+        """
+        return self.with_knobs(**self.pot_knobs(settings))
+
+    def pot_knobs(self, settings: Mapping[str, Any] | None) -> dict[str, Array]:
+        """Settings of the pots, by the names that they have among the `knobs`."""
+        if not settings:
+            return {}
+        if not self.pots:
+            raise PhaserError(
+                f"This {self.effect} is from one setting, so it has no pots. Turn its knobs, or "
+                "capture the pedal at several settings."
+            )
+        return {
+            KNOB_PREFIX + name: self.pots.dial(name).number(value)
+            for name, value in settings.items()
+        }
 
     def with_tempo(self, bpm: Array, note: str = "1/4") -> Self:
         """A new model whose LFO takes one `note` for a cycle, at `bpm` quarter notes a minute.
 
         `note` is a fraction of a whole note: "1/8", "2/1", dotted "1/8d" or triplet "1/8t".
         """
-        return self.with_knobs(rate_hz=knobs.tempo_rate_hz(bpm, note))
+        name = KNOB_PREFIX + RATE if KNOB_PREFIX + RATE in self.knobs else RATE
+        return self.with_knobs(**{name: knobs.tempo_rate_hz(bpm, note)})
 
     def knob_range(self, name: str) -> tuple[float, float]:
         """The least and the most that one of `knobs` may be set to."""
+        if self.pots and name in self.pots.knobs:
+            return self.pots.dials[self.pots.knobs.index(name)][1:3]
         return limits.KNOBS[name]
 
     def check_knob(self, name: str) -> None:
@@ -270,6 +305,8 @@ class Pedal(abc.ABC):
         self.check_knob(name)
         if name == "level_db":
             return 0.0
+        if self.pots and name in self.pots.knobs:
+            return self.pots.setting[self.pots.knobs.index(name)]
         if self.chain and name in self.chain.knobs:
             return self.chain.knob(name)
         if name.endswith("depth"):
@@ -404,7 +441,8 @@ def _own_transfer(model: Pedal, frequency_hz: Array, control: Array, sample_rate
 
 def describe(model: Pedal) -> dict[str, str]:
     """The parameters as people read them."""
-    model, rows = on_host(model), {}
+    model = on_host(model)
+    rows = model.pots.describe() if model.pots else {}
     if model.has_lfo:
         rows["rate"] = f"{model.rate_hz:.4f} Hz"
         rows["phase"] = f"{round(model.phase, 4) % 1:.4f} cycles"

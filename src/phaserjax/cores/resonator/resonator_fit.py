@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -24,6 +24,8 @@ _LEAST_WAH_RESONANCE = 2.5
 @dataclasses.dataclass(frozen=True, eq=False)
 class ResonatorFit(CoreFit):
     """`outputs` is low, band and high, and `slopes` the resonance's and the level's."""
+
+    KNOBS: ClassVar = {"log_resonance": "resonance"}
 
     log_resonance: Array
     outputs: Array

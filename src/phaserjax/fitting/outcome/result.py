@@ -7,6 +7,7 @@ import numpy as np
 
 from phaserjax.config import Config
 from phaserjax.fitting.faults.mends import Mends
+from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.running.train import Seed
 from phaserjax.fitting.select.ledger import Decision
 from phaserjax.fitting.take.clock import Take
@@ -33,6 +34,7 @@ class Fitted(NamedTuple):
         wander: Each LFO's wander at each sample, in cycles; None if they are steady.
         is_swapped: Whether the dry side seems to be the one that went through the pedal.
         is_free: Whether the model's one cycle is a sweep that never repeats.
+        estimate: The auto recipe's own form of the model.
     """
 
     model: Pedal
@@ -43,6 +45,7 @@ class Fitted(NamedTuple):
     paper_values: dict[str, Any] | None = None
     is_swapped: bool = False
     is_free: bool = False
+    estimate: Estimate | None = None
     decisions: tuple[Decision, ...] = ()
 
 

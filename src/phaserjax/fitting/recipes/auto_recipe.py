@@ -50,6 +50,7 @@ def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
         mends=refiner.mends,
         is_swapped=is_swapped,
         is_free=estimate.is_free,
+        estimate=estimate,
         decisions=tuple(refiner.ledger.decisions),
     )
 

@@ -1,6 +1,7 @@
 """Scores a model on another take, re-locking only what differs from one recording to the next."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from phaserjax.fitting.take.clock import Clock
 from phaserjax.metrics import esr
 from phaserjax.model import stability
 from phaserjax.model.pedal import Pedal
+from phaserjax.model.pots import KNOB_PREFIX, RATE
 
 _TREMOLO_ROUNDS = 2
 
@@ -67,13 +69,15 @@ def evaluate(
     wet_channel: int | None = None,
     engine: str | None = None,
     follow_wander: bool = False,
+    pots: Mapping[str, Any] | None = None,
 ) -> Evaluation:
     """Scores `model` on the dry and wet recordings `x` and `y`, taken as `fit` takes them.
 
     The latency and each LFO's rate and phase are re-locked, and with `follow_wander` its wander.
+    A captured pedal is scored at `pots`. Its pot "rate_hz", unless it is given, follows the take.
     """
     rates, channels = (sample_rate, wet_sample_rate), (dry_channel, wet_channel)
-    return score(model, (x, y), rates, channels, engine, follow_wander)[0]
+    return score(model, (x, y), rates, channels, engine, follow_wander, pots)[0]
 
 
 @recurrence.off_mesh
@@ -84,6 +88,7 @@ def score(
     channels: tuple[int | None, int | None],
     engine: str | None,
     follow_wander: bool,
+    pots: Mapping[str, Any] | None = None,
 ) -> tuple[Evaluation, np.ndarray]:
     """`evaluate`, and the audio scored: (samples, channels), on the wet side's clock and rate."""
     dry_rate, framing = choose(model, rates[0], engine, None)
@@ -94,6 +99,10 @@ def score(
         raise PhaserError("Following wander needs the samples engine. Pass that engine too.")
     prepared = intake.prepare(*sides, dry_rate, wet_rate, *channels, stereo=model.is_stereo)
     intake.check_usable(prepared.take, "this take")
+    model = model.with_pots(**pots or {})
+    if KNOB_PREFIX + RATE in model.knobs and RATE not in (pots or {}):
+        rate_hz = lock.steady(model, prepared.take)[0].rate_hz
+        model = model.with_pots(rate_hz=np.clip(rate_hz, *model.knob_range(KNOB_PREFIX + RATE)))
     locked, hum_hz = _lock(model, prepared.take, engine, follow_wander)
 
     take, model = locked.take, locked.model

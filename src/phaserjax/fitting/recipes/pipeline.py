@@ -22,6 +22,13 @@ from phaserjax.metrics import esr
 
 def fit(x: Any, y: Any, cfg: Config, job: Job, skipped_seconds: float = 0.0) -> Result:
     """`skipped_seconds` of the user's files came before `x` and `y`; times in sentences add it."""
+    return fit_in_full(x, y, cfg, job, skipped_seconds)[0]
+
+
+def fit_in_full(
+    x: Any, y: Any, cfg: Config, job: Job, skipped_seconds: float
+) -> tuple[Result, Fitted]:
+    """`fit`, with the recipe's own answer too."""
     rates, channels = (cfg.sample_rate, cfg.wet_sample_rate), (cfg.dry_channel, cfg.wet_channel)
     prepared = intake.prepare(x, y, *rates, *channels, stereo=cfg.recipe == "auto")
     fs = prepared.take.sample_rate
@@ -48,7 +55,7 @@ def fit(x: Any, y: Any, cfg: Config, job: Job, skipped_seconds: float = 0.0) -> 
     corrections, warnings = fitted.mends.describe(fs, start_seconds)
     cause = verdict.cause_of(result, fitted, prepared.is_related)
     judged = verdict.of_fit(result, fitted, cause, start_seconds)
-    return dataclasses.replace(
+    result = dataclasses.replace(
         result,
         cause=cause.name if cause else None,
         latency_samples=clock.latency,
@@ -56,6 +63,7 @@ def fit(x: Any, y: Any, cfg: Config, job: Job, skipped_seconds: float = 0.0) -> 
         warnings=(*judged, *warnings, *prepared.warnings),
         corrections=(*prepared.corrections, *clock.corrections(), *corrections),
     )
+    return result, fitted
 
 
 def _score(fitted: Fitted, split: int, cfg: Config) -> Result:

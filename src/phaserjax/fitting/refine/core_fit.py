@@ -44,11 +44,13 @@ class CoreFit(abc.ABC):
             model is locked to a take through the track that the core's search finds.
         WANDER_KNOTS: How many times more closely than a phaser's its LFOs' wander must be followed.
         MOVES_LEVEL: Whether its control is the level, so that a tremolo after it would add nothing.
+        KNOBS: The parameters that are the log of one of the model's knobs, and so may follow a pot.
     """
 
     SHOWS_IN_FRAMES: ClassVar[bool] = True
     WANDER_KNOTS: ClassVar[int] = 1
     MOVES_LEVEL: ClassVar[bool] = False
+    KNOBS: ClassVar[dict[str, str]] = {}
 
     @classmethod
     def from_json(cls, document: dict[str, Any]) -> Self:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import threading
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -48,6 +49,7 @@ class Job:
         self._progress, self._stop, self._store = progress, stop, store
         self._arrays: dict[str, np.ndarray] = {}
         self._saved_at = -np.inf
+        self._lock = threading.Lock()
         self._unsaved = False
         self._stopped = False
 
@@ -70,6 +72,11 @@ class Job:
     def unrecorded(self) -> "Job":
         """A job for a side question, with no progress and no checkpoints."""
         return Job(stop=self.should_stop)
+
+    def part(self, name: str) -> "Job":
+        """A job of its own for one of several fits, which may run in another thread. It has no
+        progress, and what it keeps goes into this job's checkpoints."""
+        return Job(stop=self.should_stop, store=_Part(self, f"{name}."))
 
     def report(self, stage: str, done: int = 0, total: int = 0, esr: float = np.nan) -> None:
         if self._progress:
@@ -111,12 +118,27 @@ class Job:
         self._note({f"{name}.{i}": np.asarray(x) for i, x in enumerate(jax.tree.leaves(tree))})
 
     def _note(self, arrays: dict[str, np.ndarray]) -> None:
-        self._arrays |= arrays
-        self._unsaved = True
-        if time.monotonic() - self._saved_at > _CHECKPOINT_SECONDS:
-            self._checkpoint()
+        with self._lock:
+            self._arrays = self._arrays | arrays
+            self._unsaved = True
+            if time.monotonic() - self._saved_at > _CHECKPOINT_SECONDS:
+                self._checkpoint()
 
     def _checkpoint(self) -> None:
         if self._store and self._unsaved:
             self._store.save(dict(self._arrays))
         self._saved_at, self._unsaved = time.monotonic(), False
+
+
+class _Part(NamedTuple):
+    """The `Store` that is one prefix of another job's names."""
+
+    whole: Job
+    prefix: str
+
+    def restore(self, fingerprint: dict[str, Any]) -> dict[str, np.ndarray]:
+        kept = self.whole._arrays.items()
+        return {k.removeprefix(self.prefix): v for k, v in kept if k.startswith(self.prefix)}
+
+    def save(self, arrays: dict[str, np.ndarray]) -> None:
+        self.whole._note({self.prefix + name: array for name, array in arrays.items()})

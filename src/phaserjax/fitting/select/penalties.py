@@ -50,7 +50,7 @@ PENALTIES = {
     "chain's drive before": 2.0,
     "chain's drive after": 2.0,
     "chain's tremolo": 2.0,
-    "chain's cabinet": 2.5,
+    "chain's cabinet": 4.0,
     # The modulation.
     "envelope": 1.2,  # Steady strumming makes an envelope nearly periodic.
     "second source": 1.7,  # It can explain a noisy track, a fade or a dropout.
@@ -79,6 +79,10 @@ PENALTIES = {
     "drift": 1.1,
     "latency": 1.1,
     "fractional latency": 1.1,
+    # A capture's laws. Its error is the product of its takes', so these are small.
+    "pot in a law": 1.8,
+    "curve in a taper": 1.4,
+    "product of two pots": 1.8,
     # Mends to the take. Leaving audio out lowers any error, so they must lower it by much.
     "splices": 1.4,
     "splice": 1.4,

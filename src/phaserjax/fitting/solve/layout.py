@@ -37,6 +37,20 @@ class Layout:
             rows = rows if np.ndim(rows) == 2 else np.eye(np.size(parameter.value)) * rows
             self.prior[place, place] = rows.T @ rows
 
+    def parameter(self, places: np.ndarray) -> Parameter:
+        """The numbers at these places as one parameter again, with their part of the prior."""
+        places = np.ravel(places)
+        weights, directions = np.linalg.eigh(self.prior[np.ix_(places, places)])
+        stiffness = np.sqrt(np.maximum(weights, 0))[:, None] * directions.T
+        fields = (self.start, self.low, self.high, self.free, self.usual)
+        return Parameter._make(
+            [
+                *(field[places] for field in fields),
+                stiffness,
+                float(self.step[places].min(initial=1)),
+            ]
+        )
+
     def values(self, vector: np.ndarray, group: str) -> dict[str, np.ndarray]:
         """A group's values. `vector` may have a trailing batch axis."""
         return {name: vector[index] for name, index in self.index[group].items()}

@@ -1,0 +1,227 @@
+"""A capture from end to end: each take alone, then all together, and then the verdict."""
+
+import collections
+import concurrent.futures
+import dataclasses
+import hashlib
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from phaserjax.arrays import as_audio
+from phaserjax.config import Config
+from phaserjax.engines import recurrence
+from phaserjax.errors import PhaserError
+from phaserjax.fitting.capture import dials, joining
+from phaserjax.fitting.capture.findings import Capture, CapturedTake, guessed_tapers
+from phaserjax.fitting.capture.quantities import Single
+from phaserjax.fitting.capture.tapers import Recorded
+from phaserjax.fitting.outcome.result import Result
+from phaserjax.fitting.outcome.verdict import POOR_ESR
+from phaserjax.fitting.recipes import pipeline
+from phaserjax.fitting.running.job import Job
+from phaserjax.model.pots import RATE
+
+# A take that the others' circuit leaves this many times worse than its own does is another pedal's.
+_FOREIGN_FACTOR = 5.0
+_CLOSE_FACTOR, _CLOSE_ESR = 3.0, 2e-3  # Within either, the joint model is as good as the single.
+_RATE_MISS = 1.1
+
+
+class Recording(NamedTuple):
+    """One take as it was given. `skipped_seconds` of its files came before `dry` and `wet`."""
+
+    name: str
+    dry: Any
+    wet: Any
+    setting: Mapping[str, Any]
+    config: Config
+    skipped_seconds: float = 0.0
+
+
+class _Alone(NamedTuple):
+    recording: Recording
+    result: Result
+    single: Single
+
+    @property
+    def circuit(self) -> tuple[str, int | None, bool]:
+        summary = self.result.summary()
+        return self.single.model.CORE, summary["stages"], summary["follows_envelope"]
+
+
+def capture(recordings: Sequence[Recording], pots: Sequence[str], job: Job) -> Capture:
+    """Raises `KeyboardInterrupt` if the job is stopped, once its checkpoint is written."""
+    _check(recordings, pots)
+    job.begin(_fingerprint(recordings, pots))
+    alone, reference = _on_one_circuit(_fit_each(recordings, job, "alone"), job)
+    columns = [
+        dials.of_column(pot, {a.recording.name: _value(a, pot) for a in alone}) for pot in pots
+    ]
+    recorded = Recorded(
+        [dial for dial, _ in columns], np.array([values for _, values in columns]).T
+    )
+    joined = joining.join([a.single for a in alone], reference.single, recorded, job)
+    if not job.finish():
+        raise KeyboardInterrupt
+    takes = tuple(
+        CapturedTake(
+            a.recording.name,
+            {dial.name: dial.shown(value) for dial, value in zip(recorded.dials, setting)},
+            float(esr),
+            a.single.esr,
+            float(left_out),
+        )
+        for a, setting, esr, left_out in zip(
+            alone, recorded.settings, joined.esrs, joined.left_out_esrs
+        )
+    )
+    assert joined.model.pots
+    return Capture(
+        model=joined.model,
+        takes=takes,
+        guessed_tapers=guessed_tapers(joined.model.pots, recorded),
+        next_setting=dials.least_known(*recorded),
+        warnings=tuple(_warnings(alone, takes, joined)),
+        decisions=joined.decisions,
+    )
+
+
+def _check(recordings: Sequence[Recording], pots: Sequence[str]) -> None:
+    if len({r.name for r in recordings}) < len(recordings):
+        raise PhaserError("Two takes have the same name. Give each its own.")
+    dials.check(pots, {r.name: r.setting for r in recordings})
+    for r in recordings:
+        if r.config.recipe != "auto":
+            raise PhaserError(
+                f"The take {r.name!r:.60} asks for the paper recipe. Capture needs auto."
+            )
+    if len({r.config.sample_rate for r in recordings}) > 1:
+        raise PhaserError("The takes have different sample rates. Convert them all to one.")
+
+
+def _fingerprint(recordings: Sequence[Recording], pots: Sequence[str]) -> dict[str, Any]:
+    audio, table = hashlib.sha256(), hashlib.sha256()
+    for r in recordings:
+        for side in (r.dry, r.wet):
+            audio.update(as_audio(side, f"The take {r.name!r:.60}").tobytes())
+        table.update(repr([[str(r.setting.get(pot)) for pot in pots], r.config]).encode())
+    return {"audio": audio.hexdigest(), "pots": list(pots), "table": table.hexdigest()[:12]}
+
+
+def _fit_each(recordings: Sequence[Recording], job: Job, stage: str) -> list[_Alone]:
+    """Side by side, in threads, which share their compiled programs."""
+
+    @recurrence.off_mesh
+    def fit(r: Recording) -> _Alone:
+        part = job.part(f"{stage}{hashlib.sha256(r.name.encode(errors='replace')).hexdigest()[:8]}")
+        cfg = dataclasses.replace(r.config, holdout_seconds=0.0)
+        try:
+            result, fitted = pipeline.fit_in_full(r.dry, r.wet, cfg, part, r.skipped_seconds)
+        except PhaserError as error:
+            raise PhaserError(f"In the take {r.name!r:.60}: {error}") from error
+        assert fitted.estimate
+        return _Alone(r, result, Single(fitted.take, result.model, fitted.estimate, result.esr))
+
+    alone = []
+    job.report("fit each take", 0, len(recordings))
+    with concurrent.futures.ThreadPoolExecutor(min(os.cpu_count() or 1, len(recordings))) as pool:
+        for one in pool.map(fit, recordings):
+            alone.append(one)
+            job.report("fit each take", len(alone), len(recordings), one.single.esr)
+    if job.should_stop():
+        job.finish()
+        raise KeyboardInterrupt
+    return alone
+
+
+def _on_one_circuit(alone: list[_Alone], job: Job) -> tuple[list[_Alone], _Alone]:
+    """The takes on the commonest circuit among them, and the one that shows most of it.
+
+    With a pot at one end a pedal may well pass for another kind, so such a take is fitted again.
+    """
+    usable = [a for a in alone if a.result.is_identified and not a.single.estimate.is_free]
+    if not usable:
+        raise PhaserError(
+            f"No take fits alone, so none can be joined. {alone[0].result.warnings[0]}"
+        )
+    circuit = collections.Counter(a.circuit for a in usable).most_common(1)[0][0]
+    reference = max(
+        (a for a in usable if a.circuit == circuit),
+        key=lambda a: (
+            len(a.single.estimate.sources),
+            round(abs(a.single.model.feedback), 1),
+            -a.single.esr,
+        ),
+    )
+    effect = reference.single.model.effect
+    if not reference.single.model.HAS_ONE_CONTROL:
+        raise PhaserError(
+            f"This {effect} has several voices, which capture cannot give pots. Fit each take alone."
+        )
+    odd = [a for a in alone if a.circuit != circuit or a.single.estimate.is_free]
+    configs = [
+        dataclasses.replace(a.recording.config, effect=effect, stages=circuit[1]) for a in odd
+    ]
+    again = (
+        _fit_each([a.recording._replace(config=c) for a, c in zip(odd, configs)], job, "again")
+        if odd
+        else []
+    )
+    for before, after in zip(odd, again):
+        is_worse = after.single.esr > max(POOR_ESR / 3, _FOREIGN_FACTOR * before.single.esr)
+        if (
+            is_worse
+            or after.circuit != circuit
+            or after.single.estimate.is_free
+            or not after.result.is_identified
+        ):
+            seems = (
+                f"a {before.single.model.effect} of its own"
+                if any(before is a for a in usable)
+                else "no pedal that fits"
+            )
+            raise PhaserError(
+                f"The take {before.recording.name!r:.60} seems to be from another pedal: the rest are "
+                f"one {effect}, and it is {seems}. Take it out of the table, or check its files."
+            )
+    refitted = {a.recording.name: a for a in again}
+    return [refitted.get(a.recording.name, a) for a in alone], reference
+
+
+def _value(alone: _Alone, pot: str) -> Any:
+    if pot != RATE:
+        return alone.recording.setting[pot]
+    if not alone.single.model.has_lfo:
+        raise PhaserError(
+            f"This pedal has no LFO, so it has no {RATE}. Leave that out of the pots."
+        )
+    return alone.single.model.rate_hz
+
+
+def _warnings(
+    alone: list[_Alone], takes: Sequence[CapturedTake], joined: joining.Joined
+) -> list[str]:
+    warnings = []
+    for a, take in zip(alone, takes):
+        name = f"The take {take.name!r:.60}"
+        if a.result.cause:
+            warnings.append(f"{name} fits poorly even alone. {a.result.warnings[0]}")
+        elif a.single.model.chain:
+            warnings.append(f"{name} has more than the pedal in it, and a capture keeps no chain.")
+        elif take.esr > max(_CLOSE_ESR, _CLOSE_FACTOR * take.single_esr):
+            warnings.append(
+                f"{name} does not agree with the rest: it leaves {100 * take.esr:.2g}%, and "
+                f"{100 * take.single_esr:.2g}% alone. It may be from another pedal or at another "
+                "level, or its setting may be wrong, or a pot that is not in the table may have moved."
+            )
+    expected = np.array([joined.model.with_pots(**take.setting).rate_hz for take in takes])
+    if len(joined.rates_hz) and np.abs(np.log(expected / joined.rates_hz)).max() > np.log(
+        _RATE_MISS
+    ):
+        warnings.append(
+            f"The LFO's rate differs between takes, and no pot explains that. Add {RATE} to the pots."
+        )
+    return warnings

@@ -1,0 +1,107 @@
+"""What a capture returns."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+from phaserjax.fitting.capture import dials
+from phaserjax.fitting.capture.joining import WORDS
+from phaserjax.fitting.capture.tapers import Recorded
+from phaserjax.fitting.select.ledger import Decision
+from phaserjax.model.pedal import Pedal
+from phaserjax.model.pots import RATE, Pots
+
+
+class CapturedTake(NamedTuple):
+    """One take's ESRs, on its own audio with its LFO's rate, phase and wander followed.
+
+    Attributes:
+        esr: Of the captured pedal at this take's setting.
+        single_esr: Of the take's fit alone.
+        left_out_esr: Of the laws that the other takes give: the error to expect at a new setting.
+    """
+
+    name: str
+    setting: dict[str, float | str]
+    esr: float
+    single_esr: float
+    left_out_esr: float
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Capture:
+    """A pedal with its own pots, and how far to trust it. Every ESR is a fraction.
+
+    Attributes:
+        model: At the middle of each pot's range. `model.with_pots(...)` gives any other setting.
+        takes: Each take's setting and errors.
+        guessed_tapers: A sentence for each pot whose taper no take checks.
+        next_setting: The setting that is farthest from those recorded.
+        warnings: Sentences on why the model may be poor.
+        decisions: The further terms that were tried, as in a `Result`.
+    """
+
+    model: Pedal
+    takes: tuple[CapturedTake, ...]
+    guessed_tapers: tuple[str, ...]
+    next_setting: dict[str, float | str]
+    warnings: tuple[str, ...]
+    decisions: tuple[Decision, ...]
+
+    def moves(self) -> dict[str, list[str]]:
+        """What each pot moves, in words."""
+        pots = self.model.pots
+        assert pots
+        return {
+            dial.name: [WORDS["rate1"]] * (dial.name == RATE)
+            + [WORDS[form.quantity] for form in pots.forms if any(term[k] for term in form.powers)]
+            for k, dial in enumerate(pots.dials)
+        }
+
+    def summary(self) -> dict[str, Any]:
+        """The contents of summary.json."""
+        return {
+            "finished": True,
+            "effect": self.model.effect,
+            "pots": self.moves(),
+            "takes": [take._asdict() for take in self.takes],
+            "guessed_tapers": list(self.guessed_tapers),
+            "next_setting": self.next_setting,
+            "warnings": list(self.warnings),
+            "decisions": [decision._asdict() for decision in self.decisions],
+        }
+
+    def __repr__(self) -> str:
+        moves = [
+            f"  {pot} moves {', '.join(what) or 'nothing that was heard'}."
+            for pot, what in self.moves().items()
+        ]
+        width = max(len(take.name) for take in self.takes) + 2
+        rows = [f"  {'':<{width}}{'ESR':>9}{'alone':>10}{'left out':>10}"] + [
+            f"  {take.name:<{width}}" + " ".join(f"{100 * esr:>8.3g}%" for esr in take[2:])
+            for take in self.takes
+        ]
+        lines = [repr(self.model), "Pots", *moves, "Takes, each with its LFO re-locked", *rows]
+        lines += [*self.guessed_tapers, f"Record next: {spell(self.next_setting)}"]
+        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
+
+
+def spell(setting: dict[str, float | str]) -> str:
+    """As the flag --pots takes it."""
+    return ",".join(
+        f"{k}={v if isinstance(v, str) else format(v, '.4g')}" for k, v in setting.items()
+    )
+
+
+def guessed_tapers(pots: Pots, recorded: Recorded) -> tuple[str, ...]:
+    """A taper is a guess if it has as many terms as there are settings to pass through."""
+    sentences = []
+    for k, dial in enumerate(pots.dials):
+        count = dials.distinct(dial, recorded.settings[:, k])
+        degree = max(term[k] for form in pots.forms for term in form.powers)
+        if not dial.positions and degree and degree + 1 >= count:
+            shape = "a straight line" if degree == 1 else "the simplest curve"
+            sentences.append(
+                f"The taper of {dial.name} is a guess: {shape} through the {count} settings "
+                "recorded, which no take checks."
+            )
+    return tuple(sentences)
