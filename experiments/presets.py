@@ -1,6 +1,7 @@
-"""Fits the presets, from the lossless modulation_fx recordings.
+"""Fits the presets, from the modulation_fx recordings and those of the DAFx23 paper.
 
-The pedals were recorded by A. Carson, A. Wright and S. Bilbao. Only parameters are kept.
+The pedals were recorded by A. Carson and co-authors: see docs/experiments.md. Only parameters are
+kept.
 """
 
 import tempfile
@@ -17,7 +18,17 @@ _SETTINGS = {
 }
 
 
+def capture_small_stone(folder: Path) -> phaserjax.Capture:
+    """All six settings of the paper's third experiment."""
+    takes = [recordings.small_stone_take(letter) for letter in "ABCDEF"]
+    cfg = phaserjax.Config(sample_rate=recordings.RATE_HZ)
+    return phaserjax.capture(takes, ["rate_hz", "colour"], cfg, checkpoint_dir=folder)
+
+
 def main() -> None:
+    out = Path(runner.OUT.value)
+    print(full := capture_small_stone(out / "checkpoints"))
+    phaserjax.save(full.model, out / "small-stone-full.json")
     for name, setting in _SETTINGS.items():
         dry = recordings.read("modulation_fx/input_clip0_input.wav")
         wet = recordings.read(f"modulation_fx/{setting}_clip0_target.wav")
@@ -25,7 +36,7 @@ def main() -> None:
             result = runner.fit(dry, wet, Path(folder))
         print(f"{name}\n{result}")
         # The clip's own phase means nothing to other audio. The gain stays as it was captured.
-        phaserjax.save(result.model.with_knobs(phase=0), Path(runner.OUT.value) / f"{name}.json")
+        phaserjax.save(result.model.with_knobs(phase=0), out / f"{name}.json")
 
 
 if __name__ == "__main__":

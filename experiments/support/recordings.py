@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import soundfile
@@ -114,3 +114,21 @@ def small_stone(name: str, seconds: float) -> Case:
 def exp3(name: str) -> tuple[np.ndarray, np.ndarray]:
     """All 80 s of guitar at one setting, from the MP3 layout."""
     return read("ddsp-phaser/dry/full_input_dry.mp3"), read(f"ddsp-phaser/exp3/{name}_full_colour*")
+
+
+def lossless(pattern: str) -> np.ndarray:
+    """One of the 24-bit excerpts of the paper's data."""
+    return read(f"ddsp-phaser-lossless/{pattern}")
+
+
+def small_stone_take(letter: str) -> dict[str, Any]:
+    """Guitar at one setting of the third experiment, as `capture` takes it: 8 s, or 24 s if the
+    sweep is slow. E is an MP3, for it has no lossless copy here."""
+    colour, _, period_seconds = SETTINGS[f"SS-{letter}"]
+    if letter == "E":
+        dry, wet = exp3("SS-E")
+    else:
+        dry, wet = lossless("dry/test1_*"), lossless(f"exp3/SS-{letter}_*")
+    length = (24 if period_seconds > 4 else 8) * RATE_HZ
+    sides = {"dry": dry[:length], "wet": wet[:length]}
+    return {"name": letter, "colour": "on" if colour else "off"} | sides

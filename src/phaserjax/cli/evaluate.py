@@ -15,6 +15,7 @@ from phaserjax.errors import PhaserWarning
 def define_flags(values: flags.FlagValues) -> None:
     options.define_model(values)
     options.define_sides(values)
+    options.define_pots(values)
     options.define_engine(values)
     options.define(values, "follow_wander", bool, "Re-lock the LFO's wander too.", False)
     options.define(values, "output", str, "A file for the audio scored, aligned with --wet.")
@@ -33,7 +34,13 @@ def run(values: flags.FlagValues) -> None:
     (dry, dry_rate), (wet, wet_rate), notes = options.read_sides(values)
     rates, channels = (dry_rate, wet_rate), (values.dry_channel, values.wet_channel)
     score, scored = evaluate.score(
-        model, (dry, wet), rates, channels, values.engine, values.follow_wander
+        model,
+        (dry, wet),
+        rates,
+        channels,
+        values.engine,
+        values.follow_wander,
+        options.pots(values.pots),
     )
     score = dataclasses.replace(score, warnings=(*score.warnings, *notes))
     if values.json:

@@ -20,6 +20,7 @@ _RESERVED = (
 def define_flags(values: flags.FlagValues) -> None:
     options.define_model(values)
     options.define_path(values, "output", "The .dsp file to write.")
+    options.define_pots(values)
     options.define(values, "channels", int, "The effect's inputs, and its outputs.", 2)
 
 
@@ -31,7 +32,8 @@ def run(values: flags.FlagValues) -> None:
         raise PhaserError(f"--output is {output}, but the export is Faust source. End it in .dsp.")
     file = model_file.locate(options.path(values.model))
     options.check_distinct(output, file)
-    atomic.write_text(output, faust.to_faust(model_file.load(file), values.channels))
+    model = model_file.load(file).with_pots(**options.pots(values.pots))
+    atomic.write_text(output, faust.to_faust(model, values.channels))
     print(f"Wrote {output}")
     if (name := _class_name(output)) != output.stem:
         warnings.warn(

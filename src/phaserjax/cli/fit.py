@@ -2,6 +2,7 @@
 
 Ctrl-C or SIGTERM saves the best model so far, and --resume goes on from there."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -42,8 +43,9 @@ def define_flags(values: flags.FlagValues) -> None:
     processes.define_flags(values)
 
 
-def define_settings(values: flags.FlagValues) -> None:
-    for name, (kind, text) in _SETTINGS.items():
+def define_settings(values: flags.FlagValues, names: Iterable[str] = tuple(_SETTINGS)) -> None:
+    for name in names:
+        kind, text = _SETTINGS[name]
         options.define(values, name, kind, text, getattr(Config, name))
 
 

@@ -12,6 +12,7 @@ from absl import flags
 
 from phaserjax.config import ENGINES
 from phaserjax.errors import PhaserError, PhaserWarning
+from phaserjax.files import spreadsheet
 from phaserjax.files.text import read_text
 
 _DEFINERS: dict[type, Any] = {
@@ -41,6 +42,33 @@ def define_model(values: flags.FlagValues) -> None:
         "model",
         "A fit's folder, a model.json, or a preset, such as small-stone or bf-2.",
     )
+
+
+def define_pots(values: flags.FlagValues) -> None:
+    define(values, "pots", str, "A captured pedal's own pots, such as rate_hz=1.5,colour=on.")
+
+
+def pots(text: str | None) -> dict[str, float | str]:
+    """The settings in the flag --pots."""
+    settings: dict[str, float | str] = {}
+    for item in text.split(",") if text else ():
+        name, equals, value = (part.strip() for part in item.partition("="))
+        name = pot_name(name)
+        if not (name and equals and value) or name in settings:
+            raise PhaserError(
+                f"--pots has {item!r:.60}. Give each pot once, with a decimal point in its value, "
+                "as in --pots=depth=0.8,colour=on."
+            )
+        try:
+            settings[name] = float(value)
+        except ValueError:
+            settings[name] = value
+    return settings
+
+
+def pot_name(text: str) -> str:
+    """As a table's columns are named: in lower case, with underscores between words."""
+    return spreadsheet.column_name(text)
 
 
 def define_engine(values: flags.FlagValues) -> None:

@@ -13,7 +13,7 @@ from phaserjax.cli.progress import Meter
 from phaserjax.errors import PhaserError
 
 _KNOBS = {
-    "rate_hz": "The LFO rate, 0 to 20.",
+    "rate_hz": "The LFO rate, 0 to 20, or to 110 for a tremolo.",
     "phase": "The LFO phase at the first sample, in cycles.",
     "depth": "The sweep's width, 0 to 2 times the captured one.",
     "centre_hz": "The middle of a phaser's or a wah's sweep, 50 to 10000.",
@@ -43,6 +43,7 @@ def define_flags(values: flags.FlagValues) -> None:
     options.define_model(values)
     options.define_path(values, "input", "The audio to play, of any length, rate and channels.")
     options.define_path(values, "output", "The file to write.")
+    options.define_pots(values)
     for name, text in _KNOBS.items():
         options.define(values, name, float, text)
     options.define(values, "bpm", float, "A tempo that sets the LFO rate, in quarter notes.")
@@ -68,7 +69,8 @@ def run(values: flags.FlagValues) -> None:
     source, output = options.path(values.input), options.path(values.output)
     file = model_file.locate(options.path(values.model))
     options.check_distinct(output, source, file)
-    model = model_file.load(file).with_knobs(**{name: values[name].value for name in _KNOBS})
+    model = model_file.load(file).with_pots(**options.pots(values.pots))
+    model = model.with_knobs(**{name: values[name].value for name in _KNOBS})
     if values.bpm is not None:
         model = model.with_tempo(values.bpm, "1/4" if values.note is None else values.note)
     with audio.opened(source) as sound, contextlib.closing(Meter()) as meter:

@@ -28,7 +28,7 @@ from phaserjax.fitting.running import devices
 from phaserjax.fitting.running.job import Progress
 from phaserjax.fitting.select.ledger import Decision
 
-_SUMMARY, _REPORT, _CHECKPOINTS = "summary.json", "report.html", "checkpoints"
+SUMMARY, REPORT, CHECKPOINTS = "summary.json", "report.html", "checkpoints"
 _UNFINISHED = "model-unfinished.json"
 _SAME_RATE = 1e-3
 _MARGIN_SECONDS = 120  # Read beyond the part chosen, for the wet side may be that early or late.
@@ -59,10 +59,8 @@ def read(dry_file: Path, wet_file: Path, cfg: Config) -> Pair:
 
 def claim(out: Path, *, overwrite: bool, resume: bool = False) -> None:
     """Raises unless the folder can be written without losing a run."""
-    resumable = bool(checkpoints.numbered(out / _CHECKPOINTS))
-    has_files = any(
-        os.path.lexists(out / name) for name in (model_file.FILE_NAME, _SUMMARY, _REPORT)
-    )
+    resumable = bool(checkpoints.numbered(out / CHECKPOINTS))
+    has_files = any(os.path.lexists(out / name) for name in (model_file.FILE_NAME, SUMMARY, REPORT))
     # Every process looks before any writes.
     taken = devices.gather(resumable or has_files).any()
     if taken and not overwrite and not (resume and resumable):
@@ -116,16 +114,16 @@ def fit_pair(
         pair.wet,
         cfg,
         progress,
-        out / _CHECKPOINTS,
+        out / CHECKPOINTS,
         resume,
         pair.skipped_seconds,
-        _print_decision if verbose else None,
+        print_decision if verbose else None,
     )
     notes = (*result.warnings, *pair.warnings)
     return dataclasses.replace(result, config=pair.config, warnings=notes)
 
 
-def _print_decision(decision: Decision) -> None:
+def print_decision(decision: Decision) -> None:
     if jax.process_index() == 0:
         from tqdm import tqdm
 
@@ -143,7 +141,7 @@ def write(
             warnings.warn(warning, PhaserWarning, stacklevel=1)
         if report and result.finished:  # A job that is being pre-empted has no time to draw.
             write_report(out, result, names)
-            note += f"; open {out / _REPORT}"
+            note += f"; open {out / REPORT}"
         print(note)
     return 0 if result.finished else 130
 
@@ -151,7 +149,7 @@ def write(
 def write_report(out: Path, result: Result, names: tuple[str, str]) -> None:
     from phaserjax.report import page
 
-    atomic.write_text(out / _REPORT, page.html(result, *names))
+    atomic.write_text(out / REPORT, page.html(result, *names))
 
 
 def save(out: Path, result: Result, resumed: bool) -> str:
@@ -159,7 +157,7 @@ def save(out: Path, result: Result, resumed: bool) -> str:
     file, earlier = out / model_file.FILE_NAME, {}
     with contextlib.suppress(ValueError, TypeError):
         earlier = (
-            dict(json.loads(text.read_text(out / _SUMMARY, "summary"))) if file.exists() else {}
+            dict(json.loads(text.read_text(out / SUMMARY, "summary"))) if file.exists() else {}
         )
     if earlier.get("finished") and not result.finished:
         model_file.save(result.model, out / _UNFINISHED)
@@ -168,8 +166,8 @@ def save(out: Path, result: Result, resumed: bool) -> str:
     is_known = resumed and _is_same_fit(earlier, json.loads(summary))
     if not is_known:  # A known run's model may have been edited since.
         model_file.save(result.model, file)
-        (out / _REPORT).unlink(missing_ok=True)
-        atomic.write_text(out / _SUMMARY, summary + "\n")
+        (out / REPORT).unlink(missing_ok=True)
+        atomic.write_text(out / SUMMARY, summary + "\n")
     (out / _UNFINISHED).unlink(missing_ok=True)
     return f"This fit was done already; kept {file}" if is_known else f"Wrote {file}"
 

@@ -13,13 +13,15 @@ import numpy as np
 from phaserjax import limits
 from phaserjax.engines import patch
 from phaserjax.errors import check_integer
-from phaserjax.model import oversampling, stability
+from phaserjax.files import faust_pots
+from phaserjax.model import oversampling, parameters, stability
 from phaserjax.model.network import FILTERS
 from phaserjax.model.pedal import Pedal, check_model, loop_peak
 
 _UNITS = {"hz": "Hz", "ms": "ms", "seconds": "s", "db": "dB"}
 _CIRCULAR = ("phase", "second_phase", "tremolo_phase")  # Knobs on which 1 is 0 again.
 _IN_EXPRESSIONS = {"stereo_phase": "side * stereo", "rate_hz": "synced_rate"}
+_FIXED_BESIDE_POTS = ("depth", "centre_hz", "centre_ms", "resonance")
 _SLIDER_STEP = 0.001
 _PROBE = 1 / 64  # How far a knob is turned to see what it moves: well under half a cycle.
 
@@ -56,7 +58,9 @@ def to_faust(model: Pedal, channels: int = 2) -> str:
     tables = {lfo.name: lfo.table for lfo in lfos if len(lfo.table) > 1}
     tables |= {} if curve is None else {"curve": curve}
 
+    governed = [k for k in model.knobs if model.pots and k not in faust_pots.FREE_KNOBS]
     templates = {
+        "pots": resources.files(__package__) / "pots.dsp.jinja",
         "pedal": resources.files(__package__) / "pedal.dsp.jinja",
         "chain": resources.files(__package__) / "chain.dsp.jinja",
         "core": resources.files(f"phaserjax.cores.{model.CORE}") / "core.dsp.jinja",
@@ -77,7 +81,10 @@ def to_faust(model: Pedal, channels: int = 2) -> str:
         is_oversampled=model.kernel(model.sample_rate).is_oversampled,
         oversampling=oversampling,
         channels=channels,
-        sliders=[_slider(model, knob) for knob in model.knobs],
+        sliders=[_slider(model, knob) for knob in model.knobs if knob not in governed],
+        fixed_knobs={_name(k): model.knob(k) for k in governed if k in _FIXED_BESIDE_POTS},
+        laws=model.pots and faust_pots.laws_of(model, _numbers),
+        knee=parameters.KNEE,
         sections=sections,
         tables=tables,
         lfos=lfos,

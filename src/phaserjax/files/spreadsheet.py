@@ -98,7 +98,7 @@ def _find_header(
             continue
         for delimiter in _DELIMITERS:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-            columns = [_column_name(cell) for cell in cells]
+            columns = [column_name(cell) for cell in cells]
             if set(required) <= set(columns):
                 return above, delimiter, columns
     raise PhaserError(
@@ -141,14 +141,14 @@ def _is_filler(cells: list[str], columns: list[str]) -> bool:
     """Whether a row is blank, a lone comment, or the header again."""
     filled = [cell for cell in cells if cell]
     is_comment = len(filled) == 1 and filled[0].startswith("#")
-    return not filled or is_comment or [_column_name(cell) for cell in cells] == columns
+    return not filled or is_comment or [column_name(cell) for cell in cells] == columns
 
 
 def _trimmed(cell: str) -> str:
     return _INVISIBLE.sub("", cell).strip()
 
 
-def _column_name(cell: str) -> str:
+def column_name(cell: str) -> str:
     return re.sub(r"[\s-]+", "_", _trimmed(cell).lstrip("-# ").casefold())
 
 

@@ -17,7 +17,7 @@ _LOWEST_HZ, _HIGHEST_FRACTION = 5.0, 0.45
 _DAMPING = (0.35, 30.0)  # With less, a filter would notch mains hum before it can be found.
 _LEAST_LOOP_DELAY = 0.05  # At 0 the delay stage has no derivative.
 _MOST_LOOP_DELAY_SECONDS = 4 / 44_100
-_KNEE = 32  # The order of the soft limit on the loop's gain: exact to 0.3% up to 0.9.
+KNEE = 32  # The order of the soft limit on the loop's gain: exact to 0.3% up to 0.9.
 _DAMPING_STIFFNESS = 0.3
 _TREBLE_STIFFNESS = (
     10.0  # A guitar has little treble, and a fit must not invent what it never heard.
@@ -71,7 +71,7 @@ class NetworkParams(NamedTuple):
     def of(cls, net: Network) -> "NetworkParams":
         """The inverse of `network`, for a stable one on the host."""
         excess = min(abs(net.feedback) * filters.peak_gain(net.loop) / limits.FEEDBACK, 0.99999)
-        feedback = net.feedback * (1 - excess**_KNEE) ** (-1 / _KNEE)
+        feedback = net.feedback * (1 - excess**KNEE) ** (-1 / KNEE)
         scaled = net.pre, net.wet.scaled(net.level), net.loop.scaled(feedback), net.post
         return cls._make([*map(filter_row, scaled), net.dry, net.delay_samples])
 
@@ -88,7 +88,7 @@ class NetworkParams(NamedTuple):
         pre, wet, loop, post = map(row_filter, self[:4])
         excess = filters.peak_gain(loop) / limits.FEEDBACK
         larger = xp.maximum(excess, 1)  # Taken out first, or the power would overflow.
-        feedback = (larger**-_KNEE + (excess / larger) ** _KNEE) ** (-1 / _KNEE) / larger
+        feedback = (larger**-KNEE + (excess / larger) ** KNEE) ** (-1 / KNEE) / larger
         return Network(pre, wet, loop, post, self.dry, 1.0, feedback, self.delay)
 
     def parameters(self, sample_rate: int, has_feedback: bool) -> dict[str, Parameter]:

@@ -2,7 +2,7 @@
 
 import base64
 import io
-from importlib import resources
+from typing import Any
 
 import jinja2
 from matplotlib.figure import Figure
@@ -15,23 +15,32 @@ from phaserjax.report import player
 
 
 def html(result: Result, dry_name: str, wet_name: str) -> str:
-    template = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    return environment.from_string(template).render(
+    return fill(
+        "report.html.jinja",
         result=result,
         headline=verdict.headline(result),
         renders_far_worse=verdict.renders_far_worse(result),
         names={"dry": dry_name, "wet": wet_name},
         parameters=pedal.describe(result.model),
         player=player.html(result),
-        sweep=_picture(plots.sweep(result)),
-        responses=_picture(plots.responses(result.model, result.heard_band_hz)),
-        error=_picture(plots.error(result)),
-        losses=_picture(plots.losses(result)),
+        sweep=picture(plots.sweep(result)),
+        responses=picture(plots.responses(result.model, result.heard_band_hz)),
+        error=picture(plots.error(result)),
+        losses=picture(plots.losses(result)),
     )
 
 
-def _picture(figure: Figure) -> str:
+def fill(template: str, **values: Any) -> str:
+    """One of this folder's templates, with every value escaped."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(str(__package__), ""),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    return environment.get_template(template).render(**values)
+
+
+def picture(figure: Figure) -> str:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=110, pil_kwargs={"compress_level": 3})
     return _uri("image/png", buffer)

@@ -7,6 +7,7 @@ import re
 import typing
 import unicodedata
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ _NAME_BYTES = 200  # File systems stop at 255, and a record's name is a little l
 _SEPARATOR_OR_CONTROL = re.compile(r"[/\\\x00-\x1f\x7f]")
 _REFUSED_BY_WINDOWS = re.compile(r'[<>:"|?*]|\.$')
 _NOT_GIVEN = ("", "na", "n/a", "none", "null")  # As R, people, Python and SQL write it.
+_NUMBER = re.compile(r"[-+−]?[\d.,\s]*\d[\d.,\s]*(?:[eE][-+]?\d+)?\s?%?")
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -35,10 +37,13 @@ class Take:
     wet: Path = Path()
     settings: dict[str, Any] = dataclasses.field(default_factory=dict)
     problem: str = ""
+    pots: dict[str, float | str] = dataclasses.field(default_factory=dict)
 
 
-def read(path: Path, defaults: dict[str, Any]) -> list[Take]:
+def read(path: Path, defaults: dict[str, Any], pots: Sequence[str] = ()) -> list[Take]:
     """A take for each row, with `defaults` for the settings that it leaves empty.
+
+    `pots` are further columns, of numbers or of words, which the table must have.
 
     Raises:
         PhaserError: For a fault of the whole table. A bad row only has its `problem`.
@@ -46,8 +51,13 @@ def read(path: Path, defaults: dict[str, Any]) -> list[Take]:
     table = spreadsheet.read(path, _REQUIRED)
     if not table.rows:
         raise PhaserError(f"{path} has no rows under its header. Add one for each take.")
-    _warn_of_unknown_columns(path, table.columns)
-    takes = [_take(row, path.parent, table.decimal_mark, defaults) for row in table.rows]
+    if missing := [pot for pot in pots if pot not in table.columns]:
+        raise PhaserError(
+            f"{path} has no column for the pot {missing[0]!r:.40}. Add one, with its setting in "
+            f"each take. The columns are: {', '.join(filter(None, table.columns))}."
+        )
+    _warn_of_unknown_columns(path, [column for column in table.columns if column not in pots])
+    takes = [_take(row, path.parent, table.decimal_mark, defaults, pots) for row in table.rows]
     _check_names_differ(path, takes)
     return takes
 
@@ -62,10 +72,16 @@ def _setting_types() -> dict[str, type]:
     }
 
 
-def _take(row: spreadsheet.Row, folder: Path, decimal_mark: str, defaults: dict[str, Any]) -> Take:
+def _take(
+    row: spreadsheet.Row,
+    folder: Path,
+    decimal_mark: str,
+    defaults: dict[str, Any],
+    pots: Sequence[str],
+) -> Take:
     name = row.cells.get("name", "")
     try:
-        if missing := [column for column in _REQUIRED if column not in row.cells]:
+        if missing := [column for column in (*_REQUIRED, *pots) if column not in row.cells]:
             raise PhaserError(f"The row has no {' and no '.join(missing)}. Fill it in.")
         if row.surplus:
             raise PhaserError(
@@ -76,13 +92,14 @@ def _take(row: spreadsheet.Row, folder: Path, decimal_mark: str, defaults: dict[
         settings = defaults | {
             column: _value(column, row.cells[column], kind, decimal_mark)
             for column, kind in _setting_types().items()
-            if row.cells.get(column, "").casefold() not in _NOT_GIVEN
+            if row.cells.get(column, "").casefold() not in _NOT_GIVEN and column not in pots
         }
+        turned = {pot: _pot_value(pot, row.cells[pot], decimal_mark) for pot in pots}
         cfg = fit.unread_config(settings)
         dry, wet = (_locate(row.cells[side], folder) for side in ("dry", "wet"))
     except PhaserError as error:
         return Take(name, row.line, problem=str(error))
-    return Take(name, row.line, dry, wet, {key: getattr(cfg, key) for key in settings})
+    return Take(name, row.line, dry, wet, {key: getattr(cfg, key) for key in settings}, pots=turned)
 
 
 def _value(column: str, text: str, kind: type, decimal_mark: str) -> Any:
@@ -91,6 +108,17 @@ def _value(column: str, text: str, kind: type, decimal_mark: str) -> Any:
     if kind is bool:
         return _TRUTH.get(text.casefold(), text)
     return spreadsheet.number(column, text, decimal_mark, whole=kind is int)
+
+
+def _pot_value(column: str, text: str, decimal_mark: str) -> float | str:
+    """A number, or else the name of a switch's position."""
+    if _NUMBER.fullmatch(text):
+        return float(
+            spreadsheet.number(column, text.removesuffix("%").strip(), decimal_mark, whole=False)
+        )
+    if re.search("[,=]", text):
+        raise PhaserError(f"{column} is {text!r:.40}. Name a switch's position without , or =.")
+    return text
 
 
 def _locate(text: str, folder: Path) -> Path:

@@ -159,7 +159,7 @@ def _on_one_circuit(alone: list[_Alone], job: Job) -> tuple[list[_Alone], _Alone
     effect = reference.single.model.effect
     if not reference.single.model.HAS_ONE_CONTROL:
         raise PhaserError(
-            f"This {effect} has several voices, which capture cannot give pots. Fit each take alone."
+            f"This {effect} has several voices, which a capture cannot join. Fit each take alone."
         )
     odd = [a for a in alone if a.circuit != circuit or a.single.estimate.is_free]
     configs = [
@@ -184,8 +184,8 @@ def _on_one_circuit(alone: list[_Alone], job: Job) -> tuple[list[_Alone], _Alone
                 else "no pedal that fits"
             )
             raise PhaserError(
-                f"The take {before.recording.name!r:.60} seems to be from another pedal: the rest are "
-                f"one {effect}, and it is {seems}. Take it out of the table, or check its files."
+                f"The take {before.recording.name!r:.60} seems to be from another pedal: the "
+                f"rest are one {effect}, and it is {seems}. Take it out, or check its files."
             )
     refitted = {a.recording.name: a for a in again}
     return [refitted.get(a.recording.name, a) for a in alone], reference
@@ -215,13 +215,13 @@ def _warnings(
             warnings.append(
                 f"{name} does not agree with the rest: it leaves {100 * take.esr:.2g}%, and "
                 f"{100 * take.single_esr:.2g}% alone. It may be from another pedal or at another "
-                "level, or its setting may be wrong, or a pot that is not in the table may have moved."
+                "level, its setting may be wrong, or a pot that was not named may have moved."
             )
     expected = np.array([joined.model.with_pots(**take.setting).rate_hz for take in takes])
     if len(joined.rates_hz) and np.abs(np.log(expected / joined.rates_hz)).max() > np.log(
         _RATE_MISS
     ):
         warnings.append(
-            f"The LFO's rate differs between takes, and no pot explains that. Add {RATE} to the pots."
+            f"The takes' rates differ, and no pot explains that. Add {RATE} to the pots."
         )
     return warnings

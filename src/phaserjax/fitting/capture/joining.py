@@ -115,7 +115,8 @@ def _parts(laws: dict[str, Law], recorded: Recorded) -> tuple[str, ...]:
 
 
 def _first_state(singles: Sequence[Single], reference: Single, recorded: Recorded) -> State:
-    members = [Member(single, reference) for single in singles]
+    needless = set.intersection(*(set(single.estimate.held) for single in singles))
+    members = [Member(single, reference, needless) for single in singles]
     each, laws = [member.first_quantities() for member in members], {}
     own = each[[single is reference for single in singles].index(True)]
     # A level that moves is already a wet level, and the two could not be told apart.

@@ -126,7 +126,7 @@ class State:
     def _normal(self, i: int) -> tuple[np.ndarray, np.ndarray]:
         member, outcome = self.members[i], self.outcomes[i]
         seconds = max(_JACOBIAN_SECONDS, _JACOBIAN_SHARE * member.single.take.seconds)
-        hessian, gradient, _ = member.problem.linearise(outcome, member.moving(), seconds, 0)
+        hessian, gradient, _ = member.problem.linearise(outcome, member.moving, seconds, 0)
         here, columns = self.quantities(i), []
         for name, law in self.laws.items():
             for step in _STEP * np.eye(len(here[name])):
@@ -240,7 +240,7 @@ def _is_free(name: str, law: Law, member: Member) -> np.ndarray:
 
 
 def _parameters(name: str, law: Law, member: Member) -> dict[str, Parameter]:
-    """One for each term. The first has the quantity's own bounds and prior, as have private ones."""
+    """One for each term. The first, or each private one, has the quantity's bounds and prior."""
     own = Parameter(0.0) if law.is_log else member.parameter(name)
     own = own._replace(free=_is_free(name, law, member))
     further = (

@@ -5,6 +5,7 @@ cannot be compared. One take's filters therefore stand for all, and the others k
 """
 
 import dataclasses
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -59,12 +60,16 @@ class Gauge(NamedTuple):
 class Member:
     """One take on the shared circuit.
 
+    Args:
+        needless: The options that every take did without when it was fitted alone.
+
     Attributes:
         problem: Its own least squares.
         private: The places in that problem's vector that are the take's alone.
+        moving: Which of that vector's numbers the joint fit needs derivatives by.
     """
 
-    def __init__(self, single: Single, reference: Single) -> None:
+    def __init__(self, single: Single, reference: Single, needless: Collection[str]) -> None:
         self.single, fs = single, single.take.sample_rate
         self._core = registry.fitter_class(reference.model.CORE).of(reference.model)
         self._blank = self._core.blank(fs)
@@ -76,13 +81,18 @@ class Member:
         self._lfos = [str(i) for i, source in enumerate(sources) if isinstance(source, Lfo)]
 
         index, free = self.problem.layout.index, self.problem.layout.free
+        self.moving = free.copy()
+        self.moving[index["network"]["dry"]] = True
+        for option in start.options(fs):
+            if option.name in needless and option.group in ("network", "core"):
+                free[index[option.group][option.parameter][option.index]] = False
         held = single.estimate.held
         own = [index["clock"]["latency"], *([] if "drift" in held else [index["clock"]["slip"]])]
         own += [index[group][name] for group in self._lfos for name in _TIMING]
         places = np.concatenate(list(map(np.ravel, own)))
         self.private = places[free[places]]
         # The parameters that are quantities as they stand, by the quantities' names.
-        self._direct = {name: place for name, place in index["network"].items()}
+        self._direct = dict(index["network"])
         self._direct |= {self._core.KNOBS.get(k, f"core.{k}"): v for k, v in index["core"].items()}
         for i in map(str, range(len(sources))):
             prefix = f"lfo{i}." if i in self._lfos else ""
@@ -135,12 +145,6 @@ class Member:
                 shape[0] += self._blank.position_of(centre)[0]
             vector[layout.index[group]["shape"]] = shape
         return vector
-
-    def moving(self) -> np.ndarray:
-        """Which of the problem's parameters the joint fit needs derivatives by."""
-        free = self.problem.layout.free.copy()
-        free[self._direct["dry"]] = True
-        return free
 
 
 def _shared_network(model: Pedal, reference: Pedal) -> tuple[NetworkParams, dict[str, float]]:
