@@ -6,6 +6,7 @@ The dry side is synthetic guitar. The wet side has either polarity, a latency, a
 import collections
 import functools
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from absl import flags
@@ -13,19 +14,23 @@ from absl import flags
 import phaserjax
 from phaserjax import registry, signals
 from phaserjax.errors import check_choice
-from support import runner, seeds, textbook_pedals
+from support import runner, seeds, textbook_pedals, textbook_voices
 from support.recordings import RATE_HZ
-from support.textbook_pedals import KINDS, Lfo
+from support.textbook_pedals import Lfo
 
+KINDS = (*textbook_pedals.KINDS, *textbook_voices.KINDS)
 _KINDS = flags.DEFINE_list("kinds", list(KINDS), "Which kinds.")
 HOLDOUT_SECONDS = 1.5
 _EFFECTS = {"auto-wah": "wah", "envelope-phaser": "phaser", "jfet-phaser": "phaser"}
+_EFFECTS |= textbook_voices.KINDS
 _TARGETS = {"auto-wah": 0.005, "envelope-phaser": 0.02}  # Held out; 0.002 for the other kinds.
+_TARGETS |= dict.fromkeys(textbook_voices.KINDS, 0.003)
 
 
-def take(kind: str, seed: int) -> tuple[textbook_pedals.Pedal, np.ndarray, np.ndarray]:
+def take(kind: str, seed: int) -> tuple[Any, np.ndarray, np.ndarray]:
     """At least 2.2 cycles and 4 s to fit, and then the part to hold out."""
-    pedal, rng = textbook_pedals.random_pedal(kind, seed), np.random.default_rng(seed)
+    textbook = textbook_voices if kind in textbook_voices.KINDS else textbook_pedals
+    pedal, rng = textbook.random_pedal(kind, seed), np.random.default_rng(seed)
     cycle_seconds = 1 / pedal[0].rate_hz if isinstance(pedal[0], Lfo) else 0
     dry = signals.guitar(max(4, 2.2 * cycle_seconds) + HOLDOUT_SECONDS, RATE_HZ, seed)
     wet = rng.choice([-1, 1]) * np.r_[np.zeros(rng.integers(2_000)), pedal.play(dry, RATE_HZ)]

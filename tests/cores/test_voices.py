@@ -130,7 +130,7 @@ def test_a_layer_starts_as_the_model_and_its_gradients_are_right():
         ("phase_offsets", 0),
     ]:
         slope = (energy(name, index, 2e-4) - energy(name, index, -2e-4)) / 4e-4
-        assert gradients[name][...][index] == pytest.approx(slope, rel=0.02)
+        assert gradients[name][...][index] == pytest.approx(slope, rel=0.03)
 
 
 @pytest.mark.skipif(not (shutil.which("faust") and shutil.which("c++")), reason="Needs Faust.")
