@@ -19,7 +19,7 @@ from phaserjax.cores.voices.learning.voice_params import (
 from phaserjax.cores.voices.learning.voices_fit import VoicesFit
 from phaserjax.cores.voices.learning.voices_problem import Outcome, VoicesProblem
 
-_MOST_TRAJECTORIES = 6
+_MOST_TRAJECTORIES = 5
 # A trajectory follows a filter's peak, and a causal filter starts before that. So each of these
 # earlier starts is taken while it removes that much more of the error.
 _LEADS_MS, _LEAD_FACTOR = (0.1, 0.25, 0.5, 1.0), 1.01
@@ -52,13 +52,12 @@ class Residual:
         """Voices along each of the likeliest trajectories of delay, the best first."""
         start, dry, unexplained = self._problem.unexplained(self._outcome)
         fs, known_hz = self._problem.window.sample_rate, [lfo.rate_hz for lfo in self._core.lfos]
-        found = trajectories.find(dry, unexplained, fs, known_hz)[: 1 + _MOST_TRAJECTORIES]
-        found += [t._replace(copies=1) for t in found if t.copies > 1]
+        still, *moving = trajectories.find(dry, unexplained, fs, known_hz)
+        found = [still, *_distinct(moving)[:_MOST_TRAJECTORIES]]
         found = [
             t._replace(phase=t.phase - t.rate_hz * start / fs)
-            for i, t in enumerate(found)
+            for t in found
             if len(self._core.voices) + t.copies <= limits.VOICES
-            and not any(map(t.is_like, found[:i]))
         ]
         tried = sorted(((self._along(t), t) for t in found), key=lambda pair: -pair[0].share)
         best, trajectory = tried[0]
@@ -177,6 +176,10 @@ class Residual:
         best = np.sum(moments.conj() * phasors, axis=0).real.argmax()
         rate_hz, seconds = float(hz[tried][best]), (window.start + width / 2) / window.sample_rate
         return rate_hz, phasors[:, best] * np.exp(-2j * np.pi * rate_hz * seconds), gram
+
+
+def _distinct(found: list[Trajectory]) -> list[Trajectory]:
+    return [t for i, t in enumerate(found) if not any(map(t.is_like, found[:i]))]
 
 
 def _stepped(voices: Sequence[VoiceParams], steps: np.ndarray) -> list[VoiceParams]:

@@ -12,7 +12,7 @@ curve to another where they cross, so whole curves are looked for instead:
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -34,13 +34,12 @@ BLOCK_SECONDS = _BLOCK / RATE_HZ
 
 _BAND_LAGS = 64  # Rates are looked for in bands of this many lags, which overlap by half.
 _RATES_HZ = (0.1, limits.SEARCH_RATE_HZ[1])
-_HARMONICS = 24  # Of a rate, in the table's spectrum. A deep sweep crosses each lag in a flash.
 _PEAKS = 4  # Candidate rates, before their fractions.
-_FRACTIONS = (1, 2, 3, 4)  # So many voices, evenly spread over a cycle, look that much faster.
+_COPIES = (1, 2, 3, 4)  # So many voices, evenly spread over a cycle, look that much faster.
 
 _SAME_RATE, _SAME_MS = 0.03, 0.3
 
-_PHASES, _LAGS = 128, 256  # The size of a folded table.
+_PHASES, _LAGS = 120, 256  # The size of a folded table.
 _DEPTHS = np.r_[np.arange(1, 8) / 2, np.arange(4, 20), np.geomspace(20, 88, 30)]
 _MOST_DETUNE = 0.1  # Of the pitch. No depth is tried that would bend it further.
 
@@ -51,7 +50,7 @@ class Trajectory(NamedTuple):
     Attributes:
         strength: The table's sum along it, in standard deviations of noise.
         phase: In cycles, at the first sample.
-        copies: How many such voices there may be, evenly spread over the cycle.
+        copies: How many such voices there are, evenly spread over the cycle.
     """
 
     strength: float
@@ -72,7 +71,7 @@ class Trajectory(NamedTuple):
 def find(
     dry: np.ndarray, unexplained: np.ndarray, sample_rate: int, known_hz: Sequence[float] = ()
 ) -> list[Trajectory]:
-    """The strongest delay that stands still, and then the strongest moving one at each rate.
+    """The strongest delay that stands still, and then the moving ones, the strongest first.
 
     Args:
         dry, unexplained: Aligned audio of one length.
@@ -82,11 +81,15 @@ def find(
     taps = fixed_filter(x, y)
     table = correlate_blocks(x, y - fixed.apply(taps, x))
     peaks = _periodicities(table)
-    curves = [_best_curve(table, hz, peaks[0][1]) for hz in known_hz]
-    for (hz, lag), copies in itertools.product(peaks, _FRACTIONS):
-        if hz / copies >= _RATES_HZ[0]:
-            curves.append(_best_curve(table, hz / copies, lag, copies))
-    moving = sorted(curves, reverse=True)
+    rates = [(hz, peaks[0][1]) for hz in known_hz]
+    for (hz, lag), copies in itertools.product(peaks, _COPIES):
+        is_new = not any(
+            abs(hz / copies / other - 1) < _SAME_RATE / 10 and abs(lag - at) <= _BAND_LAGS
+            for other, at in rates
+        )
+        if hz / copies >= _RATES_HZ[0] and is_new:
+            rates.append((hz / copies, lag))
+    moving = sorted((curve for rate in rates for curve in _best_curves(table, *rate)), reverse=True)
     still = np.abs(taps[_FIXED_TAPS // 2 - REACH : _FIXED_TAPS // 2 + REACH])[None]
     still_lag = float(tracks.between_levels(-still, still.argmax(1))[0]) - REACH
     return [Trajectory(0.0, 1_000 * still_lag / RATE_HZ), *moving]
@@ -148,30 +151,33 @@ def _periodicities(table: np.ndarray) -> list[tuple[float, int]]:
         band, best = np.unravel_index(scores.argmax(), scores.shape)
         peaks.append((float(rates_hz[best]), int(band + 1) * hop))
         # The same rate in the bands nearby is the same voice, and so are its fractions.
-        for fraction in _FRACTIONS:
+        for fraction in _COPIES:
             same = np.abs(rates_hz * fraction / rates_hz[best] - 1) < _SAME_RATE
             scores[max(band - 2, 0) : band + 3, same] = -np.inf
     return peaks
 
 
-def _best_curve(table: np.ndarray, rate_hz: float, middle: int, copies: int = 1) -> Trajectory:
-    """The strongest sine or triangle of this rate, among the lags around `middle`."""
+def _best_curves(table: np.ndarray, rate_hz: float, middle: int) -> Iterator[Trajectory]:
+    """The strongest sine or triangle of this rate, among the lags around `middle`; and then each
+    set of copies of one that is stronger still."""
     first = int(np.clip(middle - _LAGS // 2, 0, table.shape[1] - _LAGS))
     cycles = rate_hz * BLOCK_SECONDS * (np.arange(len(table)) + 0.5)
     folded = tracks.fold(table[:, first : first + _LAGS], cycles + 0.5 / _PHASES, _PHASES)
-    spectrum = np.fft.rfft2(folded)
     count = max(1, int(np.sum(2 * np.pi * rate_hz * _DEPTHS / RATE_HZ < _MOST_DETUNE)))
-    sums = np.abs(np.fft.irfft2(spectrum * _templates()[:, :count]))
-    is_triangle, depth, phase, centre = np.unravel_index(sums.argmax(), sums.shape)
-    return Trajectory(
-        float(sums.max() / np.sqrt(len(table))),
-        float(first + centre - REACH) * 1_000 / RATE_HZ,
-        float(_DEPTHS[depth]) * 1_000 / RATE_HZ,
-        rate_hz,
-        float(-phase / _PHASES),
-        bool(is_triangle),
-        copies,
-    )
+    sums = np.fft.irfft2(np.fft.rfft2(folded) * _templates()[:, :count])
+    strongest = 0.0
+    for copies in _COPIES:
+        together = np.abs(sums.reshape(2, count, copies, -1, _LAGS).sum(2))
+        is_triangle, depth, phase, centre = best = np.unravel_index(
+            together.argmax(), together.shape
+        )
+        if (strength := float(together[best] / np.sqrt(copies * len(table)))) >= strongest:
+            strongest = strength
+            centre_ms, depth_ms = (
+                np.array([first + centre - REACH, _DEPTHS[depth]]) * 1_000 / RATE_HZ
+            )
+            wave = rate_hz, float(-phase / _PHASES), bool(is_triangle)
+            yield Trajectory(strength, centre_ms, depth_ms, *wave, copies)
 
 
 @functools.cache

@@ -25,9 +25,11 @@ from phaserjax.fitting.select.selection import Inquiry, Move
 from phaserjax.fitting.take.clock import Clock
 from phaserjax.model import pedal
 from phaserjax.model.parameters import NetworkParams
+from phaserjax.model.pedal import Pedal
 
 # The search for voices is dear, so it waits until no plain core has come near this ESR.
 _SEARCH_HOPE = 0.003
+_LOOK_HOPE = 5e-5  # A look at a plain model costs next to nothing, so it comes early.
 _SEARCH_SECONDS = 20.0
 _SEARCH_RENDERS, _LOOK_RENDERS = 300, 20  # The work of a search for delays, and of the others.
 _FIRST_PARTS = ("voices", "voice", "voice", "voices' LFO")
@@ -40,6 +42,7 @@ _DROP_RECOVERY = (
     0.1  # Of the error that dropping a voice adds, this may be left once all else moves.
 )
 _SPECTRUM_SIZE = 512
+_NO_DELAY_MS = 0.01
 _PULSE_FACTOR = 2.0  # On a plain model's ESR: how far it may be from one pulsing filter, and pass.
 
 
@@ -55,7 +58,8 @@ def propose(candidate: Candidate) -> Iterator[Move]:
     if not isinstance(core, VoicesFit):
         look = functools.partial(_instead_of_plain, candidate)
         if not candidate.refiner.whole_band:
-            yield candidate.inquire("a pulsing filter", look, _FIRST_PARTS[:1])
+            hope = min(_GROWTH_SHARE**2 * candidate.esr, _LOOK_HOPE)
+            yield candidate.inquire("signs of voices", look, _FIRST_PARTS[:1], hope)
         return
     residual = functools.cache(functools.partial(_residual, candidate.descent))
     # The loop asks each question once, so each size of model has its own.
@@ -70,8 +74,8 @@ def propose(candidate: Candidate) -> Iterator[Move]:
         for change in _likeliest(changes):
             start = _start(candidate.descent, change)
             hope = candidate.hope_from(change.share)
-            # A clear find may be one of several, and the last of those leaves almost nothing.
-            hope = min(hope, _GROWTH_HOPE) if change.share > _CLEAR_SHARE else hope
+            if change.share > _CLEAR_SHARE:
+                hope = min(hope, _hope_of_one_of_several(change))
             yield candidate.propose(change.label, start, hope)
 
     def shrink() -> Iterator[Move]:
@@ -92,10 +96,15 @@ def _first_voices(refiner: Refiner, *, with_delays: bool) -> Iterator[Move]:
     refiner.ledger.spent += _SEARCH_RENDERS if with_delays else _LOOK_RENDERS
     changes = [residual.pulsing_voice(), *(residual.delayed_voices()[:2] if with_delays else [])]
     for change in _likeliest(changes):
-        # One voice is only a start, so it is as hopeful as the search was.
         hope = direct.esr * (1 - change.share) ** 2
-        hope = min(hope, _SEARCH_HOPE) if with_delays else hope
+        if with_delays:
+            hope = min(hope, _hope_of_one_of_several(change))
         yield fresh_start(change.label, _start(direct, change), hope, refiner)
+
+
+def _hope_of_one_of_several(change: Change) -> float:
+    """One voice leaves much of the error, but the last of them will leave almost none."""
+    return _GROWTH_HOPE * (1 - change.share) ** 4
 
 
 def _direct_path(refiner: Refiner) -> Descent:
@@ -109,19 +118,30 @@ def _direct_path(refiner: Refiner) -> Descent:
 
 
 def _instead_of_plain(candidate: Candidate) -> Iterator[Move]:
-    """A phaser or a short delay can come close to a harmonic tremolo. Its response is then nearly
-    a fixed filter plus one whose gain moves, which is a matrix of rank one."""
-    refiner, fs = candidate.refiner, candidate.refiner.take.sample_rate
-    model, dry = candidate.estimate.model(fs), refiner.take.dry[slice(*refiner.span)]
-    frames = np.abs(fixed.frames_of(dry, _SPECTRUM_SIZE))
-    hz = np.fft.rfftfreq(_SPECTRUM_SIZE, 1 / fs)
-    heard = pedal.transfer(model, hz, model.control(np.arange(16) / 16), fs)
-    heard = heard * np.sqrt(np.mean(frames**2, axis=0))
-    moving = heard - heard.mean(0)
-    rest = np.linalg.svd(np.c_[moving.real, moving.imag], compute_uv=False)[1:]
-    is_tried = any("level swings" in d.proposal for d in refiner.ledger.decisions)
-    if not is_tried and rest @ rest < _PULSE_FACTOR * candidate.esr * np.sum(np.abs(heard) ** 2):
+    """The first voices, if a plain model looks like an imitation of them."""
+    refiner = candidate.refiner
+    if any("voice" in decision.proposal for decision in refiner.ledger.decisions):
+        return
+    model = candidate.estimate.model(refiner.take.sample_rate)
+    # A flanger that goes through zero drives a plain one's sweep against the end of its line.
+    if model.is_comb and candidate.esr > _SEARCH_HOPE and model.control_range()[0] < _NO_DELAY_MS:
+        yield from _first_voices(refiner, with_delays=True)
+    elif _beyond_one_filter(model, refiner) < _PULSE_FACTOR * candidate.esr:
         yield from _first_voices(refiner, with_delays=False)
+
+
+def _beyond_one_filter(model: Pedal, refiner: Refiner) -> float:
+    """The share of a model's output that a fixed filter and one whose gain moves cannot give.
+
+    A phaser or a short delay can come close to a harmonic tremolo, which is just those two.
+    """
+    dry, fs = refiner.take.dry[slice(*refiner.span)], refiner.take.sample_rate
+    size = np.sqrt(np.mean(np.abs(fixed.frames_of(dry, _SPECTRUM_SIZE)) ** 2, axis=0))
+    hz, controls = np.fft.rfftfreq(_SPECTRUM_SIZE, 1 / fs), np.linspace(*model.control_range(), 16)
+    heard = size * pedal.transfer(model, hz, controls, fs)
+    moving = np.nan_to_num(heard - heard.mean(0))
+    rest = np.linalg.svd(np.c_[moving.real, moving.imag], compute_uv=False)[1:]
+    return float(rest @ rest / (np.sum(np.abs(heard) ** 2) + 1e-300))
 
 
 def _other_lfos(candidate: Candidate, core: VoicesFit) -> Iterator[Move]:
