@@ -37,7 +37,9 @@ _RATES_HZ = (0.1, limits.SEARCH_RATE_HZ[1])
 _PEAKS = 4  # Candidate rates, before their fractions.
 _COPIES = (1, 2, 3, 4)  # So many voices, evenly spread over a cycle, look that much faster.
 
-_SAME_RATE, _SAME_MS = 0.03, 0.3
+_RATIOS = (1, 1 / 2, 1 / 3, 1 / 4, 2 / 3)  # To a peak, which may itself be at half of that rate.
+_TRIED_RATE = 0.003  # A rate this near to another folds the table as that does.
+_SAME_RATE, _SAME_MS = 0.03, 0.3  # Curves this near to each other are refined to one.
 
 _PHASES, _LAGS = 120, 256  # The size of a folded table.
 _DEPTHS = np.r_[np.arange(1, 8) / 2, np.arange(4, 20), np.geomspace(20, 88, 30)]
@@ -82,13 +84,10 @@ def find(
     table = correlate_blocks(x, y - fixed.apply(taps, x))
     peaks = _periodicities(table)
     rates = [(hz, peaks[0][1]) for hz in known_hz]
-    for (hz, lag), copies in itertools.product(peaks, _COPIES):
-        is_new = not any(
-            abs(hz / copies / other - 1) < _SAME_RATE / 10 and abs(lag - at) <= _BAND_LAGS
-            for other, at in rates
-        )
-        if hz / copies >= _RATES_HZ[0] and is_new:
-            rates.append((hz / copies, lag))
+    for (hz, lag), ratio in itertools.product(peaks, _RATIOS):
+        near = [other for other, at in rates if abs(lag - at) <= _BAND_LAGS]
+        if ratio * hz >= _RATES_HZ[0] and not np.isclose(near, ratio * hz, _TRIED_RATE).any():
+            rates.append((ratio * hz, lag))
     moving = sorted((curve for rate in rates for curve in _best_curves(table, *rate)), reverse=True)
     still = np.abs(taps[_FIXED_TAPS // 2 - REACH : _FIXED_TAPS // 2 + REACH])[None]
     still_lag = float(tracks.between_levels(-still, still.argmax(1))[0]) - REACH

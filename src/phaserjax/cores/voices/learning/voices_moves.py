@@ -37,7 +37,9 @@ _DIRECT_STEPS = (Phase(jacobian_seconds=8.0, most_steps=2, least_gain=0.08),)
 # The hope of a search for what to add is this share of the ESR, and at most this ESR.
 _GROWTH_SHARE, _GROWTH_HOPE = 0.1, _SEARCH_HOPE / 2
 _CLEAR_SHARE = 0.15  # Of the error. A voice's many parameters remove less by chance.
-_RIVAL_SHARE = 0.5  # Of the best change's share of the error. One with less is not proposed.
+# Beside the best change, another is proposed if it removes this share of what that does,
+# and leaves at most this multiple of what that leaves.
+_RIVAL_SHARE, _RIVAL_ERROR = 0.5, 1.3
 _DROP_RECOVERY = (
     0.1  # Of the error that dropping a voice adds, this may be left once all else moves.
 )
@@ -174,9 +176,9 @@ def _start(descent: Descent, change: Change) -> Estimate:
 
 
 def _likeliest(changes: list[Change]) -> list[Change]:
-    best = max(change.share for change in changes)
-    changes = sorted(changes, key=lambda change: -change.share)
-    return [changes[0], *(change for change in changes[1:] if change.share > _RIVAL_SHARE * best)]
+    best, *rest = sorted(changes, key=lambda change: -change.share)
+    least = max(_RIVAL_SHARE * best.share, 1 - _RIVAL_ERROR * (1 - best.share))
+    return [best, *(change for change in rest if change.share > least)]
 
 
 STRATEGY = Strategy(
