@@ -15,7 +15,9 @@ _BASS_HZ, _TREBLE_HZ = np.geomspace(60, 200, 6), np.geomspace(1_500, 4_000, 6)
 _FAINT_VOICE = 0.01  # Of the strongest voice's power. A fainter one has no say in the name.
 _LEAST_SWING_MS = 0.08  # From end to end. A filter's phase can pass for a smaller one.
 _WIDEST_ROTOR_MS = 6.0  # From end to end: a circle of 2 m, which only software has.
-_PULSING = 0.06  # Of a level's root mean square: a standard deviation that is heard as tremolo.
+# Of a level's root mean square: the standard deviation of a rotor's pulse, and of the least that is
+# heard as tremolo; and how far it must go below zero to count as changing its sign.
+_PULSING, _HEARD_PULSE, _SIGN_CHANGE = 0.1, 0.03, 0.5
 _BAND_SPLIT = 4.0  # A voice is one side of a crossover if one end has this times the other's gain.
 _OVERLAP = 0.1  # Of a sweep's width. A fixed voice this near to it is met by it.
 _FLANGER_MS = 4.5  # A delay that is usually shorter is a flanger's, and a longer one a chorus's.
@@ -28,7 +30,7 @@ class Name(NamedTuple):
 
 
 class _Traits(NamedTuple):
-    """Of one voice. `pulse` is its level's standard deviation over its root mean square, and
+    """Of one voice. `pulse` is its level's fundamental, as a share of its root mean square, and
     `tilt` is its gain in the treble over that in the bass."""
 
     power: float
@@ -48,12 +50,15 @@ class _Traits(NamedTuple):
         square = sum(map(np.mean, voice.level)) ** 2 + variance + 1e-30
         gain = 1.0 if voice.stereo_gains is None else voice.stereo_gains[0]
         low, high = extremes(voice.level)
+        fundamental = sum(
+            2 * abs(np.fft.fft(t)[1] / len(t)) ** 2 for t in voice.level if len(t) > 1
+        )
         return cls(
             band * square * gain**2,
             *extremes(voice.delay_ms),
-            np.sqrt(variance / square),
+            np.sqrt(fundamental / square),
             np.sqrt(treble / bass),
-            min(-low, high) > 0.1 * np.sqrt(square),
+            min(-low, high) > _SIGN_CHANGE * np.sqrt(square),
         )
 
     @property
@@ -79,12 +84,16 @@ def name(model: Voices) -> Name:
     if not moving:
         return Name("harmonic-tremolo", _is_seesaw(model))
 
-    is_steady = all(t.pulse < _PULSING for t in traits)
-    if all(t.is_rotor for t in moving) and (not is_steady or _has_both_bands(traits)):
-        has_horn = any(t.tilt > 1 and not t.changes_sign for t in moving)
-        return Name("rotary", has_horn and _has_both_bands(traits))
+    is_steady = all(t.pulse < _PULSING for t in moving)
+    is_plausible = not any(t.changes_sign for t in moving)
+    if all(t.is_rotor for t in moving):
+        if _has_both_bands(traits):
+            return Name("rotary", is_plausible and any(t.tilt > 1 for t in moving))
+        if all(t.pulse > _PULSING for t in moving):
+            return Name("rotary", False)
     if moving[1:]:
-        return Name("ensemble", not any(t.changes_sign for t in traits))
+        return Name("ensemble", is_plausible and not _has_both_bands(moving))
+    is_steady = is_steady and all(t.pulse < _PULSING for t in fixed)
     (sweep,) = moving
     if not fixed:
         return Name("vibrato", is_steady)
@@ -108,7 +117,7 @@ def _is_seesaw(model: Voices) -> bool:
     bass, treble = (np.abs(model.response(hz, cycles)).mean(1) for hz in (_BASS_HZ, _TREBLE_HZ))
     if (
         len(model.rate_ratios)
-        or min(bass.std() / bass.mean(), treble.std() / treble.mean()) < _PULSING / 2
+        or min(bass.std() / bass.mean(), treble.std() / treble.mean()) < _HEARD_PULSE
     ):
         return False
     return bool(np.corrcoef(bass, treble)[0, 1] < _ANTIPHASE)

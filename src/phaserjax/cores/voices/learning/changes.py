@@ -11,6 +11,7 @@ from phaserjax.cores.voices.learning import trajectories
 from phaserjax.cores.voices.learning.trajectories import Trajectory
 from phaserjax.cores.voices.learning.voice_params import (
     SINE,
+    STILL,
     TERMS,
     TRIANGLE,
     SweepParams,
@@ -18,6 +19,7 @@ from phaserjax.cores.voices.learning.voice_params import (
 )
 from phaserjax.cores.voices.learning.voices_fit import VoicesFit
 from phaserjax.cores.voices.learning.voices_problem import Outcome, VoicesProblem
+from phaserjax.model.waves import Wave
 
 _MOST_TRAJECTORIES = 5
 # A trajectory follows a filter's peak, and a causal filter starts before that. So each of these
@@ -52,8 +54,8 @@ class Residual:
         """Voices along each of the likeliest trajectories of delay, the best first."""
         start, dry, unexplained = self._problem.unexplained(self._outcome)
         fs, known_hz = self._problem.window.sample_rate, [lfo.rate_hz for lfo in self._core.lfos]
-        still, *moving = trajectories.find(dry, unexplained, fs, known_hz)
-        found = [still, *_distinct(moving)[:_MOST_TRAJECTORIES]]
+        still, moving = trajectories.find(dry, unexplained, fs, known_hz)
+        found = [*still, *_distinct(moving)[:_MOST_TRAJECTORIES]]
         found = [
             t._replace(phase=t.phase - t.rate_hz * start / fs)
             for t in found
@@ -121,7 +123,8 @@ class Residual:
     def _along(self, t: Trajectory) -> Change:
         voice = VoiceParams(t.centre_ms - self._core.direct_ms)
         if not t.depth_ms:
-            return self._with(self._core, [voice], f"a fixed voice at {voice.delay_ms:.2f} ms")
+            label = f"a fixed voice at {voice.delay_ms:.2f} ms"
+            return self._with(self._core, [self._gated(voice)], label)
         core, number, offset = self._core.placed(t.rate_hz, t.phase, self._problem.window)
         shape = t.depth_ms * (TRIANGLE if t.is_triangle else SINE)
         voices = [
@@ -135,6 +138,19 @@ class Residual:
         change = self._with(core, voices, label)
         return change._replace(share=1 - (1 - change.share) * _COPY_FACTOR ** (t.copies - 1))
 
+    def _gated(self, voice: VoiceParams) -> VoiceParams:
+        """A fixed voice, with the level that the LFOs seem to give it. A reflection's follows
+        them, and so does that of a tap which is switched in at one end of a sweep."""
+        known = {s.lfo: s for other in self._core.voices for s in other.sweeps}
+        sweeps, cycles = list(known.values())[:_MOST_SWEEPS], self._outcome.cycles
+        terms = [Wave(s.skew, None).basis(cycles[s.lfo] + s.offset).T[1:] for s in sweeps]
+        signal = self._columns_of(self._core, [voice], 1)
+        columns = np.concatenate([signal, *(own * signal for own in terms)]).astype(float)
+        level = np.linalg.solve(_ridged(columns @ columns.T), -columns @ self._outcome.residual)
+        shapes = level[1:].reshape(-1, TERMS)
+        sweeps = [s._replace(delay_ms=STILL, level=shape) for s, shape in zip(sweeps, shapes)]
+        return voice._replace(level=level[0]).with_sweeps(sweeps).normalised()
+
     def _with(self, core: VoicesFit, added: list[VoiceParams], label: str) -> Change:
         """With more voices, and every filter's weights solved for afresh."""
         new = self._columns_of(core, added)
@@ -146,11 +162,13 @@ class Residual:
         share = float((2 * moments - gram @ steps) @ steps / self._energy)
         return Change(share, label, core.with_voices(_stepped(voices, steps)))
 
-    def _columns_of(self, core: VoicesFit, voices: list[VoiceParams]) -> np.ndarray:
-        """The residual's derivatives by these voices' weights."""
+    def _columns_of(
+        self, core: VoicesFit, voices: list[VoiceParams], count: int = bank.SIZE
+    ) -> np.ndarray:
+        """The residual's derivatives by these voices' first weights."""
         problem, excerpt = self._problem, self._problem.excerpt
         played = problem.play(core.replace(voices=tuple(voices)), excerpt.n, excerpt.rows)[1]
-        return np.concatenate([problem.by_weights(p) for p in played])
+        return np.concatenate([problem.by_weights(p, count) for p in played])
 
     def _demodulate(self, signals: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The rate at which swinging the signals' gains would cut the error most.

@@ -24,17 +24,18 @@ from phaserjax.arrays import Array
 from phaserjax.fitting.search import fixed, tracks
 
 RATE_HZ = 8_000  # The search runs at this rate, and all lengths below are in its samples.
-_BAND_HZ = (80, 3_500)
 REACH = round(limits.VOICE_DELAY_MS * RATE_HZ / 1_000)  # Either way: the direct path may be late.
 _BLOCK = 32  # 4 ms, in which even a fast, deep sweep stays in phase.
 _FFT_SIZE = 1_728  # The next smooth number that holds a block and the reach on both sides.
 _FIXED_TAPS, _WHITENING_SIZE = 2_048, 256
 WHITENED_HZ = np.fft.rfftfreq(_WHITENING_SIZE, 1 / RATE_HZ)
+_BAND = np.logical_and(WHITENED_HZ > 80, WHITENED_HZ < 3_500)
 BLOCK_SECONDS = _BLOCK / RATE_HZ
 
 _BAND_LAGS = 64  # Rates are looked for in bands of this many lags, which overlap by half.
 _RATES_HZ = (0.1, limits.SEARCH_RATE_HZ[1])
-_PEAKS = 4  # Candidate rates, before their fractions.
+_PEAKS = 4  # How many candidate rates there are before their fractions, and how many fixed delays.
+_PEAK_LAGS = 6  # The half width of a fixed delay's peak.
 _COPIES = (1, 2, 3, 4)  # So many voices, evenly spread over a cycle, look that much faster.
 
 _RATIOS = (1, 1 / 2, 1 / 3, 1 / 4, 2 / 3)  # To a peak, which may itself be at half of that rate.
@@ -72,8 +73,8 @@ class Trajectory(NamedTuple):
 
 def find(
     dry: np.ndarray, unexplained: np.ndarray, sample_rate: int, known_hz: Sequence[float] = ()
-) -> list[Trajectory]:
-    """The strongest delay that stands still, and then the moving ones, the strongest first.
+) -> tuple[list[Trajectory], list[Trajectory]]:
+    """Delays that stand still, and delays that move. The strongest of each comes first.
 
     Args:
         dry, unexplained: Aligned audio of one length.
@@ -89,9 +90,19 @@ def find(
         if ratio * hz >= _RATES_HZ[0] and not np.isclose(near, ratio * hz, _TRIED_RATE).any():
             rates.append((ratio * hz, lag))
     moving = sorted((curve for rate in rates for curve in _best_curves(table, *rate)), reverse=True)
-    still = np.abs(taps[_FIXED_TAPS // 2 - REACH : _FIXED_TAPS // 2 + REACH])[None]
-    still_lag = float(tracks.between_levels(-still, still.argmax(1))[0]) - REACH
-    return [Trajectory(0.0, 1_000 * still_lag / RATE_HZ), *moving]
+    peaks_ms = 1_000 * strongest_lags(fixed.correlate(_whitened(x), _whitened(y), REACH)) / RATE_HZ
+    return [Trajectory(0.0, ms) for ms in peaks_ms.tolist()], moving
+
+
+def strongest_lags(correlation: np.ndarray) -> np.ndarray:
+    """The places of a few separate peaks, of either sign, counted from the middle."""
+    size, lags = np.abs(correlation), np.arange(len(correlation)) - len(correlation) // 2
+    peaks = []
+    for _ in range(_PEAKS):
+        best = size.argmax(keepdims=True)
+        peaks.append(tracks.between_levels(-np.abs(correlation)[None], best)[0] + lags[0])
+        size[np.abs(lags - lags[best]) < _PEAK_LAGS] = 0
+    return np.array(peaks)
 
 
 def slowed(side: np.ndarray, sample_rate: int) -> np.ndarray:
@@ -110,10 +121,9 @@ def correlate_blocks(dry: np.ndarray, moving: np.ndarray, response: Array = 1.0)
     Args:
         response: A filter for the dry side, as its complex gains at `WHITENED_HZ`.
     """
-    band = (_BAND_HZ[0] < WHITENED_HZ) & (_BAND_HZ[1] > WHITENED_HZ)
-    x, y = (fixed.whiten(side, _WHITENING_SIZE, band) for side in (dry, moving))
+    x, y = _whitened(dry), _whitened(moving)
     if np.ndim(response):
-        x = fixed.apply(np.fft.fftshift(np.fft.irfft(response * band)), x)
+        x = fixed.apply(np.fft.fftshift(np.fft.irfft(response * _BAND)), x)
     count = len(y) // _BLOCK
     context = sliding_window_view(np.pad(x, (REACH, _FFT_SIZE)), _FFT_SIZE)[::_BLOCK][:count]
     blocks = y[: count * _BLOCK].reshape(count, _BLOCK)
@@ -121,6 +131,10 @@ def correlate_blocks(dry: np.ndarray, moving: np.ndarray, response: Array = 1.0)
     table = products[:, 2 * REACH : 0 : -1]
     table = table - table.mean(0)
     return table / (table.std() + np.float32(1e-30))
+
+
+def _whitened(side: np.ndarray) -> np.ndarray:
+    return fixed.whiten(side, _WHITENING_SIZE, _BAND)
 
 
 def _periodicities(table: np.ndarray) -> list[tuple[float, int]]:

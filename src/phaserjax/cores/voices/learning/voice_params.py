@@ -17,7 +17,7 @@ SINE = np.pad(
     np.polynomial.Chebyshev.interpolate(lambda h: np.sin(np.pi / 2 * h), 7).coef[1:], (0, TERMS - 7)
 )
 TRIANGLE = np.eye(TERMS)[0]
-_POINTS = 256
+_POINTS, _COARSE_POINTS = 256, 64
 
 
 class SweepParams(NamedTuple):
@@ -75,6 +75,14 @@ class VoiceParams(NamedTuple):
         tables = [sweep.table(sweep.delay_ms) for sweep in self.sweeps]
         low, high = (self.delay_ms + sum(map(end, tables)) for end in (np.min, np.max))
         return float(low), float(high)
+
+    def mean_square_lead_ms(self) -> float:
+        """How far it comes before the direct path, weighted by its level: 0 if it never does."""
+        delay_ms, level = np.array([self.delay_ms]), np.array([self.level])
+        for sweep in self.sweeps:
+            delay_ms = np.add.outer(delay_ms, sweep.table(sweep.delay_ms, _COARSE_POINTS))
+            level = np.add.outer(level, sweep.table(sweep.level, _COARSE_POINTS))
+        return float(np.mean((level * np.minimum(delay_ms, 0)) ** 2))
 
     def with_filter(self) -> "VoiceParams":
         """The same sound, with every weight there to be moved."""

@@ -12,13 +12,17 @@ from phaserjax.cores.voices import bank, naming
 from phaserjax.cores.voices.learning.voice_params import SweepParams, VoiceParams
 from phaserjax.cores.voices.voices import Voice, Voices, extremes
 from phaserjax.fitting.refine.core_fit import Option, WholeFit
+from phaserjax.fitting.select.penalties import ERROR_FLOOR
 from phaserjax.fitting.sources.lfo import Lfo
 from phaserjax.fitting.sources.source import Source, Window
-from phaserjax.model import waves
+from phaserjax.model import filters, waves
 from phaserjax.model.parameters import Parameter
 
 _LEAST_DELAY_SAMPLES = 1.0  # The model reads a shorter delay less exactly, unless it is none.
 _SAME_LFO_CYCLES = 0.08  # Rates that part by less than this in half of the take are one LFO's.
+# A voice may be held back to the direct path if, at about the frequency that has most of a guitar's
+# energy, that adds under this share to the error.
+_USUAL_HZ, _CAUSAL_SHARE = 500.0, 0.1
 _MIDBAND_HZ = np.geomspace(100, 3_000, 32)
 _SPARE_MS = 1.0  # The lines hold this much more than the depth knob can ask for.
 # What a change of 1 in a Flax layer's parameter does: to a table, and to a rate in nepers.
@@ -116,19 +120,27 @@ class VoicesFit(WholeFit):
         lfo = Lfo(rate_hz, phase, 0.5, np.zeros(len(waves.ORDERS)))
         return self.replace(lfos=(*self.lfos, lfo)), len(self.lfos), 0.0
 
-    def anchored(self, latency: float, sample_rate: int) -> tuple[Self, float]:
+    def anchored(self, latency: float, esr: float, sample_rate: int) -> tuple[Self, float]:
         """With no more delay than the model needs to be causal, and the samples taken out.
+
+        The direct path has none, and so can be the dry path, unless another voice comes before it
+        by so much that holding that back would add to the error.
 
         Args:
             latency: The clock's, to which those samples are to be added.
         """
         per_ms, voices = sample_rate / 1_000, tuple(voice.normalised() for voice in self.voices)
-        earliest = [v.delay_range_ms()[0] * per_ms for v in voices if not v.is_direct]
-        has_direct, moved = len(earliest) < len(voices), self.direct_ms * per_ms
-        if has_direct and min(earliest, default=np.inf) >= _LEAST_DELAY_SAMPLES:
+        delayed, moved = [v for v in voices if not v.is_direct], self.direct_ms * per_ms
+        has_direct = len(delayed) < len(voices)
+        warped = filters.warp(np.array(_USUAL_HZ), sample_rate)
+        gains = [abs(bank.response(voice.weights, warped, sample_rate)) for voice in delayed]
+        early_ms = np.sqrt(sum(g**2 * v.mean_square_lead_ms() for g, v in zip(gains, delayed)))
+        if has_direct and (2e-3 * np.pi * _USUAL_HZ * early_ms) ** 2 < _CAUSAL_SHARE * (
+            esr + ERROR_FLOOR
+        ):
             return self.replace(voices=voices, direct_ms=0.0), moved
-        soonest = latency + moved + min(earliest + [0.0] * has_direct)
-        moved = float(np.floor(soonest - _LEAST_DELAY_SAMPLES)) - latency
+        earliest = min([v.delay_range_ms()[0] * per_ms for v in delayed] + [0.0] * has_direct)
+        moved = float(np.floor(latency + moved + earliest - _LEAST_DELAY_SAMPLES)) - latency
         return self.replace(voices=voices, direct_ms=self.direct_ms - moved / per_ms), moved
 
     def parts(self, sources: Sequence[Source]) -> tuple[str, ...]:

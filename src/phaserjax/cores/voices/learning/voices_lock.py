@@ -19,7 +19,6 @@ from phaserjax.model import modulation
 _SECONDS = 20.0
 _PHASES, _HARMONICS = 256, 24
 _FAINT_GAIN = 0.1  # Of a filter's peak. A band that it passes less of counts for less.
-_LAGS, _SAME_LAG = 4, 4  # How many latencies are tried, and how many samples apart at least.
 _PADDING = 16  # Rates are tried so many times more closely than the take resolves them.
 _NEAR_RATE, _NEAR_BONUS = 0.03, 1.15  # A rate this near to the expected one wins a near tie.
 _NARROWINGS = 5  # Each halves the step.
@@ -100,12 +99,7 @@ def _lags(model: Voices, taps: np.ndarray) -> list[float]:
     hz = np.fft.rfftfreq(len(taps), 1 / RATE_HZ)
     mean = model.response(hz, model.phase + np.linspace(0, 7, _PHASES)).mean(0)
     cross = np.fft.rfft(np.fft.ifftshift(taps)) * mean.conj()
-    likeness = np.abs(np.fft.fftshift(np.fft.irfft(cross, 4 * len(taps))))
-    lags, found = np.arange(len(likeness)) / 4 - len(taps) // 2, []
-    for _ in range(_LAGS):
-        found.append(float(lags[likeness.argmax()]))
-        likeness[np.abs(lags - found[-1]) < _SAME_LAG] = 0
-    return found
+    return trajectories.strongest_lags(np.fft.fftshift(np.fft.irfft(cross))).tolist()
 
 
 class _Reader:

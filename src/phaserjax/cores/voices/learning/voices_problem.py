@@ -109,7 +109,7 @@ class VoicesProblem:
         drift = float(slip / window.half)
         found = Clock(float(latency - drift * window.middle), drift)
         core, moved = core.replace(direct_ms=float(direct_ms), slip_ms=0.0).anchored(
-            found.latency, fs
+            found.latency, outcome.error, fs
         )
         found, old = found.moved(moved), self._like.clock
         heard = self.excerpt.n[self.valid][::_HEARD_STEP].astype(float)
