@@ -239,7 +239,7 @@ def _heard_weights(voice: Voice) -> Array:
 def _describe(voice: Voice, sample_rate: int) -> str:
     parts = []
     for name, tables, unit in (("delay", voice.delay_ms, " ms"), ("level", voice.level, "")):
-        low, high = extremes(tables)
+        low, high = np.maximum(extremes(tables), 0 if name == "delay" else -np.inf)
         lfos = " and ".join(str(i + 1) for i, table in enumerate(tables) if len(table) > 1)
         if lfos:
             parts.append(f"{name} {low:.3f} to {high:.3f}{unit} by LFO {lfos}")

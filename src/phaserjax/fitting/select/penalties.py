@@ -31,9 +31,10 @@ PENALTIES = {
     "blunt resonance under an LFO": 2.5,
     # Parallel voices. Enough of them, each with its filter, can imitate any sweep.
     "voices": 1.8,
-    "voice": 1.15,
+    "voice": 1.12,
     "voices' LFO": 1.05,
-    "voice's sweep": 1.05,
+    "voice's wave": 1.04,  # For each LFO that moves it.
+    "voice's sweep": 1.05,  # For a delay or a level that barely moves.
     "voice's filter": 1.05,
     # A phaser's stages. The filters can stand in for one, and one can stand in for a filter.
     "stage": 1.06,

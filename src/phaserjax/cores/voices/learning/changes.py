@@ -167,7 +167,7 @@ class Residual:
     ) -> np.ndarray:
         """The residual's derivatives by these voices' first weights."""
         problem, excerpt = self._problem, self._problem.excerpt
-        played = problem.play(core.replace(voices=tuple(voices)), excerpt.n, excerpt.rows)[1]
+        played = problem.play(core.replace(voices=tuple(voices)), excerpt.fitted)[1]
         return np.concatenate([problem.by_weights(p, count) for p in played])
 
     def _demodulate(self, signals: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
@@ -182,7 +182,7 @@ class Residual:
         """
         window = self._problem.window
         width = _BIN_SECONDS * window.sample_rate
-        bins = ((self._problem.excerpt.n - window.start) / width).astype(int)
+        bins = ((self._problem.excerpt.fitted.n - window.start) / width).astype(int)
         binned = np.array([np.bincount(bins, -self._outcome.residual * s) for s in signals])
         size = 8 << binned.shape[1].bit_length()
         hz, fastest_hz = np.fft.rfftfreq(size, _BIN_SECONDS), limits.SEARCH_RATE_HZ[1]

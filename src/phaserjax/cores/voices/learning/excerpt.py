@@ -5,6 +5,7 @@ scores a few thousand samples, scattered over the take, and costs the same howev
 """
 
 import weakref
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from phaserjax.fitting.take import clock
 from phaserjax.fitting.take.clock import Take
 from phaserjax.model import filters
 
-_POINTS = 2**14  # Some fifty for each parameter of the largest model.
+_FITTED_POINTS = 2**14  # Some forty for each parameter of the largest model.
+_SCORED_POINTS = 2**16
 _MOST_SAMPLES = 2**20  # Through the bank. A longer span is heard in runs, spread over it.
 _RUNS = 40
 _MARGIN_SECONDS = 0.03 + limits.VOICE_DELAY_MS / 1_000  # The bank settles in 30 ms.
@@ -24,48 +26,62 @@ _FFT_SIZE = 2**15
 _kept: dict[tuple, "Excerpt"] = {}
 
 
+class Points(NamedTuple):
+    """Samples `n` of the take, and where each is in an excerpt: in which run, and at which row."""
+
+    n: np.ndarray
+    run: np.ndarray
+    rows: np.ndarray
+
+
 class Excerpt:
     """
     Attributes:
         dry: Each run of the dry side, with a margin, (rows,).
         outputs: That through the bank, (rows, `bank.SIZE`).
-        n: The scored samples of the take, (points,).
-        rows: Where each of those is in `outputs`.
+        fitted: The points that the solver sees.
+        scored: Other points, and more. A fit's ESR is from these, so that what only follows the
+            first ones gains nothing.
     """
 
     def __init__(self, take: Take, span: tuple[int, int]) -> None:
         fs, (start, stop) = take.sample_rate, span
         self._margin = margin = round(_MARGIN_SECONDS * fs)
-        starts, length = np.array([start]), stop - start
-        if length > _MOST_SAMPLES:
-            length = _MOST_SAMPLES // _RUNS
-            starts = np.linspace(start, stop - length, _RUNS).astype(int)
-        runs = [clock.excerpt(take.dry, s - margin, length + 2 * margin) for s in starts]
-        self.dry = np.concatenate(runs)
+        self._starts, self._length = np.array([start]), stop - start
+        if self._length > _MOST_SAMPLES:
+            self._length = _MOST_SAMPLES // _RUNS
+            self._starts = np.linspace(start, stop - self._length, _RUNS).astype(int)
+        size = self._length + 2 * margin
+        self.dry = np.concatenate([clock.excerpt(take.dry, s - margin, size) for s in self._starts])
         self.outputs = _through_bank(self.dry, fs)
-        self._runs = [(int(s), int(s) + length) for s in starts]
+        self._settled = start + min(_SETTLING_SECONDS * fs, _MOST_SETTLING_SHARE * (stop - start))
+        self.fitted, self.scored = self._scattered(_FITTED_POINTS), self._scattered(_SCORED_POINTS)
 
-        # One point at random in each of equal stretches, for even steps would beat with a note.
-        count = min(_POINTS, length * len(starts))
-        jitter = np.random.default_rng(0).random(count)
-        places = ((np.arange(count) + jitter) * (length * len(starts) / count)).astype(int)
-        self._run, self._within = np.divmod(places, length)
-        self.n = starts[self._run] + self._within
-        self.rows = self._run * (length + 2 * margin) + margin + self._within
-        settling = min(_SETTLING_SECONDS * fs, _MOST_SETTLING_SHARE * (stop - start))
-        self._is_settled = self.n >= start + settling
+    def first_run(self) -> Points:
+        """Every sample of it."""
+        return self._at(np.arange(self._length))
 
-    def target(self, take: Take) -> tuple[np.ndarray, np.ndarray]:
-        """The wet side at the points, on the take's clock, and which of them count."""
-        parts = [take.part(*run) for run in self._runs]
-        valid = np.array([part.valid() for part in parts])[self._run, self._within]
-        valid &= self._is_settled
-        return np.array([part.aligned() for part in parts])[self._run, self._within] * valid, valid
+    def targets(self, take: Take, *sets: Points) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each set of points, the wet side on the take's clock, and which of them count."""
+        parts = [take.part(start, start + self._length) for start in self._starts.tolist()]
+        wet, valid = np.array([p.aligned() for p in parts]), np.array([p.valid() for p in parts])
+        targets = []
+        for n, run, _ in sets:
+            counts = valid[run, n - self._starts[run]] & (n >= self._settled)
+            targets.append((wet[run, n - self._starts[run]] * counts, counts))
+        return targets
 
-    def first_run(self) -> tuple[np.ndarray, np.ndarray]:
-        """Every sample of the first run, as `n` and `rows` give the points."""
-        start, stop = self._runs[0]
-        return np.arange(start, stop), self._margin + np.arange(stop - start)
+    def _scattered(self, count: int) -> Points:
+        """One at random in each of equal stretches, for even steps would beat with a note."""
+        total = self._length * len(self._starts)
+        count = min(count, total)
+        jitter = np.random.default_rng(count).random(count)
+        return self._at(((np.arange(count) + jitter) * (total / count)).astype(int))
+
+    def _at(self, places: np.ndarray) -> Points:
+        run, within = np.divmod(places, self._length)
+        rows = run * (self._length + 2 * self._margin) + self._margin + within
+        return Points(self._starts[run] + within, run, rows)
 
 
 def of(take: Take, span: tuple[int, int]) -> Excerpt:

@@ -35,6 +35,7 @@ BLOCK_SECONDS = _BLOCK / RATE_HZ
 _BAND_LAGS = 64  # Rates are looked for in bands of this many lags, which overlap by half.
 _RATES_HZ = (0.1, limits.SEARCH_RATE_HZ[1])
 _PEAKS = 4  # How many candidate rates there are before their fractions, and how many fixed delays.
+_FAINT = 0.1  # Of the dry side's mean power. In fainter moments, what is left may be noise.
 _PEAK_LAGS = 6  # The half width of a fixed delay's peak.
 _COPIES = (1, 2, 3, 4)  # So many voices, evenly spread over a cycle, look that much faster.
 
@@ -90,7 +91,14 @@ def find(
         if ratio * hz >= _RATES_HZ[0] and not np.isclose(near, ratio * hz, _TRIED_RATE).any():
             rates.append((ratio * hz, lag))
     moving = sorted((curve for rate in rates for curve in _best_curves(table, *rate)), reverse=True)
-    peaks_ms = 1_000 * strongest_lags(fixed.correlate(_whitened(x), _whitened(y), REACH)) / RATE_HZ
+    # A fixed voice may be heard only now and then, so moments count by how much they leave.
+    left, whole = (np.convolve(side**2, np.ones(_WHITENING_SIZE), "same") for side in (y, x))
+    weight = np.sqrt(left / (whole + _FAINT * whole.mean() + 1e-30))
+    peaks_ms = (
+        1_000
+        * strongest_lags(fixed.correlate(_whitened(x), weight * _whitened(y), REACH))
+        / RATE_HZ
+    )
     return [Trajectory(0.0, ms) for ms in peaks_ms.tolist()], moving
 
 

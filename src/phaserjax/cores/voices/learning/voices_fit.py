@@ -149,6 +149,7 @@ class VoicesFit(WholeFit):
             "voices",
             *("voice",) * len(self.voices),
             *("voices' LFO",) * len(self.lfos),
+            *("voice's wave" for voice in self.voices for _ in voice.sweeps),
             *wander,
         )
 

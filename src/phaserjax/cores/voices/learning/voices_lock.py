@@ -30,6 +30,7 @@ class _Lock(NamedTuple):
 
     agreement: float
     lag: float
+    polarity: float
     rates_hz: np.ndarray
     phases: np.ndarray
 
@@ -63,9 +64,8 @@ def _best_lock(model: Voices, take: Take) -> _Lock:
         for voice in voices
     ]
     own = model.modulation()
-    unlocked = [
-        _Lock(0.0, lag, np.array(own.rates_hz), np.array(own.phases)) for lag in _lags(model, taps)
-    ]
+    rates_hz, phases = np.array(own.rates_hz), np.array(own.phases)
+    unlocked = [_Lock(0.0, lag, sign, rates_hz, phases) for lag, sign in _lags(model, taps)]
     if not voices:
         return unlocked[0]
 
@@ -74,16 +74,14 @@ def _best_lock(model: Voices, take: Take) -> _Lock:
 
     order = sorted(range(len(own.rates_hz)), key=width, reverse=True)
     reader = _Reader(voices, tables, np.array(own.rates_hz))
-    lock, sign = max(
-        (reader.lock_one(start, order[0], [], (1, -1)) for start in unlocked),
-        key=lambda pair: pair[0].agreement,
-    )
+    locks = [reader.lock_one(start, order[0], []) for start in unlocked]
+    lock = max(locks, key=lambda lock: lock.agreement)
     # The rate knob moves all the LFOs, so the first tells where to expect the rest.
     factor = lock.rates_hz[order[0]] / own.rates_hz[order[0]]
     reader.expected_hz = reader.expected_hz * factor
     for turn, i in enumerate(order[1:] + order * (len(order) > 1)):
         locked = [j for j in order[: turn + 1] if j != i]
-        lock = reader.lock_one(lock, i, locked, (sign,))[0]
+        lock = reader.lock_one(lock, i, locked)
     return lock
 
 
@@ -94,12 +92,14 @@ def _whitened_response(model: Voices, voice: Voice) -> np.ndarray:
     return response / (np.abs(response) + _FAINT_GAIN * np.abs(response).max() + 1e-30)
 
 
-def _lags(model: Voices, taps: np.ndarray) -> list[float]:
-    """The lags at which the model's mean response is most like the take's."""
+def _lags(model: Voices, taps: np.ndarray) -> list[tuple[float, float]]:
+    """The lags at which the model's mean response is most like the take's, with polarities."""
     hz = np.fft.rfftfreq(len(taps), 1 / RATE_HZ)
     mean = model.response(hz, model.phase + np.linspace(0, 7, _PHASES)).mean(0)
     cross = np.fft.rfft(np.fft.ifftshift(taps)) * mean.conj()
-    return trajectories.strongest_lags(np.fft.fftshift(np.fft.irfft(cross))).tolist()
+    likeness = np.fft.fftshift(np.fft.irfft(cross))
+    lags = trajectories.strongest_lags(likeness).tolist()
+    return [(lag, np.sign(likeness[round(lag) + len(taps) // 2])) for lag in lags]
 
 
 class _Reader:
@@ -109,11 +109,9 @@ class _Reader:
         self._voices, self._tables, self.expected_hz = voices, tables, rates_hz
         self._seconds = (np.arange(len(tables[0])) + 0.5) * BLOCK_SECONDS
 
-    def lock_one(
-        self, lock: _Lock, number: int, locked: list[int], signs: tuple[int, ...]
-    ) -> tuple[_Lock, int]:
-        """With one LFO locked, given those that are; and which of the polarities fits."""
-        scores = self._scores(lock, number, locked)
+    def lock_one(self, lock: _Lock, number: int, locked: list[int]) -> _Lock:
+        """With one more LFO locked, given those that are."""
+        scores = lock.polarity * self._scores(lock, number, locked)
         size = _PADDING << len(scores).bit_length()
         hz, harmonics = np.fft.rfftfreq(size, BLOCK_SECONDS), np.arange(_HARMONICS + 1)
         steps = np.flatnonzero((hz > limits.SEARCH_RATE_HZ[0]) & (hz < limits.KNOBS["rate_hz"][1]))
@@ -121,15 +119,15 @@ class _Reader:
         along = np.fft.ifft(np.fft.rfft(scores, axis=1)[:, : len(harmonics)].T, size)
         sums = np.fft.irfft(along[harmonics, steps[:, None] * harmonics % size], _PHASES)
         is_near = np.abs(hz[steps] - self.expected_hz[number]) < _NEAR_RATE * hz[steps]
-        sums = np.multiply.outer(signs, sums * np.where(is_near, _NEAR_BONUS, 1.0)[:, None])
-        side, step, phase = np.unravel_index(sums.argmax(), sums.shape)
+        sums *= np.where(is_near, _NEAR_BONUS, 1.0)[:, None]
+        step, phase = np.unravel_index(sums.argmax(), sums.shape)
         ends = phase / _PHASES + hz[steps[step]] * (self._seconds[[0, -1]] - self._seconds[0])
-        agreement, ends = _narrow_down(signs[side] * scores, ends)
+        agreement, ends = _narrow_down(scores, ends)
 
         rates_hz, phases = lock.rates_hz.copy(), lock.phases.copy()
         rates_hz[number] = np.diff(ends)[0] / np.ptp(self._seconds)
         phases[number] = ends[0] - rates_hz[number] * self._seconds[0]
-        return _Lock(agreement, lock.lag, rates_hz, phases), signs[side]
+        return lock._replace(agreement=agreement, rates_hz=rates_hz, phases=phases)
 
     def _scores(self, lock: _Lock, number: int, locked: list[int]) -> np.ndarray:
         """How well each block agrees with one LFO at each phase, (blocks, `_PHASES`)."""

@@ -15,7 +15,7 @@ import numpy as np
 from phaserjax import limits
 from phaserjax.cores.voices import bank
 from phaserjax.cores.voices.learning import excerpt
-from phaserjax.cores.voices.learning.excerpt import Taps
+from phaserjax.cores.voices.learning.excerpt import Points, Taps
 from phaserjax.cores.voices.learning.voice_params import SweepParams, VoiceParams
 from phaserjax.cores.voices.learning.voices_fit import VoicesFit
 from phaserjax.fitting.refine.estimate import Estimate
@@ -74,7 +74,10 @@ class VoicesProblem:
         self.window = window = Window(take.dry, fs, *span, like.core.WANDER_KNOTS)
         self._like, self._take = like, take._replace(clock=like.clock)
         self._lfos = [lfo.for_window(window) for lfo in like.core.lfos]
-        wet, self.valid = self.excerpt.target(self._take)
+        fitted, self._check = self.excerpt.targets(
+            self._take, self.excerpt.fitted, self.excerpt.scored
+        )
+        wet, self.valid = fitted
         self._wet = wet / np.float32(like.gain)
         self.energy = float(np.sum(self._wet**2, dtype=float)) + 1e-30
         self._per_ms, self.renders = fs / 1_000, 0.0
@@ -112,7 +115,7 @@ class VoicesProblem:
             found.latency, outcome.error, fs
         )
         found, old = found.moved(moved), self._like.clock
-        heard = self.excerpt.n[self.valid][::_HEARD_STEP].astype(float)
+        heard = self.excerpt.fitted.n[self.valid][::_HEARD_STEP].astype(float)
         lfos = [
             dataclasses.replace(
                 lfo.tidied(window, heard).shifted(0.0, found.latency - old.latency, fs),
@@ -120,20 +123,23 @@ class VoicesProblem:
             )
             for lfo in core.lfos
         ]
-        core, steady = core.replace(lfos=tuple(lfos)), outcome
+        esr = steady_esr = self._scored_esr(outcome.core)
         if core.wanders:
             steadied = tuple(lfo.tidied(window, heard).steadied() for lfo in outcome.core.lfos)
-            steady = self._score(outcome.vector, outcome.core.replace(lfos=steadied))
-        return self._like.replace(
-            core=core, clock=found, esr=outcome.error, steady_esr=steady.error
-        )
+            steady_esr = self._scored_esr(outcome.core.replace(lfos=steadied))
+        core = core.replace(lfos=tuple(lfos))
+        return self._like.replace(core=core, clock=found, esr=esr, steady_esr=steady_esr)
 
     def changed(self, core: VoicesFit) -> Estimate:
         """A start from other voices, whose delays count as those of an outcome's core do."""
         return self._like.replace(core=core, held=())
 
     def evaluate(self, vector: np.ndarray) -> Outcome:
-        return self._score(vector, self._updated(vector))
+        core = self._updated(vector)
+        cycles, played = self.play(core, self.excerpt.fitted)
+        residual = (sum(p.level * p.delayed for p in played) - self._wet) * self.valid
+        esr = float(np.sum(residual**2, dtype=float)) / self.energy
+        return Outcome(vector, esr if np.isfinite(esr) else np.inf, residual, core, cycles, played)
 
     def linearise(
         self, outcome: Outcome, free: np.ndarray, seconds: float, turn: int
@@ -154,7 +160,7 @@ class VoicesProblem:
     def jacobian(self, outcome: Outcome) -> np.ndarray:
         """The residual's derivatives, (parameters, points)."""
         rows = np.zeros((len(outcome.vector), len(outcome.residual)), np.float32)
-        index, ramp = self.layout.index, self._ramp(self.excerpt.n)
+        index, ramp = self.layout.index, self._ramp(self.excerpt.fitted.n)
         by_lfo = np.zeros((len(self._lfos), rows.shape[1]), np.float32)
         for j, (voice, played) in enumerate(zip(outcome.core.voices, outcome.played)):
             by_delay, by_level = self.slopes(played)
@@ -174,7 +180,7 @@ class VoicesProblem:
             rows[own["cycles"]] = ramp * by_lfo[i]
             if "wander" in own:
                 knots = np.arange(len(lfo.knots), dtype=np.float32)
-                place = np.interp(self.excerpt.n, lfo.knots, knots).astype(np.float32)
+                place = np.interp(self.excerpt.fitted.n, lfo.knots, knots).astype(np.float32)
                 rows[own["wander"]] = np.maximum(1 - np.abs(place - knots[:, None]), 0) * by_lfo[i]
         return rows
 
@@ -191,17 +197,17 @@ class VoicesProblem:
     def unexplained(self, outcome: Outcome) -> tuple[int, np.ndarray, np.ndarray]:
         """Consecutive samples: the first one's number, the dry side, and what the voices leave of
         the wet side."""
-        n, rows = self.excerpt.first_run()
+        n = (points := self.excerpt.first_run()).n
         part = self._take.part(n[0], n[-1] + 1)
-        output = sum(p.level * p.delayed for p in self.play(outcome.core, n, rows)[1])
+        output = sum(p.level * p.delayed for p in self.play(outcome.core, points)[1])
         wet, valid = part.aligned() / np.float32(self._like.gain), part.valid()
         return n[0], part.dry * valid, (wet - output) * valid
 
-    def play(
-        self, core: VoicesFit, n: np.ndarray, rows: np.ndarray
-    ) -> tuple[list[np.ndarray], list[Played]]:
-        """Each LFO's phase and each voice, at samples `n`, which are the excerpt's `rows`."""
-        outputs, per_sample = self.excerpt.outputs, 1 / self.window.sample_rate
+    def play(self, core: VoicesFit, points: Points) -> tuple[list[np.ndarray], list[Played]]:
+        """Each LFO's phase and each voice, at some points of the excerpt."""
+        (n, _, rows), outputs = points, self.excerpt.outputs
+        per_sample = 1 / self.window.sample_rate
+        self.renders += _RENDERS_A_VOICE * len(core.voices)
         cycles = [
             lfo.phase + lfo.rate_hz * per_sample * n + (lfo.phase_offset(n) if core.wanders else 0)
             for lfo in core.lfos
@@ -221,12 +227,12 @@ class VoicesProblem:
     def _ramp(self, n: np.ndarray) -> np.ndarray:
         return (n - self.window.middle) / self.window.half
 
-    def _score(self, vector: np.ndarray, core: VoicesFit) -> Outcome:
-        self.renders += _RENDERS_A_VOICE * len(core.voices)
-        cycles, played = self.play(core, self.excerpt.n, self.excerpt.rows)
-        residual = (sum(p.level * p.delayed for p in played) - self._wet) * self.valid
-        esr = float(np.sum(residual**2, dtype=float)) / self.energy
-        return Outcome(vector, esr if np.isfinite(esr) else np.inf, residual, core, cycles, played)
+    def _scored_esr(self, core: VoicesFit) -> float:
+        wet, valid = self._check
+        output = sum(p.level * p.delayed for p in self.play(core, self.excerpt.scored)[1])
+        error = np.sum((self._like.gain * output * valid - wet) ** 2, dtype=float)
+        esr = float(error / (np.sum(wet**2, dtype=float) + 1e-300))
+        return esr if np.isfinite(esr) else np.inf
 
     def _updated(self, vector: np.ndarray) -> VoicesFit:
         values: Callable[[str], dict[str, Any]] = functools.partial(self.layout.values, vector)
