@@ -48,6 +48,12 @@ def fitted(pair):
 
 
 @pytest.fixture
+def small_budget(monkeypatch):
+    """For a take that nothing fits, which would use all of the usual budget."""
+    monkeypatch.setattr("phaserjax.fitting.recipes.auto_recipe.BUDGET", 0)
+
+
+@pytest.fixture
 def sides(pair, tmp_path):
     """The flags that name the pair, as files."""
     for name, side in zip(("dry", "wet"), pair):

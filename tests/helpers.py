@@ -12,6 +12,9 @@ import numpy as np
 import phaserjax
 from phaserjax import signals
 from phaserjax.cores.all_pass.phaser import Bend
+from phaserjax.cores.biquads.series import Laws
+from phaserjax.cores.gain.tremolo import Tube
+from phaserjax.model.chain import Cabinet, Chain, Drive, LevelLfo
 from phaserjax.model.filters import Filter
 from phaserjax.model.modulation import Envelope, SecondLfo
 from support.textbook_phaser import Pedal
@@ -102,6 +105,36 @@ def every_kind():
         ),
         "bent phaser": dataclasses.replace(
             phaser, bend=Bend(1_500.0, 120.0, 4.0), envelope=envelope
+        ),
+    }
+
+
+def wider_kinds():
+    """The same for what only version 3 of the model file holds."""
+    phaser = coloured_model()
+    shared = {name: getattr(phaser, name) for name in ("sample_rate", "gain", "pre", "wet", "post")}
+    rows = [
+        [0.5, 0.9, 0.05, 1.5, 0.1, 0.02, 0.9, -1, 1],
+        [3, 1.1, -0.05, 0.4, -0.2, 0, 1, -0.8, 0.7],
+    ]
+    taps = 0.3 * 0.8 ** np.arange(24) * np.cos(0.3 * np.arange(24))
+    drives = Drive(15.0, 0.2, 1.5, 0.1), Drive(6.0, -0.1, 0.8, 0.0, 0.9)
+    tremolo = LevelLfo(5.0, 0.1, rising(0.4, 1.0, 64))
+    return {
+        "analog": dataclasses.replace(phaser, analog=True),
+        "sections": phaserjax.Biquads(
+            **shared,
+            rate_hz=1.7,
+            sweep_hz=rising(200.0, 1_500.0),
+            reference_hz=600.0,
+            sections=Laws(*np.array(rows).T),
+            feedback=0.5,
+        ),
+        "tube": phaserjax.Tremolo(
+            **shared, rate_hz=5.0, sweep_level=rising(0.3, 1.0), tube=Tube(8.0, -0.9, 0.4, 0.3)
+        ),
+        "chain": dataclasses.replace(
+            phaser, chain=Chain(drives[0], tremolo, drives[1], Cabinet(np.r_[np.zeros(12), taps]))
         ),
     }
 

@@ -29,8 +29,10 @@ LAYERS = [
     {"cores", "fitting.outcome"},
     {"dafx23"},
     {"fitting.recipes"},
+    {"fitting.capture"},
     {"files", "plots", "paper"},
     {"report", "api", "nn"},
+    {"capture_api"},
     {"cli"},
 ]
 SOURCE = ROOT / "src/phaserjax"

@@ -9,7 +9,18 @@ import numpy as np
 import pytest
 
 import phaserjax
-from helpers import FS, PEDAL, click, coloured_model, every_kind, fit, guitar, model_of, tone
+from helpers import (
+    FS,
+    PEDAL,
+    click,
+    coloured_model,
+    every_kind,
+    fit,
+    guitar,
+    model_of,
+    tone,
+    wider_kinds,
+)
 from phaserjax.cli.main import main
 from support.others_effects import compile_faust
 
@@ -100,6 +111,33 @@ def test_every_kind_at_any_rate_and_with_its_knobs_turned(build, name):
     assert (
         phaserjax.esr(phaserjax.render(model.with_knobs(**knobs), both), play(x, **sliders)) < 1e-5
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "knobs"),
+    [
+        ("analog", {"feedback": -0.8}),
+        ("sections", {"centre_hz": 900.0, "feedback": -0.7}),
+        ("tube", {"drive": 3.0}),
+        ("chain", {"drive_before": 0.5, "tremolo_rate_hz": 7.0, "cabinet": 0.6}),
+    ],
+)
+def test_the_wider_kinds(build, name, knobs):
+    model, x = wider_kinds()[name], guitar(1)
+    play = build(model)
+    sliders = {"/pedal/" + knob.removesuffix("_hz"): value for knob, value in knobs.items()}
+    assert phaserjax.esr(phaserjax.render(model, x, **knobs), play(x, **sliders)[:, 0]) < 1e-5
+    # A cabinet's taps are read linearly between the host's samples.
+    allowed = 1e-3 if model.chain else 1e-5
+    assert phaserjax.esr(phaserjax.render(model, x, 96_000), play(x, 96_000)[:, 0]) < allowed
+
+
+def test_a_captured_pedals_pots_are_its_sliders(build):
+    model, x = phaserjax.load("small-stone-full"), guitar(1)
+    play = build(model)
+    assert phaserjax.esr(phaserjax.render(model, x), play(x)[:, 0]) < 1e-5
+    expected = phaserjax.render(model, x, pots={"rate_hz": 1.2, "colour": "on"})
+    assert phaserjax.esr(expected, play(x, pot_rate_hz=1.2, pot_colour=1)[:, 0]) < 1e-5
 
 
 def test_a_delay_whose_law_is_near_0_at_the_highest_rate(build):

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+import scipy.interpolate
 import scipy.ndimage
 import soundfile
 
@@ -11,7 +12,7 @@ import phaserjax
 import random_pedals
 from helpers import FS, PEDAL, fit, guitar
 from phaserjax.report import page
-from support import others_effects
+from support import others_effects, textbook_chains
 from support import textbook_pedals as textbook
 from support.textbook_phaser import play
 
@@ -52,7 +53,7 @@ def test_a_bend_is_found_when_the_linear_model_is_already_close():
     assert abs(result.model.bend.jfet_hz) == pytest.approx(1_500, rel=0.1) and result.esr < 5e-5
 
 
-def test_the_effect_can_be_named():
+def test_the_effect_can_be_named(small_budget):
     wet = textbook.Tremolo().play(DRY[:FS], FS)
     assert isinstance(fit(DRY[:FS], wet, effect="phaser").model, phaserjax.Phaser)
     with pytest.raises(phaserjax.PhaserError, match="for phasers"):
@@ -83,6 +84,44 @@ def test_a_sweep_that_never_repeats_is_fitted_freely():
     assert np.sort(result.model.stage_ratios) == pytest.approx(ratios, rel=0.15)
     assert np.median(np.abs(result.control / (250 * 2 ** (2.5 * sweep)) - 1)) < 0.02
     assert phaserjax.esr(wet, phaserjax.render(result.model, DRY, control=result.control)) < 2e-3
+
+
+def test_a_wah_worked_by_foot_is_not_taken_for_lfos():
+    rng = np.random.default_rng(1)
+    turns = np.r_[0, np.cumsum(rng.uniform(0.42, 0.58, 8))]
+    ends = np.arange(9) % 2 + rng.uniform(-0.07, 0.07, 9)
+    sweep = scipy.interpolate.PchipInterpolator(turns, ends)(np.arange(len(DRY)) / FS)
+    result = fit(DRY, textbook.AutoWah(lowest_hz=430, octaves=2.1, q=5).play(DRY, FS, sweep))
+    assert result.model.effect == "wah" and result.steady_esr < 2e-3
+
+
+def test_a_wide_stereo_chorus_with_no_dry_path():
+    def side(phase):
+        return textbook.Delay(textbook.Lfo(1.3, phase, "triangle"), 3.7, 10.6, mix=1).play(DRY, FS)
+
+    result = fit(DRY, np.c_[side(0.1), -side(-0.2)])
+    assert max(result.esr, result.right_esr) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("kind", "chain"),
+    [
+        ("uni-vibe", []),
+        ("drive-chorus", ["drive_before"]),
+        ("phaser-drive", ["drive_after"]),
+        ("chorus-cabinet", ["cabinet"]),
+        ("phaser-tremolo", ["tremolo"]),
+        ("ring-modulator", []),
+        ("tube-tremolo", []),
+    ],
+)
+def test_sections_chains_and_the_ends_of_the_ranges(kind, chain):
+    rig, dry = textbook_chains.random_rig(kind, 0), guitar(3.2)
+    wet = rig.play(dry, FS)
+    result = fit(dry, wet, holdout_seconds=0.7)
+    assert (result.model.effect, result.summary()["chain"]) == (textbook_chains.KINDS[kind], chain)
+    assert result.holdout_esr < 0.003 and not result.warnings
+    assert phaserjax.evaluate(result.model, dry[FS:], wet[FS:]).esr < 0.01
 
 
 def test_a_sample_and_hold_sweep_is_followed_through_its_jumps():

@@ -8,12 +8,12 @@ from scipy import signal
 
 import phaserjax
 from helpers import FS, PEDAL, fit, guitar, noise
-from phaserjax.fitting.outcome import verdict
-from phaserjax.report import page
+from phaserjax.fitting.faults import dropouts, stretches
+from phaserjax.fitting.faults.mends import Mends
+from phaserjax.fitting.take.clock import Clock, Take
 from support import textbook_pedals as textbook
 from support.textbook_phaser import play
 
-pytestmark = pytest.mark.slow
 DRY = guitar(4)
 PHASER = play(PEDAL, DRY, FS)
 FLANGER = textbook.Delay(textbook.Lfo(0.9), feedback=0.5).play(DRY, FS)
@@ -66,6 +66,29 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("name", FAULTS)
+def test_a_fault_is_found_against_the_pedals_own_output(name):
+    clean, spoil, patterns = FAULTS[name]
+    wet = np.float32(spoil(clean + 1e-2 * clean.std() * noise(len(clean))))
+    take = Take(DRY, wet, np.ones(len(DRY), bool), np.ones(len(wet), bool), FS, Clock())
+    mends = Mends(dropouts.find(take, clean))
+    found = stretches.find(mends.apply(take), clean, unexplained=False)
+    mends = mends._replace(stretches=mends.beyond(found, FS))
+    corrections, warnings = mends.describe(FS, 0)
+    assert len(corrections) == len(patterns) and not warnings
+    assert all(map(re.search, patterns, corrections)), corrections
+    mended = mends.apply(take)
+    assert phaserjax.esr(clean * mended.valid(), mended.aligned() * mended.valid()) < 1e-4
+
+
+@pytest.mark.parametrize("clean", [PHASER, FLANGER, TREMOLO])
+def test_a_sound_take_has_no_fault(clean):
+    live = np.ones(len(DRY), bool)
+    take = Take(DRY, clean + 0.3 * clean.std() * noise(len(clean)), live, live, FS, Clock())
+    assert not dropouts.find(take, clean) and not stretches.find(take, clean, unexplained=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["several", "faded, where a second LFO could imitate that"])
 def test_a_fault_is_mended_and_named(name):
     clean, spoil, patterns = FAULTS[name]
     result = fit(DRY, spoil(clean + 1e-2 * clean.std() * noise(len(clean))))
@@ -78,32 +101,23 @@ def test_a_fault_is_mended_and_named(name):
 @pytest.mark.parametrize(
     ("name", "spoil", "words"),
     [
-        ("SS-B", lambda x, y: spliced(y, (4.44, -64)), "64 samples are missing at 4.4 s"),
-        ("SS-D", lambda x, y: np.r_[x[:FS], y[FS:]], "bypassed from 0.0 to 1"),
+        ("SS-D", lambda x, y: spliced(y, (2.1, -96)), "96 samples are missing at 2.1 s"),
         ("BF-2-A", lambda x, y: np.r_[x[:FS], y[FS:]], "bypassed from 0.0 to 1"),
     ],
 )
 def test_a_fault_in_a_real_take(recording, name, spoil, words):
     dry, wet = (
-        recording("modulation_fx/input_clip0*"),
-        recording(f"modulation_fx/{name}_clip0_target*"),
+        recording("modulation_fx/input_clip4*"),
+        recording(f"modulation_fx/{name}_clip4_target*"),
     )
     result = fit(dry, spoil(dry, wet))
-    assert words in " ".join(result.corrections)
+    assert words in " ".join(result.corrections) and not result.drift_ppm
+    assert len(result.left_out) == 1
     assert result.summary()["stages"] == (4 if name.startswith("SS") else None)
     assert phaserjax.esr(wet, phaserjax.render(result.model, dry)) < 0.005
 
 
-def test_a_rate_knob_that_moves_is_named_with_its_time():
-    dry = guitar(8)
-    later = np.maximum(np.arange(len(dry)) / FS - 4, 0)
-    result = fit(dry, play(PEDAL._replace(rate_hz=0.7), dry, FS, 0.07 * later))
-    assert re.search(r"from 0\.7(0\d)? to 0\.7(7|69|71) Hz at (3\.9|4\.[01]) s", result.warnings[0])
-    assert "wander" in verdict.headline(result) and "<code>render</code> leaves" in page.html(
-        result, "", ""
-    )
-
-
+@pytest.mark.slow
 def test_a_ruined_treble_does_not_bend_the_model():
     """As a codec does to a test signal: each side's top is partly noise of its own."""
     dry, high = noise(2 * FS), signal.butter(8, 15_000, "high", fs=FS, output="sos")

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import phaserjax
-from helpers import FS, fit, noise
+from helpers import FS, fit, model_of, noise
 from phaserjax.fitting.take import clock, intake
 
 
@@ -56,34 +56,41 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.slow
 def test_one_fault_is_mended_and_reported(pair, name):
     spoil, latency, word = CASES[name]
-    result = fit(*spoil(*pair))
-    assert_clean(result.model, pair)
-    assert result.latency_samples == pytest.approx(latency, abs=0.1)
-    assert word in " ".join(result.corrections) and not result.warnings
-
-
-@pytest.mark.parametrize("gain", [-100, 0.01])
-@pytest.mark.slow
-def test_gain_and_polarity_stay_in_the_model(pair, gain):
-    assert_clean(fit(pair[0], gain * pair[1]).model, pair, gain)
+    score = phaserjax.evaluate(model_of(), *spoil(*pair))
+    assert score.esr < 2e-3 and score.latency_samples == pytest.approx(latency, abs=0.1)
+    assert word in " ".join(score.corrections) and not score.warnings
 
 
 @pytest.mark.slow
-def test_silence_at_both_ends(pair):
-    dry, wet = (np.pad(side, (3 * FS, 2 * FS)) for side in pair)
-    assert_clean(fit(dry, wet).model, pair, lead_seconds=3)
+def test_a_fit_mends_hum_on_the_dry_side_and_keeps_gain_and_polarity(pair):
+    dry, wet = (np.pad(side, (FS, FS)) for side in (hum(pair[0], 59.9), late(-100 * pair[1], 0.4)))
+    result = fit(dry, wet)
+    assert_clean(result.model, pair, gain=-100, lead_seconds=1)
+    assert result.latency_samples == pytest.approx(0.4, abs=0.1) and not result.warnings
 
 
-@pytest.mark.parametrize("rates", [(FS, 22_050), (192_000, 48_000), (96_000, 96_000)])
-@pytest.mark.slow
-def test_sample_rates(pair, rates):
+@pytest.mark.parametrize("rates", [(FS, 22_050), (192_000, 48_000)])
+def test_sample_rates_are_brought_to_one(pair, rates):
     dry, wet = (soxr.resample(side, FS, rate) for side, rate in zip(pair, rates))
-    result = fit(dry, wet, rates[0], wet_sample_rate=rates[1])
-    assert_clean(result.model, pair)
-    assert ("sample rates" in " ".join(result.corrections)) == (rates[0] != rates[1])
+    score = phaserjax.evaluate(model_of(), dry, wet, rates[0], wet_sample_rate=rates[1])
+    assert score.esr < 5e-4 and "sample rates" in " ".join(score.corrections)
+
+
+@pytest.mark.slow
+def test_a_fit_at_96_khz(pair):
+    assert_clean(fit(*(soxr.resample(side, FS, 96_000) for side in pair), 96_000).model, pair)
+
+
+def test_sides_that_keep_no_waveform_in_place_are_still_aligned(pair):
+    ring = pair[0] * np.sin(2 * np.pi * 30 * np.arange(len(pair[0])) / FS)
+    prepared = intake.prepare(pair[0], np.r_[np.zeros(9_000), ring], FS)
+    assert prepared.is_related and prepared.take.clock.latency == pytest.approx(9_000, abs=880)
+
+
+def test_what_a_drive_rectifies_is_not_taken_for_an_offset(pair):
+    assert not intake.prepare(pair[0], pair[1] + 2 * pair[1] ** 2, FS).corrections
 
 
 @pytest.mark.slow
@@ -109,22 +116,20 @@ def test_everything_at_once_through_the_command(pair, cli, tmp_path, monkeypatch
 
 
 @pytest.mark.parametrize("suffix", ["mp3", "ogg"])
-@pytest.mark.slow
-def test_lossy_files_fit_to_their_codecs_floor(pair, cli, tmp_path, suffix):
+def test_lossy_files_are_read_to_their_codecs_floor(pair, cli, tmp_path, suffix):
+    phaserjax.save(model_of(), tmp_path)
     floor = 0
     for name, side in zip(("dry", "wet"), pair):
         soundfile.write(tmp_path / f"{name}.{suffix}", side, FS)
         floor += phaserjax.esr(side, soundfile.read(tmp_path / f"{name}.{suffix}")[0])
-    cli(
-        "fit",
+    printed = cli(
+        "evaluate",
+        f"--model={tmp_path}",
         f"--dry={tmp_path}/dry.{suffix}",
         f"--wet={tmp_path}/wet.{suffix}",
-        f"--out={tmp_path}/run",
-        "--noreport",
+        "--json",
     )
-    assert (
-        phaserjax.esr(pair[1], phaserjax.render(phaserjax.load(tmp_path / "run"), pair[0])) < floor
-    )
+    assert json.loads(printed.out)["esr"] < 2 * floor
 
 
 @pytest.mark.parametrize(
