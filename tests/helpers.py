@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 from unittest import mock
 
+import jax
 import numpy as np
 
 import phaserjax
@@ -165,3 +166,8 @@ def click(y, at):
 def as_on_an_accelerator():
     """What is compiled in this context takes the form that a GPU would get."""
     return mock.patch("jax.lax.platform_dependent", lambda *given, cpu, default: default(*given))
+
+
+def quick_jit(function):
+    """`jax.jit` without LLVM's optimiser, for a program that runs once. XLA's own passes stay."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})

@@ -15,14 +15,13 @@ import treescope
 from flax import nnx, serialization
 
 import phaserjax
-from helpers import FS, PEDAL, ROOT, every_kind, guitar, model_of, noise
+from helpers import FS, PEDAL, ROOT, every_kind, guitar, model_of, noise, quick_jit
 from phaserjax import registry
-from phaserjax.model import stability
 from phaserjax.nn import Layer
 from support.textbook_phaser import play
 
 X = guitar(1)[:6_000]
-call = nnx.jit(lambda layer, x, **named: layer(x, **named))
+call = quick_jit(lambda layer, x, **named: layer(x, **named))
 
 
 @pytest.mark.parametrize("name", [*every_kind(), "small-stone", "bf-2", "supervibe"])
@@ -49,9 +48,8 @@ def test_each_example_has_its_own_knobs(name):
 @pytest.mark.slow
 def test_a_control_signal_and_nnx_vmap():
     control = np.array([np.geomspace(200, 3_000, len(X)), np.full(len(X), 500)])
-    y = nnx.vmap(lambda layer, c: layer(X, control=c), in_axes=(None, 0))(
-        Layer(model_of()), control
-    )
+    play = nnx.vmap(lambda layer, c: layer(X, control=c), in_axes=(None, 0))
+    y = quick_jit(play)(Layer(model_of()), control)
     for row, c in zip(y, control):
         assert phaserjax.esr(phaserjax.render(model_of(), X, control=c), row) < 1e-6
 
@@ -121,6 +119,8 @@ def test_a_state_from_another_sample_rate_is_refused(tmp_path):
     assert np.isnan(jax.jit(lambda layer: layer(X[:99]))(merged)).all()
 
 
+# A model that `render` had to stabilise would come with a warning.
+@pytest.mark.filterwarnings("error::phaserjax.PhaserWarning")
 @pytest.mark.parametrize("effect", registry.EFFECTS)
 def test_no_value_of_the_parameters_is_unstable(effect):
     layer, rng = Layer.fresh(effect, rngs=nnx.Rngs(0)), np.random.default_rng(0)
@@ -131,7 +131,7 @@ def test_no_value_of_the_parameters_is_unstable(effect):
         nnx.update(layer, jax.tree.map(lambda x, s=spread: rng.normal(0, s, x.shape), params))
         model = layer.to_model()
         y = phaserjax.render(model, np.tile(noise(FS // 2), 4)).reshape(2, -1).astype(float)
-        assert stability.instability(model) is None and y[1].std() < 30 * y[0].std() + 1e-20
+        assert y[1].std() < 30 * y[0].std() + 1e-20
 
 
 @pytest.mark.slow

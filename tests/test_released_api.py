@@ -38,16 +38,17 @@ def test_the_library(pair, tmp_path):
     (x, y), stages = pair, []
     cfg = pj.Config(sample_rate=FS, wet_sample_rate=FS, **SETTINGS)
     result = pj.fit(x, y, cfg, progress=stages.append, checkpoint_dir=tmp_path, resume=False)
-    stage, done, total, _ = next(report for report in stages if report.stage == "train")
-    assert (stage, done, total) == ("train", 25, 125)
+    counts = [(done, total) for stage, done, total, _ in stages if stage == "train"]
+    assert counts[0] == (25, 125) and counts[-1] == (125, 125)
     assert isinstance(result, pj.Result) and result.finished and result.config == cfg
     assert max(result.esr, result.steady_esr, result.holdout_esr) < 1e-5
     assert result.wander_cycles == result.latency_samples == result.drift_ppm == 0
     assert result.warnings == result.corrections == () and result.paper_values is None
     assert set(SUMMARY_KEYS) <= set(json.loads(json.dumps(result.summary())))
     assert "ESR" in result.figures() and repr(result).startswith("Phaser")
-    label, history, esr, outcome = next(seed for seed in result.seeds if seed.outcome == "best")
-    assert "4 stages" in label and history[-1] < history[0] and esr < 1 and outcome == "best"
+    assert len(result.seeds) == 12 and [s.outcome for s in result.seeds].count("best") == 1
+    label, history, esr, outcome = min(result.seeds, key=lambda seed: seed.esr)
+    assert "4 stages" in label and history[-1] < history[0] and esr < 0.05 and outcome == "best"
     dry, wet, estimate, cycles = result.audio
     assert len(dry) == len(cycles) and pj.esr(wet, estimate) == result.esr
 

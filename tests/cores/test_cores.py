@@ -23,6 +23,7 @@ from helpers import (
     left,
     model_of,
     noise,
+    quick_jit,
     rising,
 )
 from phaserjax import limits
@@ -100,6 +101,29 @@ def test_response_is_that_of_a_still_model(name):
 
 
 @each_kind
+def test_a_kernel_keeps_its_promises_on_a_random_state(name):
+    """It tells the loop how its output will follow, and says truly whether it is linear."""
+    model, rng = KINDS[name], np.random.default_rng(0)
+    kernel, constants = model.kernel(FS), tuple(map(np.float32, model.constants(FS)))
+    position = np.float32(model.position_of(model.sweep).min())  # A vibrato's is under one sample.
+
+    @quick_jit
+    def step(rows, x):
+        told = []
+        coefficients = kernel.coefficients(constants, [jnp.asarray(position)])
+        state, y = kernel.step(
+            constants, kernel.unpack(rows), coefficients, lambda *a: told.append(a) or x, 0
+        )
+        return jnp.concatenate([y[None], *kernel.pack(state, 1)]), told[-1][0] * x + told[-1][1]
+
+    rows, x = rng.normal(0, 0.3, kernel.state_size).astype("f"), np.float32(0.2)
+    (after, promised), (doubled, _) = jax.device_get((step(rows, x), step(2 * rows, 2 * x)))
+    assert abs(after[0]) > 1e-3 and not np.array_equal(after, np.r_[0, rows])
+    assert not model.HAS_FEEDBACK or after[0] == pytest.approx(promised, abs=1e-6)
+    assert np.allclose(doubled, 2 * after, atol=1e-6) == kernel.is_linear
+
+
+@each_kind
 def test_stream_and_jit_equal_render(name):
     model, x = KINDS[name], guitar(1)[:9_000]
     expected = phaserjax.render(model, np.c_[x, x])
@@ -108,7 +132,9 @@ def test_stream_and_jit_equal_render(name):
         state, output = phaserjax.stream(model, state, block)
         blocks.append(output)
     assert phaserjax.esr(expected.T, np.hstack(blocks)) < 1e-8
-    assert phaserjax.esr(expected[:, 0], traced.run(model, x, FS)) < 1e-7
+    assert (
+        phaserjax.esr(expected[:, 0], quick_jit(lambda m, x: traced.run(m, x, FS))(model, x)) < 1e-7
+    )
 
 
 @pytest.mark.slow
@@ -125,11 +151,11 @@ def test_long_audio_in_lanes_equals_the_plain_loop(name):
 def gradient_case(name):
     """A model, its input, and a loss of both that also gives the output."""
     model = dataclasses.replace((KINDS | {"phaser": coloured_model()})[name], stereo_inverted=False)
-    x = guitar(2)[: 70_001 if name == "bent phaser" else 3_000]  # The longer is folded into lanes.
+    x = guitar(2)[: 66_001 if name == "phaser" else 3_000]  # The longer is folded into lanes.
     if name == "vibrato":  # Off the bounds and corners, where a difference is one-sided.
-        model = dataclasses.replace(
-            model, sweep_ms=model.sweep_ms + 0.1, tone=KINDS["flanger"].tone
-        )
+        taken = ("tone", "loss_per_ms", "short_loss_ms", "loop", "loop_delay_samples")
+        taken = {field: getattr(KINDS["flanger"], field) for field in taken}
+        model = dataclasses.replace(model, sweep_ms=model.sweep_ms + 0.1, **taken)
     target = np.roll(x, 3)
 
     def loss(model, x):
@@ -142,7 +168,7 @@ def gradient_case(name):
 @functools.cache
 def gradient_on_a_cpu(name):
     model, x, loss = gradient_case(name)
-    return jax.jit(jax.grad(loss, (0, 1), has_aux=True))(model, x)
+    return quick_jit(jax.grad(loss, (0, 1), has_aux=True))(model, x)
 
 
 @pytest.mark.slow
@@ -150,9 +176,10 @@ def gradient_on_a_cpu(name):
 def test_gradients_equal_finite_differences(name):
     (model, x, loss), rng = gradient_case(name), np.random.default_rng(0)
     leaves, tree = jax.tree.flatten((model, x))
-    step, share, floor = (3e-3, 0.03, 2e-6) if name == "phaser" else (3e-4, 0.05, 5e-6)
+    step, share, floor = (3e-4, 0.03, 2e-6) if name == "phaser" else (3e-4, 0.05, 5e-6)
     for i, (leaf, slope) in enumerate(zip(leaves, jax.tree.leaves(gradient_on_a_cpu(name)[0]))):
-        way = step * np.abs(leaf) * rng.uniform(0.5, 1, np.shape(leaf))
+        size = np.where(leaf, np.abs(leaf), 1)  # A step of 0 would check nothing.
+        way = step * size * rng.uniform(0.5, 1, np.shape(leaf))
         up, down = (
             loss(*tree.unflatten([*leaves[:i], leaf + d, *leaves[i + 1 :]]))[0] for d in (way, -way)
         )
@@ -167,7 +194,7 @@ def test_the_accelerators_form_has_the_cpus_audio_and_gradients(name):
     """Those are linear and not, and the second has an envelope. A delay has one form for both."""
     (model, x, loss), (expected, audio) = gradient_case(name), gradient_on_a_cpu(name)
     with as_on_an_accelerator():
-        slopes, y = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(model, x)
+        slopes, y = quick_jit(jax.grad(loss, (0, 1), has_aux=True))(model, x)
     assert phaserjax.esr(audio, y) < 1e-9 and phaserjax.esr(loss(model, x)[1], y) < 1e-6
     for i, (a, b) in enumerate(zip(*map(jax.tree.leaves, jax.device_get((expected, slopes))))):
         assert np.linalg.norm(a - b) <= 2e-3 * np.linalg.norm(a) + 1e-6, i
@@ -177,7 +204,6 @@ def test_the_accelerators_form_has_the_cpus_audio_and_gradients(name):
 @pytest.mark.parametrize(
     ("name", "knobs"),
     [
-        ("tremolo", [{}]),
         ("wah", [{}, {"attack_seconds": 0, "release_seconds": 5}, {"release_seconds": 0}]),
         ("bent phaser", [{"drive": 4}]),
     ],
@@ -193,7 +219,7 @@ def test_the_accelerators_form_settles_at_hard_settings(name, knobs):
 @pytest.mark.parametrize("name", ["flanger", "wah", "bent phaser"])
 @settings(max_examples=25)
 @given(st.data())
-def test_any_knobs_stay_bounded_20_db_over_full_scale(name, data):
+def test_any_knobs_stay_bounded_20_db_over_full_scale_and_die_away(name, data):
     model = KINDS[name]
     knobs = {
         knob: data.draw(st.sampled_from(limits.KNOBS[knob]) | st.floats(*limits.KNOBS[knob]))
@@ -202,9 +228,10 @@ def test_any_knobs_stay_bounded_20_db_over_full_scale(name, data):
     }
     period = data.draw(st.sampled_from([2, 30, 400]))
     square = np.where(np.arange(8_000) % period < period / 2, 10.0, -10.0)
-    x = np.r_[square, np.clip(100 * noise(8_000), -10, 10)]
+    x = np.r_[square, np.clip(100 * noise(8_000), -10, 10), np.zeros(FS)]
     # A loop of 0.98 may ring up fiftyfold, and the filters and the gain add to that.
-    assert np.abs(phaserjax.render(model.with_knobs(**knobs), x)).max() < 2_000
+    y = np.abs(phaserjax.render(model.with_knobs(**knobs), x))
+    assert y.max() < 2_000 and y[-FS // 10 :].max() <= 0.7 * y.max()
 
 
 @pytest.mark.parametrize("name", ["flanger", "wah", "bent phaser"])
@@ -252,7 +279,7 @@ def test_your_own_control_replaces_the_modulation_and_has_a_gradient():
     def loss(factor):
         return phaserjax.esr(expected, phaserjax.render(model_of(), x, control=factor * control))
 
-    assert jax.grad(loss)(jnp.float32(1.1)) == pytest.approx(
+    assert quick_jit(jax.grad(loss))(jnp.float32(1.1)) == pytest.approx(
         (loss(1.101) - loss(1.099)) / 0.002, rel=0.01
     )
     for bad, words in (

@@ -13,7 +13,7 @@ from flax import nnx
 from scipy import signal
 
 import phaserjax
-from helpers import FS, SAMPLES, guitar, noise, rising
+from helpers import FS, SAMPLES, guitar, noise, quick_jit, rising
 from phaserjax import nn
 from phaserjax.cores.voices import bank, naming
 from phaserjax.cores.voices.voices import Voice, Voices
@@ -97,7 +97,7 @@ def test_streams_and_traced_renders_agree():
     def play(depth):
         return phaserjax.render(MODEL.with_knobs(depth=depth), jnp.asarray(x))
 
-    depths = jax.jit(jax.vmap(play))(jnp.array([1.0, 0.5]))
+    depths = quick_jit(jax.vmap(play))(jnp.array([1.0, 0.5]))
     assert phaserjax.esr(wanted, depths[0]) < 1e-6
     assert phaserjax.esr(phaserjax.render(MODEL.with_knobs(depth=0.5), x), depths[1]) < 1e-6
 

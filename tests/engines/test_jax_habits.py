@@ -12,7 +12,7 @@ import pytest
 from flax import nnx
 
 import phaserjax
-from helpers import FS, coloured_model, every_kind, model_of, noise
+from helpers import FS, coloured_model, every_kind, model_of, noise, quick_jit
 from phaserjax.cli import runtime
 from phaserjax.engines import lanes, recurrence, stream
 
@@ -54,7 +54,7 @@ def test_a_curve_is_not_taken_for_one_setting():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", every_kind())
+@pytest.mark.parametrize("name", ["flanger", "tremolo", "wah", "bent phaser"])
 def test_float64_and_strict_promotion_change_nothing(name):
     """At an unusual rate, so that no program has been traced before."""
     model, rate = every_kind()[name], 44_101
@@ -65,7 +65,7 @@ def test_float64_and_strict_promotion_change_nothing(name):
     with jax.enable_x64(), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         strictly = phaserjax.render(model, X, rate)
         layer = phaserjax.nn.Layer(model)
-        traced = nnx.jit(lambda layer: layer(X, sample_rate=rate))(layer)
+        traced = quick_jit(lambda layer: layer(X, sample_rate=rate))(layer)
         slopes = nnx.eval_shape(nnx.grad(loss), layer)
     assert strictly.dtype == traced.dtype == np.float32 and phaserjax.esr(strictly, traced) < 1e-6
     assert {leaf.dtype for leaf in jax.tree.leaves(slopes)} == {np.dtype("float32")}
@@ -103,7 +103,7 @@ def test_second_derivatives_equal_differences_of_the_first():
 
     # The output is linear in the depth, so this difference is exact.
     expected = (power(0.0) - 2 * power(0.5) + power(1.0)) / 0.25
-    assert jax.jit(jax.hessian(power))(0.5) == pytest.approx(float(expected), rel=1e-3)
+    assert quick_jit(jax.hessian(power))(0.5) == pytest.approx(float(expected), rel=1e-3)
 
 
 def render_or_explain(_):

@@ -20,6 +20,7 @@ from helpers import (
     left,
     model_of,
     noise,
+    quick_jit,
     rising,
     streamed,
     tone,
@@ -162,7 +163,7 @@ def test_curves_follow_their_closed_form_and_have_gradients():
         y = phaserjax.render(model, x, **curves)
         return y @ x, y
 
-    slopes, y = jax.jit(jax.grad(total, has_aux=True))(curves)
+    slopes, y = quick_jit(jax.grad(total, has_aux=True))(curves)
     assert phaserjax.esr(expected, y) < 1e-7
     assert slopes["mix"].sum() == pytest.approx(np.sum(x * x * (level - 1)), rel=1e-3)
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import phaserjax
-from helpers import FS, as_on_an_accelerator, coloured_model, guitar, model_of, noise
+from helpers import FS, as_on_an_accelerator, coloured_model, guitar, model_of, noise, quick_jit
 from phaserjax.engines import stream
 from phaserjax.model import filters
 from phaserjax.model.filters import Filter
@@ -71,9 +71,9 @@ def test_the_fast_tangent_is_the_tangent():
 def test_all_forms_of_the_recursion_agree():
     model, x = coloured_model(), noise(5_001)
     expected = phaserjax.render(model, x)
-    assert phaserjax.esr(expected, jax.jit(phaserjax.render)(model, x)) < 1e-9
+    assert phaserjax.esr(expected, quick_jit(phaserjax.render)(model, x)) < 1e-9
     with as_on_an_accelerator():
-        assert phaserjax.esr(expected, jax.jit(lambda x: phaserjax.render(model, x))(x)) < 1e-9
+        assert phaserjax.esr(expected, quick_jit(lambda x: phaserjax.render(model, x))(x)) < 1e-9
 
 
 @pytest.mark.parametrize("knobs", [{}, {"feedback": 0.98, "centre_hz": 50, "depth": 0.2}])
@@ -93,7 +93,7 @@ def test_examples_that_share_the_lanes_do_not_hear_each_other():
     model = coloured_model().with_knobs(feedback=0.98, centre_hz=50, depth=0.2)
     x, weights = (np.array([noise(17_000, i + 4 * j) for i in range(4)]) for j in range(2))
     play = jax.vmap(lambda x: phaserjax.render(model, x))
-    y, (slopes,) = jax.jit(lambda x: (lambda y, pull: (y, pull(weights)))(*jax.vjp(play, x)))(x)
+    y, (slopes,) = quick_jit(lambda x: (lambda y, pull: (y, pull(weights)))(*jax.vjp(play, x)))(x)
     for i in range(len(x)):
         assert phaserjax.esr(phaserjax.render(model, x[i]), y[i]) < 1e-8
         # The model is linear, so the gradient is its adjoint.
@@ -109,14 +109,14 @@ def test_transformations_compose(length):
     def power(feedback):
         return jnp.sum(phaserjax.render(model.with_knobs(feedback=feedback), x) ** 2)
 
-    forward = float(jax.jit(jax.jacfwd(power))(0.5))
-    backward = jax.jit(jax.vmap(jax.grad(power)))(jnp.array([0.5, 0.1]))
+    forward = float(quick_jit(jax.jacfwd(power))(0.5))
+    backward = quick_jit(jax.vmap(jax.grad(power)))(jnp.array([0.5, 0.1]))
     assert forward == pytest.approx(float(backward[0]), rel=1e-3)
     assert forward == pytest.approx(float(power(0.51) - power(0.49)) / 0.02, rel=0.01)
 
 
-def test_ten_minutes_of_noise_stay_bounded(fitted):
-    for model in (fitted.model, phaserjax.load("small-stone-colour")):
+def test_ten_minutes_of_noise_stay_bounded():
+    for model in (coloured_model().with_knobs(feedback=0.9), phaserjax.load("small-stone-colour")):
         state, x, peaks = phaserjax.stream_init(model), noise(60 * FS), []
         for _ in range(10):
             state, output = phaserjax.stream(model, state, x)

@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 
+import jax
 import numpy as np
 import pytest
 
@@ -15,9 +16,9 @@ from helpers import (
     click,
     coloured_model,
     every_kind,
-    fit,
     guitar,
     model_of,
+    quick_jit,
     tone,
     wider_kinds,
 )
@@ -74,11 +75,19 @@ def test_any_sample_rate_any_knobs_and_a_long_take(build):
     )
 
 
+def paper_model():
+    """The paper's parameters, far enough from their start for every part to do something."""
+    cfg, rng = phaserjax.Config(sample_rate=FS), np.random.default_rng(0)
+    start = jax.device_get(quick_jit(lambda key: phaserjax.paper.init(key, cfg))(jax.random.key(0)))
+    moved = jax.tree.map(lambda x: x + np.float32(rng.normal(0, 0.02, x.shape)), start)
+    return phaserjax.paper.to_phaser(moved._replace(lfo=start.lfo), cfg)
+
+
 @pytest.mark.filterwarnings("ignore::phaserjax.PhaserWarning")
 @pytest.mark.parametrize("kind", ["auto", "paper", "twelve stages"])
 def test_the_export_equals_render(build, pair, kind):
     if kind == "paper":
-        model = fit(*(side[:20_000] for side in pair), recipe="paper", steps=200).model
+        model = paper_model()
     else:
         model = (
             phaserjax.load("small-stone-colour")
