@@ -19,6 +19,7 @@ KINDS = {
     "harmonic-tremolo": "harmonic-tremolo",
     "through-zero-flanger": "flanger",
 }
+_OPENING = 6.0  # How many times higher a horn's cutoff is in front of it than behind.
 _MOST_DETUNE = 0.03  # Half a semitone; a chorus with more sounds out of tune.
 
 
@@ -30,6 +31,14 @@ def delayed(x: np.ndarray, delay_ms: np.ndarray | float, sample_rate: int) -> np
 
 def butterworth(x: np.ndarray, order: int, hz: float, band: str, sample_rate: int) -> np.ndarray:
     return signal.sosfilt(signal.butter(order, hz, band, fs=sample_rate, output="sos"), x)
+
+
+def swept_low_pass(x: np.ndarray, hz: np.ndarray, sample_rate: int) -> np.ndarray:
+    y, ys = 0.0, []
+    for sample, share in zip(x.tolist(), (-np.expm1(-2 * np.pi * hz / sample_rate)).tolist()):
+        y += share * (sample - y)
+        ys.append(y)
+    return np.array(ys)
 
 
 class Line(NamedTuple):
@@ -71,6 +80,7 @@ class Rotor(NamedTuple):
         lead: How far the level is ahead of the nearness, in cycles.
         beam: 1 for a cardioid pattern, and more for a narrower one.
         walls: For each reflection, its gain, its extra delay in ms and its bearing in cycles.
+        shadow_hz: The cutoff of a low-pass when it faces away, which opens as it turns back.
     """
 
     lfo: Lfo
@@ -79,6 +89,7 @@ class Rotor(NamedTuple):
     lead: float = 0.0
     beam: float = 1.0
     walls: tuple[tuple[float, float, float], ...] = ()
+    shadow_hz: float | None = None
 
     def radiate(self, x: np.ndarray, sample_rate: int, microphone: float) -> np.ndarray:
         heard = np.zeros(len(x))
@@ -88,7 +99,10 @@ class Rotor(NamedTuple):
             facing = self.lfo._replace(phase=phase + self.lead).at(len(x), sample_rate)
             level = gain * (1 - self.dip * (1 - facing**self.beam))
             delay_ms = 0.2 + extra_ms + 2 * self.radius_ms * (1 - near)
-            heard += level * delayed(x, delay_ms, sample_rate)
+            path = level * delayed(x, delay_ms, sample_rate)
+            if self.shadow_hz and not extra_ms:
+                path = swept_low_pass(path, self.shadow_hz * _OPENING**facing, sample_rate)
+            heard += path
         return heard
 
 
@@ -98,6 +112,7 @@ class Rotary(NamedTuple):
     Attributes:
         order: Of the crossover: Butterworth's up to 3, and Linkwitz and Riley's at 4.
         spread: The angle between the two microphones, in cycles.
+        honk_hz: The frequency of the horn's own resonance, if it has one.
     """
 
     slowest: Lfo
@@ -108,12 +123,17 @@ class Rotary(NamedTuple):
     horn_gain: float = 1.0
     dry: float = 0.0
     spread: float = 0.25
+    honk_hz: float | None = None
 
     def play(self, dry: np.ndarray, sample_rate: int, channel: int = 0) -> np.ndarray:
         bass = treble = dry
         for order in (2, 2) if self.order == 4 else (self.order,):
             bass = butterworth(bass, order, self.crossover_hz, "low", sample_rate)
             treble = butterworth(treble, order, self.crossover_hz, "high", sample_rate)
+        if self.honk_hz:
+            treble = treble + signal.lfilter(
+                *signal.iirpeak(self.honk_hz, 1.5, sample_rate), treble
+            )
         drum = self.drum.radiate(bass, sample_rate, -channel * self.spread)
         horn = self.horn.radiate(treble, sample_rate, channel * self.spread)
         return (self.dry * dry + drum + self.horn_gain * horn).astype(np.float32)
@@ -215,7 +235,7 @@ def _string_ensemble(rng: np.random.Generator) -> Ensemble:
 
 
 def _rotary(rng: np.random.Generator) -> Rotary:
-    """At the chorale speed or the tremolo one. Some have a drum with no Doppler, or walls."""
+    """At the chorale speed or the tremolo one. Some have walls, or a drum with no Doppler."""
     horn_hz = rng.uniform(0.65, 0.95) if rng.random() < 0.5 else rng.uniform(5.5, 7.5)
     drum_hz, lead = horn_hz * rng.uniform(0.78, 0.92), float(rng.choice([0, 0, 0.25]))
     walls = tuple(
@@ -229,6 +249,7 @@ def _rotary(rng: np.random.Generator) -> Rotary:
         lead,
         float(rng.choice([1, 1, 2])),
         walls,
+        _between(rng, 1_000, 3_000) if rng.random() < 0.3 else None,
     )
     radius_ms = _between(rng, 0.15, 0.8) * (rng.random() < 0.75)
     drum = Rotor(Lfo(drum_hz, rng.random()), radius_ms, rng.uniform(0.2, 0.6), lead)
@@ -241,6 +262,7 @@ def _rotary(rng: np.random.Generator) -> Rotary:
         rng.choice([-1, 1]) * _between(rng, 0.7, 1.5),
         rng.uniform(0.2, 0.6) * (rng.random() < 0.25),
         rng.uniform(0.2, 0.5),
+        _between(rng, 1_500, 3_000) if rng.random() < 0.4 else None,
     )
 
 
