@@ -14,25 +14,34 @@ from absl import flags
 import phaserjax
 from phaserjax import registry, signals
 from phaserjax.errors import check_choice
-from support import runner, seeds, textbook_pedals, textbook_voices
+from support import runner, seeds, textbook_chains, textbook_pedals, textbook_voices
 from support.recordings import RATE_HZ
 from support.textbook_pedals import Lfo
 
-KINDS = (*textbook_pedals.KINDS, *textbook_voices.KINDS)
+_WIDER_KINDS = textbook_voices.KINDS | textbook_chains.KINDS
+KINDS = (*textbook_pedals.KINDS, *_WIDER_KINDS)
 _KINDS = flags.DEFINE_list("kinds", list(KINDS), "Which kinds.")
 HOLDOUT_SECONDS = 1.5
+_WIDER_SECONDS = 8.0, 4.0  # Fitted, and held out.
 _EFFECTS = {"auto-wah": "wah", "envelope-phaser": "phaser", "jfet-phaser": "phaser"}
-_EFFECTS |= textbook_voices.KINDS
+_EFFECTS |= _WIDER_KINDS
 _TARGETS = {"auto-wah": 0.005, "envelope-phaser": 0.02}  # Held out; 0.002 for the other kinds.
-_TARGETS |= dict.fromkeys(textbook_voices.KINDS, 0.003)
+_TARGETS |= dict.fromkeys(_WIDER_KINDS, 0.003)
+
+
+def seconds(kind: str) -> tuple[float, float]:
+    """The least that is fitted, and what is held out."""
+    return _WIDER_SECONDS if kind in _WIDER_KINDS else (4.0, HOLDOUT_SECONDS)
 
 
 def take(kind: str, seed: int) -> tuple[Any, np.ndarray, np.ndarray]:
-    """At least 2.2 cycles and 4 s to fit, and then the part to hold out."""
+    """At least 2.2 cycles to fit, and then the part to hold out."""
     textbook = textbook_voices if kind in textbook_voices.KINDS else textbook_pedals
-    pedal, rng = textbook.random_pedal(kind, seed), np.random.default_rng(seed)
+    draw = textbook_chains.random_rig if kind in textbook_chains.KINDS else textbook.random_pedal
+    pedal, rng = draw(kind, seed), np.random.default_rng(seed)
+    fitted, held_out = seconds(kind)
     cycle_seconds = 1 / pedal[0].rate_hz if isinstance(pedal[0], Lfo) else 0
-    dry = signals.guitar(max(4, 2.2 * cycle_seconds) + HOLDOUT_SECONDS, RATE_HZ, seed)
+    dry = signals.guitar(max(fitted, 2.2 * cycle_seconds) + held_out, RATE_HZ, seed)
     wet = rng.choice([-1, 1]) * np.r_[np.zeros(rng.integers(2_000)), pedal.play(dry, RATE_HZ)]
     return pedal, dry, wet + 1e-3 * wet.std() * rng.normal(size=len(wet))
 
@@ -51,7 +60,7 @@ def judge(kind: str, result: phaserjax.Result) -> runner.Row:
 
 def run(kind: str, seed: int, folder: Path) -> list[runner.Row]:
     pedal, dry, wet = take(kind, seed)
-    result = runner.fit(dry, wet, folder, holdout_seconds=HOLDOUT_SECONDS)
+    result = runner.fit(dry, wet, folder, holdout_seconds=seconds(kind)[1])
     return [{"seed": seed} | judge(kind, result) | {"pedal": repr(pedal)}]
 
 

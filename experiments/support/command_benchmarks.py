@@ -11,35 +11,42 @@ import numpy as np
 import soundfile
 
 import phaserjax
-from phaserjax import registry, signals
-from support import recordings, runner, textbook_pedals, textbook_phaser, timing
+from phaserjax import signals
+from support import (
+    recordings,
+    runner,
+    textbook_chains,
+    textbook_pedals,
+    textbook_phaser,
+    textbook_voices,
+    timing,
+)
 from support.recordings import RATE_HZ
 
-_BASELINE = "1017fa2"  # Release 0.1.0.
+_BASELINE = "84ac15e"  # Release 0.2.0.
 _BATCH_TAKES, _BATCH_SECONDS = 16, 4
 
 
 def fit() -> Iterator[runner.Row]:
+    """The two plain pedals are timed beside the baseline's fit of the same take, and the two hard
+    takes beside its fit of the phaser."""
     with _scratch() as folder:
-        old, cache = _check_out_baseline(folder), folder / "cache"
-        phaser, flanger = (_fit_command(folder, kind, 8) for kind in ("phaser", "flanger"))
-        rounds = [
-            [
-                timing.process(phaser, cache, old),
-                *(timing.process(c, cache) for c in (phaser, flanger)),
-            ]
-            for _ in range(1 + timing.repeats(3))
-        ]
-    cold, warm = np.array(rounds[0]), np.median(rounds[1:], axis=0)
-    peer = f"{_BASELINE} on the phaser"
-    for work, (seconds, megabytes), theirs in (
-        ("a phaser, cold", cold[1], cold[0]),
-        ("a phaser, warm", warm[1], warm[0]),
-        ("a flanger, warm", warm[2], warm[0]),
-    ):
-        yield timing.row(
-            f"fit of 8 s of {work}", seconds, peer, theirs[0], peak_megabytes=megabytes
-        )
+        old, cache, peer_seconds = _check_out_baseline(folder), folder / "cache", {}
+        for kind in ("phaser", "flanger", "ensemble", "reverb"):
+            command = _fit_command(folder, kind, 8)
+            sources = (None, old) if kind in ("phaser", "flanger") else (None,)
+            cold, *rounds = (
+                [timing.process(command, cache, source) for source in sources]
+                for _ in range(1 + (timing.repeats(3) if old in sources else 1))
+            )
+            (seconds, megabytes), *theirs = np.median(rounds, axis=0)
+            peer_kind = kind if theirs else "phaser"
+            peer = f"{_BASELINE} on the {peer_kind}"
+            if theirs:
+                peer_seconds[kind] = theirs[0][0]
+                yield timing.row(f"fit of 8 s, {kind}, cold", cold[0][0], peer, cold[1][0])
+            work = f"fit of 8 s, {kind}, warm"
+            yield timing.row(work, seconds, peer, peer_seconds[peer_kind], peak_megabytes=megabytes)
 
 
 def batch() -> Iterator[runner.Row]:
@@ -68,7 +75,7 @@ def length() -> Iterator[runner.Row]:
     with _scratch() as folder:
         commands = {
             f"fit of a {kind}": [_fit_command(folder, kind, seconds) for seconds in (8, 80)]
-            for kind in (entry.effects[0] for entry in registry.CORES.values())
+            for kind in ("phaser", "flanger", "tremolo", "wah", "vibe", "ensemble")
         }
         commands["render"] = [_render_command(folder, seconds) for seconds in (120, 1_200)]
         for work, (short, long) in commands.items():
@@ -91,6 +98,15 @@ def _check_out_baseline(folder: Path) -> Path:
     return folder / "src"
 
 
+class _Reverb:
+    """A chorus in a room, which no model fits."""
+
+    def play(self, dry: np.ndarray, sample_rate: int) -> np.ndarray:
+        import pedalboard
+
+        return pedalboard.Pedalboard([pedalboard.Chorus(), pedalboard.Reverb()])(dry, sample_rate)
+
+
 def _fit_command(folder: Path, kind: str, seconds: int) -> list[str]:
     """The phaser is a real one with feedback, if there are recordings. The rest are textbook."""
     has_recordings = recordings.layout() == "MP3"
@@ -101,6 +117,9 @@ def _fit_command(folder: Path, kind: str, seconds: int) -> list[str]:
             "flanger": textbook_pedals.Delay(textbook_pedals.Lfo(0.4), feedback=0.6),
             "tremolo": textbook_pedals.Tremolo(),
             "wah": textbook_pedals.AutoWah(),
+            "vibe": textbook_chains.random_rig("uni-vibe", 0),
+            "ensemble": textbook_voices.random_pedal("ensemble", 0),
+            "reverb": _Reverb(),
         }[kind]
         wet = pedal.play(dry, RATE_HZ)
     elif wet is None:

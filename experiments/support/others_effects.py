@@ -1,4 +1,4 @@
-"""Effects that other people wrote: pedalboard's, ffmpeg's, and one from Faust's library."""
+"""Effects that other people wrote: pedalboard's, ffmpeg's, SoX's and Faust's libraries'."""
 
 import functools
 import importlib.util
@@ -30,6 +30,18 @@ def pedalboard_chorus(dry: np.ndarray, sample_rate: int, **settings: Any) -> np.
 def ffmpeg(effect: str, dry: np.ndarray, sample_rate: int) -> np.ndarray:
     raw = ["-f", "f32le", "-ar", str(sample_rate), "-ac", "1"]
     return _pipe(["ffmpeg", "-v", "error", *raw, "-i", "-", "-af", effect, *raw, "-"], dry)
+
+
+def pedalboard_chain(parts: dict[str, dict], dry: np.ndarray, sample_rate: int) -> np.ndarray:
+    import pedalboard
+
+    board = [getattr(pedalboard, name)(**settings) for name, settings in parts.items()]
+    return pedalboard.Pedalboard(board)(dry, sample_rate)
+
+
+def sox(effect: str, dry: np.ndarray, sample_rate: int) -> np.ndarray:
+    raw = ["-t", "f32", "-r", str(sample_rate), "-c", "1"]
+    return _pipe(["sox", "-V1", *raw, "-", *raw, "-", *effect.split()], dry)
 
 
 def faust(process: str, dry: np.ndarray, sample_rate: int) -> np.ndarray:
@@ -78,4 +90,48 @@ EFFECTS = {
     "ffmpeg_vibrato": Effect("vibrato", functools.partial(ffmpeg, "vibrato")),
     "ffmpeg_tremolo": Effect("tremolo", functools.partial(ffmpeg, "tremolo=f=7:d=0.9")),
     "faust_autowah": Effect("wah", functools.partial(faust, "*(4) : ve.autowah(1)")),
+}
+
+
+def _effect(kind: str, maker: Callable[..., np.ndarray], setting: Any) -> Effect:
+    return Effect(kind, functools.partial(maker, setting))
+
+
+_SWEEP = "(0.5 + 0.5 * os.osc(1.3))"
+_DRIVE = {"Distortion": {"drive_db": 18}}
+# These are tried whether a model can hold them or not. ffmpeg's and SoX's "phasers" are delays.
+WIDER_EFFECTS = {
+    "ffmpeg_chorus": _effect("chorus", ffmpeg, "chorus=0.7:0.9:55:0.4:0.25:2"),
+    "ffmpeg_chorus_of_two": _effect(
+        "ensemble", ffmpeg, "chorus=0.6:0.9:20|30:0.4|0.32:0.4|0.55:2|1.3"
+    ),
+    "ffmpeg_chorus_of_three": _effect(
+        "ensemble", ffmpeg, "chorus=0.5:0.9:50|60|40:0.4|0.32|0.3:0.25|0.4|0.3:2|2.3|1.3"
+    ),
+    "ffmpeg_aphaser": _effect("flanger", ffmpeg, "aphaser"),
+    "ffmpeg_apulsator": _effect("tremolo", ffmpeg, "apulsator=mode=triangle:hz=3,pan=mono|c0=c0"),
+    "ffmpeg_ring": _effect("tremolo", ffmpeg, "aeval=val(0)*sin(2*PI*30*t)"),
+    "sox_flanger": _effect("flanger", sox, "flanger 1 3 40 71 0.6 sine 25 quadratic"),
+    "sox_phaser": _effect("flanger", sox, "phaser 0.8 0.74 3 0.4 0.5 -t"),
+    "sox_chorus_of_two": _effect(
+        "ensemble", sox, "chorus 0.6 0.9 50 0.4 0.25 2 -t 60 0.32 0.4 1.3 -s"
+    ),
+    "sox_tremolo": _effect("tremolo", sox, "tremolo 6 70"),
+    "sox_overdrive_flanger": _effect("flanger", sox, "overdrive 15 flanger"),
+    "pedalboard_drive_chorus": _effect("chorus", pedalboard_chain, _DRIVE | {"Chorus": {}}),
+    "pedalboard_phaser_drive": _effect("phaser", pedalboard_chain, {"Phaser": {}} | _DRIVE),
+    "pedalboard_phaser_chorus": _effect(
+        "phaser", pedalboard_chain, {"Phaser": {"rate_hz": 0.6}, "Chorus": {}}
+    ),
+    "faust_phaser2": _effect(
+        "phaser", faust, "pf.phaser2_mono(4, 0, 1000, 100, 1.5, 800, 0.5, 1, 0, 0)"
+    ),
+    "faust_phaser2_fed_back": _effect(
+        "phaser", faust, "pf.phaser2_mono(2, 0, 600, 300, 2, 1200, 0.8, 1, 0.4, 0)"
+    ),
+    "faust_flanger": _effect(
+        "flanger", faust, f"pf.flanger_mono(2048, 20 + 200 * {_SWEEP}, 1, 0.5, 0)"
+    ),
+    "faust_crybaby": _effect("wah", faust, f"ve.crybaby({_SWEEP})"),
+    "faust_wah4": _effect("wah", faust, f"ve.wah4(400 + 1200 * {_SWEEP})"),
 }

@@ -230,6 +230,6 @@ class Parts(NamedTuple):
     def of(cls, layout: Layout, packed: jax.Array) -> "Parts":
         edges = np.cumsum(cls.lengths(layout))
         *tables, curve, follower, circuit = jnp.split(packed, edges)
-        curve = curve if layout.curve_points else None
-        moving = Modulation((), (), tables, layout.routes, curve, layout.readers)
+        given = curve if layout.curve_points else None
+        moving = Modulation((), (), tables, layout.routes, given, layout.readers)
         return cls(moving, follower, samples.Circuit.of(circuit))

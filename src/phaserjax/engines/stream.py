@@ -292,7 +292,7 @@ def _present_values(state: StreamState) -> np.ndarray:
     for channel, memory in enumerate(state.memory):
         moving, circuit, _ = state.patch.sides[channel % 2]
         place = follower.place(memory[1:2]) if follower else None
-        positions = moving.positions(np.add(moving.phases, state.cycles)[:, None], place)
+        positions = moving.positions(list(np.add(moving.phases, state.cycles)[:, None]), place)
         if state.control:
             positions[0] = model.position_of(np.array([state.control.value]))
         rows.append(np.concatenate([*positions, circuit]))

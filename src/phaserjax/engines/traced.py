@@ -45,8 +45,9 @@ def run(
             lambda p: _interpolate(p, PERIOD, len(x)) if p.ndim == 1 else p[0], points
         )
         # A rate that stands still is counted exactly, and not added up.
-        is_steady = chain.tremolo and "tremolo_rate_hz" not in curves.values
-        chain = moving.with_knob("tremolo_rate_hz", chain.tremolo.rate_hz) if is_steady else moving
+        if chain.tremolo and "tremolo_rate_hz" not in curves.values:
+            moving = moving.with_knob("tremolo_rate_hz", chain.tremolo.rate_hz)
+        chain = moving
     chain = as_float32(chain)
     y = _run_pedal(model, chain.before(x), sample_rate, control, curves)
     return chaining.after_whole(chain, y, model.sample_rate / sample_rate, sample_rate)
@@ -81,7 +82,9 @@ def _run_moving(
     rates_hz = each_sample(curves.at_points(lambda m: list(m.modulation().rates_hz)))
     turned = [(jnp.cumsum(hz) - hz) / sample_rate for hz in rates_hz]
     if model.envelope:
-        points = curves.at_points(lambda m: as_float32(Follower.of(m.envelope, sample_rate)))
+        points = curves.at_points(
+            lambda m: m.envelope and as_float32(Follower.of(m.envelope, sample_rate))
+        )
         follower = each_sample(points)
         followed = _follow(None, _by_block(points, PERIOD, len(x)), follower.rectify(x))
         place = follower.place(followed)

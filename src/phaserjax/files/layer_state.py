@@ -125,12 +125,15 @@ class Origin(Captured):
                 "Build the layer as the saved one was built."
             )
         parts = namespace(value).split(value, edges[:-1])
-        return structure.unflatten([jnp.reshape(p, x.shape) for p, x in zip(parts, leaves)])
+        return jax.tree.unflatten(
+            structure, [jnp.reshape(p, x.shape) for p, x in zip(parts, leaves)]
+        )
 
 
 def _is_ready(x: Any) -> bool:
     if isinstance(x, jax.Array):
-        return x.is_fully_addressable and not x.is_deleted() and x.is_ready()
+        array: Any = x  # The stub of `jax.Array` lacks `is_ready`.
+        return x.is_fully_addressable and not x.is_deleted() and array.is_ready()
     return isinstance(x, np.ndarray | np.generic)
 
 

@@ -63,11 +63,12 @@ class BiquadsFit(CoreFit):
     def parameters(self, sample_rate: int) -> dict[str, Parameter]:
         """The prior draws them towards sections that move with the control and keep their shape."""
         far, slope, curve = _FARTHEST_SECTION_NEPERS, _MOST_SLOPE, _MOST_CURVE
+        sharpest, bluntest = np.log(series.DAMPING)
         return {
             "log_ratio": Parameter(self.log_ratio, -far, far, stiffness=0.1),
             "tracking": Parameter(self.tracking, -slope, slope, usual=1.0, stiffness=2.0),
             "tracking_curve": Parameter(self.tracking_curve, -curve, curve, stiffness=5.0),
-            "log_damping": Parameter(self.log_damping, *np.log(series.DAMPING), stiffness=0.1),
+            "log_damping": Parameter(self.log_damping, sharpest, bluntest, stiffness=0.1),
             "damping_slope": Parameter(self.damping_slope, -slope, slope, stiffness=1.0),
             "damping_curve": Parameter(self.damping_curve, -curve, curve, stiffness=5.0),
             "low_gain": Parameter(self.low_gain, stiffness=0.3),

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -120,8 +120,8 @@ def _measure(candidate: Candidate) -> _Table:
         np.arange(len(dry)) * size // 2 * len(track) // outcome.residual.size, mode="clip"
     )
     groups = np.array_split(np.argsort(position), _PLACES)
-    edges = np.geomspace(_BAND_HZ[0], min(_BAND_HZ[1], 0.45 * fs), _BANDS) * size / fs
-    edges = np.unique(np.rint(edges).astype(int))
+    bins = np.geomspace(_BAND_HZ[0], min(_BAND_HZ[1], 0.45 * fs), _BANDS) * size / fs
+    edges = np.unique(np.rint(bins).astype(int))
     power, cross = (
         np.add.reduceat(np.array([x[g].sum(0) for g in groups]), edges, axis=1)[:, :-1]
         for x in (np.abs(dry) ** 2, dry.conj() * error)
@@ -163,7 +163,9 @@ def _solver(table: _Table, start: BiquadsFit, sign: float) -> tuple[Solver[_Fit]
 
     def residuals(vectors: np.ndarray) -> np.ndarray:
         """(cells, vectors), from (parameters, vectors)."""
-        values = {k: v[:, None, None] for k, v in layout.values(vectors, "core").items()}
+        values: dict[str, Any] = {
+            k: v[:, None, None] for k, v in layout.values(vectors, "core").items()
+        }
         laws = dataclasses.replace(start, **values).laws()
         swept = laws.filter_at(start.reference_hz, table.position[:, None, None])
         core = np.prod(series.response(swept, warped, fs), axis=0)
@@ -174,7 +176,8 @@ def _solver(table: _Table, start: BiquadsFit, sign: float) -> tuple[Solver[_Fit]
 
     def evaluate(vector: np.ndarray) -> _Fit:
         residual = residuals(vector[:, None])[:, 0]
-        core = dataclasses.replace(start, **layout.values(vector, "core"))
+        values: dict[str, Any] = layout.values(vector, "core")
+        core = dataclasses.replace(start, **values)
         return _Fit(vector, residual @ residual, residual, core, *vector[-3:])
 
     def step() -> None:

@@ -92,7 +92,8 @@ class Series(Kernel):
         gain, offset = 1.0, 0.0
         for section, held in zip(sections, states):
             gain, offset = gain * section.from_x, section.output(held, offset)
-        x, after = close_loop(gain, offset), ()
+        x = close_loop(gain, offset)
+        after: tuple[Array, ...] = ()
         for section, held in zip(sections, states):
             x, after = section.output(held, x), (*after, *section.advance(held, x))
         return after, x

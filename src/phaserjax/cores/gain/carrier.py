@@ -28,7 +28,7 @@ _MARGIN = 0.1  # Of the sweep's width. It keeps the level clear of its bound at 
 
 def search(refiner: Refiner) -> Search:
     fs, start = refiner.take.sample_rate, refiner.span[0]
-    take = refiner.take._replace(clock=Clock(float(refiner.take.clock.lag(np.mean(refiner.span)))))
+    take = refiner.take._replace(clock=Clock(float(refiner.take.clock.lag(sum(refiner.span) / 2))))
     excerpt = refiner.narrowed(_SECONDS).span
     lag = _find_lag(*_sides(take.part(*excerpt), fs)) * fs / _RATE_HZ
     clock = take.clock.moved(lag)

@@ -68,22 +68,22 @@ def solve(recursion: Recursion, fixed: Any, totals: Any, items: Any) -> tuple[An
 
 
 class _Layout(NamedTuple):
-    """Each of `signals` is `steps` long, and lies in `count` consecutive lanes."""
+    """Each of `signals` is `steps` long, and lies in `width` consecutive lanes."""
 
     signals: int
     steps: int
-    count: int
+    width: int
 
     def spread(self, tree: Any) -> Any:
         """With a copy of a signal's numbers in each lane, a total needs no sum within the loop."""
-        return jax.tree.map(lambda x: jnp.repeat(x, self.count), tree)
+        return jax.tree.map(lambda x: jnp.repeat(x, self.width), tree)
 
     def fold(self, tree: Any) -> Any:
         """(signals, steps, values) to (steps in a lane, values, lanes)."""
 
         def fold(x: jax.Array) -> jax.Array:
-            padded = jnp.pad(x, ((0, 0), (0, -self.steps % self.count), (0, 0)))
-            by_lane = padded.reshape(self.signals * self.count, -1, x.shape[-1])
+            padded = jnp.pad(x, ((0, 0), (0, -self.steps % self.width), (0, 0)))
+            by_lane = padded.reshape(self.signals * self.width, -1, x.shape[-1])
             return _in_order(jnp.moveaxis(by_lane, 0, -1))
 
         return jax.tree.map(fold, tree)
@@ -98,7 +98,7 @@ class _Layout(NamedTuple):
         return totals, jax.tree.map(unfold, outputs)
 
     def by_signal(self, x: jax.Array) -> jax.Array:
-        return x.reshape(*x.shape[:-1], self.signals, self.count)
+        return x.reshape(*x.shape[:-1], self.signals, self.width)
 
 
 def _in_long_lanes(recursion: Recursion, fixed: Any, totals: Any, items: Any) -> tuple[Any, Any]:
@@ -121,7 +121,7 @@ def _in_long_lanes(recursion: Recursion, fixed: Any, totals: Any, items: Any) ->
         level = lanes.with_floor(layout.by_signal(jnp.abs(_rows(last)).max(0))).ravel()
         return _rows(last), level, (summed, outputs)
 
-    if layout.count == 1:
+    if layout.width == 1:
         return layout.unfold(*run(rest, False)[-1])
 
     def hand_on(ends: jax.Array) -> jax.Array:
@@ -146,7 +146,7 @@ def _in_short_lanes(recursion: Recursion, fixed: Any, totals: Any, items: Any) -
         last = jax.lax.scan(advance, unpack(rows), items, reverse=recursion.reverse)[0]
         return layout.by_signal(_rows(last))
 
-    rows = jnp.zeros((recursion.state.num_leaves, signals, layout.count), jnp.float32)
+    rows = jnp.zeros((recursion.state.num_leaves, signals, layout.width), jnp.float32)
     rows = shooting.first_states(ends_from, rows, recursion.reverse, recursion.most_sweeps)
     step = functools.partial(recursion.step, fixed)
     (_, totals), outputs = jax.lax.scan(

@@ -57,7 +57,9 @@ def design_of(
     dials: Sequence[Dial], powers: Sequence[Sequence[int]], settings: np.ndarray
 ) -> np.ndarray:
     """(takes, terms), from settings of (takes, dials)."""
-    return np.stack([t + np.zeros(len(settings)) for t in pots.terms(dials, powers, settings.T)], 1)
+    return np.stack(
+        [t + np.zeros(len(settings)) for t in pots.terms(dials, powers, list(settings.T))], 1
+    )
 
 
 class Quadratic(NamedTuple):

@@ -111,7 +111,7 @@ def _search_inside(candidate: Candidate) -> Iterator[Move]:
             return refiner.start(start)
         # The later drive must hear the level that it heard before.
         network = found.network.scaled(found.gain)
-        clock = start.clock.moved(float(found.clock.lag(np.mean(refiner.span))))
+        clock = start.clock.moved(float(found.clock.lag(sum(refiner.span) / 2)))
         return refiner.refine(
             start.replace(core=found.core, network=network, sources=found.sources, clock=clock),
             limit,

@@ -98,4 +98,6 @@ class ChainFit:
             return {k: np.array(v) if isinstance(v, list) else v for k, v in fields.items()}
 
         lfo = document["tremolo"]
-        return cls(**arrays(document) | {"tremolo": lfo and Lfo(**arrays(lfo))})
+        fields = arrays(document)
+        fields["tremolo"] = lfo and Lfo(**arrays(lfo))
+        return cls(**fields)

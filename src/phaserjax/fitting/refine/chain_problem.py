@@ -6,6 +6,7 @@ projected out of the normal equations: variable projection.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -44,8 +45,9 @@ class ChainProblem(Problem):
             for block in blocks:
                 np.add.at(hessian, np.ix_(block.places, block.places), block.gram)
 
-            def gradient(residual: np.ndarray) -> np.ndarray:
-                return gradient_of(blocks, residual, size)
+            gradient: Callable[[np.ndarray], np.ndarray] = functools.partial(
+                gradient_of, blocks, size=size
+            )
         else:
             inputs = shaped * self._target.mask[chosen]
             hessian, gradient = _through_cabinet(blocks, inputs, outcome.cabinet, size)

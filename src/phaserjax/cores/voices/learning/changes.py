@@ -126,7 +126,7 @@ class Residual:
             label = f"a fixed voice at {voice.delay_ms:.2f} ms"
             return self._with(self._core, [self._gated(voice)], label)
         core, number, offset = self._core.placed(t.rate_hz, t.phase, self._problem.window)
-        shape = t.depth_ms * (TRIANGLE if t.is_triangle else SINE)
+        shape = np.multiply(t.depth_ms, TRIANGLE if t.is_triangle else SINE)
         voices = [
             voice._replace(
                 sweeps=(SweepParams(number, offset + i / t.copies, 0.5, shape, 0 * shape),)
