@@ -26,7 +26,8 @@ from phaserjax.errors import PhaserError, check_choice, check_integer
 from phaserjax.files import model_file
 from phaserjax.files.layer_state import Captured, Origin, Stamp
 from phaserjax.fitting.refine.core_fit import WholeFit
-from phaserjax.model import knobs, network, pedal, stability, waves
+from phaserjax.model import network, pedal, stability, waves
+from phaserjax.model.controls import knobs
 from phaserjax.model.parameters import NetworkParams, Parameter
 from phaserjax.model.pedal import Pedal
 

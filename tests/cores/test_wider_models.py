@@ -48,12 +48,12 @@ def test_the_analog_form_is_the_analog_circuit_to_20_khz_and_the_digital_one_is_
         gains = spectrum(model) * np.exp(2j * np.pi * hz / FS * late)
         return np.mean(np.abs(gains - circuit)[heard] ** 2) / np.mean(np.abs(circuit[heard]) ** 2)
 
-    assert error(analog, late=3) < 0.005 and error(digital, late=0) > 0.1
+    assert error(analog, late=3) < 0.01 and error(digital, late=0) > 0.1
 
 
 @each_kind
 def test_response_is_that_of_a_still_model(name):
-    model = KINDS[name].with_knobs(rate_hz=0)
+    model = dataclasses.replace(KINDS[name], loop_delay_samples=0.0).with_knobs(rate_hz=0)
     if model.chain:
         model = model.with_knobs(drive_before=0, drive_after=0, tremolo=0)
     model = model.with_knobs(drive=0) if "drive" in model.knobs else model

@@ -11,7 +11,7 @@ import soundfile
 import phaserjax
 from helpers import FS, PEDAL, SAMPLES, click, guitar, streamed, tone
 from phaserjax.fitting.capture import dials, tapers
-from phaserjax.model.pots import Dial
+from phaserjax.model.controls.pots import Dial
 from phaserjax.nn import Layer
 from support.textbook_pedals import Lfo, Tremolo
 from support.textbook_phaser import play

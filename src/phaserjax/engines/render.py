@@ -21,7 +21,8 @@ from phaserjax.config import ENGINES
 from phaserjax.engines import forks, frames, recurrence, stream, traced
 from phaserjax.engines.tracing.curves import Curves
 from phaserjax.errors import PhaserError, PhaserWarning, check_choice, check_integer, check_number
-from phaserjax.model import knobs, stability
+from phaserjax.model import stability
+from phaserjax.model.controls import knobs
 from phaserjax.model.framing import LEAD, Framing
 from phaserjax.model.pedal import Pedal, check_model
 

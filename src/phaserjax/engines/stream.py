@@ -11,7 +11,8 @@ from phaserjax.engines import chaining, long_blocks, recurrence
 from phaserjax.engines import patch as patches
 from phaserjax.engines.patch import GLIDE_SECONDS, Patch
 from phaserjax.errors import PhaserError, check_integer
-from phaserjax.model import knobs, pedal
+from phaserjax.model import pedal
+from phaserjax.model.controls import knobs
 from phaserjax.model.modulation import Follower
 from phaserjax.model.pedal import Pedal
 

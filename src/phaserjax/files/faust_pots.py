@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from phaserjax.errors import PhaserWarning
-from phaserjax.model import turning
+from phaserjax.model.controls import turning
+from phaserjax.model.controls.pots import RATE, Dial
 from phaserjax.model.pedal import Pedal
-from phaserjax.model.pots import RATE, Dial
 
 _TABLES = ("wave1", "wave2", "curve")
 # The knobs that keep a slider beside the pots. The laws give the rest, or they stay as they are.

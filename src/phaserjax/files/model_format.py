@@ -15,9 +15,9 @@ from phaserjax.errors import PhaserError, check_choice, check_integer, check_num
 from phaserjax.files import pots_format
 from phaserjax.model import stability
 from phaserjax.model.chain import Chain
+from phaserjax.model.controls.pots import Pots
 from phaserjax.model.network import FILTERS
 from phaserjax.model.pedal import Pedal
-from phaserjax.model.pots import Pots
 
 _FORMAT, _VERSION = "phaserjax-model", 3
 # The version that added each of the fields that every core has. See `Pedal.ADDED`.

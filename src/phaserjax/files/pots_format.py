@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from phaserjax.errors import PhaserError, check_number
-from phaserjax.model import turning
+from phaserjax.model.controls import turning
+from phaserjax.model.controls.pots import RATE, Dial, Form, Pots
 from phaserjax.model.pedal import Pedal
-from phaserjax.model.pots import RATE, Dial, Form, Pots
 
 _LARGE = (-1e12, 1e12)
 _MOST_POWER = 64

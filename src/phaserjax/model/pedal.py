@@ -11,13 +11,14 @@ import numpy as np
 from phaserjax import limits
 from phaserjax.arrays import Array, is_traced, namespace, on_host, with_usual_promotion
 from phaserjax.errors import PhaserError
-from phaserjax.model import filters, knobs, modulation, network, oversampling, turning
+from phaserjax.model import filters, modulation, network, oversampling
 from phaserjax.model.chain import Chain
+from phaserjax.model.controls import knobs, turning
+from phaserjax.model.controls.pots import KNOB_PREFIX, RATE, Pots
 from phaserjax.model.filters import Filter
 from phaserjax.model.kernel import Kernel
 from phaserjax.model.modulation import Envelope, Modulation, Oscillator
 from phaserjax.model.network import FILTERS, Network
-from phaserjax.model.pots import KNOB_PREFIX, RATE, Pots
 
 T = TypeVar("T", bound=type)
 _NUMBERS = (int, float, np.generic, np.ndarray, jax.Array)  # Tools put stand-ins in their place.

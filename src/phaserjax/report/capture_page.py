@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 from phaserjax.fitting.capture import findings
 from phaserjax.fitting.capture.findings import Capture
 from phaserjax.model import pedal
+from phaserjax.model.controls.pots import RATE, Dial
 from phaserjax.model.pedal import Pedal
-from phaserjax.model.pots import RATE, Dial
 from phaserjax.report import page
 
 _POINTS = 41

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.experimental.layout import Layout, with_layout_constraint
 
 from phaserjax.engines import lanes, recurrence
 from phaserjax.engines.recurrence import Step
@@ -158,7 +159,9 @@ def _in_short_lanes(recursion: Recursion, fixed: Any, totals: Any, items: Any) -
 def _in_order(x: jax.Array) -> jax.Array:
     """`x`, laid out in memory as its shape says. Left to itself, XLA takes a transposition for a
     change of layout, and then copies the array again at every pass of the loop."""
-    return jax.lax.optimization_barrier(x.ravel()).reshape(x.shape)
+    if jax.device_count() == 1:  # This is the faster way, but a flat array loses its sharding.
+        return jax.lax.optimization_barrier(x.ravel()).reshape(x.shape)
+    return with_layout_constraint(x, Layout(tuple(range(x.ndim))))
 
 
 def _rows(state: Any) -> jax.Array:

@@ -22,7 +22,7 @@ from phaserjax.fitting.outcome.result import Result
 from phaserjax.fitting.outcome.verdict import POOR_ESR
 from phaserjax.fitting.recipes import pipeline
 from phaserjax.fitting.running.job import Job
-from phaserjax.model.pots import RATE
+from phaserjax.model.controls.pots import RATE
 
 # A take that the others' circuit leaves this many times worse than its own does is another pedal's.
 _FOREIGN_FACTOR = 5.0

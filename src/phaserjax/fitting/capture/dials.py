@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from phaserjax.errors import PhaserError
-from phaserjax.model.pots import RATE, Dial
+from phaserjax.model.controls.pots import RATE, Dial
 
 MOST_POTS = 8
 _SAME_PLACE = 0.06  # Of a range of 2. Settings this close, as one knob's measured rates, are one.

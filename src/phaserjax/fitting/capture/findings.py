@@ -7,8 +7,8 @@ from phaserjax.fitting.capture import dials
 from phaserjax.fitting.capture.joining import WORDS
 from phaserjax.fitting.capture.tapers import Recorded
 from phaserjax.fitting.select.ledger import Decision
+from phaserjax.model.controls.pots import RATE, Pots
 from phaserjax.model.pedal import Pedal
-from phaserjax.model.pots import RATE, Pots
 
 
 class CapturedTake(NamedTuple):

@@ -28,10 +28,10 @@ from phaserjax.fitting.select.selection import Move, Proposal, Selection
 from phaserjax.fitting.solve.layout import Layout
 from phaserjax.fitting.solve.solver import Solver
 from phaserjax.fitting.sources.lfo import Lfo
-from phaserjax.model import turning
+from phaserjax.model.controls import turning
+from phaserjax.model.controls.pots import RATE, Form, Pots
 from phaserjax.model.network import FILTERS
 from phaserjax.model.pedal import Pedal
-from phaserjax.model.pots import RATE, Form, Pots
 
 WORDS = {
     "centre": "the sweep's centre",

@@ -16,9 +16,9 @@ from phaserjax.fitting.refine.problem import Outcome
 from phaserjax.fitting.running.job import Job
 from phaserjax.fitting.solve.layout import Layout
 from phaserjax.fitting.solve.solver import Linearisation, Solver
-from phaserjax.model import pots
+from phaserjax.model.controls import pots
+from phaserjax.model.controls.pots import Dial
 from phaserjax.model.parameters import Parameter
-from phaserjax.model.pots import Dial
 
 # An ESR that is as good as none for a capture. It keeps one exact take from outweighing the rest.
 FLOOR = 5e-5

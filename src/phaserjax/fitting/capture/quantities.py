@@ -1,4 +1,4 @@
-"""Puts takes that were fitted alone on one circuit, described by the quantities of `model.pots`.
+"""Puts takes that were fitted alone on one circuit, in the quantities of `controls.pots`.
 
 Each single fit shares gain and tone out among its filters in its own way, so their parameters
 cannot be compared. One take's filters therefore stand for all, and the others keep their levels.
@@ -17,7 +17,8 @@ from phaserjax.fitting.sources.envelope import POINTS, EnvelopeSource
 from phaserjax.fitting.sources.lfo import Lfo
 from phaserjax.fitting.sources.source import Source
 from phaserjax.fitting.take.clock import Take
-from phaserjax.model import filters, modulation, network, pedal, pots, waves
+from phaserjax.model import filters, modulation, network, pedal, waves
+from phaserjax.model.controls import pots
 from phaserjax.model.parameters import GAINS, NetworkParams, Parameter
 from phaserjax.model.pedal import Pedal
 

@@ -9,7 +9,7 @@ import numpy as np
 from phaserjax.fitting.capture import dials as dial_facts
 from phaserjax.fitting.capture.joint import Law, design_of
 from phaserjax.fitting.select import penalties
-from phaserjax.model.pots import Dial
+from phaserjax.model.controls.pots import Dial
 
 Powers = tuple[tuple[int, ...], ...]
 _MOST_DEGREE, _MOST_VECTOR_DEGREE, _MOST_POTS_A_LAW = 4, 2, 3
@@ -71,7 +71,7 @@ class Choice(NamedTuple):
 def is_determined(design: np.ndarray) -> bool:
     """Whether the takes tell all of a law's terms apart."""
     sizes = np.linalg.svd(design, compute_uv=False)
-    return len(sizes) == design.shape[1] and sizes[-1] > _RANK_TOLERANCE * sizes[0]
+    return len(sizes) == design.shape[1] and bool(sizes[-1] > _RANK_TOLERANCE * sizes[0])
 
 
 def choose(

@@ -20,8 +20,8 @@ from phaserjax.fitting.take import clock, intake
 from phaserjax.fitting.take.clock import Clock
 from phaserjax.metrics import esr
 from phaserjax.model import stability
+from phaserjax.model.controls.pots import KNOB_PREFIX, RATE
 from phaserjax.model.pedal import Pedal
-from phaserjax.model.pots import KNOB_PREFIX, RATE
 
 _TREMOLO_ROUNDS = 2
 

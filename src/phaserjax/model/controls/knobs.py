@@ -12,7 +12,7 @@ import numpy as np
 from phaserjax import limits
 from phaserjax.arrays import Array, as_numpy, held_within, is_traced
 from phaserjax.errors import PhaserError, check_number
-from phaserjax.model.pots import KNOB_PREFIX
+from phaserjax.model.controls.pots import KNOB_PREFIX
 
 _NOTE = re.compile(r"([1-9]\d{0,2})(?:/([1-9]\d{0,2}))?([.dt]?)")
 _NOTE_FACTORS = {"": 1.0, ".": 1.5, "d": 1.5, "t": 2 / 3}

@@ -11,8 +11,9 @@ import numpy as np
 
 from phaserjax import limits
 from phaserjax.arrays import Array, namespace
-from phaserjax.model import network, pots
-from phaserjax.model.pots import Pots
+from phaserjax.model import network
+from phaserjax.model.controls import pots
+from phaserjax.model.controls.pots import Pots
 
 _LEAST_CONTROL = 1e-6
 _LEAST_RATE_HZ = 1e-4
