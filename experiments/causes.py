@@ -34,6 +34,7 @@ CAUSES = (
 )
 _CAUSES = flags.DEFINE_list("causes", list(CAUSES), "Which causes.")
 _SECONDS = 4.0
+_GENERATIONS = 3  # Of MP3 coding. One leaves too little error to draw a warning.
 _PARTS = {"drive_before": "distortion-before", "drive_after": "distortion-after"}
 
 
@@ -87,10 +88,12 @@ def _spoiled(cause: str, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return pedalboard.Compressor(threshold_db, rng.uniform(4, 10), 5, rng.uniform(60, 200))(
             y, RATE_HZ
         )
-    file = io.BytesIO()
-    soundfile.write(file, y, RATE_HZ, format="MP3", bitrate_mode="CONSTANT", compression_level=0.99)
-    file.seek(0)
-    return soundfile.read(file)[0]
+    for _ in range(_GENERATIONS):
+        file, lowest = io.BytesIO(), {"bitrate_mode": "CONSTANT", "compression_level": 0.99}
+        soundfile.write(file, y[rng.integers(1, 500) :], RATE_HZ, format="MP3", **lowest)
+        file.seek(0)
+        y = soundfile.read(file)[0]
+    return y
 
 
 def named(result: phaserjax.Result) -> str:

@@ -15,7 +15,7 @@ import numpy as np
 from phaserjax import registry
 from phaserjax.cores.biquads import series
 from phaserjax.cores.biquads.biquads_fit import BiquadsFit
-from phaserjax.fitting.refine.candidate import FALLBACK_HOPE, Candidate
+from phaserjax.fitting.refine.candidate import FALLBACK_HOPE, INQUIRY_SHARE, Candidate
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.refine.strategy import Search, Strategy
 from phaserjax.fitting.search import fixed
@@ -71,7 +71,7 @@ def propose(candidate: Candidate) -> Iterator[Move]:
             look = functools.partial(_from_table, candidate, hope)
             yield Inquiry("sections in the response", hope, parts, look)
 
-        yield Inquiry("the response's error", candidate.esr / 10, parts, weigh)
+        yield Inquiry("the response's error", INQUIRY_SHARE * candidate.esr, parts, weigh)
 
 
 def _from_table(candidate: Candidate, hope: float) -> Iterator[Move]:

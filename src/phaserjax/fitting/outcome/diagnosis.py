@@ -64,6 +64,9 @@ def find_cause(model: Pedal, dry: np.ndarray, wet: np.ndarray, estimate: np.ndar
         "compressor": left.compression_share,
         "flutter": left.flutter_share,
     }
+    # Any low-pass removes much of a ruined treble's error, so that tells of no cabinet.
+    if treble.is_ruined(left.wet, left.estimate, model.sample_rate):
+        return _unknown(left, shares)
     first, second = sorted(shares, key=lambda name: -shares[name])[:2]
     if shares[first] > max(_NAMED_SHARE, _CLEAR_FACTOR * shares[second]):
         return _cause(first)
@@ -113,7 +116,8 @@ def _unexplainable(left: Residual) -> Cause | None:
     is_incoherent = (
         left.likeness < _CODEC_LIKENESS and max(left.distortion_shares) < _RULED_OUT_SHARE / 3
     )
-    if is_incoherent and esr(left.wet, left.estimate) < _MOST_CODEC_ESR:
+    is_small = esr(left.wet, left.estimate) < _MOST_CODEC_ESR
+    if is_incoherent and is_small and left.swept_filter_share < _RULED_OUT_SHARE / 3:
         return _cause("codec")
     return None
 

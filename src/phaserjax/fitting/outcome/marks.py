@@ -51,6 +51,13 @@ class Residual:
         return evidence.filter_share(self.estimate, self.error)
 
     @functools.cached_property
+    def swept_filter_share(self) -> float:
+        """The share that is a filter which follows the LFO, as a wrong circuit leaves."""
+        turns = self.model.phase + self.model.rate_hz / self._fs * np.arange(0, len(self.dry), 64)
+        position = self.model.position_of(self.model.control(turns % 1))
+        return evidence.filter_share(self.estimate, self.error, position)
+
+    @functools.cached_property
     def distortion_shares(self) -> tuple[float, float]:
         """Those that a drive explains before the pedal, and after it."""
 
@@ -60,9 +67,10 @@ class Residual:
             return [*(size * np.tanh(x / (size * knee)) for knee in _KNEES), rectified]
 
         before = curves(self.dry)
+        linear = [self.estimate, self.dry]
         if self.model.recipe == "auto":
             before += [stream.play(self.model, x, self._fs) for x in before]
-        linear = [self.estimate, self.dry]
+            linear.append(stream.play(self.model, self.dry, self._fs))
         before_share, after_share = (
             self._share([*linear, *terms]) - self._share(linear)
             for terms in (before, curves(self.estimate))

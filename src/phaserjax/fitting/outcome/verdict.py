@@ -157,13 +157,6 @@ def _main_warning(
         return _describe_free_sweep(model)
     if own := registry.fitter_class(model.CORE).warnings(model):
         return own[0]
-    if change := _find_rate_change(result):
-        return (
-            f"The LFO's rate changes from {change.before_hz:.3g} to {change.after_hz:.3g} Hz at "
-            f"{start_seconds + change.seconds:.1f} s, as if its knob moved. {_SAVED} "
-            f"is steady, and leaves {100 * result.steady_esr:.0f}% of this take. Fit one "
-            "side of that moment, with start_seconds or duration_seconds."
-        )
     seconds = np.sum((audio.dry != 0) | (audio.wet != 0)) / model.sample_rate
     rates_hz = model.modulation().rates_hz
     cycles = min(rates_hz) * seconds
@@ -172,6 +165,13 @@ def _main_warning(
             f"Part of the sweep creeps, and was taken for an LFO of {min(rates_hz):.2g} Hz. The "
             "take holds less than one cycle of that, so beyond it the model is a guess. If a knob, "
             "the level or the clock moved, fit a steady part; if not, record for longer."
+        )
+    if change := _find_rate_change(result):
+        return (
+            f"The LFO's rate changes from {change.before_hz:.3g} to {change.after_hz:.3g} Hz at "
+            f"{start_seconds + change.seconds:.1f} s, as if its knob moved. {_SAVED} "
+            f"is steady, and leaves {100 * result.steady_esr:.0f}% of this take. Fit one "
+            "side of that moment, with start_seconds or duration_seconds."
         )
     if model.has_lfo and cycles < 1:
         return (

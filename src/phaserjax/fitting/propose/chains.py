@@ -33,6 +33,8 @@ _HELD_WITH_CABINET = ("pre filter", "post filter", "latency", "fractional latenc
 _LEVEL_BLOCK, _LEVEL_TOLERANCE = 128, 0.05
 _CHANCE_SHARE = 0.1  # Of an error that is only noise, a gain for each block seems to remove this.
 _SEARCH_RENDERS = 1_200
+_LIKELY_CABINET_HOPE = 2e-4
+_OFFSET_SHARE = 0.2  # Of a wrong DC offset, the error keeps this much or more.
 
 
 class Chainer:
@@ -43,9 +45,20 @@ class Chainer:
 
     def propose(self, candidate: Candidate) -> Iterator[Move]:
         estimate = candidate.estimate
-        if estimate.is_free or not estimate.sources:
+        if estimate.is_free:
             return
         present = _chain(estimate).present()
+        if not self._has_searched_behind_cabinet:
+            # A core that has spent its parts on a fixed response is evidence of one.
+            is_likely = estimate.core.imitates_fixed_response()
+            hope = _LIKELY_CABINET_HOPE if is_likely else 2 * FALLBACK_HOPE
+            look = functools.partial(self._search_behind_cabinet, candidate, hope)
+            adds = [] if "cabinet" in present else ["chain's cabinet"]
+            if estimate.sources or is_likely:
+                label = "the fixed paths" if is_likely else "the mean response"
+                yield candidate.inquire(label, look, adds, hope)
+        if not estimate.sources:
+            return
         looks = {"drive_after": _drive, "cabinet": _cabinet}
         looks |= {} if estimate.core.MOVES_LEVEL else {"tremolo": _tremolo}
         if not any(isinstance(source, EnvelopeSource) for source in estimate.sources):
@@ -55,20 +68,18 @@ class Chainer:
             if name not in present:
                 weigh = functools.partial(look, candidate, name)
                 yield candidate.inquire(f"signs of a {words}", weigh, [f"chain's {words}"])
-            elif name in DRIVES:  # A later part may have made it needless.
+            elif name in DRIVES and present[1:]:  # A later part may have made it needless.
                 yield candidate.propose(
                     f"no {words}", _with(estimate, **{name: None}), candidate.esr
                 )
+        if set(present) & set(DRIVES) and candidate.refiner.take.wet_offset:
+            yield candidate.inquire("the error's mean", functools.partial(_other_offset, candidate))
         # The chain may have misled the search that found the pedal.
         if present and "cabinet" not in present:
             look = functools.partial(_search_inside, candidate)
             yield candidate.inquire("the pedal inside the chain", look, ["stagger"])
-        if not self._has_searched_behind_cabinet:
-            look = functools.partial(self._search_behind_cabinet, candidate)
-            adds = [] if "cabinet" in present else ["chain's cabinet"]
-            yield candidate.inquire("the mean response", look, adds, 2 * FALLBACK_HOPE)
 
-    def _search_behind_cabinet(self, candidate: Candidate) -> Iterator[Move]:
+    def _search_behind_cabinet(self, candidate: Candidate, hope: float) -> Iterator[Move]:
         """A fixed filter nearly commutes with a slow sweep, so for a search it may come first. The
         take's mean response stands for it, which needs no model, and so is tried only once."""
         if self._has_searched_behind_cabinet:
@@ -87,7 +98,7 @@ class Chainer:
             taps = regression.fit(dry, cut(part.aligned()), cut(part.valid()), chain.cabinet)[1]
             filtered = regression.convolve(regression.spectra_of(dry), taps)
             if (found := _search(refiner, filtered, part.aligned())) is None:
-                return refiner.start(start)
+                return candidate.descent
             delay, flat = int(np.abs(taps).argmax()), NetworkParams.flat(0, 0, 0)
             found = start.replace(
                 core=found.core,
@@ -98,7 +109,7 @@ class Chainer:
             return refiner.refine(found, limit)
 
         label = "a new search behind a cabinet"
-        yield candidate.propose(label, _with_cabinet(candidate), 2 * FALLBACK_HOPE, descend=descend)
+        yield candidate.propose(label, _with_cabinet(candidate), hope, descend=descend)
 
 
 def _search_inside(candidate: Candidate) -> Iterator[Move]:
@@ -173,7 +184,20 @@ def _drive(candidate: Candidate, name: str) -> Iterator[Move]:
     if level > 0 and not (name == "drive_before" and _chain(start).drive_after is not None):
         start = start.replace(gain=start.gain * level)
     hope = candidate.hope_from(share(*range(len(basis))) - share(0))
-    yield candidate.propose(f"a {name.replace('_', ' ')} the pedal", start, hope)
+    # A DC offset that was taken out of the wet side may be this drive's own.
+    refiner, take = candidate.refiner, candidate.refiner.take
+    if not candidate.estimate.chain and 0 < take.wet_offset**2 < candidate.esr * take.wet.var():
+        refiner = refiner.replace(take=take.with_offset_toggled())
+    yield candidate.propose(f"a {name.replace('_', ' ')} the pedal", start, hope, refiner=refiner)
+
+
+def _other_offset(candidate: Candidate) -> Iterator[Move]:
+    """Puts the wet side's DC offset back or takes it out again, as the error's mean suggests."""
+    refiner, estimate = candidate.refiner, candidate.estimate
+    mean = candidate.descent.outcome.residual.mean(dtype=float) * estimate.gain
+    if mean / refiner.take.wet_offset > _OFFSET_SHARE:
+        toggled = refiner.replace(take=refiner.take.with_offset_toggled())
+        yield candidate.propose("the other DC offset", estimate, 0.0, refiner=toggled)
 
 
 def _tremolo(candidate: Candidate, name: str) -> Iterator[Move]:

@@ -29,7 +29,7 @@ def round_latency(candidate: Candidate) -> Iterator[Move]:
     options, (latency, drift) = _options(candidate), candidate.estimate.clock
     if drift or "fractional latency" not in options:
         return
-    if abs(latency) < 1:  # Many takes are aligned already.
+    if abs(round(latency)) <= 1:  # Many takes are aligned, and filters can hide a sample.
         yield _without(candidate, "no latency", [options["latency"]])
     if round(latency):
         yield _without(candidate, "a latency of whole samples", [options["fractional latency"]])

@@ -27,6 +27,7 @@ from phaserjax.fitting.take.clock import Take
 
 # In renders. A plain phaser needs about 1,000.
 BUDGET = 7_000
+_FINISHING_SHARE = 0.1  # Of it. Each later pass gets this much, however much the first one spent.
 _LAST_STEPS = (Phase(jacobian_seconds=8.0, most_steps=3, least_gain=0.08),)
 
 
@@ -98,6 +99,7 @@ def _carry_to_whole(best: Candidate, recorded: Refiner, mender: mending.Mender) 
         if candidate.estimate.is_free:  # Its surcharge, or its jumps, may have hidden the circuit.
             yield from _core_moves(candidate)
 
+    recorded.ledger.reserve(_FINISHING_SHARE * BUDGET)
     if best.refiner.span == recorded.span:
         return _select(recorded, propose, incumbent=best)[0]
     return _select(recorded, propose, mender.extend(best))[0]
@@ -107,6 +109,7 @@ def _prune(best: Candidate) -> Candidate:
     """A checkpoint keeps this as a whole, for each trial goes on from the last one's descent."""
     refiner, ledger = best.refiner, best.refiner.ledger
     before = len(ledger.decisions)
+    ledger.reserve(_FINISHING_SHARE * BUDGET)
 
     def prune() -> dict[str, Any]:
         pruned = best

@@ -103,7 +103,7 @@ def score(
     if KNOB_PREFIX + RATE in model.knobs and RATE not in (pots or {}):
         rate_hz = lock.steady(model, prepared.take)[0].rate_hz
         model = model.with_pots(rate_hz=np.clip(rate_hz, *model.knob_range(KNOB_PREFIX + RATE)))
-    locked, hum_hz = _lock(model, prepared.take, engine, follow_wander)
+    locked, hum_hz = _lock(model, _with_own_offset(model, prepared.take), engine, follow_wander)
 
     take, model = locked.take, locked.model
     takes = [take, *([prepared.right._replace(clock=take.clock)] if prepared.right else [])]
@@ -138,7 +138,7 @@ def score(
             *prepared.warnings,
         ),
         corrections=(
-            *prepared.corrections,
+            *prepared.corrections_of(take),
             *found.corrections(),
             *Mends(hum_hz=hum_hz).describe(dry_rate, 0)[0],
         ),
@@ -148,6 +148,14 @@ def score(
     if prepared.wet_rate != take.sample_rate:
         audio = soxr.resample(audio, take.sample_rate, prepared.wet_rate)
     return evaluation, audio
+
+
+def _with_own_offset(model: Pedal, take: clock.Take) -> clock.Take:
+    """With the wet side's DC offset put back, if the model makes most of it, as a drive can."""
+    if not (take.wet_offset and model.chain):
+        return take
+    made = stream.play(model, take.dry, take.sample_rate).mean()
+    return take.with_offset_toggled() if made / take.wet_offset > 0.5 else take
 
 
 def _lock(

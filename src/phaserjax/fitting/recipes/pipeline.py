@@ -61,7 +61,7 @@ def fit_in_full(
         latency_samples=clock.latency,
         drift_ppm=1e6 * clock.drift,
         warnings=(*judged, *warnings, *prepared.warnings),
-        corrections=(*prepared.corrections, *clock.corrections(), *corrections),
+        corrections=(*prepared.corrections_of(fitted.take), *clock.corrections(), *corrections),
     )
     return result, fitted
 

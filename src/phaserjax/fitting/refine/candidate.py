@@ -17,7 +17,7 @@ from phaserjax.fitting.sources.source import Track
 
 # The hopes that proposals share. Each is what the ESR might fall to.
 UNTESTED_SHARE = 0.5  # Of the present ESR, for a part that only a trial can tell the use of.
-_INQUIRY_SHARE = 0.01  # Of the present ESR, before the evidence has been looked at.
+INQUIRY_SHARE = 0.01  # Of the present ESR, before the evidence has been looked at.
 FALLBACK_HOPE = 0.01  # For a second-best guess: if the first does this well, it was right.
 # Evidence is a linear estimate, and a refinement moves all else too. If it says that a share s of
 # the error would go, then (1 − s) to this power may be left.
@@ -114,7 +114,7 @@ class Candidate:
         hope: float | None = None,
     ) -> Inquiry:
         """A look at this candidate's residual, for a change that `adds` these parts."""
-        hope = _INQUIRY_SHARE * self.esr if hope is None else hope
+        hope = INQUIRY_SHARE * self.esr if hope is None else hope
         return Inquiry(label, hope, (*self.parts, *adds), look)
 
 

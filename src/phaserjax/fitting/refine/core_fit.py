@@ -81,6 +81,10 @@ class CoreFit(abc.ABC):
         """What this core can do without, of its own parameters or of the network's."""
         return []
 
+    def imitates_fixed_response(self) -> bool:
+        """Whether some of its parts stand still, as a cabinet's reflections do."""
+        return False
+
     def position_step(self, sample_rate: int) -> float:
         """The finite-difference step of the position. It changes the audio by about 0.3%."""
         return 0.003

@@ -19,6 +19,7 @@ from phaserjax.fitting.take.clock import Take
 
 _SEARCH_SECONDS = 24.0  # Holds two cycles of all but the slowest sweeps.
 _ROUGH_FACTOR = 1.5  # A rough descent that ends within this factor of its limit may yet pass it.
+_MOST_POLISHED_ESR = 0.1  # A model that leaves more lacks a part, which fine steps do not give it.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -87,7 +88,8 @@ class Refiner:
     def refine(self, start: Estimate | Descent, limit: float) -> Descent:
         """Descends roughly, and then finely if that may bring the ESR under `limit`."""
         descent = (self.start(start) if isinstance(start, Estimate) else start).run(ROUGH, limit)
-        return descent.run(FINE, limit) if descent.esr < _ROUGH_FACTOR * limit else descent
+        is_near = descent.esr < min(_ROUGH_FACTOR * limit, _MOST_POLISHED_ESR)
+        return descent.run(FINE, limit) if is_near else descent
 
     def once(self, label: str, descend: Callable[[], Descent]) -> tuple[Estimate, list[float]]:
         """The estimate and the history that `descend` ends with, or those from before a restart."""

@@ -53,6 +53,10 @@ class Ledger:
     def is_spent(self) -> bool:
         return self.spent >= self._budget
 
+    def reserve(self, renders: float) -> None:
+        """Raises the budget, if need be, so that this much of it is left."""
+        self._budget = max(self._budget, self.spent + renders)
+
     def record(self, decision: Decision) -> None:
         self.decisions.append(decision)
         if self._announce:

@@ -3,6 +3,8 @@
 Every proposal comes with a *hope*, the lowest error that it might plausibly reach. The loop takes
 the most hopeful first, and ends when none could beat the best score even so. That is the only
 gate: a take that is well explained tries nothing more, and a poor one tries all that it can.
+
+A hope can be wrong, so a core that takes much work and gains little by it falls back in the queue.
 """
 
 import collections
@@ -19,6 +21,9 @@ from phaserjax.fitting.select.ledger import Decision, Ledger
 _RIVAL_FACTOR = 5.0
 # What was tried is tried again only once the error has fallen by this factor: it may then show.
 RETRY_FACTOR = 2.0
+# In renders. For each so many since a core last halved its error, its moves wait as if they hoped
+# for a score that is higher by 1.
+_PATIENCE = 800.0
 _LEAST_GAIN = 1e-3  # Of the score. Less is a tie.
 
 
@@ -46,7 +51,7 @@ class Proposal(NamedTuple):
 
     Attributes:
         hope: The lowest error that it might plausibly reach.
-        parts: Its parts, by their names in the table of penalties.
+        parts: Its parts, by their names in the table of penalties. The first is its core.
         family: The family of the model that it gives.
         attempt: Refines it. It is given the error to beat, so that it can give up early.
     """
@@ -88,6 +93,19 @@ class _Entry:
         self.hoped_score = penalties.score(self.move.hope, self.move.parts)
 
 
+@dataclasses.dataclass
+class _Progress:
+    """One core's error when it was last halved, and the work that it has taken since."""
+
+    error: float = 1.0
+    stalled: float = 0.0
+
+    def note(self, renders: float, error: float) -> None:
+        has_halved = RETRY_FACTOR * error < self.error
+        self.stalled = 0.0 if has_halved else self.stalled + renders
+        self.error = error if has_halved else self.error
+
+
 def score_of(model: Scored) -> float:
     return penalties.score(model.error, model.parts)
 
@@ -111,6 +129,7 @@ class Selection(Generic[Model]):
         self._queue: list[_Entry] = []
         self._leaders: dict[Hashable, tuple[float, Model]] = {}
         self._tried_at: dict[tuple[Hashable, str], float] = {}  # The error, by family and label.
+        self._progress: dict[tuple[str, ...], _Progress] = collections.defaultdict(_Progress)
 
     def run(self, starts: Iterable[Move] = (), incumbent: Model | None = None) -> list[Model]:
         """Returns the best model of each family, the best of all first."""
@@ -120,8 +139,9 @@ class Selection(Generic[Model]):
         while promising := [entry for entry in self._queue if self._is_promising(entry)]:
             if self._leaders and self._should_stop():
                 break
-            entry = min(promising, key=lambda entry: entry.hoped_score)
+            entry = min(promising, key=self._place_in_queue)
             self._queue.remove(entry)
+            before, error = self._ledger.spent, math.inf
             if entry.parent:
                 self._tried_at[entry.parent.family, entry.move.label] = entry.parent.error
             if not self._is_affordable(entry.move):
@@ -129,12 +149,16 @@ class Selection(Generic[Model]):
             elif isinstance(entry.move, Inquiry):
                 self._offer(entry.move.look(), entry.parent, (*entry.lineage, entry.move.label))
             else:
-                self._try(entry.move, is_fresh=entry.parent is None)
+                error = self._try(entry.move, is_fresh=entry.parent is None).error
+            self._progress[entry.move.parts[:1]].note(self._ledger.spent - before, error)
         return [model for _, model in sorted(self._leaders.values(), key=lambda pair: pair[0])]
 
     @property
     def _best_score(self) -> float:
         return min((score for score, _ in self._leaders.values()), default=math.inf)
+
+    def _place_in_queue(self, entry: _Entry) -> float:
+        return entry.hoped_score + self._progress[entry.move.parts[:1]].stalled / _PATIENCE
 
     def _is_promising(self, entry: _Entry) -> bool:
         best = self._best_score
@@ -150,7 +174,7 @@ class Selection(Generic[Model]):
         is_smaller = collections.Counter(move.parts) < collections.Counter(best.parts)
         return is_smaller and move.hope >= best.esr
 
-    def _try(self, proposal: Proposal, *, is_fresh: bool) -> None:
+    def _try(self, proposal: Proposal, *, is_fresh: bool) -> Model:
         best = self._best_score
         model: Model = proposal.attempt(
             penalties.error_at(self._score_to_beat(proposal.family), proposal.parts)
@@ -163,6 +187,7 @@ class Selection(Generic[Model]):
             if is_fresh:  # Nothing has been tried on this model.
                 self._tried_at = {k: v for k, v in self._tried_at.items() if k[0] != model.family}
             self._lead(model)
+        return model
 
     def _score_to_beat(self, family: Hashable) -> float:
         own = self._leaders[family][0] if family in self._leaders else math.inf

@@ -41,6 +41,7 @@ class Take(NamedTuple):
     """Mono float32 sides at one sample rate. `wet` is as recorded, and `clock` aligns it.
 
     `dry_live` and `wet_live` are false where a side is padding rather than recording.
+    `wet_offset` is the DC offset that was taken out of the wet side alone.
     """
 
     dry: np.ndarray
@@ -49,6 +50,7 @@ class Take(NamedTuple):
     wet_live: np.ndarray
     sample_rate: int
     clock: Clock
+    wet_offset: float = 0.0
 
     @property
     def seconds(self) -> float:
@@ -60,6 +62,11 @@ class Take(NamedTuple):
         return self._replace(
             dry=self.dry[start:stop], dry_live=self.dry_live[start:stop], clock=clock
         )
+
+    def with_offset_toggled(self) -> "Take":
+        """With the wet side's DC offset put back, or taken out again."""
+        wet = self.wet + np.float32(self.wet_offset) * self.wet_live
+        return self._replace(wet=wet, wet_offset=-self.wet_offset)
 
     def valid(self) -> np.ndarray:
         """Which dry samples have both sides recorded."""

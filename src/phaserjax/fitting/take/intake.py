@@ -23,6 +23,7 @@ _TOP, _SHOULDER, _LEAST_FLAT_PAIRS, _LEAST_TOP_SHARE = 0.999, 0.95, 8, 0.3
 _LEAST_OFFSET = 0.01  # Of the standard deviation.
 _DC_BLOCKS, _STEADY_SHARE, _FOLLOWS_LEVEL = 32, 0.75, 0.7
 _OFFSET_GAIN = 10  # No pedal makes this much more of the dry side's own mean.
+_OFFSET_NOTE = "A DC offset was removed"
 _DRY_COPY_ESR = 0.02  # A channel that the dry side explains this well did not pass the pedal.
 
 
@@ -42,6 +43,11 @@ class Intake(NamedTuple):
     wet_rate: int
     is_related: bool
     right: Take | None = None
+
+    def corrections_of(self, used: Take) -> list[str]:
+        """Those that still hold for the take as it was used."""
+        is_back = used.wet_offset * self.take.wet_offset < 0
+        return [c for c in self.corrections if not (is_back and c.startswith(_OFFSET_NOTE))]
 
 
 def prepare(
@@ -117,7 +123,7 @@ def _prepare_pair(dry: np.ndarray, wet: np.ndarray, dry_rate: int, wet_rate: int
         _find_live(dry, int(_DRY_GAP_SECONDS * dry_rate)),
         _find_live(wet, int(_WET_GAP_SECONDS * wet_rate)),
     ]
-    sides = _remove_dc(sides, live, corrections)
+    sides, wet_offset = _remove_dc(sides, live, corrections)
     rate = dry_rate
     if dry_rate != wet_rate:
         rate = next((r for r in rates if r in _USUAL_RATES_HZ), _USUAL_RATES_HZ[0])
@@ -132,7 +138,7 @@ def _prepare_pair(dry: np.ndarray, wet: np.ndarray, dry_rate: int, wet_rate: int
             f"both are used at {rate} Hz."
         )
     found, confidence, is_related = align.align(sides[0], sides[1], rate)
-    take = Take(sides[0], sides[1], live[0], live[1], rate, found)
+    take = Take(sides[0], sides[1], live[0], live[1], rate, found, wet_offset)
     return Intake(take, confidence, tuple(corrections), tuple(warnings), wet_rate, is_related)
 
 
@@ -186,8 +192,8 @@ def _find_live(side: np.ndarray, least: int) -> np.ndarray:
 
 def _remove_dc(
     sides: list[np.ndarray], live: list[np.ndarray], notes: list[str]
-) -> list[np.ndarray]:
-    """Both sides less their means, if either has an offset.
+) -> tuple[list[np.ndarray], float]:
+    """Both sides less their means, if either has an offset; and that, if the wet alone has it.
 
     A pedal's gain at DC does not move, so taking both means out keeps the pair consistent. The
     chirp train has a mean of its own, which unlike an offset is not its median too.
@@ -200,9 +206,10 @@ def _remove_dc(
     wet_offset = sizes[1] > max(_LEAST_OFFSET, 0 if dry_offset else _OFFSET_GAIN * sizes[0])
     wet_offset = wet_offset and (dry_offset or _is_steady(sound[1], means[1]))
     if not (dry_offset or wet_offset):
-        return sides
-    notes.append(f"A DC offset was removed (dry {means[0]:.2g}, wet {means[1]:.2g}).")
-    return [(side - np.float32(mean)) * mask for side, mean, mask in zip(sides, means, live)]
+        return sides, 0.0
+    notes.append(f"{_OFFSET_NOTE} (dry {means[0]:.2g}, wet {means[1]:.2g}).")
+    centred = [(side - np.float32(mean)) * mask for side, mean, mask in zip(sides, means, live)]
+    return centred, 0.0 if dry_offset else means[1]
 
 
 def _is_steady(side: np.ndarray, mean: float) -> bool:

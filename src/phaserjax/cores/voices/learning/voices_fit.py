@@ -87,6 +87,11 @@ class VoicesFit(WholeFit):
         ]
         return self.replace(voices=tuple(voices), lfos=tuple(self.lfos[i] for i in used))
 
+    def imitates_fixed_response(self) -> bool:
+        return any(
+            not voice.is_direct and np.ptp(voice.delay_range_ms()) == 0 for voice in self.voices
+        )
+
     def with_own_lfos(self) -> Self:
         """The same sound, with an LFO for each sweep."""
         lfos: list[Lfo] = []
