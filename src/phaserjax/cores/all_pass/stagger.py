@@ -15,6 +15,7 @@ from phaserjax.model.parameters import GAINS
 _FIRST_SPREAD, _NEW_STAGE_DISTANCE = 0.25, 2.0  # In nepers.
 # With so many equal stages the filters can stand in for one more, though they leave at least this.
 _LONG_CASCADE, _MISSING_STAGE_ESR = 7, 4e-4
+_CLEAR_SHARE = 0.6  # A short cascade may lack a stage if a swept filter is this much of its error.
 
 
 def count(estimate: Estimate) -> int:
@@ -62,11 +63,12 @@ def _more(candidate: Candidate) -> Iterator[Move]:
             yield candidate.propose(label, _add_outlier(estimate, side), hope)
         return
     yield candidate.propose(f"{stages} staggered stages", spread(estimate, _FIRST_SPREAD), hope)
-    for side, word in ((1, "higher"), (-1, "lower")) if _LONG_CASCADE <= stages < most else ():
+    is_long = stages >= _LONG_CASCADE
+    may_lack_one = stages < most and (is_long or candidate.swept_share > _CLEAR_SHARE)
+    for side, word in ((1, "higher"), (-1, "lower")) if may_lack_one else ():
         label = f"{stages + 1} equal stages, tuned {word}"
-        yield candidate.propose(
-            label, _add_equal_stage(estimate, side), max(hope, _MISSING_STAGE_ESR)
-        )
+        least = _MISSING_STAGE_ESR if is_long else 0.0
+        yield candidate.propose(label, _add_equal_stage(estimate, side), max(hope, least))
 
 
 def _log_ratios(estimate: Estimate) -> np.ndarray:

@@ -26,6 +26,7 @@ _CUTOFFS_HZ = (100.0, 400.0)
 _EDGE_FACTORS = (1.0, 0.5, 2.0)
 _REACH_SECONDS = 0.12  # How far off an edge may be.
 _EDGE_SECONDS = (0.002, 0.004, 0.007, 0.012, 0.02, 0.035, 0.06)
+_SLOWEST_EDGE_SECONDS = 0.2  # A slower edge is only a flattened sine, which gradients can follow.
 _REWEIGHTINGS = 5
 _TIMING = ("phase", "cycles", "duty", "sharpness")
 _STEPS = (Phase(jacobian_seconds=8.0, most_steps=8, least_gain=0.03),)
@@ -34,8 +35,9 @@ _STEPS = (Phase(jacobian_seconds=8.0, most_steps=8, least_gain=0.03),)
 def propose(candidate: Candidate) -> Iterator[Move]:
     """Better edges, if the candidate has one square LFO."""
     sources = candidate.estimate.sources
-    if len(sources) == 1 and isinstance(sources[0], Lfo) and sources[0].sharpness:
-        look = functools.partial(_find_edges, candidate, sources[0])
+    lfo = sources[0] if len(sources) == 1 else None
+    if isinstance(lfo, Lfo) and lfo.sharpness * lfo.rate_hz * _SLOWEST_EDGE_SECONDS > 1:
+        look = functools.partial(_find_edges, candidate, lfo)
         yield candidate.inquire("the square wave's edges", look, hope=_HOPE)
 
 

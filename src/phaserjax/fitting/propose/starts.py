@@ -17,6 +17,7 @@ _SEARCH_RENDERS = 400  # About the work of all the searches, which render nothin
 _EXPLAINING_RENDERS = 100  # The same for each explanation of a track.
 _MOST_GUESSES = 3
 _UNEXPLAINED_HOPE = 0.2
+_FAINTEST_HOPE = 0.025  # A fast sweep blinds every search, so none rules its core out for good.
 
 
 def strategies(cfg: Config) -> dict[str, Strategy]:
@@ -39,7 +40,9 @@ def search(refiner: Refiner) -> list[Move]:
     least = min(found.unexplained for found in searches)
     # If even the best search leaves much, no plain model is likely to do well.
     floor = _UNEXPLAINED_HOPE * least**3
-    return [move for s in searches for move in _moves(s, floor + hope_behind(s.unexplained, least))]
+    hopes = [floor + hope_behind(found.unexplained, least) for found in searches]
+    capped = [hope / (1 + hope / _FAINTEST_HOPE) for hope in hopes]  # This keeps their order.
+    return [move for found, hope in zip(searches, capped) for move in _moves(found, hope)]
 
 
 def best_start(refiner: Refiner) -> Candidate:
