@@ -174,13 +174,13 @@ def test_a_batch_is_sharded_over_devices(axes):
 @pytest.mark.slow
 def test_the_manuals_examples(pair, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {"x": pair[0], "y": np.tanh(6 * pair[1]) / 4, "fs": FS}
+    names = {"x": pair[0][:FS], "y": np.tanh(6 * pair[1][:FS]) / 6, "fs": FS, "model": model_of()}
     exec(
         "\n".join(
             re.findall(r"```python\n(.*?)```", (ROOT / "docs/flax.md").read_text("utf-8"), re.S)
         ),
         names,
     )
-    assert names["loss"] < 0.1 * names["result"].esr
+    assert names["losses"][-1] < 0.1 * names["losses"][0]
     augmented = np.asarray(names["augmented"])
     assert augmented.shape == names["batch"].shape and phaserjax.esr(*augmented[:2]) > 0.01

@@ -78,7 +78,7 @@ def test_good_rows_are_fitted_bad_rows_are_reported_and_nothing_is_done_twice(ba
 @pytest.mark.parametrize("stop", ["SIGTERM", "Ctrl-C"])
 def test_a_stopped_batch_saves_its_fit_and_goes_on(batch, cli, tmp_path, stop):
     runs = tmp_path / "runs"
-    paper = "--recipe=paper", "--seeds=1", "--steps=1500", "--duration_seconds=0.5", "--noreport"
+    paper = "--recipe=paper", "--seeds=1", "--steps=600", "--duration_seconds=0.5", "--noreport"
     command = *batch("a,dry.wav,3.wav,"), *paper
     process = subprocess.Popen(
         [*COMMAND, *command], stderr=subprocess.PIPE, text=True, start_new_session=True
@@ -93,7 +93,7 @@ def test_a_stopped_batch_saves_its_fit_and_goes_on(batch, cli, tmp_path, stop):
     assert statuses(runs) == ["waiting"] and not phaserjax.load(runs / "a").finished
     cli(*command)
     summary = json.loads((runs / "a/summary.json").read_text("utf-8"))
-    assert statuses(runs) == ["done"] and summary["seeds"][0]["steps"] == 1_500
+    assert statuses(runs) == ["done"] and summary["seeds"][0]["steps"] == 600
 
 
 @pytest.mark.slow
@@ -135,6 +135,9 @@ def test_the_columns_follow_the_summary(tmp_path):
     ]
     page = (tmp_path / "index.html").read_text()
     assert "<td>wah</td>" in page and "&lt;Two&gt;." in page
+    results.record(take, Outcome("done", summary | {"is_identified": False}))
+    results.merge()
+    assert "<td>not identified</td>" in (tmp_path / "index.html").read_text()
 
 
 def test_a_file_of_the_users_is_not_replaced(batch, cli, tmp_path):

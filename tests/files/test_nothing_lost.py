@@ -136,18 +136,19 @@ def test_a_version_1_checkpoint_resumes(tmp_path, recipe, monkeypatch):
         dry, wet, phaserjax.Config(**settings), progress=reports.append, checkpoint_dir=tmp_path
     )
     assert all(report.done > 25 for report in reports if report.stage == "train")
-    assert any(
-        np.array_equal(array[0, :25], result.seeds[0].history[:25])
-        for array in arrays.values()
-        if array.ndim == 2
-    )
+    if recipe == "paper":
+        first = result.seeds[0].history[:25]
+        assert any(np.array_equal(a[0, :25], first) for a in arrays.values() if a.ndim == 2)
+    else:  # Its stages are gone, so it goes on from its best estimate.
+        assert result.decisions[0].proposal == "the checkpoint's best estimate"
     assert result.finished and (recipe == "paper" or result.esr < 1e-5)
 
 
-def test_a_version_2_checkpoint_is_recalled_whole(tmp_path, monkeypatch):
-    shutil.copytree(SAMPLES / "checkpoint-v2-flanger", tmp_path / "1")
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_later_checkpoint_is_recalled_whole(tmp_path, monkeypatch, version):
+    shutil.copytree(SAMPLES / f"checkpoint-v{version}-flanger", tmp_path / "1")
     header = checkpoints.read(tmp_path / "1")[0]
-    assert header["version"] == 2
+    assert header["version"] == version
     monkeypatch.setattr(
         "phaserjax.fitting.recipes.pipeline._audio_hash", lambda _: header["fingerprint"]["audio"]
     )

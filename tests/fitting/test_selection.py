@@ -106,3 +106,18 @@ def test_with_honest_hopes_it_finds_the_least_score(models, data):
 def test_a_model_that_is_poor_as_saved_scores_worse():
     assert penalties.error_of(1e-3, 0.0) == pytest.approx(1e-3)
     assert penalties.error_of(1e-3, 0.2) > 2.5e-3
+
+
+def test_a_core_that_gains_nothing_by_its_work_falls_back_in_the_queue():
+    ledger = Ledger()
+
+    def dear(label, core, hope):
+        def attempt(limit):
+            ledger.spent += 1_000
+            return Toy(0.9, (core,), core)
+
+        return Proposal(label, hope, (core,), core, attempt)
+
+    starts = [dear(f"gain {i}", "gain", 0.001) for i in range(2)]
+    log = select([*starts, dear("wah", "resonator", 0.002)], ledger=ledger)[1]
+    assert [label for label, _ in log] == ["gain 0", "wah", "gain 1"]

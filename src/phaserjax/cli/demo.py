@@ -60,7 +60,10 @@ def _play_hidden_pedal(effect: str, dry: Any) -> Any:
     if effect != "phaser":
         model = registry.model_class(registry.EFFECTS[effect]).typical(effect, _RATE_HZ)
         sweep = model.describe_core()["sweep"]
-        print(f"The hidden pedal is a {effect} at {model.rate_hz:g} Hz: {sweep}.", flush=True)
+        article = "an" if effect[0] in "aeiou" else "a"
+        print(
+            f"The hidden pedal is {article} {effect} at {model.rate_hz:g} Hz: {sweep}.", flush=True
+        )
         return render(model, dry)
     print(
         f"The hidden pedal has 4 stages, feedback 0.7, and a {1 / _PERIOD_SECONDS} Hz triangle "
