@@ -134,6 +134,15 @@ def further_terms(recorded: Recorded, law: Law) -> Iterator[tuple[str, Powers]]:
     for a, b in itertools.combinations(active, 2):
         if (product := recorded.terms({a: 1, b: 1}))[0] not in law.powers:
             yield f"{names[a]} times {names[b]}", product
+    # A switch may give a pot another taper, in which no one term is of any use alone.
+    for pot, switch in itertools.permutations(range(len(names)), 2):
+        if recorded.dials[switch].positions and not recorded.dials[pot].positions:
+            terms = recorded.terms({switch: 1})
+            for degree in range(1, 1 + recorded.most_degree(pot, limit)):
+                terms += recorded.terms({pot: degree}) + recorded.terms({pot: degree, switch: 1})
+                if missing := tuple(term for term in terms if term not in law.powers):
+                    words = f"a taper of degree {degree} in {names[pot]} for each {names[switch]}"
+                    yield words, missing
 
 
 def _term_sets(recorded: Recorded, limit: int) -> Iterator[Powers]:
