@@ -2,7 +2,8 @@
 
 1. All takes share one circuit, and each keeps its own sweep and levels.
 2. A filter follows a pot where that lowers the score.
-3. The sweep and the levels are replaced by laws, and any term that is still wanting is added.
+3. The levels and the LFO's shape are replaced by laws, and any term that is wanting is added.
+4. So are the sweep's centre and width. While the shape was free, it could make up for wrong ones.
 
 The score is the usual one, with the product of the takes' errors for the error.
 """
@@ -93,8 +94,9 @@ def join(singles: Sequence[Single], reference: Single, recorded: Recorded, job: 
     ledger = Ledger(_MOST_TRIALS, job.announce)
     state = _refined("first", _first_state(singles, reference, recorded), job)
     state = _add_terms(state, recorded, ledger, job)
-    state = _refined("laws", _with_laws(state, recorded), job)
-    state = _add_terms(state, recorded, ledger, job)
+    for sweep_too in (False, True):
+        state = _refined("laws", _with_laws(state, recorded, sweep_too=sweep_too), job)
+        state = _add_terms(state, recorded, ledger, job)
     estimates = [m.problem.estimate(outcome) for m, outcome in zip(state.members, state.outcomes)]
     rates_hz = np.array([[s.rate_hz for s in e.sources if isinstance(s, Lfo)] for e in estimates])
     model = _model(state, reference, recorded, rates_hz)
@@ -183,9 +185,11 @@ def _add_terms(state: State, recorded: Recorded, ledger: Ledger, job: Job) -> St
     return selection.run(incumbent=_Candidate(state, recorded))[0].state
 
 
-def _with_laws(state: State, recorded: Recorded) -> State:
+def _with_laws(state: State, recorded: Recorded, *, sweep_too: bool) -> State:
     """With a law for each quantity that was each take's own, in the gauge that suits the pots."""
     names = [name for name, law in state.laws.items() if law.powers is None]
+    if not names:
+        return state
     places = np.concatenate([state.places[name] for name in names])
     covariances = np.array(
         [np.linalg.inv(q.hessian[np.ix_(places, places)]) for q in state.quadratics]
@@ -204,7 +208,7 @@ def _with_laws(state: State, recorded: Recorded) -> State:
         for name in names
         if name not in ("centre", "width1")
     }
-    if "centre" not in names:
+    if "centre" not in names or not sweep_too:
         return state.replace(laws=state.laws | laws)
 
     def in_gauge(gauge: Gauge) -> tuple[float, Gauge, dict[str, Law]]:
