@@ -165,3 +165,12 @@ def test_integer_pcm_is_scaled_alike_everywhere():
         assert phaserjax.esr(np.rint(2**15 * y).astype(np.int16), other) < 1e-6
     with pytest.raises(phaserjax.PhaserError, match="scale"):
         streamed([x.tolist()], [model])
+
+
+def test_a_block_that_is_split_between_threads_sounds_as_its_halves_do():
+    model, x = phaserjax.load("small-stone-colour"), np.tile(guitar(2), 10)
+    state, halves = phaserjax.stream_init(model), []
+    for half in np.split(x, 2):
+        state, y = phaserjax.stream(model, state, half)
+        halves.append(y)
+    assert phaserjax.esr(np.concatenate(halves), phaserjax.render(model, x)) < 1e-8

@@ -11,6 +11,7 @@ from scipy import signal
 import phaserjax
 from helpers import FS, PEDAL, guitar, model_of, noise
 from phaserjax.cores.all_pass.cascade_fit import CascadeFit
+from phaserjax.cores.biquads.biquads_fit import BiquadsFit
 from phaserjax.cores.delay.line_fit import LineFit
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.problem import Problem
@@ -138,3 +139,14 @@ def test_outliers_in_a_track_hide_no_narrow_lfo_and_make_no_second_one():
     (lfo,) = explain.explain(track, window)[0].sources
     assert lfo.rate_hz == pytest.approx(4.1, rel=1e-3)
     assert np.abs(lfo.position(n, window) - truth).max() < 0.01
+
+
+def test_the_error_that_is_scored_is_the_saved_models_where_sections_resonate():
+    """Their peak is 3, so a feedback of 0.6 is beyond the bound."""
+    dry, one = guitar(1), np.ones(1)
+    live = np.ones(len(dry), bool)
+    core = BiquadsFit(800.0, 0 * one, one, 0 * one, -one, 0 * one, 0 * one, one, -3 * one, one)
+    start = Estimate(core, NetworkParams.flat(0.5, 0.5, 0.6), (lfo(2.0, 6.7, 0.4),), 1.0, Clock())
+    wet = phaserjax.render(start.model(FS), dry)
+    problem = Problem(Take(dry, wet, live, live, FS, Clock()), (0, len(dry)), start)
+    assert problem.evaluate(problem.layout.start).error < 1e-4

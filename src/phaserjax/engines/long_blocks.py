@@ -1,9 +1,11 @@
 """Plays a long block from the host, as consecutive stretches of it side by side; see `lanes`.
 
 The stretches advance a tile at a time. A tile stays in the cache, one program serves every length,
-and the host lays the next tile out while the last one plays.
+and the host lays the next tile out while the last one plays. XLA runs one loop on one core, so
+the stretches of a long block are split between two calls of it, each in its own thread.
 """
 
+import concurrent.futures
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +19,9 @@ from phaserjax.model.modulation import FOLLOWER_STATES
 
 TILE = 2**12  # Samples in each lane. Most circuits forget within one, so it is the warm-up too.
 _LANES = lanes.ENOUGH
+_LEAST_SPLIT_TILES = (
+    4 * _LANES
+)  # With fewer, the further warm-ups would cost more than a core gains.
 
 
 def play(
@@ -39,32 +44,42 @@ def play(
     program, increments = _program(sound.layout), np.c_[sound.increments]
     ramps = np.float32(increments * np.arange(0, TILE + 1, sound.layout.control_samples) % 1)
     count, played = len(x) // TILE, output.reshape(-1, TILE)
-    folding = lanes.Folding.of(count, _LANES)
-    order, depth = folding.order, len(folding.order)
+    groups = 2 if count >= _LEAST_SPLIT_TILES else 1
+    folding = lanes.Folding.of(count, groups * _LANES)
+    depth, orders = len(folding.order), np.split(folding.order, groups, axis=1)
     last_lane, last_turn = divmod(count - 1, depth)
+    left_over = np.abs(first).max() * (np.arange(groups * _LANES) == 0)  # From the block before.
 
-    left_over = np.abs(first).max() * (np.arange(_LANES) == 0)  # From the block before.
+    def start(tiles: np.ndarray, rows: Any) -> tuple:
+        phases = (np.add(cycles, own.modulation.phases)[:, None] + increments * TILE * tiles) % 1
+        return program(own.packed, rows, np.float32(phases), ramps, *(s[tiles] for s in signals))
 
-    def start(turn: int, rows: Any) -> tuple:
-        phases = (
-            np.add(cycles, own.modulation.phases)[:, None] + increments * TILE * order[turn]
-        ) % 1
-        tiles = [signal[order[turn]] for signal in signals]
-        return program(own.packed, rows, np.float32(phases), ramps, *tiles)
+    def warm_up(order: np.ndarray) -> np.ndarray:
+        return np.asarray(start(order[-1], np.zeros((len(first), _LANES), np.float32))[0])
 
-    def run(starts: np.ndarray) -> tuple:
-        coming, level = start(0, starts), np.zeros(_LANES, np.float32)
+    def run_group(group: int, starts: np.ndarray) -> tuple:
+        """Its last states, its peaks, and its states after the turn of the block's last tile."""
+        order, before = orders[group], group * _LANES
+        coming, level = start(order[0], starts), np.zeros(_LANES, np.float32)
         for turn in range(depth):
             rows, y, peaks = coming
-            coming = start(turn + 1, rows) if turn + 1 < depth else coming
-            used = last_lane + (turn <= last_turn)
-            played[turn::depth], level = np.asarray(y)[:used], np.maximum(level, peaks)
+            coming = start(order[turn + 1], rows) if turn + 1 < depth else coming
+            used = max(last_lane + (turn <= last_turn) - before, 0)
+            played[order[turn, :used]], level = np.asarray(y)[:used], np.maximum(level, peaks)
             if turn == last_turn:
-                final = np.asarray(rows)[:, last_lane]
-        return np.asarray(rows), lanes.with_floor(np.maximum(level, left_over)), final
+                final = np.asarray(rows)
+        return np.asarray(rows), level, final
 
-    guess = np.asarray(start(-1, np.zeros((len(first), _LANES), np.float32))[0])
-    return np.r_[followed, lanes.settle(run, functools.partial(folding.hand_on, first), guess)]
+    with concurrent.futures.ThreadPoolExecutor(groups) as pool:
+        each: Callable = pool.map if groups > 1 else map
+
+        def run(starts: np.ndarray) -> tuple:
+            results = each(run_group, range(groups), np.split(starts, groups, axis=1))
+            rows, level, final = (np.concatenate(parts, axis=-1) for parts in zip(*results))
+            return rows, lanes.with_floor(np.maximum(level, left_over)), final[:, last_lane]
+
+        guess = np.concatenate(list(each(warm_up, orders)), axis=1)
+        return np.r_[followed, lanes.settle(run, functools.partial(folding.hand_on, first), guess)]
 
 
 @functools.cache

@@ -21,6 +21,7 @@ _TAIL_SECONDS, _TAIL_FACTOR, _NO_TAIL_FACTOR = (0.05, 0.25), 2.0, 1.25
 _VOICES_SECONDS, _VOICES_FACTOR = (0.005, 0.045), 2.5
 # A codec fills the valleys between the partials, and at any usable bit rate leaves less than this.
 _CODEC_LIKENESS, _MOST_CODEC_ESR = 0.5, 0.1
+_LOST_ESR = 0.3  # The marks are measured against the model, so a worse one rules nothing out.
 _FEEDBACK_AT_BOUND = 0.9 * limits.FEEDBACK
 _SHARP_RESONANCE = 8.0  # About what a feedback of 0.95 gives.
 
@@ -129,6 +130,8 @@ def _unknown(left: Residual, shares: dict[str, float]) -> Cause:
     if left.echoes.tail(*_TAIL_SECONDS) < _NO_TAIL_FACTOR:
         ruled_out.append("reverb")
     ruled_out += [] if left.is_noise else ["steady noise alone"]
+    if esr(left.wet, left.estimate) > _LOST_ESR:
+        ruled_out = []
     sentences = ["The cause is unknown."]
     if treble.is_ruined(left.wet, left.estimate, left.model.sample_rate):
         sentences.append(

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from phaserjax import limits
 from phaserjax.engines import samples
 from phaserjax.fitting.refine import segments
 from phaserjax.fitting.refine.core_fit import CoreFit
@@ -19,6 +20,7 @@ from phaserjax.fitting.solve.layout import Layout
 from phaserjax.fitting.solve.solver import Linearisation
 from phaserjax.fitting.sources.source import Source, Track, Window, position_of
 from phaserjax.fitting.take.clock import Take
+from phaserjax.model import filters
 from phaserjax.model.parameters import NetworkParams
 
 # One call of the program keeps one core busy. The chunks, and so the result, are the same for any
@@ -293,13 +295,19 @@ class Problem:
         """The circuit for each column of `vectors`."""
         fs, first = self.window.sample_rate, vectors[:, 0]
         net = NetworkParams(**self.layout.values(vectors, "network")).network()
-        usual = self._core(first).blank(fs).constants(fs)
         own = np.r_[np.zeros(0, int), *map(np.ravel, self.layout.index["core"].values())]
-        constants = [
-            usual if np.array_equal(v[own], first[own]) else self._core(v).blank(fs).constants(fs)
-            for v in vectors.T
-        ]
-        circuit = samples.circuit(self._kernel, net, tuple(np.array(constants, float).T), fs, fs)
+
+        def of_core(vector: np.ndarray) -> tuple:
+            blank = self._core(vector).blank(fs)
+            return blank.core_peak(), *blank.constants(fs)
+
+        usual = of_core(first)
+        each = [usual if np.array_equal(v[own], first[own]) else of_core(v) for v in vectors.T]
+        core_peak, *constants = np.array(each, float).T
+        # The saved model's bound on its loop counts the core's gain, so the fit's must too.
+        most = limits.FEEDBACK / (core_peak * filters.peak_gain(net.loop) + 1e-30)
+        net = net._replace(feedback=np.minimum(net.feedback, most))
+        circuit = samples.circuit(self._kernel, net, tuple(constants), fs, fs)
         return circuit.vector().astype(np.float32)
 
     def _core(self, vector: np.ndarray) -> CoreFit:

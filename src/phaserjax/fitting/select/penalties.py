@@ -50,7 +50,7 @@ PENALTIES = {
     # A chain. Every real pedal distorts and colours a little, and is still to be one pedal.
     "chain's drive before": 2.0,
     "chain's drive after": 2.0,
-    "chain's tremolo": 2.0,
+    "chain's tremolo": 3.0,  # A real phaser's level moves a little with its sweep.
     "chain's cabinet": 4.0,
     # The modulation.
     "envelope": 1.2,  # Steady strumming makes an envelope nearly periodic.
