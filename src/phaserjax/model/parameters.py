@@ -12,16 +12,17 @@ from phaserjax.model.network import FILTERS, Network
 
 GAINS = slice(2, 5)  # Of a filter's five numbers: low, band and high.
 START_LOOP_DELAY = 0.5  # In samples: between an analog loop's 0 and a digital one's 1.
-_START_HZ = (100.0, 1_000.0, 300.0, 4_000.0)  # Of pre, wet, loop and post.
+# Of pre, wet, loop and post. A pedal's coupling capacitors put a corner below the guitar's band,
+# and a filter that starts above it gets there only by many small steps.
+_START_HZ = (30.0, 1_000.0, 300.0, 4_000.0)
 _LOWEST_HZ, _HIGHEST_FRACTION = 5.0, 0.45
 _DAMPING = (0.35, 30.0)  # With less, a filter would notch mains hum before it can be found.
 _LEAST_LOOP_DELAY = 0.05  # At 0 the delay stage has no derivative.
 _MOST_LOOP_DELAY_SECONDS = 4 / 44_100
 KNEE = 32  # The order of the soft limit on the loop's gain: exact to 0.3% up to 0.9.
 _DAMPING_STIFFNESS = 0.3
-_TREBLE_STIFFNESS = (
-    10.0  # A guitar has little treble, and a fit must not invent what it never heard.
-)
+# A guitar has little treble, and a fit must not invent what it never heard.
+_TREBLE_STIFFNESS = 10.0
 
 
 class Parameter(NamedTuple):

@@ -28,7 +28,7 @@ from phaserjax.fitting.take.clock import Take
 # In renders. A plain phaser needs about 1,000.
 BUDGET = 7_000
 _FINISHING_SHARE = 0.1  # Of it. Each later pass gets this much, however much the first one spent.
-_LAST_STEPS = (Phase(jacobian_seconds=8.0, most_steps=3, least_gain=0.08),)
+_LAST_STEPS = (Phase(jacobian_seconds=8.0, most_steps=10, least_gain=0.03),)
 
 
 def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:

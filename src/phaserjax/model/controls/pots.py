@@ -158,5 +158,5 @@ class Pots:
         for dial, (name, value) in zip(self.dials, self.values().items()):
             recorded = " or ".join(dial.positions) or f"{dial.low:.4g} to {dial.high:.4g}"
             shown = value if isinstance(value, str) else f"{value:.4g}"
-            rows[f"{'switch' if dial.positions else 'pot'} {name}"] = f"{shown}, of {recorded}"
+            rows[f"{'switch' if dial.positions else 'pot'} {name}"] = f"{shown} ({recorded})"
         return rows
