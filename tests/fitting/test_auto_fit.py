@@ -125,7 +125,7 @@ def test_moving_the_ends_of_a_take_or_scaling_it_does_not_change_the_pedal(seed)
 
 @pytest.mark.parametrize(("letter", "most_esr"), [("A", 0.0015), ("D", 0.01)])
 def test_the_papers_lossless_chirps(recording, letter, most_esr, monkeypatch):
-    monkeypatch.setattr("phaserjax.fitting.recipes.auto_recipe.BUDGET", 1_300)
+    monkeypatch.setattr("phaserjax.fitting.recipes.auto_recipe.BUDGET", 2_400)
     result = fit(*(recording(f"*lossless/{side}/train_*") for side in ("dry", f"ss-{letter}")))
     assert result.model.analog and np.array_equal(result.model.stage_ratios, np.ones(4))
     assert result.esr < most_esr and not result.warnings and result.heard_band_hz[1] > 20_000

@@ -40,7 +40,7 @@ def test_the_sentence_has_the_figures():
 def test_a_wrong_sweep_has_no_known_cause_and_says_what_was_ruled_out():
     wet, output = (play(PEDAL._replace(octaves=octaves), DRY, FS) for octaves in (2.5, 1.8))
     name, sentence = cause_of(DRY, wet, output)
-    assert name == "unknown" and "ruled out: distortion," in sentence and "reverb" in sentence
+    assert name == "unknown" and "ruled out: distortion," in sentence and "cabinet" not in sentence
 
 
 def test_feedback_is_blamed_only_if_the_recording_rings_too():

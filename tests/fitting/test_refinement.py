@@ -13,6 +13,7 @@ from helpers import FS, PEDAL, guitar, model_of, noise
 from phaserjax.cores.all_pass.cascade_fit import CascadeFit
 from phaserjax.cores.biquads.biquads_fit import BiquadsFit
 from phaserjax.cores.delay.line_fit import LineFit
+from phaserjax.fitting.refine.descent import Phase
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.problem import Problem
 from phaserjax.fitting.refine.refiner import Refiner
@@ -89,7 +90,8 @@ def test_a_descent_reaches_the_pedal_and_counts_its_work():
 def test_a_descent_gives_up_on_an_esr_that_it_will_not_reach():
     refiner, start = phaser_take()
     wrong = start.replace(sources=(dataclasses.replace(start.sources[0], rate_hz=4.0),))
-    patient, hasty = (refiner.refine(wrong, limit) for limit in (np.inf, 1e-6))
+    steps = (Phase(jacobian_seconds=1.4, most_steps=8, least_gain=-1.0),)  # It never converges.
+    patient, hasty = (refiner.start(wrong).run(steps, limit) for limit in (np.inf, 1e-6))
     assert len(hasty.history) < len(patient.history) and hasty.esr > 0.01
 
 

@@ -80,7 +80,8 @@ def _control(k: int, dial: Dial, value: float, literal: Callable[[Any], str]) ->
         menu = ";".join(f"'{_text(name)}':{i}" for i, name in enumerate(dial.positions))
         return f'nentry("{label} [style:menu{{{menu}}}]", {numbers}) : glide'
     scale = " [scale:log]" if dial.name == RATE else ""
-    return f'hslider("{label}{scale}", {numbers}) : glide'
+    # Faust cannot tell that a glide stays within the range, and refuses the log of what may not.
+    return f'hslider("{label}{scale}", {numbers}) : glide : max({dial.low!r}) : min({dial.high!r})'
 
 
 def _text(words: str) -> str:

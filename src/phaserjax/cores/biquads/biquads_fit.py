@@ -23,6 +23,7 @@ _PEAKED = 3.0  # A wah peaks this far over its median, and over both ends of the
 # A Uni-Vibe's stages are first-order, which in pairs makes sections with real poles, and its
 # capacitors span a factor of hundreds. A staggered phaser's span ten or so.
 _REAL_POLES, _VIBE_SPAN = 0.8, 25.0
+_BLUNT = 0.5  # A section with less damping resonates, as no stage of a vibe does.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -123,6 +124,10 @@ def _name(model: Biquads) -> str:
     if gains.max() > _PEAKED * max(np.median(gains), gains[0], gains[-1]):
         return "wah"
     hz, damping = model.sections.filter_at(model.reference_hz, np.log(centre))[:2]
-    spread = damping + np.sqrt(np.maximum(damping**2 - 1, 0))
-    span = np.max(hz * spread) / np.min(hz / spread)
-    return "vibe" if damping.min() > _REAL_POLES and span > _VIBE_SPAN else "phaser"
+    # A spare section may have any blunt shape, so it is enough that two have real poles.
+    is_real = damping > _REAL_POLES
+    if is_real.sum() < 2 or damping.min() < _BLUNT:
+        return "phaser"
+    spread = damping[is_real] + np.sqrt(np.maximum(damping[is_real] ** 2 - 1, 0))
+    span = np.max(hz[is_real] * spread) / np.min(hz[is_real] / spread)
+    return "vibe" if span > _VIBE_SPAN else "phaser"

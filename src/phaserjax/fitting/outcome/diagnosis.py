@@ -61,7 +61,9 @@ def find_cause(model: Pedal, dry: np.ndarray, wet: np.ndarray, estimate: np.ndar
         return _cause("feedback")
     shares = {
         "distortion": max(left.distortion_shares),
-        "cabinet": left.fixed_filter_share,
+        # A wrong sweep is partly a fixed filter too, but a swept one then explains much more.
+        "cabinet": left.fixed_filter_share
+        - max(left.swept_filter_share - left.fixed_filter_share, 0),
         "compressor": left.compression_share,
         "flutter": left.flutter_share,
     }

@@ -11,7 +11,7 @@ from phaserjax.fitting.propose import extension, starts
 from phaserjax.fitting.refine.candidate import Candidate
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.refiner import Refiner
-from phaserjax.fitting.select.penalties import LOW_BAND_ERROR
+from phaserjax.fitting.select.penalties import LOW_BAND_ERROR, PENALTIES
 from phaserjax.fitting.select.selection import RETRY_FACTOR, Inquiry, Move
 from phaserjax.fitting.sources.lfo import Lfo
 from phaserjax.fitting.take.clock import Take
@@ -40,11 +40,14 @@ class Mender:
             )
             return
         # Faults mislead every core alike, so this goes first, and again only with a better model.
-        if RETRY_FACTOR * candidate.esr < self._looked_at_esr:
+        is_first_usable = candidate.esr < _JUNK_ESR < self._looked_at_esr
+        if is_first_usable or RETRY_FACTOR * candidate.esr < self._looked_at_esr:
             look = functools.partial(self._faults, candidate)
-            yield candidate.inquire("faults in the take", look, ["splices"], hope=0.0)
-        look = functools.partial(self._low_band, candidate)
-        yield candidate.inquire("a ruined treble", look, ["treble left out"], LOW_BAND_ERROR)
+            label = "faults against the model" if is_first_usable else "faults in the take"
+            yield candidate.inquire(label, look, ["splices"], hope=0.0)
+        if candidate.esr > PENALTIES["treble left out"] * LOW_BAND_ERROR:  # Else it cannot win.
+            look = functools.partial(self._low_band, candidate)
+            yield candidate.inquire("a ruined treble", look, ["treble left out"])
 
     def extend(self, candidate: Candidate) -> Iterator[Move]:
         """From a part of the take to all of it, with any faults that lie outside the part."""

@@ -101,8 +101,7 @@ def score(
     intake.check_usable(prepared.take, "this take")
     model = model.with_pots(**pots or {})
     if KNOB_PREFIX + RATE in model.knobs and RATE not in (pots or {}):
-        rate_hz = lock.steady(model, prepared.take)[0].rate_hz
-        model = model.with_pots(rate_hz=np.clip(rate_hz, *model.knob_range(KNOB_PREFIX + RATE)))
+        model = _at_own_rate(model, prepared.take, engine)
     locked, hum_hz = _lock(model, _with_own_offset(model, prepared.take), engine, follow_wander)
 
     take, model = locked.take, locked.model
@@ -150,12 +149,25 @@ def score(
     return evaluation, audio
 
 
+def _at_own_rate(model: Pedal, take: clock.Take, engine: str) -> Pedal:
+    """With the rate pot at the take's rate. That pot may change the sweep too, and a wrong sweep
+    may lock to a wrong rate, so the lock is tried from both ends of its range and the middle."""
+    span, trials = model.knob_range(KNOB_PREFIX + RATE), []
+    for start_hz in np.clip(np.geomspace(*span, 3), *span):
+        rate_hz = lock.steady(model.with_pots(rate_hz=start_hz), take)[0].rate_hz
+        turned = model.with_pots(rate_hz=np.clip(rate_hz, *span))
+        locked = Lock(*lock.steady(turned, take))
+        output, wet = locked.play(engine) * locked.take.valid(), locked.take.aligned()
+        trials.append((abs(output @ wet) / (np.linalg.norm(output) + 1e-30), turned))
+    return max(trials, key=lambda trial: trial[0])[1]
+
+
 def _with_own_offset(model: Pedal, take: clock.Take) -> clock.Take:
     """With the wet side's DC offset put back, if the model makes most of it, as a drive can."""
     if not (take.wet_offset and model.chain):
         return take
     made = stream.play(model, take.dry, take.sample_rate).mean()
-    return take.with_offset_toggled() if made / take.wet_offset > 0.5 else take
+    return take.with_offset_toggled() if abs(made / take.wet_offset) > 0.5 else take
 
 
 def _lock(

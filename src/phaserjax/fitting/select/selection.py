@@ -24,6 +24,8 @@ RETRY_FACTOR = 2.0
 # In renders. For each so many since a core last halved its error, its moves wait as if they hoped
 # for a score that is higher by 1.
 _PATIENCE = 800.0
+# In score. Starts on a take that was just mended go before the moves that its faults misled.
+_HEAD_START = 2.5
 _LEAST_GAIN = 1e-3  # Of the score. Less is a tie.
 
 
@@ -88,6 +90,7 @@ class _Entry:
     move: Move
     parent: Scored | None
     lineage: tuple[str, ...] = ()
+    head_start: float = 0.0
 
     def __post_init__(self) -> None:
         self.hoped_score = penalties.score(self.move.hope, self.move.parts)
@@ -147,7 +150,7 @@ class Selection(Generic[Model]):
             if not self._is_affordable(entry.move):
                 self._record(entry.move.label, "cut")
             elif isinstance(entry.move, Inquiry):
-                self._offer(entry.move.look(), entry.parent, (*entry.lineage, entry.move.label))
+                self._look(entry, entry.move)
             else:
                 error = self._try(entry.move, is_fresh=entry.parent is None).error
             self._progress[entry.move.parts[:1]].note(self._ledger.spent - before, error)
@@ -158,7 +161,8 @@ class Selection(Generic[Model]):
         return min((score for score, _ in self._leaders.values()), default=math.inf)
 
     def _place_in_queue(self, entry: _Entry) -> float:
-        return entry.hoped_score + self._progress[entry.move.parts[:1]].stalled / _PATIENCE
+        stalled = self._progress[entry.move.parts[:1]].stalled
+        return entry.hoped_score + stalled / _PATIENCE - entry.head_start
 
     def _is_promising(self, entry: _Entry) -> bool:
         best = self._best_score
@@ -173,6 +177,14 @@ class Selection(Generic[Model]):
         best = min(self._leaders.values(), key=lambda pair: pair[0])[1]
         is_smaller = collections.Counter(move.parts) < collections.Counter(best.parts)
         return is_smaller and move.hope >= best.esr
+
+    def _look(self, entry: _Entry, inquiry: Inquiry) -> None:
+        if inquiry.is_fresh:  # What misled the cores may be gone.
+            self._progress.clear()
+        known = len(self._queue)
+        self._offer(inquiry.look(), entry.parent, (*entry.lineage, inquiry.label))
+        for new in self._queue[known:]:
+            new.head_start = _HEAD_START if inquiry.is_fresh else entry.head_start
 
     def _try(self, proposal: Proposal, *, is_fresh: bool) -> Model:
         best = self._best_score
