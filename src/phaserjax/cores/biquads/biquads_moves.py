@@ -62,7 +62,9 @@ def search(refiner: Refiner) -> Search | None:
 
 def propose(candidate: Candidate) -> Iterator[Move]:
     estimate, refiner = candidate.estimate, candidate.refiner
-    is_swept_filter = estimate.core.blank(refiner.take.sample_rate).CONTROL_IS_FREQUENCY
+    blank = estimate.core.blank(fs := refiner.take.sample_rate)
+    # Sections are linear, so they cannot do what nonlinear stages were kept for.
+    is_swept_filter = blank.CONTROL_IS_FREQUENCY and blank.kernel(fs).is_linear
     if is_swept_filter and not isinstance(estimate.core, BiquadsFit) and not refiner.cfg.stages:
         parts = refiner.parts(estimate.replace(core=_start(1e3, 2, 1.0, 1.0)))
 

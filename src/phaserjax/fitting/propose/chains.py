@@ -52,11 +52,11 @@ class Chainer:
             # A core that has spent its parts on a fixed response is evidence of one.
             is_likely = estimate.core.imitates_fixed_response()
             hope = _LIKELY_CABINET_HOPE if is_likely else 2 * FALLBACK_HOPE
-            look = functools.partial(self._search_behind_cabinet, candidate, hope)
+            search = functools.partial(self._search_behind_cabinet, candidate, hope)
             adds = [] if "cabinet" in present else ["chain's cabinet"]
             if estimate.sources or is_likely:
                 label = "the fixed paths" if is_likely else "the mean response"
-                yield candidate.inquire(label, look, adds, hope)
+                yield candidate.inquire(label, search, adds, hope)
         if not estimate.sources:
             return
         looks = {"drive_after": _drive, "cabinet": _cabinet}
@@ -76,8 +76,8 @@ class Chainer:
             yield candidate.inquire("the error's mean", functools.partial(_other_offset, candidate))
         # The chain may have misled the search that found the pedal.
         if present and "cabinet" not in present:
-            look = functools.partial(_search_inside, candidate)
-            yield candidate.inquire("the pedal inside the chain", look, ["stagger"])
+            search = functools.partial(_search_inside, candidate)
+            yield candidate.inquire("the pedal inside the chain", search, ["stagger"])
 
     def _search_behind_cabinet(self, candidate: Candidate, hope: float) -> Iterator[Move]:
         """A fixed filter nearly commutes with a slow sweep, so for a search it may come first. The
