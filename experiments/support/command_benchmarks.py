@@ -49,6 +49,19 @@ def fit() -> Iterator[runner.Row]:
             yield timing.row(work, seconds, peer, peer_seconds[peer_kind], peak_megabytes=megabytes)
 
 
+def compiling() -> Iterator[runner.Row]:
+    """The first call in a new process, with no compilation cache."""
+    calls = {
+        "the first render of 60 s": "phaserjax.render(model, np.tile(x, 10))",
+        "a gradient of 6 s": "jax.jit(jax.grad(lambda m: phaserjax.render(m, x).std()))(model)",
+    }
+    with _scratch() as folder:
+        old = _check_out_baseline(folder)
+        for work, call in calls.items():
+            ours, theirs = (timing.first_call(call, source) for source in (None, old))
+            yield timing.row(work, ours, _BASELINE, theirs)
+
+
 def batch() -> Iterator[runner.Row]:
     count = 2 if runner.QUICK.value else _BATCH_TAKES
     with _scratch() as folder:

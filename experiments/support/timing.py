@@ -29,6 +29,19 @@ def process(arguments: list[str], cache: Path, source: Path | None = None) -> tu
     return seconds, size / (2**20 if sys.platform == "darwin" else 2**10)
 
 
+def first_call(call: str, source: Path | None) -> float:
+    """The seconds that an expression in `model` and 6 s of `x` takes in a new process."""
+    code = (
+        "import time, jax, numpy as np, phaserjax; from phaserjax import signals;"
+        "model, x = phaserjax.load('small-stone-colour'), signals.guitar(6); phaserjax.render;"
+        f"start = time.perf_counter(); jax.block_until_ready({call});"
+        "print(time.perf_counter() - start)"
+    )
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    environment |= {"PYTHONPATH": str(source)} if source else {}
+    return float(subprocess.check_output([sys.executable, "-c", code], env=environment))
+
+
 def race(*contenders: Callable[[], Any]) -> tuple[list[float], float]:
     """Each one's median seconds, and what the first one's first call took beyond that."""
 
