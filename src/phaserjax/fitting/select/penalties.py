@@ -17,7 +17,7 @@ ERROR_FLOOR = 2e-5
 _SAVED_MODEL_WEIGHT = 0.2
 # A free sweep says nothing about other audio. So this is added to its error while it competes with
 # LFOs and envelopes, and it never beats one that is fair.
-FREE_SWEEP_ERROR = 0.008
+FREE_SWEEP_ERROR = 0.005
 # The same for a fit that leaves the treble out, which has less to explain.
 LOW_BAND_ERROR = 0.015
 
