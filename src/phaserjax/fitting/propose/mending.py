@@ -15,7 +15,9 @@ from phaserjax.fitting.select.penalties import LOW_BAND_ERROR, PENALTIES
 from phaserjax.fitting.select.selection import RETRY_FACTOR, Inquiry, Move
 from phaserjax.fitting.sources.lfo import Lfo
 from phaserjax.fitting.take.clock import Take
+from phaserjax.model.parameters import GAINS, NetworkParams
 
+_NOTCH = 0.5  # A filter whose band gain is under this share of both others is a notch.
 _JUNK_ESR = 0.1  # A model that leaves more may mislead the search for dropouts.
 
 
@@ -69,6 +71,7 @@ class Mender:
         # Hum bends the model by which it is measured, so a better model measures it again.
         if not found.is_like(known, take.sample_rate) or found.hum_hz:
             start = _on_clock(candidate, mended).estimate
+            start = _without_notch(start) if found.hum_hz else start
             yield candidate.propose(found.summary(), start, 0.0, refiner=mended)
         if not any(found.is_like(other, take.sample_rate) for other in self._searched):
             self._searched.append(found)  # The faults may have misled the first search.
@@ -107,6 +110,7 @@ class Mender:
             estimate = extension.extend(estimate, seen)
             take, output = take._replace(clock=estimate.clock), play(original.dry[:length])
         found = Mends(splices).beyond(stretches.find(take, output, unexplained=False), fs)
+        estimate = _without_notch(estimate)
         take, hum_hz = hum.remove(stretches.leave_out(take, found), play)
         if not splices:
             take = take._replace(clock=original.clock)
@@ -142,6 +146,14 @@ def _on_clock(candidate: Candidate, mended: Refiner) -> Candidate:
     if not splices:
         return candidate
     return Candidate(candidate.estimate.replace(clock=splices.clock), mended, candidate.seeds)
+
+
+def _without_notch(estimate: Estimate) -> Estimate:
+    """An input filter that notches the dry side's hum would hide it from being measured."""
+    low, band, high = estimate.network.pre[GAINS]
+    if band >= _NOTCH * min(low, high):
+        return estimate
+    return estimate.replace(network=estimate.network._replace(pre=NetworkParams.flat(0, 0, 0).pre))
 
 
 def _without_slow_source(candidate: Candidate) -> Estimate:
