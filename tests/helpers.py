@@ -15,6 +15,7 @@ from phaserjax import signals
 from phaserjax.cores.all_pass.phaser import Bend
 from phaserjax.cores.biquads.series import Laws
 from phaserjax.cores.gain.tremolo import Tube
+from phaserjax.engines.tracing import folding
 from phaserjax.model.chain import Cabinet, Chain, Drive, LevelLfo
 from phaserjax.model.filters import Filter
 from phaserjax.model.modulation import Envelope, SecondLfo
@@ -165,7 +166,7 @@ def click(y, at):
 
 def as_on_an_accelerator():
     """What is compiled in this context takes the form that a GPU would get."""
-    return mock.patch("jax.lax.platform_dependent", lambda *given, cpu, default: default(*given))
+    return mock.patch.object(folding, "_in_long_lanes", folding._in_short_lanes)
 
 
 def quick_jit(function):

@@ -16,6 +16,8 @@ from phaserjax.errors import PhaserError
 
 Array: TypeAlias = Any  # A Python number, a NumPy array or a JAX array.
 _PLAIN = frozenset([float, int, np.float64, np.float32, np.ndarray])
+_HASHABLE = frozenset([float, int, bool, np.float64, type])
+_REMEMBERED = 64
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
@@ -32,7 +34,9 @@ def is_traced(*trees: Any) -> bool:
 
 def _has_any(kind: type, trees: Any) -> bool:
     """Asking JAX about a leaf is slow, and a turned knob asks about hundreds of plain ones."""
-    leaves = jax.tree.leaves(trees)
+    if _PLAIN.issuperset(map(type, trees)):
+        return False
+    leaves = jax.tree_util.tree_leaves(trees)
     return not _PLAIN.issuperset(map(type, leaves)) and any(isinstance(x, kind) for x in leaves)
 
 
@@ -46,6 +50,22 @@ def with_usual_promotion(function: Callable[_P, _T]) -> Callable[_P, _T]:
     def wrapped(*arguments: _P.args, **named: _P.kwargs) -> _T:
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
             return function(*arguments, **named)
+
+    return wrapped
+
+
+def remembering(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Keeps the last results for arguments that are plain numbers, or tuples of them. Whenever a
+    knob turns, a stream works out again the many parts that the knob has left alone."""
+    remembered = functools.lru_cache(_REMEMBERED)(function)
+
+    @functools.wraps(function)
+    def wrapped(*arguments: _P.args, **named: _P.kwargs) -> _T:
+        for argument in arguments:
+            parts = argument if isinstance(argument, tuple) else (argument,)
+            if not _HASHABLE.issuperset(map(type, parts)):
+                return function(*arguments, **named)
+        return remembered(*arguments, **named)
 
     return wrapped
 

@@ -60,6 +60,7 @@ def _run(name: str, arguments: list[str]) -> int:
     options.parse(values, arguments)
     runtime.configure_jax()
     runtime.calm_the_collector()
+    runtime.keep_freed_memory()
     return command.run(values) or 0
 
 

@@ -2,9 +2,9 @@
 
 One sample depends on the last, so a plain loop leaves the vector unit idle. The lanes may be
 different circuits on the same audio, as in a fit, or consecutive stretches of one signal. Each
-stretch then starts from a guess: what the end of the stretch before it leaves when played from
-rest. A stable circuit forgets, so the guess is nearly always right to float32. Where a stretch does
-not end in the next one's guess, all run again from the true ends; each pass settles one more.
+stretch then starts from a guess. Where one does not end in the next one's guess, all run again from
+the true ends, and each such pass settles one more. A stable circuit forgets, so one is usually
+enough, and it need only last until the guess has been forgotten.
 """
 
 from collections.abc import Callable
@@ -123,8 +123,7 @@ def _repeat(
         _, passes, ends, _ = carry
         starts, is_warm_up = hand_on(ends), passes < 0
         ends, level, outputs = run(starts, is_warm_up)
-        allowed = tolerance * xp.maximum(level, abs(starts).max(0)) + _SILENCE
-        is_unsettled = is_warm_up | xp.any(abs(hand_on(ends) - starts) > allowed)
+        is_unsettled = is_warm_up | _differ(hand_on(ends), starts, level, tolerance)
         return is_unsettled & (passes + 1 < most_passes), passes + 1, ends, outputs
 
     if xp is not np:
@@ -132,6 +131,44 @@ def _repeat(
     while carry[0]:
         carry = again(carry)
     return carry[-1]
+
+
+def _differ(states: Array, others: Array, level: Array, tolerance: float) -> Array:
+    """Whether they do in any lane, by more than a share of its largest state or its level."""
+    xp = namespace(states)
+    allowed = tolerance * xp.maximum(level, abs(others).max(0)) + _SILENCE
+    return xp.any(abs(states - others).max(0) > allowed)
+
+
+class Passes:
+    """The host's passes over lanes that advance by turns. A later pass stops where it has caught
+    up with the one before it, whose outputs from there on stand.
+
+    Args:
+        play_turn: Takes a turn's number and its first states to its last, and keeps its output.
+
+    Attributes:
+        states: Those before each turn, and after the last.
+    """
+
+    def __init__(
+        self,
+        play_turn: Callable[[int, np.ndarray], np.ndarray],
+        turns: int,
+        tolerance: float = _TOLERANCE,
+    ) -> None:
+        self._play_turn, self._turns, self._tolerance = play_turn, turns, tolerance
+        self.states: list[np.ndarray] = []
+
+    def run(self, starts: np.ndarray, level: Array) -> np.ndarray:
+        """The last states. `level` is each lane's, as `settle` takes it."""
+        earlier, states = self.states, [starts]
+        for turn in range(self._turns):
+            states.append(self._play_turn(turn, states[-1]))
+            if earlier and not _differ(states[-1], earlier[turn + 1], level, self._tolerance):
+                break
+        self.states = states + earlier[len(states) :]
+        return self.states[-1]
 
 
 class Folding(NamedTuple):

@@ -1,19 +1,19 @@
-"""A model made ready for one sample rate, and the programs that play it from the host."""
+"""A model made ready for the host to play at one sample rate, and its envelope's follower."""
 
 import functools
-import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phaserjax.arrays import Array
+from phaserjax.arrays import Array, is_traced
 from phaserjax.engines import recurrence, samples
 from phaserjax.model import modulation, pedal, stability
 from phaserjax.model.kernel import Kernel
 from phaserjax.model.modulation import FOLLOWER_STATES, Follower, Modulation
+from phaserjax.model.network import FILTERS
 from phaserjax.model.pedal import Pedal
 
 # A glide is two one-poles of this time constant in series. One alone would start with a kink.
@@ -109,78 +109,26 @@ def circuit_of(model: Pedal, sample_rate: int) -> samples.Circuit:
     )
 
 
+def idle_parts(model: Pedal) -> frozenset[str]:
+    """The parts of the network that do nothing, for `Circuit.without`. A traced one may."""
+    idle = {name for name in FILTERS if _are_equal(*getattr(model, name)[2:])}
+    if _are_equal(model.loop_delay_samples, 0):
+        idle.add("delay")
+    if not model.HAS_FEEDBACK or _are_equal(model.feedback, 0):
+        idle |= {"feedback", "loop", "delay"}
+    return frozenset(idle)
+
+
+def _are_equal(*numbers: Array) -> bool:
+    return not is_traced(*numbers) and all(x == numbers[0] for x in numbers)
+
+
 def at_rest(layout: Layout) -> np.ndarray:
     """A silent channel's memory: the follower's states, and then the circuit's."""
     return np.r_[np.zeros(FOLLOWER_STATES, np.float32), samples.at_rest(layout.kernel)]
 
 
-class Piece(NamedTuple):
-    """Where each part lies in the one array that a `piece_program` takes.
-
-    Attributes:
-        packed: A `Side`'s.
-        numbers: The count of samples; 1 if a position is given, else 0; each LFO's first phase;
-            and each one's increment.
-        glide: A stream's, for one channel, if the program glides.
-        signals: The audio, the position if one is given, and each LFO's wander.
-        memory: See `at_rest`.
-    """
-
-    packed: slice
-    numbers: slice
-    glide: slice
-    signals: slice
-    memory: slice
-
-
-@functools.cache
-def piece_program(
-    layout: Layout, circuit_size: int, size: int, sample_rate: int, glides: bool
-) -> tuple[Callable, Piece]:
-    """Plays up to `size` samples of one channel, and returns them followed by its memory."""
-    kernel, lfos, controls = layout.kernel, layout.lfos, layout.controls
-    lengths = [
-        sum(Parts.lengths(layout)) + circuit_size,
-        2 + 2 * lfos,
-        2 * (controls + circuit_size) * glides,
-        (2 + lfos) * size,
-        len(at_rest(layout)),
-    ]
-    piece = Piece(*(slice(end - n, end) for n, end in zip(lengths, itertools.accumulate(lengths))))
-
-    def play(given: jax.Array) -> jax.Array:
-        packed, numbers, glide, signals, memory = (given[part] for part in piece)
-        parts, count = Parts.of(layout, packed), numbers[0].astype(jnp.int32)
-        ramp = jnp.arange(size, dtype=jnp.float32)
-        x, position, *wander = signals.reshape(-1, size)
-        followed, rows, place = memory[:FOLLOWER_STATES], memory[FOLLOWER_STATES:], None
-        if layout.curve_points:
-            followed, place = _follow(parts.follower, followed, x, count)
-        cycles = [numbers[2 + i] + numbers[2 + lfos + i] * ramp + wander[i] for i in range(lfos)]
-        positions = parts.modulation.positions(cycles, place)
-        positions[0] = jnp.where(numbers[1] > 0, position, positions[0])
-        circuit, moving = parts.circuit, None
-        if glides:
-            time = np.arange(size, dtype=np.float32)[:, None] / (GLIDE_SECONDS * sample_rate)
-            offset, pull = glide.reshape(2, -1)
-            left = offset * np.exp(-time) + pull * (time * np.exp(-time))
-            positions = [position + left[:, i] for i, position in enumerate(positions)]
-            moving = packed[-circuit_size:] + left[:, controls:]
-            circuit = samples.Circuit.of(moving.T)
-
-        def step(fixed: Any, state: samples.State, inputs: tuple) -> tuple:
-            tick, (x, coefficients, now) = inputs
-            circuit = samples.Circuit.of(now) if glides else fixed
-            return samples.step(kernel, circuit, state, (x, coefficients, tick))
-
-        inputs = x, kernel.coefficients(circuit.core, positions), moving
-        first = samples.State.of(kernel, rows)
-        state, y = recurrence.scan_first(step, circuit, first, inputs, count)
-        return jnp.concatenate([y, followed, state.rows(kernel, count)])
-
-    return recurrence.host_jit(functools.partial(recurrence.as_one_kernel, play)), piece
-
-
+@recurrence.off_mesh
 def follow(
     envelope: modulation.Envelope, x: np.ndarray, sample_rate: int, state: Array = None
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -196,7 +144,8 @@ def follow(
     return np.asarray(state), np.concatenate([np.asarray(place) for place in places])[: len(x)]
 
 
-def _follow(constants: jax.Array, state: jax.Array, x: jax.Array, count: jax.Array) -> tuple:
+def follow_first(constants: jax.Array, state: jax.Array, x: jax.Array, count: jax.Array) -> tuple:
+    """`follow` inside a program, for the first `count` samples."""
     follower = Follower(*constants)
     last, followed = recurrence.scan_first(
         lambda follower, state, item: follower.step(state, item[1]),
@@ -210,7 +159,7 @@ def _follow(constants: jax.Array, state: jax.Array, x: jax.Array, count: jax.Arr
 
 @functools.cache
 def _follow_program() -> Callable:
-    return recurrence.host_jit(functools.partial(recurrence.as_one_kernel, _follow))
+    return recurrence.host_jit(functools.partial(recurrence.as_one_kernel, follow_first))
 
 
 class Parts(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from phaserjax.arrays import with_usual_promotion
-from phaserjax.engines import forks
+from phaserjax.engines import compiling, forks
 from phaserjax.errors import PhaserWarning
 
 Step = Callable[[Any, Any, Any], tuple[Any, Any]]  # (fixed, state, input) to (state, output).
@@ -56,7 +56,14 @@ def host_jit(function: Callable[..., Any]) -> Any:
     """`jax.jit` for the host's device, whatever JAX's default is. It takes NumPy arrays."""
     _warn_if_no_cpu()
     there = jax.sharding.make_single_device_sharding(host_device())
-    return jax.jit(with_usual_promotion(function), in_shardings=there, out_shardings=there)
+    return jax.jit(
+        with_usual_promotion(function),
+        in_shardings=there,
+        out_shardings=there,
+        compiler_options=compiling.options(
+            compiling.QUICKLY + compiling.ON_ONE_CORE, host_device()
+        ),
+    )
 
 
 def off_mesh(function: Callable[_P, _T]) -> Callable[_P, _T]:

@@ -10,8 +10,8 @@ from phaserjax import limits
 from phaserjax.arrays import Array, namespace
 from phaserjax.model import filters, oversampling, sections
 from phaserjax.model.kernel import Kernel
-from phaserjax.model.network import Network
-from phaserjax.model.sections import Section
+from phaserjax.model.network import FILTERS, Network
+from phaserjax.model.sections import Flat, Section
 
 NETWORK_SIZE = 4 * sections.SIZE + 6
 _NETWORK_STATES = 9
@@ -22,10 +22,10 @@ _FEEDBACK_ROUNDING = 1.0001  # So that a model at the limit keeps its gradient.
 class Circuit(NamedTuple):
     """A `Network` and a core's constants, at one sample rate."""
 
-    pre: Section
-    wet: Section
-    loop: Section
-    post: Section
+    pre: Section | Flat
+    wet: Section | Flat
+    loop: Section | Flat
+    post: Section | Flat
     dry: Array
     level: Array
     feedback: Array
@@ -40,6 +40,12 @@ class Circuit(NamedTuple):
         rows, size = [vector[i] for i in range(len(vector))], sections.SIZE
         parts = [Section(*rows[i : i + size]) for i in range(0, 4 * size, size)]
         return cls._make([*parts, *rows[4 * size : NETWORK_SIZE], tuple(rows[NETWORK_SIZE:])])
+
+    def without(self, idle: frozenset[str]) -> "Circuit":
+        """With no work for these parts: filters that are flat, and a loop's "delay" of 0. Their
+        states stand still."""
+        flat = {name: Flat(getattr(self, name).from_x) for name in FILTERS if name in idle}
+        return self._replace(**flat, delay=None if "delay" in idle else self.delay)
 
     def vector(self) -> Array:
         xp = namespace(self)
@@ -118,11 +124,18 @@ def _step_loop(kernel: Kernel, c: Circuit, state: tuple, inputs: tuple) -> tuple
     """The core in its feedback loop. `state` is the loop filter's, the delay's and the core's."""
     (loop, delay, core), (u, coefficients, tick) = state, inputs
 
+    def delayed(w: Array) -> tuple[Array, Array]:
+        if c.delay is None:
+            return w, delay
+        output, held = sections.all_pass(c.delay, delay, w)
+        return output, c.delay_memory * held
+
     def close_loop(gain: Array, offset: Array) -> Array:
-        returned = c.loop.output(loop, sections.all_pass(c.delay, delay, offset)[0])
-        return (u + c.feedback * returned) / (1 - c.feedback * c.loop.from_x * c.delay * gain)
+        returned = c.loop.output(loop, delayed(offset)[0])
+        direct = c.feedback * c.loop.from_x * (1 if c.delay is None else c.delay)
+        return (u + c.feedback * returned) / (1 - direct * gain)
 
     core, w = kernel.step(c.core, core, coefficients, close_loop, tick)
     w = w / c.one
-    delayed, next_delay = sections.all_pass(c.delay, delay, w)
-    return (c.loop.advance(loop, delayed), c.delay_memory * next_delay, core), w
+    late, next_delay = delayed(w)
+    return (c.loop.advance(loop, late), next_delay, core), w

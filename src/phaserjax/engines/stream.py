@@ -1,27 +1,25 @@
 """The samples engine, block by block, with explicit state."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from phaserjax import limits
 from phaserjax.arrays import as_audio, as_numpy, is_finite, is_traced
-from phaserjax.engines import chaining, long_blocks, recurrence
+from phaserjax.engines import chaining, forks
 from phaserjax.engines import patch as patches
-from phaserjax.engines.patch import GLIDE_SECONDS, Patch
+from phaserjax.engines.patch import Patch
+from phaserjax.engines.streaming import long_blocks, pieces
+from phaserjax.engines.streaming.pieces import Driving, Glide
 from phaserjax.errors import PhaserError, check_integer
 from phaserjax.model import pedal
 from phaserjax.model.controls import knobs
 from phaserjax.model.modulation import Follower
 from phaserjax.model.pedal import Pedal
 
-# Blocks of any size run as pieces of these two, so that no new size is ever compiled. Only the
-# short one glides.
-_SHORT, _LONG = 128, 16_384
-_MOST_SHORT_PIECES = 16  # More of them would take longer than one long piece.
-LONG_BLOCK = 2**20  # From here on, the lanes repay their compilation.
-_SETTLED_GLIDE = 1e-8  # Below float32's resolution of a coefficient.
+_MOST_SHORT_PIECES = 8  # More of them would take longer than one long piece.
+LONG_BLOCK = 256 * long_blocks.TILE  # From here on, the lanes repay their compilation.
+_UNDRIVEN = Driving()
 
 
 class Control(NamedTuple):
@@ -35,19 +33,16 @@ class StreamState(NamedTuple):
     """All that a stream remembers between blocks. Treat it as opaque; it is never mutated.
 
     Attributes:
-        memory: (channels, states).
+        memory: Each channel's states.
         cycles: How far each LFO has turned, wrapped.
-        glide: What is left of the jumps that changes made in each position and in each number of
-            the circuit, or None. It is (channels, 2, values): a and b of (a + b·t)·exp(−t), with t
-            in units of `GLIDE_SECONDS`.
         has_played: Until then, a change has no sound to glide from.
     """
 
     sample_rate: int
     patch: Patch
-    memory: np.ndarray
+    memory: tuple[np.ndarray, ...]
     cycles: tuple[float, ...]
-    glide: np.ndarray | None = None
+    glide: Glide | None = None
     control: Control | None = None
     has_played: bool = False
     chain: chaining.Memory | None = None
@@ -61,7 +56,7 @@ def stream_init(model: Pedal, sample_rate: int | None = None, channels: int = 1)
     sample_rate = check_integer("sample_rate", sample_rate, *limits.SAMPLE_RATE_HZ)
     channels = check_integer("channels", channels, 1, limits.CHANNELS)
     patch = Patch.of(model, sample_rate)
-    memory = np.tile(patches.at_rest(patch.layout), (channels, 1))
+    memory = (patches.at_rest(patch.layout),) * channels
     chain, speed = patch.model.chain, model.sample_rate / sample_rate
     around = chain and chaining.Memory.at_rest(chain, speed, channels)
     return StreamState(sample_rate, patch, memory, (0.0,) * len(patch.increments), chain=around)
@@ -110,46 +105,38 @@ def stream(
     return state, output.T if channels_first else output.reshape(block.shape)
 
 
-@recurrence.off_mesh
 def advance(
     state: StreamState,
     block: np.ndarray,
     wander: np.ndarray | None = None,
     position: np.ndarray | None = None,
 ) -> tuple[StreamState, np.ndarray]:
-    """Runs checked audio, (samples, channels).
-
-    Args:
-        wander: (LFOs, samples), added to their phases, in cycles.
-        position: (samples,), in place of the modulation of the first control.
-    """
+    """Runs checked audio, (samples, channels). `Driving` tells of `wander` and `position`."""
+    forks.check()
+    driving = _UNDRIVEN if wander is None and position is None else Driving(wander, position)
     chain, memory, fs = state.patch.model.chain, state.chain, state.sample_rate
     if not (chain and memory):
-        return _advance_pedal(state, block, wander, position)
-    state, output = _advance_pedal(
-        state, chaining.before(chain, memory, block, fs), wander, position
-    )
+        return _advance_pedal(state, block, driving)
+    state, output = _advance_pedal(state, chaining.before(chain, memory, block, fs), driving)
     memory, output = chaining.after(chain, memory, output, fs)
     return state._replace(chain=memory), output
 
 
 def _advance_pedal(
-    state: StreamState, block: np.ndarray, wander: np.ndarray | None, position: np.ndarray | None
+    state: StreamState, block: np.ndarray, driving: Driving
 ) -> tuple[StreamState, np.ndarray]:
     output, start = np.empty(block.shape, np.float32), 0
-    if len(block) >= LONG_BLOCK and wander is None and position is None and state.glide is None:
+    if 0 < len(block) <= pieces.SHORT:
+        return _play_piece(state, pieces.SHORT, block, output, driving), output
+    if len(block) >= LONG_BLOCK and driving is _UNDRIVEN and state.glide is None:
         start = len(block) - len(block) % long_blocks.TILE
         state = _play_in_lanes(state, block[:start], output[:start])
     while start < len(block):
-        is_long = len(block) - start > _MOST_SHORT_PIECES * _SHORT and state.glide is None
-        size = _LONG if is_long else _SHORT
+        is_long = len(block) - start > _MOST_SHORT_PIECES * pieces.SHORT and state.glide is None
+        size = pieces.LONG if is_long else pieces.SHORT
         span = slice(start, start + size)
-        offsets = None if wander is None else wander[:, span]
-        driven = None if position is None else position[span]
-        state = _play_piece(state, size, block[span], output[span], offsets, driven)
+        state = _play_piece(state, size, block[span], output[span], driving.part(span))
         start += size
-    if not is_finite(state.memory):
-        raise PhaserError("The output overflowed. Lower the input's level or the feedback.")
     return state, output
 
 
@@ -181,52 +168,33 @@ def position_of(
 
 
 def _play_piece(
-    state: StreamState,
-    size: int,
-    block: np.ndarray,
-    output: np.ndarray,
-    wander: np.ndarray | None,
-    position: np.ndarray | None,
+    state: StreamState, size: int, block: np.ndarray, output: np.ndarray, driving: Driving
 ) -> StreamState:
-    """A small NumPy operation costs about 2% of a short piece's time, so there are few."""
     fs, patch, before, cycles, glide, control = state[:6]
-    count, memory, circuit_size = len(block), np.empty_like(before), len(patch.sides[0].circuit)
-    program, piece = patches.piece_program(patch.layout, circuit_size, size, fs, size == _SHORT)
-    for channel in range(len(memory)):
-        side, given = patch.sides[channel % 2], np.zeros(piece.memory.stop, np.float32)
-        phases = [(c + phase) % 1 for c, phase in zip(cycles, side.modulation.phases)]
-        given[piece.packed], given[piece.memory] = side.packed, before[channel]
-        given[piece.numbers] = [count, position is not None, *phases, *patch.increments]
-        signals = given[piece.signals].reshape(-1, size)
-        signals[0, :count] = block[:, channel]
-        if position is not None:
-            signals[1, :count] = position
-        if wander is not None:
-            signals[2:, :count] = wander
-        if glide is not None:
-            given[piece.glide] = glide[channel].ravel()
-        result = np.asarray(program(given))
-        output[:, channel], memory[channel] = result[:count], result[size:]
-    if glide is not None:
-        time = count / (GLIDE_SECONDS * fs)
-        glide = math.exp(-time) * np.array([[1, time], [0, 1]]) @ glide
-        glide = glide if np.abs(glide).max() > _SETTLED_GLIDE else None
-    return StreamState(fs, patch, memory, _turned(state, count), glide, control, True)
+    memories = []
+    for channel, memory in enumerate(before):
+        memory, output[:, channel] = pieces.play(
+            patch, channel, cycles, memory, block[:, channel], glide, driving, size
+        )
+        memories.append(memory)
+    glide = glide and glide.after(len(block) / fs)
+    return StreamState(fs, patch, tuple(memories), _turned(state, len(block)), glide, control, True)
 
 
 def _play_in_lanes(state: StreamState, block: np.ndarray, output: np.ndarray) -> StreamState:
     patch, cycles = state.patch, state.cycles
-    memory = [
+    memory = tuple(
         long_blocks.play(patch, channel % 2, cycles, before, block[:, channel], output[:, channel])
         for channel, before in enumerate(state.memory)
-    ]
-    cycles = _turned(state, len(block))
-    return state._replace(memory=np.array(memory), cycles=cycles, has_played=True)
+    )
+    if not is_finite(np.array(memory)):
+        raise pieces.overflow()
+    return state._replace(memory=memory, cycles=_turned(state, len(block)), has_played=True)
 
 
 def _turned(state: StreamState, count: int) -> tuple[float, ...]:
     """The state's `cycles` after so many samples."""
-    return tuple((c + count * step) % 1 for c, step in zip(state.cycles, state.patch.increments))
+    return tuple([(c + count * step) % 1 for c, step in zip(state.cycles, state.patch.increments)])
 
 
 def _refuse_tracers(*values: Any) -> None:
@@ -258,7 +226,7 @@ def _changed(
     after, glide = state._replace(patch=patch, cycles=cycles, control=first), state.glide
     if state.has_played and (patch is not state.patch or restart or first != state.control):
         jump = (_present_values(state) - _present_values(after))[:, None]
-        glide = np.repeat(jump, 2, axis=1) if glide is None else glide + jump
+        glide = Glide(np.repeat(jump, 2, axis=1) + (glide.restarted() if glide else 0))
     chain, earlier = state.chain, state.patch.model.chain
     if chain and earlier and state.has_played and patch is not state.patch:
         chain = chain.fading_from(earlier)

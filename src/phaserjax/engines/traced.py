@@ -22,8 +22,6 @@ from phaserjax.model.pedal import Pedal
 _MOST_FOLLOWER_SWEEPS = 32
 
 
-@jax.jit(static_argnames="sample_rate")
-@with_usual_promotion
 def run(
     model: Pedal,
     x: jax.Array,
@@ -37,8 +35,27 @@ def run(
         control: (samples,), in place of the modulation of the first control.
         curves: Settings that move. `model` then gives only the structure.
     """
+    idle = patch.idle_parts(model) if curves is None else frozenset()
+    return _run_chain(model, x, sample_rate, control, curves, idle)
+
+
+@jax.jit(static_argnames=("sample_rate", "idle"))
+@with_usual_promotion
+def _run_chain(
+    model: Pedal,
+    x: jax.Array,
+    sample_rate: int,
+    control: Array | None,
+    curves: Curves | None,
+    idle: frozenset[str],
+) -> jax.Array:
+    def run_pedal(x: jax.Array) -> jax.Array:
+        if curves is None:
+            return _run_steady(model, x, sample_rate, control, idle)
+        return _run_moving(model, x, sample_rate, control, curves)
+
     if not (chain := model.chain):
-        return _run_pedal(model, x, sample_rate, control, curves)
+        return run_pedal(x)
     if curves is not None:
         points = curves.at_points(lambda m: m.chain)
         moving = jax.tree.map(
@@ -49,16 +66,14 @@ def run(
             moving = moving.with_knob("tremolo_rate_hz", chain.tremolo.rate_hz)
         chain = moving
     chain = as_float32(chain)
-    y = _run_pedal(model, chain.before(x), sample_rate, control, curves)
+    y = run_pedal(chain.before(x))
     return chaining.after_whole(chain, y, model.sample_rate / sample_rate, sample_rate)
 
 
-def _run_pedal(
-    model: Pedal, x: jax.Array, sample_rate: int, control: Array | None, curves: Curves | None
+def _run_steady(
+    model: Pedal, x: jax.Array, sample_rate: int, control: Array | None, idle: frozenset[str]
 ) -> jax.Array:
-    if curves is not None:
-        return _run_moving(model, x, sample_rate, control, curves)
-    kernel, circuit = model.kernel(sample_rate), _circuit(model, sample_rate)
+    kernel, circuit = model.kernel(sample_rate), _circuit(model, sample_rate).without(idle)
     period = patch.Layout.of(model, sample_rate).control_samples if control is None else 1
     seconds = jnp.arange(len(x) if period == 1 else len(x) // period + 2) * (period / sample_rate)
     turned, place = [hz * seconds for hz in model.modulation().rates_hz], None
@@ -68,7 +83,7 @@ def _run_pedal(
     coarse = _coefficients(sample_rate, model, (turned, place, control))
     if kernel.HAS_DELAY_LINE:
         coefficients = tuple(_interpolate(c, period, len(x)) for c in coarse)
-        return echoes.run(kernel, circuit, coefficients, x, model.HAS_FEEDBACK)
+        return echoes.run(kernel, circuit, coefficients, x, "feedback" not in idle)
     return _recur(kernel, circuit, None, x, _by_block(coarse, period, len(x)))
 
 

@@ -1,12 +1,11 @@
 """Second-order filters in state-variable form, and the frequency warping that places them."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from phaserjax import limits
-from phaserjax.arrays import Array, constant, namespace
+from phaserjax.arrays import Array, constant, namespace, remembering
 
 _MIDBAND_HZ = np.geomspace(100, 3_000, 32)
 
@@ -53,6 +52,7 @@ def warp_swept(frequency_hz: Array, sample_rate: Array) -> Array:
     )
 
 
+@remembering
 def made_stable(f: Filter) -> Filter:
     """`f` with a positive frequency and damping, whatever a gradient step has done to them."""
     xp = namespace(f)
@@ -81,13 +81,9 @@ def response(f: Filter, warped: Array, sample_rate: Array) -> Array:
     return (sign * f.low + f.band * middle - f.high * ratio**2) / (sign + middle - ratio**2)
 
 
+@remembering
 def peak_gain(f: Filter) -> Array:
     """The largest magnitude at any frequency, DC and Nyquist included, in closed form."""
-    is_plain = all(isinstance(x, float) for x in f)
-    return _remembered_peak_gain(f) if is_plain else _peak_gain(f)
-
-
-def _peak_gain(f: Filter) -> Array:
     xp = namespace(f)
     sign, width = xp.sign(f.frequency_hz), 4 * f.damping**2
     # The squared magnitude is (n0 + n1·x + n2·x²) / (1 + d1·x + x²) in x = |s|².
@@ -103,10 +99,6 @@ def _peak_gain(f: Filter) -> Array:
         (sign - x) ** 2 + width * x
     )
     return xp.sqrt(xp.maximum(xp.maximum(n0, n2), inner.max(0)) + 1e-20)
-
-
-# A stream needs the same few filters' peaks again whenever a knob turns.
-_remembered_peak_gain = functools.lru_cache(64)(_peak_gain)
 
 
 def from_biquad(b: np.ndarray, a: np.ndarray, sample_rate: int) -> Filter:

@@ -139,11 +139,11 @@ def read_cycle(table: Array, cycles: Array) -> Array:
 def read_curve(table: Array, place: Array) -> Array:
     """Interpolates a table whose ends are at 0 and 1, and holds them beyond."""
     xp, steps = namespace(table, place), len(table) - 1
-    point = xp.clip(place, 0, 1) * steps
+    point = xp.minimum(xp.maximum(place, 0), 1) * steps
     index = xp.minimum(point.astype(np.int32), steps - 1)
     # XLA works the index out again for each read, a sample at a time, so there are only two.
     table = xp.asarray(table)
-    return table[index] + (point - index).astype(point.dtype) * xp.diff(table)[index]
+    return table[index] + (point - index).astype(point.dtype) * (table[1:] - table[:-1])[index]
 
 
 def count_repeats(table: np.ndarray) -> int:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from phaserjax.arrays import Array, namespace, on_host
+from phaserjax.arrays import Array, namespace, on_host, remembering
 from phaserjax.model import filters
 from phaserjax.model.filters import Filter
 
@@ -54,13 +54,7 @@ def to_fields(net: Network, sample_rate: int, is_linear: bool = True) -> dict[st
     """
     xp, unit, levels = namespace(net), {}, {}
     for name, f in zip(FILTERS, net[:4]):
-        gains = filters.midband(f, sample_rate)
-        mean_size = xp.sqrt(xp.mean(gains.real**2 + gains.imag**2) + 1e-30)
-        size = filters.peak_gain(f) if name == "loop" else mean_size
-        is_heard, level = size > _SILENT_GAIN, xp.where(gains.real.mean() < 0, -size, size)
-        levels[name] = xp.where(is_heard, level, 0.0)
-        pairs = zip(f.scaled(1 / xp.where(is_heard, level, 1.0)), Filter())
-        unit[name] = Filter(*(xp.where(is_heard, own, flat) for own, flat in pairs))
+        unit[name], levels[name] = _without_level(f, sample_rate, name == "loop")
     if not is_linear:
         unit["pre"], levels["pre"] = net.pre, 1.0
     dry, wet = net.dry, net.level * levels["wet"]
@@ -74,3 +68,15 @@ def to_fields(net: Network, sample_rate: int, is_linear: bool = True) -> dict[st
         "loop_delay_samples": net.delay_samples,
     }
     return on_host(fields) if xp is np else fields
+
+
+@remembering
+def _without_level(f: Filter, sample_rate: int, is_loop: bool) -> tuple[Filter, Array]:
+    """The filter at unit level, and its own level: the loop's peak, and another's midband gain."""
+    xp, gains = namespace(f), filters.midband(f, sample_rate)
+    mean_size = xp.sqrt(xp.mean(gains.real**2 + gains.imag**2) + 1e-30)
+    size = filters.peak_gain(f) if is_loop else mean_size
+    is_heard, level = size > _SILENT_GAIN, xp.where(gains.real.mean() < 0, -size, size)
+    pairs = zip(f.scaled(1 / xp.where(is_heard, level, 1.0)), Filter())
+    unit = Filter(*(xp.where(is_heard, own, flat) for own, flat in pairs))
+    return (on_host(unit) if xp is np else unit), xp.where(is_heard, level, 0.0)

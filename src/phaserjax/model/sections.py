@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from phaserjax.arrays import Array
+from phaserjax.arrays import Array, remembering
 from phaserjax.model import filters
 from phaserjax.model.filters import Filter
 
@@ -26,6 +26,7 @@ class Section(NamedTuple):
     from_second: Array
 
     @classmethod
+    @remembering
     def of(cls, f: Filter, native_rate: Array, sample_rate: Array) -> "Section":
         """A filter fitted at `native_rate`, played at `sample_rate`."""
         return cls.warped(f, filters.warp(f.frequency_hz, native_rate) * native_rate / sample_rate)
@@ -63,6 +64,21 @@ class Section(NamedTuple):
 SIZE = len(Section._fields)
 
 
+class Flat(NamedTuple):
+    """A `Section` that is a mere gain, and leaves its state alone."""
+
+    from_x: Array
+
+    def output(self, state: tuple, x: Array) -> Array:
+        return self.from_x * x
+
+    def advance(self, state: tuple, x: Array) -> tuple:
+        return state
+
+    def response(self, warped: Array) -> Array:
+        return self.from_x
+
+
 def all_pass(coefficient: Array, held: Array, x: Array) -> tuple[Array, Array]:
     """A first-order all-pass's output and next state, with one product."""
     shared = coefficient * (x - held)
@@ -77,7 +93,9 @@ def convolution_bins(length: int) -> np.ndarray:
 
 
 def convolve(response: Array, x: Array) -> Array:
-    """A whole signal through a fixed filter, by FFT."""
+    """A whole signal through a fixed filter, by FFT unless the response is one number."""
+    if not jnp.ndim(response):
+        return response * x
     size = 2 * (len(response) - 1)
     return jnp.fft.irfft(jnp.fft.rfft(x, size) * response, size)[: len(x)]
 

@@ -49,6 +49,7 @@ def serve(pipe: Connection, leash: Connection, orders: Orders, share: Share) -> 
             os.sched_setaffinity(0, share.cores)
         threading.Thread(target=_stop_when_closed, args=[leash], daemon=True).start()
         runtime.calm_the_collector()
+        runtime.keep_freed_memory()
         while take := pipe.recv():
             pipe.send(_attempt(take, orders, pipe.send))
         signal.signal(signal.SIGTERM, _ignore)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from phaserjax import limits
 from phaserjax.arrays import Array, constant
 from phaserjax.cores.all_pass.families import Hypothesis, Scan
 from phaserjax.fitting.refine.refiner import Refiner
@@ -92,8 +93,30 @@ class Ranked(NamedTuple):
     losses: np.ndarray
 
 
+class _Complex(NamedTuple):
+    """Complex numbers as two real arrays, for XLA vectorises real arithmetic only."""
+
+    real: Array
+    imag: Array
+
+    @classmethod
+    def of(cls, z: Array) -> "_Complex":
+        return cls(z.real, z.imag)
+
+    def minus(self, other: "_Complex") -> "_Complex":
+        return _Complex(self.real - other.real, self.imag - other.imag)
+
+    def times(self, other: "_Complex") -> "_Complex":
+        (a, b), (c, d) = self, other
+        return _Complex(a * c - b * d, a * d + b * c)
+
+
 class Objective(NamedTuple):
     """The parameters are two rows: a `Trial` to start from, and how far Adam has moved it."""
+
+    @property
+    def is_brief(self) -> bool:
+        return True
 
     def loss(self, params: jax.Array, data: Data) -> jax.Array:
         trial = Trial.of(_move(params, data.pace))
@@ -101,12 +124,15 @@ class Objective(NamedTuple):
         basis = Wave(trial.skew, trial.shape).basis(trial.phase + trial.rate_hz * data.seconds)
         breaks = filters.warp_swept(jnp.exp(jnp.sum(basis * trial.shape, -1)), data.sample_rate)
         # With half of the stages above the sweep and half below, two arctangents add up to one,
-        # and the stage count is a mere factor.
+        # and the stage count is a mere power.
         ratio = data.warped / breaks[:, None]
-        angle = trial.stages * jnp.arctan2(2 * ratio * jnp.cosh(trial.spread), 1 - ratio**2)
-        gap = _phasor(angle) - loop
-        response = trial.dry + wet * gap.conj() * (1 / (gap.real**2 + gap.imag**2))
-        error = response * (post * _phasor(-data.radians * trial.lag)) * data.dry - data.wet
+        stage = _Complex(1 - ratio**2, 2 * ratio * jnp.cosh(trial.spread))
+        gap = _phasor_power(stage, trial.stages).minus(_Complex.of(loop))
+        scale = 1 / (gap.real**2 + gap.imag**2)
+        swept = _Complex(scale * gap.real, -scale * gap.imag)
+        after = post * _phasor(-data.radians * trial.lag)
+        response = swept.times(_Complex.of(wet * after)).minus(_Complex.of(-trial.dry * after))
+        error = response.times(_Complex.of(data.dry)).minus(_Complex.of(data.wet))
         return jnp.sum(error.real**2 + error.imag**2)
 
     def score(self, params: jax.Array, data: Data) -> jax.Array:
@@ -141,6 +167,21 @@ def _move(params: Array, pace: Array) -> Array:
 
 def _phasor(angle: jax.Array) -> jax.Array:
     return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+
+def _phasor_power(z: _Complex, count: jax.Array) -> _Complex:
+    """exp(j·count·arg z) for a whole `count`, by repeated squaring, which unlike an arctangent and
+    a sine is vectorised. Its first derivative is that of a small turn, which is cheap to trace."""
+    here, count = _Complex(*map(constant, z)), constant(count)
+    scale = jax.lax.rsqrt(here.real**2 + here.imag**2)
+    unit = square = _Complex(scale * here.real, scale * here.imag)
+    power = _Complex(1.0, 0.0)
+    for bit in range(limits.STAGES[1].bit_length()):
+        is_set = count.astype(jnp.int32) & (1 << bit) > 0
+        factor = _Complex(jnp.where(is_set, square.real, 1), jnp.where(is_set, square.imag, 0))
+        power, square = power.times(factor), square.times(square)
+    turn = count * scale * (z.imag * unit.real - z.real * unit.imag)
+    return power.times(_Complex(1.0, turn))
 
 
 def _choose_varied(hypotheses: list[Hypothesis], count: int) -> list[Hypothesis]:

@@ -19,6 +19,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from phaserjax.arrays import with_usual_promotion
+from phaserjax.engines import recurrence
 from phaserjax.engines.recurrence import Step
 from phaserjax.engines.tracing import folding
 from phaserjax.engines.tracing.folding import BLOCK, Recursion
@@ -56,7 +57,7 @@ class _System:
         count = self.arguments.num_leaves
         return arrays[:count], arrays[count], arrays[count + 1 :]
 
-    def play(self, *primals: jax.Array, records: bool) -> list[jax.Array]:
+    def play(self, *primals: jax.Array, records: bool, on_cpu: bool) -> list[jax.Array]:
         """The outputs and, if it `records`, the state before each step."""
 
         def step(fixed: Any, carry: tuple, item: Any) -> tuple:
@@ -69,9 +70,9 @@ class _System:
         sizes = [shape[-1] for shape in self.play_shapes(*primals, records=records)]
         recursion = Recursion(step, advance, self.state, sizes, self.most_sweeps)
         fixed, inputs = self.arguments.unflatten(primals)
-        return folding.solve(recursion, fixed, (), inputs)[1]
+        return folding.solve(recursion, fixed, (), inputs, on_cpu)[1]
 
-    def push(self, *arrays: jax.Array) -> list[jax.Array]:
+    def push(self, *arrays: jax.Array, on_cpu: bool) -> list[jax.Array]:
         """The outputs' tangent, from the primals' tangents."""
         primals, states, tangents = self.split(arrays)
         (fixed, inputs), (fixed_moved, inputs_moved) = map(
@@ -89,9 +90,9 @@ class _System:
 
         recursion = Recursion(step, advance, self.state, [BLOCK], 1)
         items = inputs_moved, inputs, states
-        return folding.solve(recursion, (fixed, fixed_moved), (), items)[1]
+        return folding.solve(recursion, (fixed, fixed_moved), (), items, on_cpu)[1]
 
-    def pull(self, *arrays: jax.Array) -> list[jax.Array]:
+    def pull(self, *arrays: jax.Array, on_cpu: bool) -> list[jax.Array]:
         """The gradient in the primals, from that in the outputs."""
         primals, states, (cotangent,) = self.split(arrays)
         fixed, inputs = self.arguments.unflatten(primals)
@@ -110,7 +111,8 @@ class _System:
         sizes = jax.tree.map(lambda x: x.shape[-1], inputs)
         recursion = Recursion(step, advance, self.state, sizes, 1, reverse=True)
         zeros = jax.tree.map(jnp.zeros_like, fixed)
-        return jax.tree.leaves(folding.solve(recursion, fixed, zeros, (cotangent, inputs, states)))
+        items = cotangent, inputs, states
+        return jax.tree.leaves(folding.solve(recursion, fixed, zeros, items, on_cpu))
 
     def plain_play(self, *primals: jax.Array) -> list[jax.Array]:
         """`play` by a loop that JAX can differentiate. It runs only for second derivatives."""
@@ -161,10 +163,12 @@ def _primitive(work: Callable[..., Any], shapes: Callable[..., Any]) -> Primitiv
         results = primitive.bind(*(jax.lax.collapse(x, 0, 2) for x in each), **parameters)
         return [y.reshape(size, -1, *y.shape[1:]) for y in results], [0] * len(results)
 
-    primitive.def_impl(compute)
+    primitive.def_impl(lambda *x, **named: compute(*x, **named, on_cpu=recurrence.on_cpu()))
     primitive.def_abstract_eval(abstract)
     batching.primitive_batchers[primitive] = over_examples
-    mlir.register_lowering(primitive, mlir.lower_fun(compute))
+    for platform in ("cpu", None):  # So only the form that will run is ever traced.
+        form = functools.partial(compute, on_cpu=platform == "cpu")
+        mlir.register_lowering(primitive, mlir.lower_fun(form), platform)
     return primitive
 
 

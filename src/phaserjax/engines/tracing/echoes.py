@@ -25,8 +25,10 @@ def run(
     warped = sections.convolution_bins(len(x))
     pre, wet, loop, post = (section.response(warped) for section in c[:4])
     tone = kernel.fixed_response(c.core, warped)
-    lag = 1j * warped * (1 - c.delay) / (1 + c.delay)
-    looped = tone * loop * (1 - lag) / (1 + lag)
+    looped = tone * loop
+    if c.delay is not None:
+        lag = 1j * warped * (1 - c.delay) / (1 + c.delay)
+        looped = looped * (1 - lag) / (1 + lag)
 
     def echo(v: jax.Array) -> jax.Array:
         return c.feedback * sections.convolve(looped, kernel.run_whole(c.core, coefficients, v))

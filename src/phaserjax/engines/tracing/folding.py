@@ -49,7 +49,9 @@ class Recursion(NamedTuple):
     reverse: bool = False
 
 
-def solve(recursion: Recursion, fixed: Any, totals: Any, items: Any) -> tuple[Any, Any]:
+def solve(
+    recursion: Recursion, fixed: Any, totals: Any, items: Any, on_cpu: bool
+) -> tuple[Any, Any]:
     """Runs each signal from rest.
 
     Args:
@@ -59,13 +61,8 @@ def solve(recursion: Recursion, fixed: Any, totals: Any, items: Any) -> tuple[An
     Returns:
         The totals and the outputs, laid out as `totals` and `items` are.
     """
-    return jax.lax.platform_dependent(
-        fixed,
-        totals,
-        items,
-        cpu=functools.partial(_in_long_lanes, recursion),
-        default=functools.partial(_in_short_lanes, recursion),
-    )
+    form = _in_long_lanes if on_cpu else _in_short_lanes
+    return form(recursion, fixed, totals, items)
 
 
 class _Layout(NamedTuple):

@@ -43,6 +43,10 @@ class Objective(NamedTuple):
     framing: Framing
     stages: int
 
+    @property
+    def is_brief(self) -> bool:
+        return False
+
     def loss(self, params: published.Params, data: Data, damped: bool = True) -> jax.Array:
         groups, size, _ = data.spectra.real.shape
         breaks = published.warped_breaks(params, groups * size, damped=damped)

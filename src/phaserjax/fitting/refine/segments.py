@@ -55,6 +55,8 @@ class Player:
         self._folding = lanes.Folding.of(len(dry), lane_count(kernel))
         self._given, self._dry = dry, self._by_turn(dry)
         self._level = np.sqrt(np.mean(dry**2))
+        # A solver's next circuit is much like its last, whose states are then a good first guess.
+        self._ends = np.tile(samples.at_rest(kernel)[:, None], lane_count(kernel))
 
     def play(
         self, circuit: np.ndarray, position: np.ndarray, dry: np.ndarray
@@ -65,20 +67,24 @@ class Player:
         kernel, width = self._kernel, lane_count(self._kernel)
         circuits, positions = np.tile(circuit[:, None], width), self._by_turn(position)
 
-        def run(starts: np.ndarray) -> tuple:
-            states, outputs = [starts], []
-            for x, turn in zip(self._dry, positions):
-                last, y = play(kernel, circuits, states[-1], x, turn)
-                states.append(last)
-                outputs.append(y)
-            self.calls += len(outputs)
-            return states.pop(), self._level, (outputs, states)
+        outputs = [np.empty(0)] * len(self._dry)
 
-        rest = samples.at_rest(kernel)
-        guess = play(kernel, circuits, np.tile(rest[:, None], width), self._dry[-1], positions[-1])
-        hand_on = functools.partial(self._folding.hand_on, rest)
-        outputs, states = lanes.settle(run, hand_on, guess[0], _SETTLED, _MOST_PASSES)
-        self.calls += 1
+        def play_turn(turn: int, rows: np.ndarray) -> np.ndarray:
+            last, outputs[turn] = play(kernel, circuits, rows, self._dry[turn], positions[turn])
+            self.calls += 1
+            return last
+
+        passes = lanes.Passes(play_turn, len(outputs), _SETTLED)
+        hand_on = functools.partial(self._folding.hand_on, samples.at_rest(kernel))
+        lanes.settle(
+            lambda starts: (passes.run(starts, self._level), self._level, None),
+            hand_on,
+            passes.run(hand_on(self._ends), self._level),
+            _SETTLED,
+            _MOST_PASSES,
+        )
+        *states, ends = passes.states
+        self._ends = ends if np.isfinite(ends).all() else self._ends
         return self._by_segment(outputs), self._by_segment(states)
 
     def _by_turn(self, segments: np.ndarray) -> np.ndarray:
@@ -96,18 +102,14 @@ def _program(kernel: Kernel, circuit_size: int) -> concurrent.futures.Future:
         return lanes.play(kernel, samples.Circuit.of(circuits), rows, x, [position])
 
     def build() -> Any:
-        sharding = jax.sharding.make_single_device_sharding(recurrence.host_device())
         sizes = (
             circuit_size,
             len(samples.at_rest(kernel)),
             LENGTH,
             LENGTH // kernel.CONTROL_SAMPLES + 1,
         )
-        shapes = [
-            jax.ShapeDtypeStruct((n, lane_count(kernel)), np.float32, sharding=sharding)
-            for n in sizes
-        ]
-        return jax.jit(run).lower(*shapes).compile()
+        shapes = [jax.ShapeDtypeStruct((n, lane_count(kernel)), np.float32) for n in sizes]
+        return recurrence.host_jit(run).lower(*shapes).compile()
 
     pool = concurrent.futures.ThreadPoolExecutor(1)
     future = pool.submit(build)

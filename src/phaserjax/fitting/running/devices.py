@@ -1,6 +1,5 @@
 """Spreads seeds over every device of every process."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,16 +8,17 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from phaserjax.engines import recurrence
+from phaserjax.engines import compiling
 
 _BY_SEED, _EVERYWHERE = PartitionSpec("seeds"), PartitionSpec()
 _CPU_BUDGET_BYTES = 2**24  # A CPU is fastest on as many seeds as stay in its cache.
 
 
-def jit(function: Callable[..., Any]) -> Any:
-    """`jax.jit`, free to use a CPU's widest vectors, where XLA would stop at 256 bits."""
-    options = {"xla_cpu_prefer_vector_width": 512}
-    return jax.jit(function, compiler_options=options if _accepts(tuple(options.items())) else None)
+def jit(function: Callable[..., Any], *, is_brief: bool = False) -> Any:
+    """`jax.jit` for the default device. A program that `is_brief` runs for less time than it takes
+    to compile."""
+    wanted = compiling.QUICKLY if is_brief else compiling.WIDEST_VECTORS
+    return jax.jit(function, compiler_options=compiling.options(wanted, jax.local_devices()[0]))
 
 
 def mesh(*, alone: bool = False) -> Mesh:
@@ -83,15 +83,3 @@ def _place(tree: Any, sharding: NamedSharding) -> Any:
         return jax.make_array_from_callback(x.shape, sharding, lambda index: x[index])
 
     return jax.tree.map(lambda x: place(np.asarray(x)), tree)
-
-
-@functools.cache
-def _accepts(options: tuple[tuple[str, int], ...]) -> bool:
-    """XLA's options come and go between releases, and an unknown one is an error."""
-    if not recurrence.on_cpu():
-        return False
-    try:
-        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
-    except (jax.errors.JaxRuntimeError, ValueError):
-        return False
-    return True

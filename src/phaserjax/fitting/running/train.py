@@ -24,6 +24,10 @@ class Objective(Protocol):
 
     def __hash__(self) -> int: ...
 
+    @property
+    def is_brief(self) -> bool:
+        """Whether training it takes less time than compiling it."""
+
     def loss(self, params: Any, data: Any) -> jax.Array:
         """What the gradient is taken of."""
 
@@ -103,7 +107,8 @@ def advance(objective: Objective, state: State, shared: tuple) -> tuple[State, j
 @functools.lru_cache(maxsize=16)
 def compiled(objective: Objective, mesh: Mesh, batch: int) -> Callable[..., Any]:
     """`advance` for all seeds, as one program."""
-    return devices.jit(devices.map_seeds(functools.partial(advance, objective), mesh, batch))
+    program = devices.map_seeds(functools.partial(advance, objective), mesh, batch)
+    return devices.jit(program, is_brief=objective.is_brief)
 
 
 def batch_size(data: Any, cfg: Config, seeds: int, mesh: Mesh) -> int:

@@ -1,0 +1,101 @@
+"""Plays a long block from the host, as consecutive stretches of it side by side; see `lanes`.
+
+The stretches advance a tile at a time, so a tile stays in the cache and one program serves every
+length. XLA runs one loop on one core, so the stretches of a long block are split between two calls
+of it, each in its own thread.
+"""
+
+import concurrent.futures
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from phaserjax.engines import lanes, patch, recurrence
+from phaserjax.engines.patch import Layout, Parts, Patch
+from phaserjax.model.modulation import FOLLOWER_STATES
+
+# Samples in each lane. Most circuits forget within one. At a power of two, every lane would fall on
+# the same lines of the cache.
+TILE = 4_112
+_LEVEL_STRIDE = 61  # A lane's level is judged from one sample in so many.
+_LANES = lanes.ENOUGH
+# With fewer, the further passes would cost more than a second core gains.
+_LEAST_SPLIT_TILES = 4 * _LANES
+
+
+@recurrence.off_mesh
+def play(
+    sound: Patch,
+    side: int,
+    cycles: tuple[float, ...],
+    memory: np.ndarray,
+    x: np.ndarray,
+    output: np.ndarray,
+) -> np.ndarray:
+    """Fills `output` from one channel, a whole number of tiles long, and returns its next memory.
+
+    `side` is 1 for an odd channel, and `cycles` is how far each LFO has turned.
+    """
+    followed, first = memory[:FOLLOWER_STATES], memory[FOLLOWER_STATES:]
+    own, signals = sound.sides[side], [x.reshape(-1, TILE)]
+    if envelope := sound.model.envelope:
+        followed, place = patch.follow(envelope, x, sound.sample_rate, followed)
+        signals.append(place.reshape(-1, TILE))
+    program = _program(sound.layout, patch.idle_parts(sound.model))
+    increments = np.c_[sound.increments]
+    ramps = np.float32(increments * np.arange(0, TILE + 1, sound.layout.control_samples) % 1)
+    count, played = len(x) // TILE, output.reshape(-1, TILE)
+    groups = 2 if count >= _LEAST_SPLIT_TILES else 1
+    folding = lanes.Folding.of(count, groups * _LANES)
+    depth, orders = len(folding.order), np.split(folding.order, groups, axis=1)
+    last_lane, last_turn = divmod(count - 1, depth)
+    peaks = np.abs(signals[0][:, ::_LEVEL_STRIDE]).max(1)[folding.order].max(0)
+    peaks[0] = max(peaks[0], np.abs(first).max())  # What is left from the block before.
+    level = lanes.with_floor(peaks)
+
+    def play_turn(group: int, turn: int, rows: np.ndarray) -> np.ndarray:
+        tiles = orders[group][turn]
+        phases = (np.add(cycles, own.modulation.phases)[:, None] + increments * TILE * tiles) % 1
+        last, y = program(
+            own.packed, rows, np.float32(phases), ramps, *(s[tiles].T for s in signals)
+        )
+        used = max(last_lane + (turn <= last_turn) - group * _LANES, 0)
+        played[tiles[:used]] = np.asarray(y).T[:used]
+        return np.asarray(last)
+
+    passes = [lanes.Passes(functools.partial(play_turn, i), depth) for i in range(groups)]
+    with concurrent.futures.ThreadPoolExecutor(groups) as pool:
+
+        def run(starts: np.ndarray) -> tuple:
+            given = (
+                passes,
+                map(np.ascontiguousarray, np.split(starts, groups, axis=1)),
+                np.split(level, groups),
+            )
+            return np.concatenate(list(pool.map(lanes.Passes.run, *given)), axis=1), level, None
+
+        rest = np.zeros((len(first), groups * _LANES), np.float32)
+        lanes.settle(run, functools.partial(folding.hand_on, first), rest)
+    group, lane = divmod(last_lane, _LANES)
+    return np.r_[followed, passes[group].states[last_turn + 1][:, lane]]
+
+
+@functools.cache
+def _program(layout: Layout, idle: frozenset[str]) -> Callable:
+    """Plays a tile in each lane, and returns the last states and the output.
+
+    After a side's `packed` and the first states it takes each LFO's phase in each lane, each
+    LFO's advance to each control point, the audio and, with an envelope, its place on the curve.
+    """
+
+    def play(packed: Any, rows: Any, phases: Any, ramps: Any, x: Any, place: Any = None) -> tuple:
+        parts = Parts.of(layout, packed)
+        cycles = [ramp[:, None] + phase for ramp, phase in zip(ramps, phases)]
+        place = None if place is None else jnp.pad(place, ((0, 1), (0, 0)), "edge")
+        positions = parts.modulation.positions(cycles, place)
+        return lanes.play(layout.kernel, parts.circuit.without(idle), rows, x, positions)
+
+    return recurrence.host_jit(play)
