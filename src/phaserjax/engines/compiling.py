@@ -5,8 +5,9 @@ from typing import Any
 
 import jax
 
-# Compiling is much of a short fit. These two take a third off it, and our loops run no slower.
+# Compiling is much of a short fit. These two halve it, and our loops run no slower.
 QUICKLY = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 1))
+# Threads of ours already share the cores out, and a kernel split in two would wait for them.
 ON_ONE_CORE = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
 WIDEST_VECTORS = (("xla_cpu_prefer_vector_width", 512),)  # XLA would stop at 256 bits.
 

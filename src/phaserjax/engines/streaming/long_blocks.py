@@ -59,9 +59,8 @@ def play(
     def play_turn(group: int, turn: int, rows: np.ndarray) -> np.ndarray:
         tiles = orders[group][turn]
         phases = (np.add(cycles, own.modulation.phases)[:, None] + increments * TILE * tiles) % 1
-        last, y = program(
-            own.packed, rows, np.float32(phases), ramps, *(s[tiles].T for s in signals)
-        )
+        by_lane = [np.ascontiguousarray(s[tiles].T) for s in signals]  # XLA transposes slowly.
+        last, y = program(own.packed, rows, np.float32(phases), ramps, *by_lane)
         used = max(last_lane + (turn <= last_turn) - group * _LANES, 0)
         played[tiles[:used]] = np.asarray(y).T[:used]
         return np.asarray(last)
