@@ -58,6 +58,9 @@ def render() -> Iterator[runner.Row]:
     for work, ours, peer in (
         ("render of 60 s, 6 stages", model, pedalboard.Phaser(feedback=0.5)),
         ("render of 60 s, chorus", chorus, pedalboard.Chorus()),
+        # These two have real pedals' filters, which their peers lack.
+        ("render of 60 s, small-stone", phaserjax.load("small-stone"), pedalboard.Phaser()),
+        ("render of 60 s, bf-2", phaserjax.load("bf-2"), pedalboard.Chorus(feedback=0.5)),
     ):
         contenders = (
             functools.partial(phaserjax.render, ours, x),
@@ -99,20 +102,24 @@ def gradient() -> Iterator[runner.Row]:
 
 def stream() -> Iterator[runner.Row]:
     blocks = signals.guitar(16, _BLOCK_RATE_HZ).reshape(-1, _BLOCK)
-    for preset in ("small-stone-colour", "bf-2"):
+    turns = {"small-stone-colour": "mix", "bf-2": "mix", "small-stone-full": "pot_rate_hz"}
+    for preset, knob in turns.items():
         model, steady, turning = phaserjax.load(preset), [], []
         state = phaserjax.stream_init(model, _BLOCK_RATE_HZ)
         for i, block in enumerate(blocks):
             start, is_turned = time.perf_counter(), i % 50 == 49
-            model = model.with_knobs(mix=i / len(blocks)) if is_turned else model
+            model = model.with_knobs(**{knob: 0.1 + 0.9 * i / len(blocks)}) if is_turned else model
             state, _ = phaserjax.stream(model, state, block)
             (turning if is_turned else steady).append(time.perf_counter() - start)
         work, budget = f"block of {_BLOCK} at 48 kHz, {preset}", _BLOCK / _BLOCK_RATE_HZ
-        slow = float(np.percentile(steady[1:], 99))
-        yield timing.row(
-            f"{work}, 99th percentile", slow, "real time", budget, compile_seconds=steady[0]
-        )
-        yield timing.row(f"{work}, slowest with a knob turned", max(turning), "real time", budget)
+        figures = {
+            "median": np.median(steady[1:]),
+            "99th percentile": np.percentile(steady[1:], 99),
+            f"median with {knob} turned": np.median(turning),
+            f"slowest with {knob} turned": max(turning),
+        }
+        for name, seconds in figures.items():
+            yield timing.row(f"{work}, {name}", float(seconds), "real time", budget)
 
 
 def launches() -> Iterator[runner.Row]:

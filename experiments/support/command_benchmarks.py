@@ -90,6 +90,7 @@ def length() -> Iterator[runner.Row]:
             f"fit of a {kind}": [_fit_command(folder, kind, seconds) for seconds in (8, 80)]
             for kind in ("phaser", "flanger", "tremolo", "wah", "vibe", "ensemble")
         }
+        commands["capture of 3 takes"] = [_capture_command(folder, seconds) for seconds in (8, 80)]
         commands["render"] = [_render_command(folder, seconds) for seconds in (120, 1_200)]
         for work, (short, long) in commands.items():
             _, brief, full = (timing.process(c, folder / "cache") for c in (short, short, long))
@@ -138,6 +139,17 @@ def _fit_command(folder: Path, kind: str, seconds: int) -> list[str]:
     elif wet is None:
         wet = textbook_phaser.play(textbook_phaser.Pedal(), dry, RATE_HZ)
     return _write_take(folder, f"{kind}{seconds}", dry, wet[: len(dry)])
+
+
+def _capture_command(folder: Path, seconds: int) -> list[str]:
+    dry, lines = signals.guitar(seconds), ["name,dry,wet,resonance"]
+    for pot in (0, 5, 10):
+        name, pedal = f"pot{pot}-{seconds}", textbook_phaser.Pedal(feedback=0.1 + 0.06 * pot)
+        _write_take(folder, name, dry, textbook_phaser.play(pedal, dry, RATE_HZ))
+        lines.append(f"{name},{name}-dry.wav,{name}-wet.wav,{pot}")
+    table = folder / f"pots{seconds}.csv"
+    table.write_text("\n".join(lines))
+    return ["capture", f"--takes={table}", "--pots=resonance", f"--out={folder}/run", "--overwrite"]
 
 
 def _write_take(folder: Path, name: str, dry: np.ndarray, wet: np.ndarray) -> list[str]:

@@ -20,8 +20,9 @@ from phaserjax.model.pedal import Pedal, check_model
 __all__ = ["error", "losses", "responses", "sweep"]
 
 _BAND_HZ = (60, 10_000)
-_MOST_FRAMES = 700
-_MOST_LABELS = 12
+_MOST_FRAMES = 450  # About one for each pixel.
+_WIDTH_INCHES = 5.4  # On a phone, the text of a wider figure is too small to read.
+_MOST_LABELS, _LINE_INCHES = 12, 0.212
 _MOST_CYCLES_SHOWN = 20
 _CYCLES_SHOWN, _LEAST_SECONDS_SHOWN, _MOST_SECONDS_WITH_NO_LFO = 3.5, 2.0, 8.0
 
@@ -56,7 +57,7 @@ def _controls(result: Result, part: slice) -> Figure:
     names, positions = model.control_names(), moving.positions(moving.phases_at(seconds))
     owners, quantities = (list(dict.fromkeys(column)) for column in zip(*names))
 
-    figure = _figure(1.2 + 1.6 * len(quantities), right=0.82)
+    figure = _figure(1.0 + 1.4 * len(quantities), right=0.76)
     panels = figure.subplots(len(quantities), sharex=True, squeeze=False)[:, 0]
     for (owner, quantity), position in zip(names, positions):
         axes = panels[quantities.index(quantity)]
@@ -82,7 +83,7 @@ def _sweep_over_track(result: Result, part: slice) -> Figure:
     ours, theirs = (np.average(x, weights=weight) + 1e-12 for x in (control[n], measured))
     measured = measured + (ours - theirs) if model.UNIT else measured * (ours / theirs)
 
-    figure = _figure(3.8)
+    figure = _figure(3.3)
     axes, every = figure.subplots(), max(1, len(control) // 4_000)
     seconds = (part.start + np.arange(len(control))) / fs
     axes.plot(
@@ -108,7 +109,7 @@ def _sweep_over_gain(result: Result, part: slice) -> Figure:
     gain_db = np.where(dry > 1e-7 * dry.max(), _decibels(wet) - _decibels(dry), np.nan)
     top_db, seconds = np.nanpercentile(gain_db, 97), (first + centres) / fs
 
-    figure = _figure(3.8, right=0.97)
+    figure = _figure(3.4, right=0.97)
     axes = figure.subplots()
     mesh = axes.pcolormesh(
         seconds, hz, gain_db.T, cmap="magma", vmin=top_db - 36, vmax=top_db, rasterized=True
@@ -152,7 +153,7 @@ def responses(model: Pedal, heard_band_hz: tuple[float, float] | None = None) ->
     )
     gain_db = _decibels(np.abs(pedal.transfer(model, hz, controls, model.sample_rate)) ** 2)
 
-    figure = _figure(3.4, right=0.8)
+    figure = _figure(3.1, right=0.74)
     axes, colours = figure.subplots(), matplotlib.colormaps["viridis"](np.linspace(0, 0.9, 5))
     for curve, control, colour in zip(gain_db, controls, colours):
         value = f"{control:.0f}" if control > 100 else f"{control:.3g}"
@@ -186,7 +187,7 @@ def error(result: Result) -> Figure:
     wet, left = (np.add.reduceat(x**2, starts, dtype=float) for x in (audio.wet, residual))
     percent = 100 * np.where(wet > 1e-4 * wet.mean(), left, np.nan) / (wet + 1e-300)
 
-    figure = _figure(5.2, hspace=0.35)
+    figure = _figure(4.8, hspace=0.35)
     in_time, in_frequency = figure.subplots(2)
     in_time.semilogy((starts + starts[1] / 2) / fs, percent + 1e-12, color="C3")
     in_time.axhline(100 * result.esr + 1e-12, color="k", linestyle=":", label="whole take")
@@ -212,9 +213,10 @@ def error(result: Result) -> Figure:
 
 def losses(result: Result) -> Figure:
     """Each seed's loss, step by step. The one that was kept is black."""
-    figure = _figure(3.6, right=0.58 if result.model.recipe == "auto" else 0.82)
-    axes = figure.subplots()
     seeds = sorted(result.seeds, key=lambda seed: (seed.outcome != "best", seed.esr))
+    legend_inches = 0.1 + _LINE_INCHES * min(len(seeds), _MOST_LABELS)
+    figure = _figure(2.8 + legend_inches, below=legend_inches)
+    axes = figure.subplots()
     for i, seed in enumerate(seeds[:256]):
         style = (
             {"color": "k", "linewidth": 2, "zorder": 3}
@@ -225,14 +227,15 @@ def losses(result: Result) -> Figure:
     axes.set(xlabel="step", ylabel="loss (%)")
     _plain_ticks(axes.yaxis)
     axes.grid(alpha=0.3)
-    axes.legend(loc="upper left", bbox_to_anchor=(1, 1.02), frameon=False, fontsize=8)
+    figure.legend(loc="lower left", bbox_to_anchor=(0.1, 0), frameon=False)
     return figure
 
 
-def _figure(height: float, right: float = 0.97, hspace: float = 0.2) -> Figure:
-    """With fixed margins, which draw in half the time of an automatic layout."""
-    figure = _Figure((7.6, height))
-    figure.subplots_adjust(0.11, 0.55 / height, right, 1 - 0.12 / height, hspace=hspace)
+def _figure(height: float, right: float = 0.97, hspace: float = 0.2, below: float = 0.0) -> Figure:
+    """With fixed margins, which draw in half the time of an automatic layout. `below` is
+    further room under the axes, in inches."""
+    figure = _Figure((_WIDTH_INCHES, height))
+    figure.subplots_adjust(0.15, (0.55 + below) / height, right, 1 - 0.12 / height, hspace=hspace)
     return figure
 
 
@@ -258,16 +261,14 @@ def _powers(
     sample_rate: int, *signals: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
     """The frames' centres in samples, the bands' frequencies, and each signal's power there."""
-    size = round(0.046 * sample_rate)
+    size = 1 << round(np.log2(0.046 * sample_rate))
     hop = max(size // 8, len(signals[0]) // _MOST_FRAMES)
     top_hz = min(_BAND_HZ[1], 0.45 * sample_rate)
     edges = np.unique(np.rint(np.geomspace(_BAND_HZ[0], top_hz, 130) * size / sample_rate)).astype(
         int
     )
     frames = [sliding_window_view(x, size)[::hop] * np.hanning(size) for x in signals]
-    powers = [
-        np.add.reduceat(np.abs(np.fft.rfft(x)) ** 2, edges, axis=1)[:, :-1] / np.diff(edges)
-        for x in frames
-    ]
+    spectra = [np.fft.rfft(x)[:, : edges[-1]] for x in frames]
+    powers = [np.add.reduceat(np.abs(x) ** 2, edges[:-1], axis=1) / np.diff(edges) for x in spectra]
     hz = (edges[:-1] + edges[1:] - 1) / 2 * sample_rate / size
     return np.arange(len(frames[0])) * hop + size // 2, hz, powers

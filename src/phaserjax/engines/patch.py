@@ -103,10 +103,9 @@ class Patch(NamedTuple):
 
 
 def circuit_of(model: Pedal, sample_rate: int) -> samples.Circuit:
-    net = pedal.network_of(model)
-    return samples.circuit(
-        model.kernel(sample_rate), net, model.constants(sample_rate), model.sample_rate, sample_rate
-    )
+    net, core = pedal.network_of(model), model.constants(sample_rate)
+    rates = model.sample_rate, sample_rate
+    return samples.circuit(model.kernel(sample_rate), net, core, model.core_peak(), *rates)
 
 
 def idle_parts(model: Pedal) -> frozenset[str]:

@@ -84,15 +84,21 @@ def _shared_states(kernel: Kernel) -> int:
 
 
 def circuit(
-    kernel: Kernel, net: Network, core: tuple, native_rate: Array, sample_rate: Array
+    kernel: Kernel,
+    net: Network,
+    core: tuple,
+    core_peak: Array,
+    native_rate: Array,
+    sample_rate: Array,
 ) -> Circuit:
-    """Whatever `net` holds, each filter comes out stable and the loop gain within its limit."""
+    """Whatever `net` holds, each filter comes out stable and the loop gain within its limit.
+    `core` is the kernel's constants, and `core_peak` a bound on its gain."""
     loop_rate = 2 * sample_rate if kernel.is_oversampled else sample_rate
     xp, speed = namespace(net), native_rate / loop_rate
     stable = [filters.made_stable(f) for f in net[:4]]
     rates = sample_rate, sample_rate, loop_rate, sample_rate
     pre, wet, loop, post = (Section.of(f, native_rate, rate) for f, rate in zip(stable, rates))
-    most = _FEEDBACK_ROUNDING * limits.FEEDBACK / filters.peak_gain(stable[2])
+    most = _FEEDBACK_ROUNDING * limits.FEEDBACK / (core_peak * filters.peak_gain(stable[2]))
     feedback = xp.clip(net.feedback, -most, most)
     delay = (speed - net.delay_samples) / (speed + net.delay_samples)
     memory = xp.where(delay < _NO_DELAY, 1.0, 0.0)

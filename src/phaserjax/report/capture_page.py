@@ -36,7 +36,7 @@ def _draw(capture: Capture, dial: Dial) -> Figure:
         else dial.value_at(np.linspace(-1, 1, _POINTS))
     )
     turned = [model.with_pots(**{dial.name: float(value)}) for value in values]
-    figure = Figure((6, 5), layout="constrained")
+    figure = Figure((5.4, 4.6), layout="constrained")
     above, below = figure.subplots(2, sharex=True)
     style = "o" if dial.positions else "-"
 

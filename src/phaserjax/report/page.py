@@ -42,7 +42,7 @@ def fill(template: str, **values: Any) -> str:
 
 def picture(figure: Figure) -> str:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110, pil_kwargs={"compress_level": 3})
+    figure.savefig(buffer, format="png", dpi=130, pil_kwargs={"compress_level": 3})
     return _uri("image/png", buffer)
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from phaserjax import limits
 from phaserjax.fitting.faults import treble
 from phaserjax.fitting.outcome.marks import Residual
-from phaserjax.metrics import esr
 from phaserjax.model import filters
 from phaserjax.model.pedal import Pedal
 
@@ -68,7 +67,7 @@ def find_cause(model: Pedal, dry: np.ndarray, wet: np.ndarray, estimate: np.ndar
         "flutter": left.flutter_share,
     }
     # Any low-pass removes much of a ruined treble's error, so that tells of no cabinet.
-    if treble.is_ruined(left.wet, left.estimate, model.sample_rate):
+    if left.has_ruined_treble:
         return _unknown(left, shares)
     first, second = sorted(shares, key=lambda name: -shares[name])[:2]
     if shares[first] > max(_NAMED_SHARE, _CLEAR_FACTOR * shares[second]):
@@ -119,7 +118,7 @@ def _unexplainable(left: Residual) -> Cause | None:
     is_incoherent = (
         left.likeness < _CODEC_LIKENESS and max(left.distortion_shares) < _RULED_OUT_SHARE / 3
     )
-    is_small = esr(left.wet, left.estimate) < _MOST_CODEC_ESR
+    is_small = left.esr < _MOST_CODEC_ESR
     if is_incoherent and is_small and left.swept_filter_share < _RULED_OUT_SHARE / 3:
         return _cause("codec")
     return None
@@ -132,10 +131,10 @@ def _unknown(left: Residual, shares: dict[str, float]) -> Cause:
     if left.echoes.tail(*_TAIL_SECONDS) < _NO_TAIL_FACTOR:
         ruled_out.append("reverb")
     ruled_out += [] if left.is_noise else ["steady noise alone"]
-    if esr(left.wet, left.estimate) > _LOST_ESR:
+    if left.esr > _LOST_ESR:
         ruled_out = []
     sentences = ["The cause is unknown."]
-    if treble.is_ruined(left.wet, left.estimate, left.model.sample_rate):
+    if left.has_ruined_treble:
         sentences.append(
             f"The error is mostly above {treble.EDGE_HZ // 1_000} kHz, so the model may be right "
             "for a guitar."

@@ -4,7 +4,9 @@ import functools
 
 import numpy as np
 
+from phaserjax import metrics
 from phaserjax.engines import stream
+from phaserjax.fitting.faults import treble
 from phaserjax.fitting.search import evidence, fixed
 from phaserjax.fitting.take import clock
 from phaserjax.model.pedal import Pedal
@@ -41,6 +43,14 @@ class Residual:
         self.model, self.dry, self.wet, self.estimate = model, dry, wet, estimate
         self.error, self._fs = wet - estimate, model.sample_rate
         self._energy = float(np.sum(self.error**2, dtype=float)) + 1e-300
+
+    @functools.cached_property
+    def esr(self) -> float:
+        return metrics.esr(self.wet, self.estimate)
+
+    @functools.cached_property
+    def has_ruined_treble(self) -> bool:
+        return treble.is_ruined(self.wet, self.estimate, self._fs)
 
     @functools.cached_property
     def echoes(self) -> "Echoes":

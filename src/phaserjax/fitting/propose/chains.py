@@ -33,6 +33,7 @@ _HELD_WITH_CABINET = ("pre filter", "post filter", "latency", "fractional latenc
 _LEVEL_BLOCK, _LEVEL_TOLERANCE = 128, 0.05
 _CHANCE_SHARE = 0.1  # Of an error that is only noise, a gain for each block seems to remove this.
 _SEARCH_RENDERS = 1_200
+# Low enough that this search goes before the core spends the budget on imitating more of it.
 _LIKELY_CABINET_HOPE = 2e-4
 _OFFSET_SHARE = 0.2  # Of a wrong DC offset, the error keeps this much or more.
 

@@ -13,7 +13,6 @@ from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.select.penalties import LOW_BAND_ERROR, PENALTIES
 from phaserjax.fitting.select.selection import RETRY_FACTOR, Inquiry, Move
-from phaserjax.fitting.sources.lfo import Lfo
 from phaserjax.fitting.take.clock import Take
 from phaserjax.model.parameters import GAINS, NetworkParams
 
@@ -93,14 +92,11 @@ class Mender:
         """All faults in the first `length` samples as they were recorded, and the take mended."""
         refiner, original = candidate.refiner, self._recorded.take
         estimate, known, fs = _without_slow_source(candidate), refiner.mends, original.sample_rate
-
-        def play(audio: np.ndarray, start: int = 0) -> np.ndarray:
-            return extension.play(estimate, fs, audio, start)
-
         is_junk = estimate.esr > _JUNK_ESR and not known.splices
         if is_junk and (splices := dropouts.find_without_model(original, length)):
             return splices.apply(original), Mends(splices)
-        output = play(original.dry[:length])
+        dry = original.dry[:length]
+        output = extension.play(estimate, fs, dry)
         take = original._replace(clock=estimate.clock)
         if splices := dropouts.find(take, output):
             take = splices.apply(original)
@@ -108,9 +104,9 @@ class Mender:
         if refiner.span != (0, length):
             seen = refiner.replace(take=take if splices else original, span=(0, length))
             estimate = extension.extend(estimate, seen)
-            take, output = take._replace(clock=estimate.clock), play(original.dry[:length])
+            take, output = take._replace(clock=estimate.clock), extension.play(estimate, fs, dry)
         found = Mends(splices).beyond(stretches.find(take, output, unexplained=False), fs)
-        estimate = _without_notch(estimate)
+        play = functools.partial(extension.play, _without_notch(estimate), fs)
         take, hum_hz = hum.remove(stretches.leave_out(take, found), play)
         if not splices:
             take = take._replace(clock=original.clock)
@@ -159,8 +155,7 @@ def _without_notch(estimate: Estimate) -> Estimate:
 def _without_slow_source(candidate: Candidate) -> Estimate:
     """A second LFO that never comes round can imitate a fade or a dropout, and so would hide it."""
     estimate, window = candidate.estimate, candidate.refiner.window()
-    seconds = 2 * window.half / window.sample_rate
-    slow = [s for s in estimate.sources if isinstance(s, Lfo) and s.rate_hz * seconds < 1]
+    slow = candidate.refiner.creeping(estimate)
     if len(slow) != 1 or len(estimate.sources) == 1:
         return estimate
     usual = float(np.median(slow[0].position(np.linspace(window.start, window.stop, 200), window)))

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from phaserjax import limits
 from phaserjax.engines import samples
 from phaserjax.fitting.refine import segments
 from phaserjax.fitting.refine.core_fit import CoreFit
@@ -20,7 +19,6 @@ from phaserjax.fitting.solve.layout import Layout
 from phaserjax.fitting.solve.solver import Linearisation
 from phaserjax.fitting.sources.source import Source, Track, Window, position_of
 from phaserjax.fitting.take.clock import Take
-from phaserjax.model import filters
 from phaserjax.model.parameters import NetworkParams
 
 # One call of the program keeps one core busy. The chunks, and so the result, are the same for any
@@ -304,10 +302,7 @@ class Problem:
         usual = of_core(first)
         each = [usual if np.array_equal(v[own], first[own]) else of_core(v) for v in vectors.T]
         core_peak, *constants = np.array(each, float).T
-        # The saved model's bound on its loop counts the core's gain, so the fit's must too.
-        most = limits.FEEDBACK / (core_peak * filters.peak_gain(net.loop) + 1e-30)
-        net = net._replace(feedback=np.minimum(net.feedback, most))
-        circuit = samples.circuit(self._kernel, net, tuple(constants), fs, fs)
+        circuit = samples.circuit(self._kernel, net, tuple(constants), core_peak, fs, fs)
         return circuit.vector().astype(np.float32)
 
     def _core(self, vector: np.ndarray) -> CoreFit:

@@ -19,7 +19,7 @@ from phaserjax.fitting.sources.source import Window
 from phaserjax.fitting.take.clock import Take
 
 _SEARCH_SECONDS = 24.0  # Holds two cycles of all but the slowest sweeps.
-_LEAST_CYCLES = 0.9
+_LEAST_CYCLES = 0.9  # From here on, the span shows both of an LFO's turns and so tells its rate.
 _ROUGH_FACTOR = 1.5  # A rough descent that ends within this factor of its limit may yet pass it.
 _MOST_POLISHED_ESR = 0.1  # A model that leaves more lacks a part, which fine steps do not give it.
 
@@ -68,17 +68,20 @@ class Refiner:
     def error(self, estimate: Estimate, esr: float, steady_esr: float) -> float:
         """The error that is scored, for an estimate of this kind with these ESRs."""
         error = penalties.error_of(esr, steady_esr)
-        if (estimate.is_free or self._creeps(estimate)) and not self.has_structure:
+        # Beside another LFO, one that creeps is a free sweep by another name.
+        has_two_lfos = sum(isinstance(source, Lfo) for source in estimate.sources) > 1
+        is_free = estimate.is_free or (has_two_lfos and self.creeping(estimate))
+        if is_free and not self.has_structure:
             error += penalties.FREE_SWEEP_ERROR
         if self.whole_band and not self.has_structure:
             error += penalties.LOW_BAND_ERROR
         return error
 
-    def _creeps(self, estimate: Estimate) -> bool:
-        """Whether one of two LFOs never comes round, and so is a free sweep by another name."""
+    def creeping(self, estimate: Estimate) -> list[Lfo]:
+        """The LFOs that never come round in the span."""
         seconds = (self.span[1] - self.span[0]) / self.take.sample_rate
-        rates_hz = [source.rate_hz for source in estimate.sources if isinstance(source, Lfo)]
-        return len(rates_hz) > 1 and min(rates_hz) * seconds < _LEAST_CYCLES
+        lfos = [source for source in estimate.sources if isinstance(source, Lfo)]
+        return [lfo for lfo in lfos if lfo.rate_hz * seconds < _LEAST_CYCLES]
 
     def family(self, estimate: Estimate) -> tuple[type, bool, bool]:
         """A free sweep and a fit without the treble are steps towards other models, and so are
