@@ -105,7 +105,8 @@ def test_two_stages_that_make_a_band_pass_are_still_a_phaser(pair):
 def test_the_log_says_what_was_tried_and_why_it_was_kept(fitted):
     first, *rest = fitted.decisions
     assert first.proposal.startswith("4 stages") and first.best_score is None
-    assert {"no drift", "flat filters"} <= {d.proposal for d in rest if d.outcome == "kept"}
+    kept = {d.proposal.partition(" (")[0] for d in rest if d.outcome == "kept"}
+    assert {"no drift", "flat filters"} <= kept
     assert all((d.score < d.best_score) == (d.outcome == "kept") for d in rest)
     assert fitted.summary()["decisions"][0] == first._asdict()
     assert "<td>flat filters</td>" in page.html(fitted, "dry", "wet")

@@ -17,7 +17,7 @@ from phaserjax.model.controls import knobs
 from phaserjax.model.modulation import Follower
 from phaserjax.model.pedal import Pedal
 
-_MOST_SHORT_PIECES = 8  # More of them would take longer than one long piece.
+_MOST_SHORT_PIECES = 16  # More of them would take longer than one long piece.
 LONG_BLOCK = 256 * long_blocks.TILE  # From here on, the lanes repay their compilation.
 _UNDRIVEN = Driving()
 
@@ -132,7 +132,7 @@ def _advance_pedal(
         start = len(block) - len(block) % long_blocks.TILE
         state = _play_in_lanes(state, block[:start], output[:start])
     while start < len(block):
-        is_long = len(block) - start > _MOST_SHORT_PIECES * pieces.SHORT and state.glide is None
+        is_long = len(block) > _MOST_SHORT_PIECES * pieces.SHORT and state.glide is None
         size = pieces.LONG if is_long else pieces.SHORT
         span = slice(start, start + size)
         state = _play_piece(state, size, block[span], output[span], driving.part(span))

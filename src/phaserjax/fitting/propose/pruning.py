@@ -7,7 +7,6 @@ from phaserjax.fitting.refine.core_fit import Option
 from phaserjax.fitting.select.selection import Move, Proposal
 from phaserjax.model.network import FILTERS
 
-_FILTERS = tuple(f"{name} filter" for name in FILTERS)
 _LATENCIES = ("latency", "fractional latency")
 _NEAR_SAMPLES = 0.1  # A loop's delay is rounded to one sample from this near.
 
@@ -15,8 +14,10 @@ _NEAR_SAMPLES = 0.1  # A loop's delay is rounded to one sample from this near.
 def propose(candidate: Candidate) -> Iterator[Move]:
     """Each option alone, and all the filters at once, for one may only be undoing another."""
     options = _options(candidate)
-    if shaped := [options[name] for name in _FILTERS if name in options]:
-        yield _without(candidate, "flat filters", shaped)
+    if shaped := [name for name in FILTERS if f"{name} filter" in options]:
+        # The loop tries a label once, so these are tried again whenever fewer are left.
+        label = "flat filters" + ("" if len(shaped) == len(FILTERS) else f" ({', '.join(shaped)})")
+        yield _without(candidate, label, [options[f"{name} filter"] for name in shaped])
     if abs(candidate.estimate.network.delay - 1) > _NEAR_SAMPLES:
         options.pop("fractional loop delay", None)
     for name, option in options.items():
