@@ -9,10 +9,12 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The workers have a core each.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Or each subprocess compiles the package again.
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
-# Most of the tests' time is LLVM's, on programs that run once. XLA's own passes stay as they are.
+# Compiling programs that run once is a quarter of the tests' time, so it is done lightly. The
+# tests that pass `helpers.as_users_compile()` to a process keep XLA's defaults.
 os.environ.setdefault(
     "XLA_FLAGS",
-    "--xla_backend_optimization_level=1 --xla_backend_extra_options=xla_cpu_disable_loop_unrolling",
+    "--xla_backend_optimization_level=1 --xla_backend_extra_options="
+    "xla_cpu_disable_loop_unrolling,xla_cpu_disable_new_fusion_emitters",
 )
 # XLA starts a thread for each core that it may use, and two workers' threads would wait on each
 # other. So each worker keeps to its share of the cores.

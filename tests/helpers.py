@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import os
 import sys
 from pathlib import Path
 from unittest import mock
@@ -172,3 +173,8 @@ def as_on_an_accelerator():
 def quick_jit(function):
     """`jax.jit` without LLVM's optimiser, for a program that runs once. XLA's own passes stay."""
     return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+
+
+def as_users_compile():
+    """The environment, less the compiler flags that make the tests quicker."""
+    return {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}

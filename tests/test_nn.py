@@ -1,6 +1,5 @@
 """Pedals as Flax layers."""
 
-import os
 import re
 import subprocess
 import sys
@@ -15,7 +14,17 @@ import treescope
 from flax import nnx, serialization
 
 import phaserjax
-from helpers import FS, PEDAL, ROOT, every_kind, guitar, model_of, noise, quick_jit
+from helpers import (
+    FS,
+    PEDAL,
+    ROOT,
+    as_users_compile,
+    every_kind,
+    guitar,
+    model_of,
+    noise,
+    quick_jit,
+)
 from phaserjax import registry
 from phaserjax.nn import Layer
 from support.textbook_phaser import play
@@ -167,7 +176,7 @@ def test_a_batch_is_sharded_over_devices(axes):
         expected = phaserjax.render(phaserjax.load("small-stone").with_knobs(mix=0.5), x)
         print(phaserjax.esr(expected, np.asarray(y)))
     """
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    environment = as_users_compile() | {"JAX_NUM_CPU_DEVICES": "2"}
     assert float(subprocess.check_output([sys.executable, "-c", code], env=environment)) < 1e-6
 
 

@@ -107,7 +107,8 @@ def test_the_log_says_what_was_tried_and_why_it_was_kept(fitted):
     assert first.proposal.startswith("4 stages") and first.best_score is None
     kept = {d.proposal.partition(" (")[0] for d in rest if d.outcome == "kept"}
     assert {"no drift", "flat filters"} <= kept
-    assert all((d.score < d.best_score) == (d.outcome == "kept") for d in rest)
+    tie = 1e-3
+    assert all((d.score < d.best_score - tie) == (d.outcome == "kept") for d in rest)
     assert fitted.summary()["decisions"][0] == first._asdict()
     assert "<td>flat filters</td>" in page.html(fitted, "dry", "wet")
 

@@ -20,7 +20,7 @@ CFG = phaserjax.Config(sample_rate=FS, recipe="paper", steps=30, learning_rate=1
 
 
 def trained(pair, params, cfg=CFG):
-    dry, wet = (side[:20_000] for side in pair)
+    dry, wet = (side[: FS // 2] for side in pair)
     objective = paper_recipe.objective_of(cfg)
     data = paper_recipe.Data(fused_frames.grouped_spectra(dry, objective.framing), wet)
     return train.train(objective, params, data, cfg, Job())
@@ -40,7 +40,7 @@ def test_seeds_side_by_side_equal_seeds_alone_and_nan_does_not_spread(pair):
 
 
 def test_the_same_seed_gives_the_same_result(pair):
-    short = [side[:20_000] for side in pair]
+    short = [side[: FS // 2] for side in pair]
     first, again, other = (fit(*short, recipe="paper", steps=30, seed=s) for s in (5, 5, 6))
     np.testing.assert_array_equal(first.model.sweep_hz, again.model.sweep_hz)
     assert first.esr == again.esr != other.esr

@@ -81,6 +81,11 @@ class Side(NamedTuple):
         packed = np.concatenate([*moving.tables, *following, circuit], dtype=np.float32)
         return cls(moving, circuit, packed)
 
+    def is_swept_like(self, other: "Side") -> bool:
+        """Whether the two have the same phases, tables and envelope."""
+        own, theirs = (side.packed[: -len(side.circuit)].tobytes() for side in (self, other))
+        return own == theirs and self.modulation.phases == other.modulation.phases
+
 
 class Patch(NamedTuple):
     """`source` is the model as it was given, and `model` as it is played."""

@@ -225,7 +225,7 @@ def _changed(
     cycles = (0.0,) * len(state.cycles) if restart else state.cycles
     after, glide = state._replace(patch=patch, cycles=cycles, control=first), state.glide
     if state.has_played and (patch is not state.patch or restart or first != state.control):
-        jump = (_present_values(state) - _present_values(after))[:, None]
+        jump = _jump(state, after)[:, None]
         glide = Glide(np.repeat(jump, 2, axis=1) + (glide.restarted() if glide else 0))
     chain, earlier = state.chain, state.patch.model.chain
     if chain and earlier and state.has_played and patch is not state.patch:
@@ -254,15 +254,25 @@ def _retuned(old: Patch, model: Pedal) -> Patch:
     return new
 
 
-def _present_values(state: StreamState) -> np.ndarray:
-    """All that glides, as it would be at the next sample with no glide: (channels, values)."""
-    model, rows = state.patch.model, []
-    follower = Follower.of(model.envelope, state.sample_rate) if model.envelope else None
-    for channel, memory in enumerate(state.memory):
-        moving, circuit, _ = state.patch.sides[channel % 2]
-        place = follower.place(memory[1:2]) if follower else None
-        positions = moving.positions(list(np.add(moving.phases, state.cycles)[:, None]), place)
-        if state.control:
-            positions[0] = model.position_of(np.array([state.control.value]))
-        rows.append(np.concatenate([*positions, circuit]))
+def _jump(before: StreamState, after: StreamState) -> np.ndarray:
+    """How far all that glides would step back at the next sample: (channels, values)."""
+    rows, is_undriven = [], not (before.control or after.control)
+    for channel in range(len(before.memory)):
+        old, new = before.patch.sides[channel % 2], after.patch.sides[channel % 2]
+        if is_undriven and before.cycles == after.cycles and old.is_swept_like(new):
+            moved = np.zeros(before.patch.layout.controls)  # Most knobs leave the sweep alone.
+        else:
+            moved = _positions(before, channel) - _positions(after, channel)
+        rows.append(np.concatenate([moved, old.circuit - new.circuit]))
     return np.array(rows)
+
+
+def _positions(state: StreamState, channel: int) -> np.ndarray:
+    """Each control's at the next sample, as it would be with no glide."""
+    model, moving, place = state.patch.model, state.patch.sides[channel % 2].modulation, None
+    if model.envelope:
+        place = Follower.of(model.envelope, state.sample_rate).place(state.memory[channel][1:2])
+    positions = moving.positions(list(np.add(moving.phases, state.cycles)[:, None]), place)
+    if state.control:
+        positions[0] = model.position_of(np.array([state.control.value]))
+    return np.concatenate(positions)

@@ -64,7 +64,7 @@ class Follower(NamedTuple):
         return cls._make([*shares, envelope.power, envelope.sensitivity / envelope.full_level])
 
     def rectify(self, x: Array) -> Array:
-        return (namespace(self, x).abs(self.gain * x) + _FAINTEST) ** self.power
+        return _power(abs(self.gain * x) + _FAINTEST, self.power)
 
     def step(self, state: tuple, rectified: Array) -> tuple[tuple, Array]:
         """One sample: the two states, and the second of them as the output."""
@@ -76,10 +76,16 @@ class Follower(NamedTuple):
 
     def place(self, followed: Array) -> Array:
         """Where on the curve the follower's output lies, from 0 up."""
-        return (followed + _FAINTEST) ** (0.5 / self.power)
+        return _power(followed + _FAINTEST, 0.5 / self.power)
 
 
 FOLLOWER_STATES = 2
+
+
+def _power(base: Array, exponent: Array) -> Array:
+    """XLA vectorises these two functions, and not a power."""
+    xp = namespace(base, exponent)
+    return xp.exp(exponent * xp.log(base))
 
 
 class Modulation(NamedTuple):
