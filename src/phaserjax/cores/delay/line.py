@@ -56,7 +56,8 @@ def position_of(delay_ms: Array, reference_ms: Array, law: Array) -> Array:
 class Line(Kernel):
     """A ring of `size` samples, a power of two, read between them and then low-passed.
 
-    Its coefficients are the delay in samples and the level.
+    Its coefficients are the delay in samples and the level. While it plays, its first rows are
+    repeated after its last, so that the taps need one index between them.
     """
 
     HAS_DELAY_LINE: ClassVar[bool] = True
@@ -68,11 +69,11 @@ class Line(Kernel):
         return 2 + self.size
 
     def unpack(self, rows: Array) -> tuple:
-        return (rows[0], rows[1]), rows[2:]
+        return (rows[0], rows[1]), jnp.concatenate([rows[2:], rows[2 : 1 + TAPS]])
 
     def pack(self, state: tuple, ticks: Array) -> list[Array]:
         tone, ring = state
-        return [jnp.stack(tone), jnp.roll(ring, -ticks, axis=0)]
+        return [jnp.stack(tone), jnp.roll(ring[: self.size], -ticks, axis=0)]
 
     def coefficients(self, constants: tuple, positions: Sequence[Array]) -> tuple:
         (position,) = positions
@@ -92,13 +93,15 @@ class Line(Kernel):
         nearest, weights = delay_taps(*coefficients)
         # The sample that is about to be written is not in the ring yet, and may be the first tap.
         present = jnp.where(nearest == 0, weights[0], 0)
+        oldest, row = (tick - nearest - (TAPS - 1)) & (self.size - 1), tick & (self.size - 1)
         past = sum(
-            weight * read_ring(ring, (tick - nearest - k) & (self.size - 1))
+            weight * read_ring(ring, oldest + (TAPS - 1 - k))
             for k, weight in enumerate([weights[0] - present, *weights[1:]])
         )
         x = close_loop(tone.from_x * present, tone.output(held, past))
         delayed = past + present * x
-        ring = jax.lax.dynamic_update_index_in_dim(ring, x, tick & (self.size - 1), 0)
+        for place in (row, jnp.where(row < TAPS - 1, row + self.size, row)):
+            ring = jax.lax.dynamic_update_index_in_dim(ring, x, place, 0)
         return (tone.advance(held, delayed), ring), tone.output(held, delayed)
 
     def run_whole(self, constants: tuple, coefficients: tuple, x: Array) -> Array:

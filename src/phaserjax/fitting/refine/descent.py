@@ -90,6 +90,7 @@ class Descent:
         self._solver = Solver(problem.layout, problem.evaluate, PRIOR)
         self._held: tuple[str, ...] = ()  # Since the problem was made.
         self._latest: Linearisation | None = None
+        self._has_converged = False  # On all of the audio, so that no finer phase can gain more.
         self._steps, self.history = 0, [self.esr]
         ledger.spent += problem.renders + _SETUP_RENDERS
 
@@ -111,12 +112,13 @@ class Descent:
         for phase in phases:
             slow_steps = 0
             for step in range(phase.most_steps):
-                if self.esr < _LEAST_STEP / 10 or self._job.should_stop():
+                if self._has_converged or self.esr < _LEAST_STEP / 10 or self._job.should_stop():
                     return self
                 before = self.esr
                 self._step(phase.jacobian_seconds)
                 self._job.report("refine", self._steps, 0, self.esr)
                 if 0 < before - self.esr < _LEAST_STEP:
+                    self._has_converged = self.problem.is_covered_by(phase.jacobian_seconds)
                     return self
                 gain = 1 - self.esr / before
                 slow_steps = slow_steps + 1 if gain < phase.least_gain else 0
@@ -134,7 +136,7 @@ class Descent:
         free = self._solver.free
         self._solver.free = free & np.isin(np.arange(len(free)), places)
         self.run(phases)
-        self._solver.free, self._latest = free, None
+        self._solver.free, self._latest, self._has_converged = free, None, False
         return self
 
     def without(self, options: Sequence[Option], limit: float) -> "Descent":
@@ -146,7 +148,7 @@ class Descent:
             knots = max(np.size(group.get("wander", 0)) for group in self.index.values())
             self._latest = self._linearise(max(_HOLD_SECONDS, _HOLD_SECONDS_A_KNOT * knots))
         other = copy.copy(self)
-        other._solver, other.history = copy.copy(self._solver), []
+        other._solver, other.history, other._has_converged = copy.copy(self._solver), [], False
         other._held += tuple(name for o in options for name in (o.name, *o.implies))
         values = [np.broadcast_to(o.value, self._places([o]).shape) for o in options]
         other._solver.hold(self._places(options), np.concatenate(values), self._latest.hessian)
