@@ -57,11 +57,11 @@ def with_usual_promotion(function: Callable[_P, _T]) -> Callable[_P, _T]:
 def remembering(function: Callable[_P, _T]) -> Callable[_P, _T]:
     """Keeps the last results for arguments that are plain numbers, or tuples of them. Whenever a
     knob turns, a stream works out again the many parts that the knob has left alone."""
-    remembered = functools.lru_cache(_REMEMBERED)(function)
+    remembered: Callable[..., _T] = functools.lru_cache(_REMEMBERED)(function)
 
     @functools.wraps(function)
     def wrapped(*arguments: _P.args, **named: _P.kwargs) -> _T:
-        for argument in arguments:
+        for argument in (*arguments, *named.values()):
             parts = argument if isinstance(argument, tuple) else (argument,)
             if not _HASHABLE.issuperset(map(type, parts)):
                 return function(*arguments, **named)

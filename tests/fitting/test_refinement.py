@@ -2,6 +2,8 @@
 
 import dataclasses
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,7 +11,8 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import phaserjax
-from helpers import FS, PEDAL, guitar, model_of, noise
+from helpers import FS, PEDAL, guitar, model_of, noise, quick_jit
+from phaserjax.cores.all_pass import ranking
 from phaserjax.cores.all_pass.cascade_fit import CascadeFit
 from phaserjax.cores.biquads.biquads_fit import BiquadsFit
 from phaserjax.cores.delay.line_fit import LineFit
@@ -152,3 +155,19 @@ def test_the_error_that_is_scored_is_the_saved_models_where_sections_resonate():
     wet = phaserjax.render(start.model(FS), dry)
     problem = Problem(Take(dry, wet, live, live, FS, Clock()), (0, len(dry)), start)
     assert problem.evaluate(problem.layout.start).error < 1e-4
+
+
+def test_the_rankings_phasor_is_that_of_the_angle_and_so_is_its_gradient():
+    z = np.random.default_rng(0).normal(size=(2, 11)).astype(np.float32)
+    counts = np.arange(2, 13, dtype=np.float32)
+
+    def by_squaring(z):
+        return jnp.stack(ranking._phasor_power(ranking._Complex(*z), counts))
+
+    def by_angle(z):
+        angle = counts * jnp.arctan2(z[1], z[0])
+        return jnp.stack([jnp.cos(angle), jnp.sin(angle)])
+
+    for transform in (lambda f: f, jax.jacrev):
+        ours, theirs = (quick_jit(transform(f))(z) for f in (by_squaring, by_angle))
+        np.testing.assert_allclose(ours, theirs, atol=2e-4)

@@ -9,6 +9,9 @@ import pytest
 import scipy.stats
 
 from helpers import FS, noise
+from phaserjax.cli.batch.results import Outcome, Results
+from phaserjax.cli.batch.takes import Take
+from phaserjax.report import page as report
 from phaserjax.report import player
 
 sync_api = pytest.importorskip("playwright.sync_api")
@@ -158,3 +161,16 @@ def test_the_blind_test_gives_the_binomial_p_value(visit, correct, told_apart):
 def test_without_scripts_there_are_plain_players(visit):
     page = visit(scripts=False)
     assert page.locator("audio:visible").count() == 4 and not page.is_visible("#controls")
+
+
+def test_the_pages_need_no_sideways_scrolling_on_a_phone(browser, fitted, tmp_path):
+    take, long_word = Take("a", 2), "recordings/" * 12
+    results = Results(tmp_path, [take])
+    results.record(take, Outcome("done", fitted.summary() | {"warnings": [f"Check {long_word}."]}))
+    results.merge()
+    (tmp_path / "report.html").write_text(report.html(fitted, long_word, "wet"), "utf-8")
+    phone = browser.new_page(viewport={"width": 360, "height": 640})
+    for name in ("index.html", "report.html"):
+        phone.goto((tmp_path / name).as_uri())
+        edges = "all => all.map(each => each.getBoundingClientRect().right)"
+        assert max(phone.eval_on_selector_all("td, th, img, button", edges)) <= 360, name
