@@ -129,7 +129,7 @@ def _sweep_over_gain(result: Result, part: slice) -> Figure:
     axes.set(
         yscale="log", ylim=hz[[0, -1]], xlabel="time (s)", ylabel="frequency (Hz)", facecolor="0.5"
     )
-    _plain_ticks(axes.yaxis)
+    plain_ticks(axes.yaxis)
     figure.subplots_adjust(top=0.89)
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, facecolor="0.1", labelcolor="w")
     figure.colorbar(mesh, label="measured gain (dB)", pad=0.02)
@@ -160,7 +160,7 @@ def responses(model: Pedal, heard_band_hz: tuple[float, float] | None = None) ->
         axes.plot(hz, curve, color=colour, label=f"{value} {model.UNIT}")
     if not is_comb:
         axes.set_xscale("log")
-        _plain_ticks(axes.xaxis)
+        plain_ticks(axes.xaxis)
     _shade_unheard(axes, heard_band_hz)
     top = gain_db.max() + 3
     axes.set(
@@ -203,7 +203,7 @@ def error(result: Result) -> Figure:
             hz, _decibels(power.mean(0) / powers[0].mean(0).max()), colour, label=label
         )
     in_frequency.set(xlabel="frequency (Hz)", ylabel="level (dB)", xlim=hz[[0, -1]])
-    _plain_ticks(in_frequency.xaxis)
+    plain_ticks(in_frequency.xaxis)
     _shade_unheard(in_frequency, result.heard_band_hz)
     for axes in (in_time, in_frequency):
         axes.grid(alpha=0.3)
@@ -225,7 +225,7 @@ def losses(result: Result) -> Figure:
         )
         axes.semilogy(100 * seed.history, label=seed.label if i < _MOST_LABELS else None, **style)
     axes.set(xlabel="step", ylabel="loss (%)")
-    _plain_ticks(axes.yaxis)
+    plain_ticks(axes.yaxis)
     axes.grid(alpha=0.3)
     figure.legend(loc="lower left", bbox_to_anchor=(0.1, 0), frameon=False)
     return figure
@@ -247,7 +247,8 @@ def _shade_unheard(axes: Axes, heard_band_hz: tuple[float, float] | None) -> Non
                 axes.axvspan(start, stop, color="0.5", alpha=0.25, linewidth=0)
 
 
-def _plain_ticks(axis: Axis) -> None:
+def plain_ticks(axis: Axis) -> None:
+    """Labels a log axis at 1, 3, 10 and so on, with no powers of ten."""
     axis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
     axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     axis.set_minor_locator(ticker.NullLocator())

@@ -55,9 +55,13 @@ def run(values: flags.FlagValues) -> None:
             f"matched  {100 * (score.matched_esr or 0):.3g}%, at a gain of {score.gain:.4g}{driven}"
         )
         if model.has_lfo:
-            print(f"rate     {score.rate_hz:.7f} Hz\nphase    {score.phase:.6f} cycles")
+            print(
+                f"rate     {score.rate_hz:.7f} Hz\nphase    {round(score.phase, 6) % 1:.6f} cycles"
+            )
         if score.second_rate_hz is not None:
-            print(f"second   {score.second_rate_hz:.7f} Hz, {score.second_phase:.6f} cycles")
+            print(
+                f"second   {score.second_rate_hz:.7f} Hz, {round(score.second_phase or 0, 6) % 1:.6f} cycles"
+            )
         print(f"latency  {score.latency_samples:.2f} samples")
         for correction in score.corrections:
             print(f"Corrected: {correction}")

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from phaserjax import plots
 from phaserjax.fitting.capture import findings
 from phaserjax.fitting.capture.findings import Capture
 from phaserjax.model import pedal
@@ -46,7 +47,7 @@ def _draw(capture: Capture, dial: Dial) -> Figure:
     above.set_ylabel(f"{model.CONTROL} ({model.UNIT})" if model.UNIT else model.CONTROL)
     if model.CONTROL_IS_FREQUENCY:
         above.set_yscale("log")
-        above.yaxis.set_major_formatter("{x:g}")
+        plots.plain_ticks(above.yaxis)
     for colour, name in enumerate(_knobs_shown(model), 1):
         below.plot(
             values, [getattr(m, name) for m in turned], style, color=f"C{colour}", label=name
@@ -63,7 +64,7 @@ def _draw(capture: Capture, dial: Dial) -> Figure:
         below.set_xlim(-0.5, len(values) - 0.5)
     elif dial.name == RATE:
         below.set_xscale("log")
-        below.xaxis.set_major_formatter("{x:g}")
+        plots.plain_ticks(below.xaxis)
     return figure
 
 
