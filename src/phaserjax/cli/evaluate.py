@@ -55,13 +55,9 @@ def run(values: flags.FlagValues) -> None:
             f"matched  {100 * (score.matched_esr or 0):.3g}%, at a gain of {score.gain:.4g}{driven}"
         )
         if model.has_lfo:
-            print(
-                f"rate     {score.rate_hz:.7f} Hz\nphase    {round(score.phase, 6) % 1:.6f} cycles"
-            )
+            print(f"rate     {score.rate_hz:.7f} Hz\nphase    {_cycles(score.phase)}")
         if score.second_rate_hz is not None:
-            print(
-                f"second   {score.second_rate_hz:.7f} Hz, {round(score.second_phase or 0, 6) % 1:.6f} cycles"
-            )
+            print(f"second   {score.second_rate_hz:.7f} Hz, {_cycles(score.second_phase or 0)}")
         print(f"latency  {score.latency_samples:.2f} samples")
         for correction in score.corrections:
             print(f"Corrected: {correction}")
@@ -69,3 +65,7 @@ def run(values: flags.FlagValues) -> None:
         audio.write(options.path(values.output), scored, wet_rate)
     for warning in score.warnings:
         warnings.warn(warning, PhaserWarning, stacklevel=1)
+
+
+def _cycles(phase: float) -> str:
+    return f"{round(phase, 6) % 1:.6f} cycles"

@@ -4,6 +4,7 @@ It takes any `Pedal`, and is below that class so that the class can call it.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -22,11 +23,12 @@ _LEAST_RATE_HZ = 1e-4
 def fields_at(model: Any, laws: Pots) -> dict[str, Any]:
     """Each field that the laws govern, at their present setting. The sweep is given as positions,
     and a part of a field is named "field.part"."""
-    q, fs = laws.quantities(), model.sample_rate
-    xp = namespace(q)
-    fields = network.to_fields(pots.network_params(q).network(), fs, model.kernel(fs).is_linear)
-    fields["gain"] *= laws.gain
-    fields["feedback"] *= model.core_peak()
+    xp, fs = namespace(laws), model.sample_rate
+    q, fields = (_remembered if xp is np else _evaluate)(laws, fs, model.kernel(fs).is_linear)
+    fields = fields | {
+        "gain": fields["gain"] * laws.gain,
+        "feedback": fields["feedback"] * model.core_peak(),
+    }
     if not model.HAS_FEEDBACK:
         fields = {
             k: v for k, v in fields.items() if k not in ("loop", "feedback", "loop_delay_samples")
@@ -48,6 +50,16 @@ def fields_at(model: Any, laws: Pots) -> dict[str, Any]:
         fields["envelope.power"] = q["timing"][3]
     knobs = {name: xp.exp(q[name][0]) for name in model.knobs if name in q and name not in fields}
     return fields | knobs | {"positions": positions}
+
+
+def _evaluate(laws: Pots, sample_rate: int, is_linear: bool) -> tuple[dict, dict]:
+    """The quantities, and the network's fields."""
+    q = laws.quantities()
+    return q, network.to_fields(pots.network_params(q).network(), sample_rate, is_linear)
+
+
+# By the laws' identity. While a pot turns, each setting is needed again as the next one's start.
+_remembered = functools.lru_cache(4)(_evaluate)
 
 
 def with_fields(model: Any, fields: dict[str, Any]) -> Any:
