@@ -12,6 +12,7 @@ import soundfile
 
 import phaserjax
 from phaserjax import signals
+from phaserjax.engines.compiling import QUICKLY
 from support import (
     recordings,
     runner,
@@ -51,15 +52,18 @@ def fit() -> Iterator[runner.Row]:
 
 def compiling() -> Iterator[runner.Row]:
     """The first call in a new process, with no compilation cache."""
+    gradient = "jax.grad(lambda m: phaserjax.render(m, x).std())"
     calls = {
         "the first render of 60 s": "phaserjax.render(model, np.tile(x, 10))",
-        "a gradient of 6 s": "jax.jit(jax.grad(lambda m: phaserjax.render(m, x).std()))(model)",
+        "a gradient of 6 s": f"jax.jit({gradient})(model)",
     }
     with _scratch() as folder:
         old = _check_out_baseline(folder)
         for work, call in calls.items():
             ours, theirs = (timing.first_call(call, source) for source in (None, old))
             yield timing.row(work, ours, _BASELINE, theirs)
+        lightly = f"jax.jit({gradient}, compiler_options={dict(QUICKLY)})(model)"
+        yield timing.row(f"{work}, lightly", timing.first_call(lightly, None), _BASELINE, theirs)
 
 
 def batch() -> Iterator[runner.Row]:

@@ -41,10 +41,11 @@ def test_a_traced_part_is_never_idle_for_it_has_a_gradient():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("effect", ["phaser", "chorus"])
+@pytest.mark.parametrize("effect", ["phaser", "chorus", "bf-2"])
 def test_flat_filters_keep_their_gain_where_they_are_left_out(effect):
     """A stream's pieces run every filter, so they are the oracle."""
-    model = model_of() if effect == "phaser" else phaserjax.Delay.typical(effect, FS)
+    typical = {"phaser": model_of(), "chorus": phaserjax.Delay.typical("chorus", FS)}
+    model = typical.get(effect) or phaserjax.load(effect)
     gains = {"pre": 0.5, "wet": -1.5, "loop": -1.0, "post": 3.0}
     model = dataclasses.replace(model, **{k: Filter().scaled(g) for k, g in gains.items()})
     x = np.resize(X, stream.LONG_BLOCK + 999)
@@ -53,6 +54,13 @@ def test_flat_filters_keep_their_gain_where_they_are_left_out(effect):
     assert (
         phaserjax.esr(expected[: len(X)], quick_jit(lambda x: phaserjax.render(model, x))(X)) < 1e-7
     )
+
+
+def test_a_long_table_is_read_at_every_sample_only_if_it_has_edges():
+    gentle = phaserjax.load("bf-2")
+    square = gentle.with_sweep(np.repeat([1.0, 5.0], 512))
+    assert len(gentle.sweep) > 256
+    assert [patch.Patch.of(m, FS).control_samples() for m in (gentle, square)] == [8, 1]
 
 
 @pytest.mark.parametrize(("pole", "most_turns"), [(0.5, 6), (0.999, 20)])

@@ -22,6 +22,8 @@ _FOLLOWED_SAMPLES = 2**16  # In each call of the envelope's own program.
 # A smooth sweep of a tolerant core is computed this often, for it would cost more than the loop.
 _SMOOTH_CONTROL_SAMPLES = 8
 _SMOOTH_POINTS = 256  # A longer table may have edges.
+# A change of slope, as a share of the sweep's width in a sample: a triangle's at about 1 Hz.
+_GENTLE_CORNER = 1e-4
 
 
 class Layout(NamedTuple):
@@ -54,10 +56,14 @@ class Layout(NamedTuple):
 
     @property
     def control_samples(self) -> int:
-        """How often a long render computes the control."""
-        is_smooth = max(self.lfo_points) <= _SMOOTH_POINTS and not self.curve_points
+        """How often a long render computes the control, whatever the tables hold."""
+        return self.smooth_control_samples if max(self.lfo_points) <= _SMOOTH_POINTS else 1
+
+    @property
+    def smooth_control_samples(self) -> int:
+        """The same for tables that are known to have no edges."""
         is_tolerant = self.kernel.CONTROL_SAMPLES > _SMOOTH_CONTROL_SAMPLES
-        return _SMOOTH_CONTROL_SAMPLES if is_smooth and is_tolerant else 1
+        return _SMOOTH_CONTROL_SAMPLES if is_tolerant and not self.curve_points else 1
 
 
 class Side(NamedTuple):
@@ -105,6 +111,16 @@ class Patch(NamedTuple):
         layout = Layout.around(model.kernel(sample_rate), even.modulation)
         increments = [rate_hz / sample_rate for rate_hz in even.modulation.rates_hz]
         return cls(source, model, sample_rate, layout, (even, odd), increments)
+
+    def control_samples(self) -> int:
+        """As the layout's, but a long table counts as smooth if its corners are gentle."""
+        moving = self.sides[0].modulation
+        for i, table in enumerate(moving.tables):
+            bend = np.abs(np.roll(table, 1) - 2 * table + np.roll(table, -1)).max()
+            per_sample = bend * len(table) * self.increments[moving.reader(i)]
+            if per_sample > _GENTLE_CORNER * np.ptp(table):
+                return self.layout.control_samples
+        return self.layout.smooth_control_samples
 
 
 def circuit_of(model: Pedal, sample_rate: int) -> samples.Circuit:

@@ -46,7 +46,7 @@ def play(
         signals.append(place.reshape(-1, TILE))
     program = _program(sound.layout, patch.idle_parts(sound.model))
     increments = np.c_[sound.increments]
-    ramps = np.float32(increments * np.arange(0, TILE + 1, sound.layout.control_samples) % 1)
+    ramps = np.float32(increments * np.arange(0, TILE + 1, sound.control_samples()) % 1)
     count, played = len(x) // TILE, output.reshape(-1, TILE)
     groups = 2 if count >= _LEAST_SPLIT_TILES else 1
     folding = lanes.Folding.of(count, groups * _LANES)
