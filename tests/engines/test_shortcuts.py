@@ -56,6 +56,14 @@ def test_flat_filters_keep_their_gain_where_they_are_left_out(effect):
     )
 
 
+@pytest.mark.slow
+def test_the_states_of_idle_parts_cost_no_passes(monkeypatch):
+    passes, run = [], lanes.Passes.run
+    monkeypatch.setattr(lanes.Passes, "run", lambda *given: passes.append(1) or run(*given))
+    streamed([X, np.resize(X, stream.LONG_BLOCK)], [model_of()])
+    assert len(passes) == 2 * 2  # For each of two groups of lanes.
+
+
 def test_a_long_table_is_read_at_every_sample_only_if_it_has_edges():
     gentle = phaserjax.load("bf-2")
     square = gentle.with_sweep(np.repeat([1.0, 5.0], 512))

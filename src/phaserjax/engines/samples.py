@@ -79,6 +79,15 @@ def at_rest(kernel: Kernel) -> np.ndarray:
     return np.zeros(_shared_states(kernel) + kernel.state_size, np.float32)
 
 
+def without_idle(rows: np.ndarray, idle: frozenset[str]) -> np.ndarray:
+    """A `State`'s rows with those of `Circuit.without`'s parts at 0. Nothing hears them, but as they
+    never decay, lanes would hand them on for a pass each."""
+    owners = [*np.repeat(FILTERS, 2), "delay"]
+    rows = rows.copy()
+    rows[:_NETWORK_STATES][[owner in idle for owner in owners]] = 0
+    return rows
+
+
 def _shared_states(kernel: Kernel) -> int:
     return _NETWORK_STATES + oversampling.STATES * kernel.is_oversampled
 

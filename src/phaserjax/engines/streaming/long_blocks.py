@@ -13,7 +13,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from phaserjax.engines import lanes, patch, recurrence
+from phaserjax.engines import lanes, patch, recurrence, samples
 from phaserjax.engines.patch import Layout, Parts, Patch
 from phaserjax.model.modulation import FOLLOWER_STATES
 
@@ -39,13 +39,13 @@ def play(
 
     `side` is 1 for an odd channel, and `cycles` is how far each LFO has turned.
     """
-    followed, first = memory[:FOLLOWER_STATES], memory[FOLLOWER_STATES:]
+    idle, followed = patch.idle_parts(sound.model), memory[:FOLLOWER_STATES]
+    first = samples.without_idle(memory[FOLLOWER_STATES:], idle)
     own, signals = sound.sides[side], [x.reshape(-1, TILE)]
     if envelope := sound.model.envelope:
         followed, place = patch.follow(envelope, x, sound.sample_rate, followed)
         signals.append(place.reshape(-1, TILE))
-    program = _program(sound.layout, patch.idle_parts(sound.model))
-    increments = np.c_[sound.increments]
+    program, increments = _program(sound.layout, idle), np.c_[sound.increments]
     ramps = np.float32(increments * np.arange(0, TILE + 1, sound.control_samples()) % 1)
     count, played = len(x) // TILE, output.reshape(-1, TILE)
     groups = 2 if count >= _LEAST_SPLIT_TILES else 1
