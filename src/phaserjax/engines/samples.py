@@ -80,8 +80,8 @@ def at_rest(kernel: Kernel) -> np.ndarray:
 
 
 def without_idle(rows: np.ndarray, idle: frozenset[str]) -> np.ndarray:
-    """A `State`'s rows with those of `Circuit.without`'s parts at 0. Nothing hears them, but as they
-    never decay, lanes would hand them on for a pass each."""
+    """A `State`'s rows with those of `Circuit.without`'s parts at 0. Nothing hears them, but
+    as they never decay, lanes would hand them on for a pass each."""
     owners = [*np.repeat(FILTERS, 2), "delay"]
     rows = rows.copy()
     rows[:_NETWORK_STATES][[owner in idle for owner in owners]] = 0
