@@ -121,3 +121,12 @@ def test_a_core_that_gains_nothing_by_its_work_falls_back_in_the_queue():
     starts = [dear(f"gain {i}", "gain", 0.001) for i in range(2)]
     log = select([*starts, dear("wah", "resonator", 0.002)], ledger=ledger)[1]
     assert [label for label, _ in log] == ["gain 0", "wah", "gain 1"]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_familys_surcharge_does_not_hide_what_a_part_gains(order):
+    """With its surcharge, the richer model's error is only a twentieth lower. Without, a half."""
+    richer, plain = Toy(0.095, ("stagger",)), Toy(0.1)
+    starts = [offer("richer", richer), offer("plain", plain)][::order]
+    assert select(starts, surcharge=lambda _: 0.09)[0] is richer
+    assert select(starts)[0] is plain

@@ -62,7 +62,10 @@ def _select(
     moves: Iterable[Move] = (),
     incumbent: Candidate | None = None,
 ) -> list[Candidate]:
-    return Selection(propose, refiner.ledger, refiner.job.should_stop).run(moves, incumbent)
+    selection: Selection[Candidate] = Selection(
+        propose, refiner.ledger, refiner.job.should_stop, lambda c: c.refiner.low_band_surcharge
+    )
+    return selection.run(moves, incumbent)
 
 
 def _core_moves(candidate: Candidate) -> Iterator[Move]:

@@ -73,9 +73,11 @@ class Refiner:
         is_free = estimate.is_free or (has_two_lfos and self.creeping(estimate))
         if is_free and not self.has_structure:
             error += penalties.FREE_SWEEP_ERROR
-        if self.whole_band and not self.has_structure:
-            error += penalties.LOW_BAND_ERROR
-        return error
+        return error + self.low_band_surcharge
+
+    @property
+    def low_band_surcharge(self) -> float:
+        return penalties.LOW_BAND_ERROR if self.whole_band and not self.has_structure else 0.0
 
     def creeping(self, estimate: Estimate) -> list[Lfo]:
         """The LFOs that never come round in the span."""

@@ -120,6 +120,8 @@ class Selection(Generic[Model]):
         propose: Gives the moves from a model that has just become the best of its family.
         ledger: Has the budget, and takes the log.
         should_stop: Says whether to end at once, with the best model so far.
+        surcharge: Gives the part of a model's error that its whole family bears. It counts against
+            other families alone, for within one it would only hide what a part gains.
     """
 
     def __init__(
@@ -127,7 +129,9 @@ class Selection(Generic[Model]):
         propose: Callable[[Model], Iterable[Move]],
         ledger: Ledger,
         should_stop: Callable[[], bool] = lambda: False,
+        surcharge: Callable[[Model], float] = lambda _: 0.0,
     ) -> None:
+        self._surcharge = surcharge
         self._propose, self._ledger, self._should_stop = propose, ledger, should_stop
         self._queue: list[_Entry] = []
         self._leaders: dict[Hashable, tuple[float, Model]] = {}
@@ -193,6 +197,10 @@ class Selection(Generic[Model]):
         )
         score = score_of(model)
         is_leader = not self._leaders or score < self._score_to_beat(model.family) - _LEAST_GAIN
+        if model.family in self._leaders and (shared := self._surcharge(model)):
+            rivals = model, self._leaders[model.family][1]
+            own, other = (penalties.score(m.error - shared, m.parts) for m in rivals)
+            is_leader = own < other - _LEAST_GAIN
         outcome = "rejected" if not is_leader else "rival" if score > best else "kept"
         self._record(proposal.label, outcome, model.esr, score)
         if is_leader:
