@@ -1,16 +1,15 @@
-"""Captures pedals with their pots, and scores each at settings that it never heard.
+"""Captures random textbook pedals with their pots, and scores each at settings that it never heard.
 
 Every score is by `evaluate`, with the LFO re-locked and its wander followed.
 """
 
 import functools
 import itertools
-import re
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from absl import flags
 
 import phaserjax
 from phaserjax import signals
@@ -18,19 +17,29 @@ from support import recordings, runner, seeds, textbook_pots
 from support.recordings import RATE_HZ
 from support.textbook_pedals import Delay, Lfo
 
-_ONLY = flags.DEFINE_string("only", "", "Run the cases whose names match this pattern.")
 _SECONDS = 3.0
 _CONFIG = phaserjax.Config(sample_rate=RATE_HZ)
 
 
-def small_stone(known: str, unheard: str, folder: Path) -> list[runner.Row]:
+class Scored(NamedTuple):
+    """What the pedal is, its capture, and the capture's ESR at each unheard setting."""
+
+    effect: str
+    found: phaserjax.Capture
+    scores: list[float]
+
+
+Case = Callable[[Path], Scored]  # Takes a folder for checkpoints.
+
+
+def small_stone(known: str, unheard: str, folder: Path) -> Scored:
     found = phaserjax.capture(
         [recordings.small_stone_take(k) for k in known], ["rate_hz"], _CONFIG, checkpoint_dir=folder
     )
-    return _rows(f"small_stone_{known}", found, [(recordings.small_stone_take(unheard), {})])
+    return _scored("phaser", found, [(recordings.small_stone_take(unheard), {})])
 
 
-def flanger(folder: Path) -> list[runner.Row]:
+def flanger(folder: Path) -> Scored:
     """Three rates by four feedbacks."""
     rng = np.random.default_rng(0)
 
@@ -43,10 +52,10 @@ def flanger(folder: Path) -> list[runner.Row]:
     takes = [take(number, *setting) for number, setting in enumerate(grid)]
     found = phaserjax.capture(takes, ["rate_hz", "feedback"], _CONFIG, checkpoint_dir=folder)
     unheard = [take(20, 0.7, 0.6), take(21, 1.5, 0.1)]
-    return _rows("flanger", found, [(t, {"feedback": t["feedback"]}) for t in unheard])
+    return _scored("flanger", found, [(t, {"feedback": t["feedback"]}) for t in unheard])
 
 
-def textbook(seed: int, folder: Path) -> list[runner.Row]:
+def textbook(seed: int, folder: Path) -> Scored:
     """Two takes for each pot and one more, each on its own dry signal."""
     pedal, rng = textbook_pots.random_pedal(seed), np.random.default_rng(seed)
 
@@ -60,24 +69,25 @@ def textbook(seed: int, folder: Path) -> list[runner.Row]:
     settings = textbook_pots.random_settings(pedal.pots, 2 * len(pedal.pots) + 1, rng)
     found = phaserjax.capture(list(map(take, settings)), pedal.pots, _CONFIG, checkpoint_dir=folder)
     unheard = [{pot: rng.uniform(0, 10) for pot in pedal.pots} for _ in range(3)]
-    return _rows(
-        f"{pedal.kind}_{seed}: {' '.join(pedal.pots)}", found, [(take(s), s) for s in unheard]
-    )
+    return _scored(pedal.kind, found, [(take(s), s) for s in unheard])
 
 
 def _noisy(wet: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return wet + 1e-3 * wet.std() * rng.normal(size=len(wet))
 
 
-def _rows(
-    case: str, found: phaserjax.Capture, unheard: list[tuple[dict, dict]]
-) -> list[runner.Row]:
+def _scored(effect: str, found: phaserjax.Capture, unheard: list[tuple[dict, dict]]) -> Scored:
     scores = [
         phaserjax.evaluate(found.model, take["dry"], take["wet"], follow_wander=True, pots=pots).esr
         for take, pots in unheard
     ]
+    return Scored(effect, found, [float(score) for score in scores])
+
+
+def run(seed: int, folder: Path) -> list[runner.Row]:
+    effect, found, scores = textbook(seed, folder)
     row = {
-        "case": case,
+        "case": f"{effect}_{seed}: {' '.join(textbook_pots.random_pedal(seed).pots)}",
         "unheard_median_percent": 100 * float(np.median(scores)),
         "unheard_worst_percent": 100 * max(scores),
         "worst_take_percent": 100 * max(take.esr for take in found.takes),
@@ -89,12 +99,7 @@ def _rows(
 
 
 def main() -> None:
-    runs: dict[str, runner.Run] = {"flanger": flanger}
-    runs |= {f"textbook_{seed}": functools.partial(textbook, seed) for seed in seeds.chosen(10, 1)}
-    if recordings.layout():
-        for known, unheard in (("AC", "B"), ("DF", "E")):
-            runs[f"small_stone_{known}"] = functools.partial(small_stone, known, unheard)
-    runs = {name: run for name, run in runs.items() if re.search(_ONLY.value, name)}
+    runs = {f"textbook_{seed}": functools.partial(run, seed) for seed in seeds.chosen(10, 1)}
     if rows := runner.sweep(runs, experiment="captures"):
         runner.write_table("captures", rows)
 

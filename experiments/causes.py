@@ -38,10 +38,12 @@ _GENERATIONS = 3  # Of MP3 coding. One leaves too little error to draw a warning
 _PARTS = {"drive_before": "distortion-before", "drive_after": "distortion-after"}
 
 
-def take(cause: str, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def take(
+    cause: str, seed: int, seconds: float = _SECONDS
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The dry side, the pedal's own output, and that spoiled. Odd seeds are choruses."""
     rng = np.random.default_rng([CAUSES.index(cause), seed])
-    dry, rate_hz = signals.guitar(_SECONDS, RATE_HZ, seed), rng.uniform(0.8, 2.5)
+    dry, rate_hz = signals.guitar(seconds, RATE_HZ, seed), rng.uniform(0.8, 2.5)
     phaser = textbook_phaser.Pedal(rate_hz, rng.random(), feedback=rng.uniform(0, 0.6))
     chorus = Delay(Lfo(rate_hz, rng.random()), rng.uniform(7, 20), rng.uniform(1, 3))
     pedal = chorus.play if seed % 2 else textbook_chains.Phaser(phaser)

@@ -29,6 +29,11 @@ _TARGETS = {"auto-wah": 0.005, "envelope-phaser": 0.02}  # Held out; 0.002 for t
 _TARGETS |= dict.fromkeys(_WIDER_KINDS, 0.003)
 
 
+def effect_of(kind: str) -> str:
+    """What a pedal of that kind should be called."""
+    return _EFFECTS.get(kind, kind)
+
+
 def seconds(kind: str) -> tuple[float, float]:
     """The least that is fitted, and what is held out."""
     return _WIDER_SECONDS if kind in _WIDER_KINDS else (4.0, HOLDOUT_SECONDS)
@@ -47,7 +52,7 @@ def take(kind: str, seed: int) -> tuple[Any, np.ndarray, np.ndarray]:
 
 
 def judge(kind: str, result: phaserjax.Result) -> runner.Row:
-    is_named = result.model.effect == _EFFECTS.get(kind, kind)
+    is_named = result.model.effect == effect_of(kind)
     return {
         "kind": kind,
         "named": result.model.effect,

@@ -72,7 +72,21 @@ def _pipe(command: list, dry: np.ndarray) -> np.ndarray:
     return np.frombuffer(subprocess.check_output(command, input=np.float32(dry).tobytes()), "f")
 
 
+def _pedalboard_phaser(**settings: Any) -> Effect:
+    return Effect("phaser", functools.partial(pedalboard_chain, {"Phaser": settings}))
+
+
 EFFECTS = {
+    "pedalboard_phaser": _pedalboard_phaser(),
+    "pedalboard_phaser_fed_back": _pedalboard_phaser(
+        rate_hz=0.7, depth=0.7, centre_frequency_hz=900, feedback=0.6
+    ),
+    "pedalboard_phaser_fast": _pedalboard_phaser(
+        rate_hz=5, depth=0.3, centre_frequency_hz=500, feedback=-0.5, mix=0.7
+    ),
+    "pedalboard_phaser_deep": _pedalboard_phaser(
+        rate_hz=0.4, depth=1.0, centre_frequency_hz=700, feedback=0.3, mix=0.4
+    ),
     "pedalboard_chorus": Effect("chorus", pedalboard_chorus),
     "pedalboard_chorus_slow": Effect(
         "chorus", functools.partial(pedalboard_chorus, rate_hz=0.5, depth=0.4, centre_delay_ms=20)

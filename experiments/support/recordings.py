@@ -61,6 +61,11 @@ def layout() -> str | None:
     raise phaserjax.PhaserError(f"{root} holds neither layout of recordings. {HOW_TO_GET}")
 
 
+def has(pattern: str) -> bool:
+    root = folder()
+    return root is not None and any(root.glob(pattern))
+
+
 def read(pattern: str) -> np.ndarray:
     """The recording whose path in the folder matches."""
     root = folder()
@@ -119,6 +124,15 @@ def exp3(name: str) -> tuple[np.ndarray, np.ndarray]:
 def lossless(pattern: str) -> np.ndarray:
     """One of the 24-bit excerpts of the paper's data."""
     return read(f"ddsp-phaser-lossless/{pattern}")
+
+
+def lossless_chirps(letter: str) -> Case:
+    """The first experiment's own take of SS-A or SS-D."""
+    test = round(TEST_SECONDS * RATE_HZ)
+    chirps, guitar = (lossless(f"dry/{part}_*") for part in ("train", "test1"))
+    wet = [lossless(f"ss-{letter}/{part}_colour*") for part in ("train", "test1")]
+    sides = np.r_[chirps, guitar[:test]], np.r_[wet[0], wet[1][:test]]
+    return Case(*sides, len(chirps), "chirps", "guitar")
 
 
 def small_stone_take(letter: str) -> dict[str, Any]:

@@ -69,7 +69,7 @@ def sweep(runs: dict[str, Run], **settings: Any) -> list[Row]:
     folder, writer = Path(OUT.value) / "runs", jax.process_index() == 0
     shard = shards.choose(flags.FLAGS, joined=jax.process_count() > 1)
     records = shards.Records(folder)
-    _check_settings(settings | {"quick": QUICK.value, "patience": _PATIENCE.value})
+    check_settings(settings | {"quick": QUICK.value, "patience": _PATIENCE.value})
     for name in [name for name in shard.share(list(runs)) if records.read(name) is None]:
         rows = runs[name](folder / name)
         if writer:
@@ -111,7 +111,8 @@ def where(rows: list[Row], **values: Any) -> list[Row]:
     return [row for row in rows if all(row.get(k) == v for k, v in values.items())]
 
 
-def _check_settings(settings: dict[str, Any]) -> None:
+def check_settings(settings: dict[str, Any]) -> None:
+    """Refuses a folder whose runs were made with other settings."""
     path = Path(OUT.value) / "settings.json"
     if not path.exists():
         atomic.write_text(path, json.dumps(settings))
