@@ -16,7 +16,7 @@ from phaserjax import registry
 # A part may import only from those in the rows above its own.
 LAYERS = [
     {"errors", "registry"},
-    {"limits", "arrays"},
+    {"limits", "arrays", "machine"},
     {"config", "metrics", "signals", "reference"},
     {"model"},
     {"engines"},

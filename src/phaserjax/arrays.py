@@ -18,6 +18,7 @@ Array: TypeAlias = Any  # A Python number, a NumPy array or a JAX array.
 _PLAIN = frozenset([float, int, np.float64, np.float32, np.ndarray])
 _HASHABLE = frozenset([float, int, bool, np.float64, type])
 _REMEMBERED = 64
+_LARGE_ARRAY = 2**20
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
@@ -158,6 +159,8 @@ def as_audio(samples: Any, name: str) -> np.ndarray:
 
 def is_finite(array: np.ndarray) -> bool:
     """Whether all of it is. On a stream's block, counting takes a third of the time of `all`."""
+    if array.size > _LARGE_ARRAY:  # A mask would be as long as the audio.
+        return bool(np.isfinite([array.min(), array.max()]).all())
     return np.count_nonzero(np.isfinite(array)) == array.size
 
 

@@ -23,6 +23,7 @@ BREAK_FRACTION = 0.49  # The highest, as a fraction of the sample rate.
 
 DELAY_MS = 42.0  # The longest that a delay line holds.
 VOICE_DELAY_MS = 100.0  # The same for one of several voices.
+POTS = 8  # Of one captured pedal.
 VOICES = 6  # In one channel.
 
 KNOBS = {

@@ -12,7 +12,8 @@ from absl import flags
 import phaserjax
 from helpers import ROOT
 from phaserjax.cli.batch import pool
-from phaserjax.cli.cluster import processes, resources, shards, slurm
+from phaserjax.cli.cluster import processes, shards
+from phaserjax.machine import resources, slurm
 
 
 @pytest.fixture(autouse=True)

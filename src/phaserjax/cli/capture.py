@@ -1,10 +1,12 @@
 """Learns a pedal with its own pots, from takes at several settings.
 
-The table has the columns name, dry and wet, as for batch, and one for each pot. A column of words
-is a switch. The pot rate_hz needs no column. Ctrl-C stops it, and --resume goes on from there."""
+The table has the columns name, dry and wet, as for batch, and one for each pot. A pot is marked
+with numbers, such as 7, 50%, -6 dB or 9 o'clock, and a switch with words. The pot rate_hz needs no
+column. Ctrl-C stops it, and --resume goes on from there."""
 
 import dataclasses
 import json
+import math
 import warnings
 from typing import Any
 
@@ -15,6 +17,7 @@ from phaserjax.cli.batch import takes
 from phaserjax.errors import PhaserError, PhaserWarning
 
 _RATE = "rate_hz"
+_SAME_ESR = 0.01
 _SETTINGS = ("effect", "stages", "start_seconds", "duration_seconds")
 
 
@@ -57,20 +60,41 @@ def run(values: flags.FlagValues) -> None:
         folder = out / run_folder.CHECKPOINTS
         found = capture_api.run(recordings, pots, progress, folder, values.resume, announce)
 
-    model_file.save(found.model, out / model_file.FILE_NAME)
-    summary = json.dumps(found.summary(), indent=2, ensure_ascii=False)
-    atomic.write_text(out / run_folder.SUMMARY, summary + "\n")
-    (out / run_folder.REPORT).unlink(missing_ok=True)
+    file, summary = out / model_file.FILE_NAME, found.summary()
+    # The model of a capture that was finished may have been edited since.
+    is_known = values.resume and _is_same_capture(run_folder.earlier_summary(out), summary)
+    if not is_known:
+        model_file.save(found.model, file)
+        text = json.dumps(summary, indent=2, ensure_ascii=False)
+        atomic.write_text(out / run_folder.SUMMARY, text + "\n")
+        (out / run_folder.REPORT).unlink(missing_ok=True)
     print(dataclasses.replace(found, warnings=()), flush=True)
     for warning in found.warnings:
         warnings.warn(warning, PhaserWarning, stacklevel=1)
-    note = f"Wrote {out / model_file.FILE_NAME}"
+    note = f"This capture was done already; kept {file}" if is_known else f"Wrote {file}"
     if values.report:
         from phaserjax.report import capture_page
 
         atomic.write_text(out / run_folder.REPORT, capture_page.html(found, table.name))
         note += f"; open {out / run_folder.REPORT}"
     print(note)
+
+
+def _is_same_capture(earlier: dict[str, Any], summary: dict[str, Any]) -> bool:
+    """Whether both are of the same pots and takes. Another release's last digits differ."""
+    try:
+        return list(earlier["pots"]) == list(summary["pots"]) and all(
+            old["name"] == new["name"]
+            and math.isclose(old["single_esr"], new["single_esr"], rel_tol=_SAME_ESR)
+            and all(
+                value == new["setting"][pot]
+                for pot, value in old["setting"].items()
+                if pot != _RATE and isinstance(value, str) == isinstance(new["setting"][pot], str)
+            )
+            for old, new in zip(earlier["takes"], summary["takes"], strict=True)
+        )
+    except (KeyError, TypeError, ValueError, AttributeError):
+        return False
 
 
 def _read(row: takes.Take, table: Any) -> Any:

@@ -48,9 +48,9 @@ def define_pots(values: flags.FlagValues) -> None:
     define(values, "pots", str, "A captured pedal's own pots, such as rate_hz=1.5,colour=on.")
 
 
-def pots(text: str | None) -> dict[str, float | str]:
+def pots(text: str | None) -> dict[str, str]:
     """The settings in the flag --pots."""
-    settings: dict[str, float | str] = {}
+    settings: dict[str, str] = {}
     for item in text.split(",") if text else ():
         name, equals, value = (part.strip() for part in item.partition("="))
         name = pot_name(name)
@@ -59,10 +59,7 @@ def pots(text: str | None) -> dict[str, float | str]:
                 f"--pots has {item!r:.60}. Give each pot once, with a decimal point in its value, "
                 "as in --pots=depth=0.8,colour=on."
             )
-        try:
-            settings[name] = float(value)
-        except ValueError:
-            settings[name] = value
+        settings[name] = value
     return settings
 
 

@@ -70,7 +70,9 @@ def run(values: flags.FlagValues) -> None:
     file = model_file.locate(options.path(values.model))
     options.check_distinct(output, source, file)
     model = model_file.load(file).with_pots(**options.pots(values.pots))
-    model = model.with_knobs(**{name: values[name].value for name in _KNOBS})
+    knobs = {name: values[name].value for name in _KNOBS}
+    model.with_knobs(level_db=values.level_db)  # It is turned last, and checked before any work.
+    model = model.with_knobs(**knobs | {"level_db": None})
     if values.bpm is not None:
         model = model.with_tempo(values.bpm, "1/4" if values.note is None else values.note)
     with audio.opened(source) as sound, contextlib.closing(Meter()) as meter:
@@ -87,7 +89,7 @@ def run(values: flags.FlagValues) -> None:
         if values.match_loudness:
             with audio.opened(source) as again:
                 model = loudness.matched(model, blocks(again, "measure"), rate, framing)
-            model = model.with_knobs(level_db=values.level_db)
+        model = model.with_knobs(level_db=values.level_db)
         rendered = render.render_blocks(model, blocks(sound, "render"), channels, rate, framing)
         audio.write_blocks(output, rendered, rate, sound.length, channels)
     print(f"Wrote {output}")

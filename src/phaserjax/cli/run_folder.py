@@ -11,7 +11,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -154,11 +154,7 @@ def write_report(out: Path, result: Result, names: tuple[str, str]) -> None:
 
 def save(out: Path, result: Result, resumed: bool) -> str:
     """Never puts an unfinished model over a finished one, and returns what it did."""
-    file, earlier = out / model_file.FILE_NAME, {}
-    with contextlib.suppress(ValueError, TypeError):
-        earlier = (
-            dict(json.loads(text.read_text(out / SUMMARY, "summary"))) if file.exists() else {}
-        )
+    file, earlier = out / model_file.FILE_NAME, earlier_summary(out)
     if earlier.get("finished") and not result.finished:
         model_file.save(result.model, out / _UNFINISHED)
         return f"Wrote {out / _UNFINISHED}, and kept the finished {file}"
@@ -170,6 +166,14 @@ def save(out: Path, result: Result, resumed: bool) -> str:
         atomic.write_text(out / SUMMARY, summary + "\n")
     (out / _UNFINISHED).unlink(missing_ok=True)
     return f"This fit was done already; kept {file}" if is_known else f"Wrote {file}"
+
+
+def earlier_summary(out: Path) -> dict[str, Any]:
+    """That of the run whose model is in the folder; empty if there is none that can be read."""
+    with contextlib.suppress(ValueError, TypeError):
+        if (out / model_file.FILE_NAME).exists():
+            return dict(json.loads(text.read_text(out / SUMMARY, "summary")))
+    return {}
 
 
 def _is_same_fit(earlier: dict, summary: dict) -> bool:

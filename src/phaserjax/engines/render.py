@@ -19,6 +19,7 @@ from phaserjax.arrays import (
 )
 from phaserjax.config import ENGINES
 from phaserjax.engines import forks, frames, recurrence, stream, traced
+from phaserjax.engines.streaming import moving
 from phaserjax.engines.tracing.curves import Curves
 from phaserjax.errors import PhaserError, PhaserWarning, check_choice, check_integer, check_number
 from phaserjax.model import stability
@@ -26,7 +27,7 @@ from phaserjax.model.controls import knobs
 from phaserjax.model.framing import LEAD, Framing
 from phaserjax.model.pedal import Pedal, check_model
 
-_FRAMES_PIECE_SAMPLES = 2**17
+_PIECE_SAMPLES = 2**17
 
 
 @with_usual_promotion
@@ -95,15 +96,10 @@ def render(
         y = np.zeros((0, channels), np.float32)
     elif is_traced(model, x, control, curves):
         y = _render_traced(model, *arguments)
-    elif curves or not (framing or recurrence.has_cpu()):
+    elif not (framing or recurrence.has_cpu()):
         y = _render_at_once(model, *arguments)
-    elif control is not None:
-        state, shape = stream.stream_init(model, sample_rate, channels), (len(columns), channels)
-        position = state.patch.model.position_of(control)
-        y = stream.advance(state, np.broadcast_to(columns, shape), position=position)[1]
     else:
-        blocks = list(render_blocks(model, [columns], channels, sample_rate, framing))
-        y = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+        y = _render_on_host(model, *arguments)
     return y[:, 0] if x.ndim == 1 and channels == 1 else y.T if _is_channels_first(x) else y
 
 
@@ -175,9 +171,43 @@ def checked_knob(model: Pedal, name: str, values: Any) -> Array:
     return knobs.checked_array(name, values, model.knob_range(name))
 
 
+def _render_on_host(
+    model: Pedal,
+    columns: np.ndarray,
+    channels: int,
+    sample_rate: int,
+    framing: Framing | None,
+    control: Array | None,
+    curves: dict[str, Array],
+) -> np.ndarray:
+    """Beside its input and its output, it needs the same memory for any length."""
+    columns = np.broadcast_to(columns, (len(columns), channels))
+    if not (framing or curves or control is not None):
+        return stream.advance(stream.stream_init(model, sample_rate, channels), columns)[1]
+    y, size = np.empty(columns.shape, np.float32), _PIECE_SAMPLES
+    spans = [slice(start, start + size) for start in range(0, len(y), size)]
+    if framing:
+        done = 0
+        for block in render_blocks(
+            model, (columns[s] for s in spans), channels, sample_rate, framing
+        ):
+            y[done : done + len(block)], done = block, done + len(block)
+    elif curves:
+        model = stability.playable(model)
+        for channel in range(channels):
+            own = Curves(model, curves, channel=channel % 2 * model.is_stereo)
+            moving.play(own, columns[:, channel], sample_rate, control, y[:, channel])
+    elif control is not None:
+        state = stream.stream_init(model, sample_rate, channels)
+        for span in spans:
+            position = state.patch.model.position_of(np.asarray(control[span], float))
+            state, y[span] = stream.advance(state, columns[span], position=position)
+    return y
+
+
 @recurrence.off_mesh
 def _render_at_once(model: Pedal, *arguments: Any) -> np.ndarray:
-    """The traced engine on plain values: for curves, and where JAX has no CPU to loop on."""
+    """The traced engine on plain values, for where JAX has no CPU to loop on."""
     return np.array(_render_traced(stability.playable(model), *arguments))
 
 
@@ -196,10 +226,8 @@ def _render_traced(
         if framing:
             outputs.append(frames.run(side, x, side.phase % 1, framing))
         else:
-            moving = (
-                Curves(model, curves, channel=channel % 2 * model.is_stereo) if curves else None
-            )
-            outputs.append(traced.run(side, x, sample_rate, control, moving))
+            own = Curves(model, curves, channel=channel % 2 * model.is_stereo) if curves else None
+            outputs.append(traced.run(side, x, sample_rate, control, own))
     return jnp.stack(outputs, axis=1)
 
 
@@ -208,7 +236,7 @@ def _frames_blocks(
 ) -> Iterator[np.ndarray]:
     """Runs pieces of one size, each with the three hops on either side that its frames reach."""
     margin = LEAD * framing.hop
-    size = max(_FRAMES_PIECE_SAMPLES // framing.hop, 4 * LEAD) * framing.hop
+    size = max(_PIECE_SAMPLES // framing.hop, 4 * LEAD) * framing.hop
     waiting, position = np.zeros((margin, channels), np.float32), -margin
 
     @recurrence.off_mesh

@@ -19,6 +19,7 @@ from phaserjax.model.pedal import Pedal
 
 _MOST_SHORT_PIECES = 16  # More of them would take longer than one long piece.
 LONG_BLOCK = 256 * long_blocks.TILE  # From here on, the lanes repay their compilation.
+_LONGEST_BLOCK = 4 * LONG_BLOCK  # A longer one is played in parts, which bounds the memory.
 _UNDRIVEN = Driving()
 
 
@@ -57,8 +58,7 @@ def stream_init(model: Pedal, sample_rate: int | None = None, channels: int = 1)
     channels = check_integer("channels", channels, 1, limits.CHANNELS)
     patch = Patch.of(model, sample_rate)
     memory = (patches.at_rest(patch.layout),) * channels
-    chain, speed = patch.model.chain, model.sample_rate / sample_rate
-    around = chain and chaining.Memory.at_rest(chain, speed, channels)
+    around = patch.model.chain and chaining.Memory.at_rest(patch, channels)
     return StreamState(sample_rate, patch, memory, (0.0,) * len(patch.increments), chain=around)
 
 
@@ -114,20 +114,34 @@ def advance(
     """Runs checked audio, (samples, channels). `Driving` tells of `wander` and `position`."""
     forks.check()
     driving = _UNDRIVEN if wander is None and position is None else Driving(wander, position)
+    output = np.empty(block.shape, np.float32)
+    if len(block) <= _LONGEST_BLOCK:
+        return _advance_chain(state, block, output, driving), output
+    parts = -(-len(block) // _LONGEST_BLOCK)
+    size = -(-len(block) // (parts * long_blocks.TILE)) * long_blocks.TILE
+    for start in range(0, len(block), size):
+        span = slice(start, start + size)
+        own = driving if driving is _UNDRIVEN else driving.part(span)
+        state = _advance_chain(state, block[span], output[span], own)
+    return state, output
+
+
+def _advance_chain(
+    state: StreamState, block: np.ndarray, output: np.ndarray, driving: Driving
+) -> StreamState:
     chain, memory, fs = state.patch.model.chain, state.chain, state.sample_rate
     if not (chain and memory):
-        return _advance_pedal(state, block, driving)
-    state, output = _advance_pedal(state, chaining.before(chain, memory, block, fs), driving)
-    memory, output = chaining.after(chain, memory, output, fs)
-    return state._replace(chain=memory), output
+        return _advance_pedal(state, block, output, driving)
+    state = _advance_pedal(state, chaining.before(chain, memory, block, fs), output, driving)
+    return state._replace(chain=chaining.after(chain, memory, output, fs))
 
 
 def _advance_pedal(
-    state: StreamState, block: np.ndarray, driving: Driving
-) -> tuple[StreamState, np.ndarray]:
-    output, start = np.empty(block.shape, np.float32), 0
+    state: StreamState, block: np.ndarray, output: np.ndarray, driving: Driving
+) -> StreamState:
+    start = 0
     if 0 < len(block) <= pieces.SHORT:
-        return _play_piece(state, pieces.SHORT, block, output, driving), output
+        return _play_piece(state, pieces.SHORT, block, output, driving)
     if len(block) >= LONG_BLOCK and driving is _UNDRIVEN and state.glide is None:
         start = len(block) - len(block) % long_blocks.TILE
         state = _play_in_lanes(state, block[:start], output[:start])
@@ -137,7 +151,7 @@ def _advance_pedal(
         span = slice(start, start + size)
         state = _play_piece(state, size, block[span], output[span], driving.part(span))
         start += size
-    return state, output
+    return state
 
 
 def play(
@@ -216,7 +230,7 @@ def _changed(
     if control is not None:
         control = patch.model.checked_control(control)
         knobs.check_length("control", control, length)
-        position = np.broadcast_to(patch.model.position_of(control), (length,))
+        position = np.broadcast_to(patch.model.position_of(control.astype(float)), (length,))
         first = last = state.control
         if control.size:
             first, last = (Control(control.flat[i], control.ndim > 0) for i in (0, -1))
@@ -227,14 +241,9 @@ def _changed(
     if state.has_played and (patch is not state.patch or restart or first != state.control):
         jump = _jump(state, after)[:, None]
         glide = Glide(np.repeat(jump, 2, axis=1) + (glide.restarted() if glide else 0))
-    chain, earlier = state.chain, state.patch.model.chain
-    if chain and earlier and state.has_played and patch is not state.patch:
-        chain = chain.fading_from(earlier)
-    if chain and earlier and restart:  # The earlier tremolo fades out from where it has got to.
-        ahead = earlier.tremolo and earlier.with_knob(
-            "tremolo_phase", earlier.tremolo.phase + chain.turned
-        )
-        chain = (chain.fading_from(ahead) if ahead else chain)._replace(turned=0.0)
+    chain = state.chain
+    if chain and (patch is not state.patch or restart):
+        chain = chain.changed(state.patch, patch, restart=restart, glides=state.has_played)
     return after._replace(glide=glide, control=last, chain=chain), position
 
 

@@ -11,8 +11,9 @@ import numpy as np
 from phaserjax.arrays import Array, as_float32, with_usual_promotion
 from phaserjax.engines import chaining, patch, samples
 from phaserjax.engines.tracing import adjoint, echoes
-from phaserjax.engines.tracing.curves import PERIOD, Curves
+from phaserjax.engines.tracing.curves import PERIOD, Curves, interpolate
 from phaserjax.engines.tracing.folding import BLOCK
+from phaserjax.model.chain import Chain
 from phaserjax.model.kernel import Kernel
 from phaserjax.model.modulation import Follower
 from phaserjax.model.pedal import Pedal
@@ -56,33 +57,45 @@ def _run_chain(
 
     if not (chain := model.chain):
         return run_pedal(x)
-    if curves is not None:
-        points = curves.at_points(lambda m: m.chain)
-        moving = jax.tree.map(
-            lambda p: _interpolate(p, PERIOD, len(x)) if p.ndim == 1 else p[0], points
-        )
-        # A rate that stands still is counted exactly, and not added up.
-        if chain.tremolo and "tremolo_rate_hz" not in curves.values:
-            moving = moving.with_knob("tremolo_rate_hz", chain.tremolo.rate_hz)
-        chain = moving
-    chain = as_float32(chain)
-    y = run_pedal(chain.before(x))
-    return chaining.after_whole(chain, y, model.sample_rate / sample_rate, sample_rate)
+    chain = as_float32(chain) if curves is None else moving_chain(curves)
+    turned = chain.tremolo and cycles_at(chain.tremolo.rate_hz, len(x), sample_rate)
+    taps = chain.cabinet and chain.cabinet.taps_at(model.sample_rate, sample_rate)
+    return chaining.after_whole(chain, run_pedal(chain.before(x)), turned, taps)[0]
+
+
+def moving_chain(curves: Curves) -> Chain:
+    """The chain, with each of its numbers at each sample."""
+    chain = curves.each_sample(lambda m: m.chain)
+    if chain.tremolo and "tremolo_rate_hz" not in curves.values:
+        chain = chain.with_knob("tremolo_rate_hz", chain.tremolo.rate_hz[0])
+    return as_float32(chain)
+
+
+def cycles_at(rate_hz: Array, count: int, sample_rate: int) -> jax.Array:
+    """How far an LFO has turned before each of `count` samples. Its rate may be one for each.
+
+    Only a rate's departure from its first value is added up, so a steady one is counted exactly.
+    """
+    first = rate_hz[0] if jnp.ndim(rate_hz) else rate_hz
+    steady = first / sample_rate * jnp.arange(count, dtype=jnp.float32)
+    if not jnp.ndim(rate_hz):
+        return steady
+    return steady + jnp.pad(jnp.cumsum(rate_hz - first), (1, 0))[:count] / sample_rate
 
 
 def _run_steady(
     model: Pedal, x: jax.Array, sample_rate: int, control: Array | None, idle: frozenset[str]
 ) -> jax.Array:
-    kernel, circuit = model.kernel(sample_rate), _circuit(model, sample_rate).without(idle)
+    kernel, circuit = model.kernel(sample_rate), circuit_of(model, sample_rate).without(idle)
     period = patch.Layout.of(model, sample_rate).control_samples if control is None else 1
     seconds = jnp.arange(len(x) if period == 1 else len(x) // period + 2) * (period / sample_rate)
     turned, place = [hz * seconds for hz in model.modulation().rates_hz], None
     if model.envelope:
         follower = as_float32(Follower.of(model.envelope, sample_rate))
         place = follower.place(_follow(follower, None, follower.rectify(x)))
-    coarse = _coefficients(sample_rate, model, (turned, place, control))
+    coarse = coefficients_of(sample_rate, model, (turned, place, control))
     if kernel.HAS_DELAY_LINE:
-        coefficients = tuple(_interpolate(c, period, len(x)) for c in coarse)
+        coefficients = tuple(interpolate(c, period, len(x)) for c in coarse)
         return echoes.run(kernel, circuit, coefficients, x, "feedback" not in idle)
     return _recur(kernel, circuit, None, x, _by_block(coarse, period, len(x)))
 
@@ -91,11 +104,11 @@ def _run_moving(
     model: Pedal, x: jax.Array, sample_rate: int, control: Array | None, curves: Curves
 ) -> jax.Array:
     def each_sample(tree: Any) -> Any:
-        return jax.tree.map(lambda points: _interpolate(points, PERIOD, len(x)), tree)
+        return jax.tree.map(lambda points: interpolate(points, PERIOD, len(x)), tree)
 
     kernel, place = model.kernel(sample_rate), None
-    rates_hz = each_sample(curves.at_points(lambda m: list(m.modulation().rates_hz)))
-    turned = [(jnp.cumsum(hz) - hz) / sample_rate for hz in rates_hz]
+    rates_hz = curves.each_sample(lambda m: list(m.modulation().rates_hz))
+    turned = [cycles_at(hz, len(x), sample_rate) for hz in rates_hz]
     if model.envelope:
         points = curves.at_points(
             lambda m: m.envelope and as_float32(Follower.of(m.envelope, sample_rate))
@@ -104,8 +117,8 @@ def _run_moving(
         followed = _follow(None, _by_block(points, PERIOD, len(x)), follower.rectify(x))
         place = follower.place(followed)
     signals = turned, place, control
-    coefficients = curves.cross_faded(functools.partial(_coefficients, sample_rate), signals)
-    circuits = curves.at_points(lambda m: _circuit(m, sample_rate))
+    coefficients = curves.cross_faded(functools.partial(coefficients_of, sample_rate), signals)
+    circuits = curves.at_points(lambda m: circuit_of(m, sample_rate))
     if not kernel.HAS_DELAY_LINE:
         moving, given = _by_block(circuits, PERIOD, len(x)), _by_block(coefficients, 1, len(x))
         return _recur(kernel, None, moving, x, given)
@@ -119,11 +132,11 @@ def _run_moving(
     return echoes.run(kernel, circuit, coefficients, x, model.HAS_FEEDBACK)
 
 
-def _circuit(model: Pedal, sample_rate: int) -> samples.Circuit:
+def circuit_of(model: Pedal, sample_rate: int) -> samples.Circuit:
     return as_float32(patch.circuit_of(model, sample_rate))
 
 
-def _coefficients(sample_rate: int, model: Pedal, signals: tuple) -> tuple:
+def coefficients_of(sample_rate: int, model: Pedal, signals: tuple) -> tuple:
     """The kernel's, given how far each LFO has turned, the follower's place, and any control."""
     (turned, place, control), moving = signals, model.modulation()
     positions = moving.positions([a + b for a, b in zip(moving.phases, turned)], place)
@@ -181,15 +194,8 @@ def _by_block(tree: Any, period: int, length: int) -> Any:
 
     def by_block(coarse: jax.Array) -> jax.Array:
         if period % BLOCK:
-            return _cut(_interpolate(coarse, period, length))
-        ends = jnp.append(_interpolate(coarse, period // BLOCK, blocks + 1), coarse[-1])
+            return _cut(interpolate(coarse, period, length))
+        ends = jnp.append(interpolate(coarse, period // BLOCK, blocks + 1), coarse[-1])
         return jnp.stack([ends[:blocks], ends[1 : blocks + 1]], 1)
 
     return jax.tree.map(by_block, tree)
-
-
-def _interpolate(coarse: jax.Array, period: int, length: int) -> Array:
-    if period == 1:
-        return coarse
-    ramp = np.arange(period, dtype=np.float32) / period
-    return (coarse[:-1, None] + ramp * jnp.diff(coarse)[:, None]).ravel()[:length]

@@ -3,8 +3,10 @@
 The template here is the network and the modulation. It includes the core's own `core.dsp.jinja`.
 """
 
+import functools
 import inspect
 import textwrap
+import warnings
 from importlib import resources
 from typing import Any, NamedTuple
 
@@ -12,7 +14,7 @@ import numpy as np
 
 from phaserjax import limits
 from phaserjax.engines import patch
-from phaserjax.errors import check_integer
+from phaserjax.errors import PhaserWarning, check_integer
 from phaserjax.files import faust_pots
 from phaserjax.model import oversampling, parameters, stability
 from phaserjax.model.network import FILTERS
@@ -24,6 +26,9 @@ _IN_EXPRESSIONS = {"stereo_phase": "side * stereo", "rate_hz": "synced_rate"}
 _FIXED_BESIDE_POTS = ("depth", "centre_hz", "centre_ms", "resonance")
 _SLIDER_STEP = 0.001
 _PROBE = 1 / 64  # How far a knob is turned to see what it moves: well under half a cycle.
+# A cabinet's taps are added up in blocks, of which a host runs only as many as its rate needs. The
+# most is enough for any cabinet that a fit gives, at the highest rate.
+_BLOCK_TAPS, _MOST_BLOCKS = 128, 72
 
 
 class _Slider(NamedTuple):
@@ -82,6 +87,8 @@ def to_faust(model: Pedal, channels: int = 2) -> str:
         oversampling=oversampling,
         channels=channels,
         sliders=[_slider(model, knob) for knob in model.knobs if knob not in governed],
+        rank=functools.partial(_rank, model),
+        cabinet_blocks=_cabinet_blocks(model),
         fixed_knobs={_name(k): model.knob(k) for k in governed if k in _FIXED_BESIDE_POTS},
         laws=model.pots and faust_pots.laws_of(model, _numbers),
         knee=parameters.KNEE,
@@ -130,6 +137,33 @@ def _lfos(model: Pedal) -> list[_Lfo]:
         lfo = f"lfo{i + 1}", moving.routes[i], centre, table - centre, *timing, depth
         lfos.append(_Lfo(*lfo))
     return lfos
+
+
+def _rank(model: Pedal, number: int) -> str:
+    """What comes first in the label of a control, given its place among all of them.
+
+    Faust sorts labels as text, and LV2 names each port by its place, so these are part of the API.
+    A pedal's own knobs have plain numbers, as all of a captured pedal's controls do. The rest start
+    with a letter, which sorts after any number.
+    """
+    own = len(model.knobs) - len(model.chain.knobs if model.chain else ()) - 1  # Less the level.
+    return str(number) if model.pots or number < own else f"x{number:02}"
+
+
+def _cabinet_blocks(model: Pedal) -> list[range]:
+    if not (model.chain and model.chain.cabinet):
+        return []
+    seconds = len(model.chain.cabinet.taps) / model.sample_rate
+    count = int(np.ceil(seconds * limits.SAMPLE_RATE_HZ[1] / _BLOCK_TAPS))
+    if count > _MOST_BLOCKS:
+        warnings.warn(
+            f"This cabinet lasts {1e3 * seconds:.0f} ms, and the export holds all of it only at "
+            f"rates of up to {_MOST_BLOCKS * _BLOCK_TAPS / seconds:.0f} Hz. Above that its end is "
+            "cut off. Shorten its taps, or switch it off and use a convolver.",
+            PhaserWarning,
+            stacklevel=3,
+        )
+    return [range(i * _BLOCK_TAPS, (i + 1) * _BLOCK_TAPS) for i in range(min(count, _MOST_BLOCKS))]
 
 
 def _name(knob: str) -> str:

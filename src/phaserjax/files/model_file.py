@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from phaserjax.errors import PhaserError
-from phaserjax.files import atomic, model_format, text
+from phaserjax.files import atomic, model_format, pots_format, text
 from phaserjax.model.pedal import Pedal, check_model
 
 FILE_NAME = "model.json"
@@ -34,7 +34,7 @@ def load(path: str | os.PathLike[str]) -> Pedal:
     file = locate(path)
     contents = text.read_text(file, "model file")
     try:
-        return model_format.from_document(json.loads(contents, object_pairs_hook=_without_repeats))
+        model = model_format.from_document(json.loads(contents, object_pairs_hook=_without_repeats))
     except PhaserError as error:
         raise PhaserError(f"{file}: {error}") from error
     except (ValueError, RecursionError) as error:
@@ -42,6 +42,7 @@ def load(path: str | os.PathLike[str]) -> Pedal:
             f"{file} is damaged, or is not a model: it is not valid JSON ({error!s:.100}). "
             "Mend it there, or restore it from a copy."
         ) from error
+    return pots_format.with_edited_values(model)
 
 
 def locate(path: str | os.PathLike[str]) -> Path:

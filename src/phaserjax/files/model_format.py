@@ -1,9 +1,7 @@
 """The fields of model.json, to and from a `Pedal`. A core's own come from its class."""
 
 import dataclasses
-import difflib
 import typing
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,20 +10,19 @@ from phaserjax import limits, registry
 from phaserjax.arrays import on_host
 from phaserjax.config import RECIPES
 from phaserjax.errors import PhaserError, check_choice, check_integer, check_number
-from phaserjax.files import pots_format
+from phaserjax.files import fields, pots_format
 from phaserjax.model import stability
 from phaserjax.model.chain import Chain
 from phaserjax.model.controls.pots import Pots
 from phaserjax.model.network import FILTERS
 from phaserjax.model.pedal import Pedal
 
-_FORMAT, _VERSION = "phaserjax-model", 3
+_FORMAT, _VERSION = "phaserjax-model", 4
 # The version that added each of the fields that every core has. See `Pedal.ADDED`.
 _ADDED = {"effect": 2, "stereo_inverted": 2, "second_lfo": 2, "envelope": 2, "pots": 3, "chain": 3}
 _NAMES_CORE = 3  # From this version on. Before it, an effect had only one.
 _LOOP = ("feedback", "loop_delay_samples", "loop")
 _INTEGERS = {"sample_rate": limits.SAMPLE_RATE_HZ, "dft_factor": limits.DFT_FACTOR}
-_LARGE = (-1e12, 1e12)
 _RATE_HZ = (0.0, 1e4)  # A paper fit that found no LFO may end on any rate.
 _RANGES = {
     "rate_hz": _RATE_HZ,
@@ -79,15 +76,16 @@ def to_document(model: Pedal) -> dict[str, Any]:
         return value.tolist() if isinstance(value, np.ndarray) else value
 
     model, kind = on_host(model), type(model)
-    fields = {name: plain(getattr(model, name)) for name in _field_names(kind)}
+    values = {name: plain(getattr(model, name)) for name in _field_names(kind)}
     added = _ADDED | kind.ADDED
     version = max(
         kind.SINCE_VERSION,
+        pots_format.least_version(model.pots),
         1 if model.has_lfo else 2,
-        *(added[k] for k, value in _implied(kind, 1).items() if fields[k] != plain(value)),
+        *(added[k] for k, value in _implied(kind, 1).items() if values[k] != plain(value)),
     )
     core = {"core": kind.CORE} if version >= _NAMES_CORE else {}
-    kept = {name: value for name, value in fields.items() if added.get(name, 1) <= version}
+    kept = {name: value for name, value in values.items() if added.get(name, 1) <= version}
     return {"format": _FORMAT, "version": version} | core | kept
 
 
@@ -103,9 +101,12 @@ def from_document(document: Any) -> Pedal:
     kind = _class_of(document, version)
     names, implied = _field_names(kind), _implied(kind, version)
     heading = ["format", "version", *(["core"] if version >= _NAMES_CORE else [])]
-    _check_fields(document, [*heading, *(n for n in names if n not in implied)], "the model")
+    fields.check_names(document, [*heading, *(n for n in names if n not in implied)], "the model")
     hints = typing.get_type_hints(kind)
-    model = kind(**{n: _read(kind, n, document[n], hints[n]) for n in names if n not in implied})
+    given = {n: _read(kind, n, document[n], hints[n]) for n in names if n not in (*implied, "pots")}
+    if document.get("pots") is not None:
+        given["pots"] = pots_format.from_document(document["pots"], version)
+    model = kind(**given)
     pots_format.check(model)
     if reason := model.inconsistency():
         raise PhaserError(f"{reason}.")
@@ -151,18 +152,16 @@ def _read(kind: type[Pedal], name: str, value: Any, hint: Any) -> Any:
     """One field, checked. A part of a field, or of each item in it, is named "field.part"."""
     if type(None) in (options := typing.get_args(hint)):
         return None if value is None else _read(kind, name, value, options[0])
-    if hint is Pots:
-        return pots_format.from_document(value)
     lengths = (_LENGTHS | {kind.SWEEP: limits.SWEEP_LENGTH} | kind.LENGTHS).get(name)
-    span = (_RANGES | kind.RANGES).get(name, _LARGE)
+    span = (_RANGES | kind.RANGES).get(name, fields.LARGE)
     if typing.get_origin(hint) is tuple:
-        items = _list(name, value, lengths or limits.SWEEP_LENGTH)
+        items = fields.items(name, value, lengths or limits.SWEEP_LENGTH)
         if options[0] is float:
             return tuple(check_number(f"{name}[{i}]", x, *span) for i, x in enumerate(items))
         if hasattr(options[0], "_fields"):
             return tuple(_read_parts(kind, name, item, options[0]) for item in items)
         return tuple(
-            _numbers(f"{name}[{i}]", item, limits.SWEEP_LENGTH, span)
+            fields.numbers(f"{name}[{i}]", item, limits.SWEEP_LENGTH, span)
             for i, item in enumerate(items)
         )
     if hasattr(hint, "_fields"):
@@ -171,17 +170,17 @@ def _read(kind: type[Pedal], name: str, value: Any, hint: Any) -> Any:
         choices = RECIPES if name == "recipe" else registry.CORES[kind.CORE].effects
         return check_choice(name, value, choices)
     if hint is bool:
-        if not isinstance(value, bool):
-            raise PhaserError(f"{name} is {value!r:.60}; use true or false.")
-        return value
+        return fields.boolean(name, value)
     if hint is int:
         return check_integer(name, value, *map(int, _INTEGERS.get(name, span)))
-    return _numbers(name, value, lengths, span) if lengths else check_number(name, value, *span)
+    return (
+        fields.numbers(name, value, lengths, span) if lengths else check_number(name, value, *span)
+    )
 
 
 def _read_parts(kind: type[Pedal], name: str, value: Any, hint: Any) -> Any:
     """A named tuple."""
-    _check_fields(value, hint._fields, f"the {name} filter" if name in FILTERS else name)
+    fields.check_names(value, hint._fields, f"the {name} filter" if name in FILTERS else name)
     hints = typing.get_type_hints(hint)
     parts = hint(*(_read(kind, f"{name}.{key}", value[key], hints[key]) for key in hint._fields))
     if name in FILTERS and min(abs(parts.frequency_hz), abs(parts.damping)) < 1e-12:
@@ -189,30 +188,3 @@ def _read_parts(kind: type[Pedal], name: str, value: Any, hint: Any) -> Any:
             f"the {name} filter is unstable. Give it a frequency and damping above 0."
         )
     return parts
-
-
-def _numbers(
-    name: str, value: Any, lengths: tuple[int, int], span: tuple[float, float]
-) -> np.ndarray:
-    items = _list(name, value, lengths, "a list of numbers")
-    return np.array([check_number(f"{name}[{i}]", x, *span) for i, x in enumerate(items)])
-
-
-def _list(name: str, value: Any, lengths: tuple[int, int], what: str = "a list") -> list[Any]:
-    if not isinstance(value, list):
-        raise PhaserError(f"{name} is {value!r:.60}; use {what}.")
-    check_integer(f"the length of {name}", len(value), *lengths)
-    return value
-
-
-def _check_fields(value: Any, names: Iterable[str], what: str) -> None:
-    names = list(names)
-    if not isinstance(value, dict):
-        raise PhaserError(f"{what} is {value!r:.60}; use an object with {', '.join(names)}.")
-    if missing := [name for name in names if name not in value]:
-        raise PhaserError(f'{what} is missing the field "{missing[0]}". Put it back, or fit again.')
-    if unknown := [name for name in value if name not in names]:
-        hint = "".join(
-            f', or edit "{name}"' for name in difflib.get_close_matches(unknown[0], names, 1)
-        )
-        raise PhaserError(f"{what} has an unknown field, {unknown[0]!r:.60}. Remove it{hint}.")

@@ -3,6 +3,7 @@
 Each part may be absent. Each has an `amount`, which fades it from a plain wire at 0 to itself at 1.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,9 @@ from phaserjax.model import modulation
 
 _FAINTEST = 1e-6  # Keeps powers of silence differentiable.
 _SATURATED = 30.0  # The curve is flat to float32 beyond this.
+# A DFT resamples with a periodic sinc. With a period so many times the taps' length, and at least
+# so long, that is the true sinc to a thousandth of its far tails.
+_PERIOD_FACTOR, _LEAST_PERIOD = 16, 2**14
 _TREMOLO_KNOBS = ("tremolo_rate_hz", "tremolo_phase")
 
 
@@ -62,15 +66,18 @@ class Cabinet(NamedTuple):
     taps: Array
     amount: Array = 1.0
 
-    def taps_at(self, speed: float) -> Array:
-        """The taps at a sample rate that is the model's over `speed`, with `amount` left out."""
-        if speed == 1:
+    def taps_at(self, native_rate: int, sample_rate: int) -> Array:
+        """The taps at another sample rate, by sinc interpolation, with `amount` left out."""
+        if native_rate == sample_rate:
             return self.taps
-        times = speed * np.arange(int(np.ceil(len(self.taps) / speed)))[:, None]
-        band = min(1, 1 / speed)
-        return (speed * band * np.sinc(band * (times - np.arange(len(self.taps))))).astype(
-            "f"
-        ) @ self.taps
+        xp, common = namespace(self.taps), math.gcd(native_rate, sample_rate)
+        native, other = 2 * native_rate // common, 2 * sample_rate // common
+        repeats = -(-max(_PERIOD_FACTOR * len(self.taps), _LEAST_PERIOD) // native)
+        spectrum = xp.fft.rfft(self.taps, repeats * native)
+        if sample_rate > native_rate:  # The old Nyquist bin stood for two.
+            spectrum = xp.concatenate([spectrum[:-1], spectrum[-1:] / 2])
+        count = -(-len(self.taps) * sample_rate // native_rate)
+        return xp.fft.irfft(spectrum, repeats * other)[:count]
 
     def response(self, frequency_hz: Array, native_rate: int) -> Array:
         xp = namespace(self, frequency_hz)

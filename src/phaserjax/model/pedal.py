@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import warnings
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from phaserjax import limits
 from phaserjax.arrays import Array, is_traced, namespace, on_host, with_usual_promotion
-from phaserjax.errors import PhaserError
+from phaserjax.errors import PhaserError, PhaserWarning
 from phaserjax.model import filters, modulation, network, oversampling
 from phaserjax.model.chain import Chain
 from phaserjax.model.controls import knobs, turning
@@ -237,8 +238,9 @@ class Pedal(abc.ABC):
             self.check_knob(name)
         if is_traced(given.get("stereo_phase")):
             raise PhaserError("stereo_phase sets the output's shape, so pass it a plain number.")
+        dials = dict(zip(self.pots.knobs, self.pots.dials)) if self.pots else {}
         given = {
-            name: knobs.checked_value(name, given[name], self.knob_range(name))
+            name: knobs.checked_value(name, given[name], self.knob_range(name), dials.get(name))
             for name in self.knobs
             if name in given
         }
@@ -252,8 +254,9 @@ class Pedal(abc.ABC):
     def with_pots(self, **settings: Array | str) -> Self:
         """A new model with a captured pedal's own pots turned; the rest stay.
 
-        A switch takes the name of a position, or its number from 0. A value outside the range that
-        was recorded is refused or, if it is traced, clipped.
+        A switch takes the name of a position, or its number from 0. A pot takes a number, or a
+        marking such as "10:30" or "-3 dB". A value outside the range that was recorded is refused
+        or, if it is traced, clipped. A knob that was turned before stays where it was put.
         """
         return self.with_knobs(**self.pot_knobs(settings))
 
@@ -299,7 +302,18 @@ class Pedal(abc.ABC):
             )
         unit = f", in {self.UNIT}" if self.UNIT else ""
         meaning = f"It is this {self.effect}'s {self.CONTROL}{unit}. "
-        return knobs.checked_array("control", control, self.RANGES[self.SWEEP], meaning)
+        control = knobs.checked_array("control", control, self.RANGES[self.SWEEP], meaning)
+        if self.CONTROL_IS_FREQUENCY and not is_traced(control) and control.size:
+            lowest, highest = limits.BREAK_HZ, limits.BREAK_FRACTION * self.sample_rate
+            if control.max() < lowest or control.min() > highest:
+                warnings.warn(
+                    f"The control is outside {lowest:g} to {highest:.0f} Hz, to which a sweep is "
+                    f"held, so it moves nothing. {meaning}For a pedal's travel t from 0 to 1, pass "
+                    "low * (high / low) ** t, where low, high = model.control_range().",
+                    PhaserWarning,
+                    stacklevel=3,
+                )
+        return control
 
     def knob(self, name: str) -> Array:
         """Where one of `knobs` stands. The depths and the level are relative: always 1 and 0."""

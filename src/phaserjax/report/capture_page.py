@@ -4,7 +4,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from phaserjax import plots
-from phaserjax.fitting.capture import findings
 from phaserjax.fitting.capture.findings import Capture
 from phaserjax.model import pedal
 from phaserjax.model.controls.pots import RATE, Dial
@@ -24,7 +23,7 @@ def html(capture: Capture, table_name: str) -> str:
         moves=capture.moves(),
         pictures={dial.name: page.picture(_draw(capture, dial)) for dial in model.pots.dials},
         parameters=pedal.describe(model),
-        spell=findings.spell,
+        spell=model.pots.spelled,
     )
 
 
@@ -65,6 +64,8 @@ def _draw(capture: Capture, dial: Dial) -> Figure:
     elif dial.name == RATE:
         below.set_xscale("log")
         plots.plain_ticks(below.xaxis)
+    elif dial.unit:
+        below.xaxis.set_major_formatter(lambda value, _: dial.spelled(value))
     return figure
 
 

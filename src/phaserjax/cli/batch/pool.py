@@ -16,7 +16,7 @@ from typing import Any, Self
 from phaserjax.cli.batch import worker
 from phaserjax.cli.batch.results import Outcome
 from phaserjax.cli.batch.takes import Take
-from phaserjax.cli.cluster import resources
+from phaserjax.machine import resources
 
 _WORKER_BYTES = 2**30  # About the most that the fit of an ordinary take needs.
 _MOST_BY_DEFAULT = 16  # Each worker takes a context on any GPU, of several hundred megabytes.

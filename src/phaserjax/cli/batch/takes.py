@@ -23,7 +23,7 @@ _NAME_BYTES = 200  # File systems stop at 255, and a record's name is a little l
 _SEPARATOR_OR_CONTROL = re.compile(r"[/\\\x00-\x1f\x7f]")
 _REFUSED_BY_WINDOWS = re.compile(r'[<>:"|?*]|\.$')
 _NOT_GIVEN = ("", "na", "n/a", "none", "null")  # As R, people, Python and SQL write it.
-_NUMBER = re.compile(r"[-+−]?[\d.,\s]*\d[\d.,\s]*(?:[eE][-+]?\d+)?\s?%?")
+_NUMBER = re.compile(r"[-+−]?[\d.,\s]*\d[\d.,]*(?:[eE][-+]?\d+)?")
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
@@ -111,11 +111,14 @@ def _value(column: str, text: str, kind: type, decimal_mark: str) -> Any:
 
 
 def _pot_value(column: str, text: str, decimal_mark: str) -> float | str:
-    """A number, or else the name of a switch's position."""
-    if _NUMBER.fullmatch(text):
-        return float(
-            spreadsheet.number(column, text.removesuffix("%").strip(), decimal_mark, whole=False)
-        )
+    """A number, or else text: a number with its unit, or the name of a switch's position."""
+    from phaserjax.model.controls import markings  # It brings JAX, which a batch does without.
+
+    if start := _NUMBER.match(text):
+        rest = text[start.end() :]
+        if not rest or (re.search("[.,]", start[0]) and markings.read(f"1{rest}")):
+            number = float(spreadsheet.number(column, start[0], decimal_mark, whole=False))
+            return f"{number!r}{rest}" if rest else number
     if re.search("[,=]", text):
         raise PhaserError(f"{column} is {text!r:.40}. Name a switch's position without , or =.")
     return text

@@ -13,8 +13,8 @@ from typing import NamedTuple
 from absl import flags
 
 from phaserjax.cli import options
-from phaserjax.cli.cluster import slurm
 from phaserjax.errors import PhaserError, PhaserWarning, check_integer
+from phaserjax.machine import slurm
 
 _BIND_VARIABLE = "JAX_COORDINATOR_BIND_ADDRESS"
 _PATIENCE_SECONDS = 300.0  # As long as JAX lets process 0 wait for the others.

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, TypeVar
 from absl import flags
 
 from phaserjax.cli import options
-from phaserjax.cli.cluster import slurm
 from phaserjax.errors import PhaserError, check_integer
 from phaserjax.files import atomic
+from phaserjax.machine import slurm
 
 T = TypeVar("T")
 _MOST_SHARDS = 10**6

@@ -65,6 +65,15 @@ class Biquads(Pedal):
         """The geometric mean of the sweep's two ends."""
         return (self.sweep_hz.min() * self.sweep_hz.max()) ** 0.5
 
+    def inconsistency(self) -> str | None:
+        for name, values in self.sections._asdict().items():
+            if len(values) != len(self.sections.ratio):
+                return (
+                    f"sections.{name} has {len(values)} number(s), and sections.ratio has "
+                    f"{len(self.sections.ratio)}. Give each field one for each section"
+                )
+        return None
+
     def kernel(self, sample_rate: int) -> Kernel:
         return series.Series(np.shape(self.sections.ratio)[-1])
 

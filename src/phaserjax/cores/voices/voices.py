@@ -17,6 +17,7 @@ from phaserjax.model.pedal import Pedal
 
 _MOST_VOICES = 2 * limits.VOICES + 2  # Each channel's own, and their dry paths.
 _SLOWEST_HZ = 1e-6  # The other LFOs' rates are multiples of the first's, which so cannot be 0.
+_SPARE_MS = 4.0  # A Flax layer can move a delay this far, and so past the end of its line.
 _DESCRIBED_HZ = np.array([100.0, 800.0, 3_000.0])
 
 
@@ -123,6 +124,15 @@ class Voices(Pedal):
             return "an LFO moves no voice. Take it out, with each voice's tables for it"
         if self.second_lfo or self.envelope:
             return "voices have no second_lfo and no envelope. Set both to null"
+        for j, voice in enumerate(self.voices):
+            # The depth knob may take a sweep past the ends of its line, but not its inner half.
+            mean_ms = sum(map(np.mean, voice.delay_ms))
+            high_ms = (extremes(voice.delay_ms)[1] + mean_ms) / 2
+            if high_ms > self.longest_ms + _SPARE_MS or mean_ms < -_SPARE_MS:
+                return (
+                    f"voices[{j}].delay_ms adds up to about {mean_ms:.3g} ms, and its line holds 0 "
+                    f"to {self.longest_ms:g} ms. Change the delay, or longest_ms"
+                )
         return None
 
     def modulation(self) -> Modulation:

@@ -17,6 +17,7 @@ from phaserjax.model.filters import Filter
 from phaserjax.model.pedal import Pedal
 
 PERIOD = 32  # Samples between control points: under a millisecond, and quicker than any hand.
+MARGIN = PERIOD // 2  # A control point is the mean of so many samples on either side.
 _POINTS_AT_ONCE = 2_048  # Each has tables of its own, so this bounds the memory.
 
 
@@ -33,6 +34,7 @@ class Curves:
         values: Each setting at each sample, by name.
         turn: Takes `source` and one value of each setting to the model at that setting.
         channel: The channel of that model which is played.
+        has_margins: Whether the values go on for `MARGIN` samples before the signal and after it.
     """
 
     source: Any
@@ -41,6 +43,15 @@ class Curves:
         default=_with_knobs, metadata={"static": True}
     )
     channel: int = dataclasses.field(default=0, metadata={"static": True})
+    has_margins: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    def each_sample(self, function: Callable[[Pedal], Any]) -> Any:
+        """`function` of the model at each sample. A leaf that is a table must not move."""
+        length = len(next(iter(self.values.values()))) - 2 * MARGIN * self.has_margins
+        return jax.tree.map(
+            lambda p: interpolate(p, PERIOD, length) if p.ndim == 1 else p[0],
+            self.at_points(function),
+        )
 
     def at_points(self, function: Callable[[Pedal], Any]) -> Any:
         """`function` of the model at each control point, stacked. The last is past the end."""
@@ -89,7 +100,16 @@ class Curves:
         """The mean round each point, so that every sample counts and has a gradient."""
 
         def means(x: jax.Array) -> jax.Array:
-            padded = jnp.pad(x, (PERIOD // 2, PERIOD // 2 + -len(x) % PERIOD), "edge")
-            return padded.reshape(-1, PERIOD).mean(1)
+            if not self.has_margins:
+                x = jnp.pad(x, (MARGIN, MARGIN + -len(x) % PERIOD), "edge")
+            return x.reshape(-1, PERIOD).mean(1)
 
         return jax.tree.map(means, self.values)
+
+
+def interpolate(coarse: jax.Array, period: int, length: int) -> Array:
+    """`length` samples, in straight lines between values that are `period` samples apart."""
+    if period == 1:
+        return coarse
+    ramp = np.arange(period, dtype=np.float32) / period
+    return (coarse[:-1, None] + ramp * jnp.diff(coarse)[:, None]).ravel()[:length]

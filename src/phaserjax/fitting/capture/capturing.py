@@ -4,7 +4,6 @@ import collections
 import concurrent.futures
 import dataclasses
 import hashlib
-import os
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -22,6 +21,8 @@ from phaserjax.fitting.outcome.result import Result
 from phaserjax.fitting.outcome.verdict import POOR_ESR
 from phaserjax.fitting.recipes import pipeline
 from phaserjax.fitting.running.job import Job
+from phaserjax.machine import resources
+from phaserjax.model.controls import markings
 from phaserjax.model.controls.pots import RATE
 
 # A take that the others' circuit leaves this many times worse than its own does is another pedal's.
@@ -107,8 +108,14 @@ def _fingerprint(recordings: Sequence[Recording], pots: Sequence[str]) -> dict[s
     for r in recordings:
         for side in (r.dry, r.wet):
             audio.update(as_audio(side, f"The take {r.name!r:.60}").tobytes())
-        table.update(repr([[str(r.setting.get(pot)) for pot in pots], r.config]).encode())
+        table.update(repr([[_as_hashed(r.setting.get(pot)) for pot in pots], r.config]).encode())
     return {"audio": audio.hexdigest(), "pots": list(pots), "table": table.hexdigest()[:12]}
+
+
+def _as_hashed(setting: Any) -> str:
+    """A checkpoint of version 3 has a percentage as its bare number."""
+    marking = markings.read(setting) if isinstance(setting, str) else None
+    return str(marking.number if marking and marking.unit == "%" else setting)
 
 
 def _fit_each(recordings: Sequence[Recording], job: Job, stage: str) -> list[_Alone]:
@@ -127,7 +134,9 @@ def _fit_each(recordings: Sequence[Recording], job: Job, stage: str) -> list[_Al
 
     alone = []
     job.report("fit each take", 0, len(recordings))
-    with concurrent.futures.ThreadPoolExecutor(min(os.cpu_count() or 1, len(recordings))) as pool:
+    with concurrent.futures.ThreadPoolExecutor(
+        min(resources.core_count(), len(recordings))
+    ) as pool:
         for one in pool.map(fit, recordings):
             alone.append(one)
             job.report("fit each take", len(alone), len(recordings), one.single.esr)

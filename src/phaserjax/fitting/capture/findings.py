@@ -81,15 +81,12 @@ class Capture:
             for take in self.takes
         ]
         lines = [repr(self.model), "Pots", *moves, "Takes, each with its LFO re-locked", *rows]
-        lines += [*self.guessed_tapers, f"Record next: {spell(self.next_setting)}"]
+        assert self.model.pots
+        lines += [
+            *self.guessed_tapers,
+            f"Record next: {self.model.pots.spelled(self.next_setting)}",
+        ]
         return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
-
-
-def spell(setting: dict[str, float | str]) -> str:
-    """As the flag --pots takes it."""
-    return ",".join(
-        f"{k}={v if isinstance(v, str) else format(v, '.4g')}" for k, v in setting.items()
-    )
 
 
 def guessed_tapers(pots: Pots, recorded: Recorded) -> tuple[str, ...]:

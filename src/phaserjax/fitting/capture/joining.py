@@ -295,4 +295,4 @@ def _model(state: State, reference: Single, recorded: Recorded, rates_hz: np.nda
         f.name: getattr(blank, f.name) for f in dataclasses.fields(blank) if f.name not in shared
     }
     model = dataclasses.replace(reference.model, **own, phase=0.0, chain=None, pots=pots)
-    return on_host(turning.with_fields(model, turning.fields_at(model, pots)))
+    return on_host(turning.as_captured(model))

@@ -3,7 +3,6 @@
 import concurrent.futures
 import dataclasses
 import functools
-import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ from phaserjax.fitting.refine.problem import Outcome
 from phaserjax.fitting.running.job import Job
 from phaserjax.fitting.solve.layout import Layout
 from phaserjax.fitting.solve.solver import Linearisation, Solver
+from phaserjax.machine import resources
 from phaserjax.model.controls import pots
 from phaserjax.model.controls.pots import Dial
 from phaserjax.model.parameters import Parameter
@@ -255,5 +255,5 @@ def _parameters(name: str, law: Law, member: Member) -> dict[str, Parameter]:
 
 
 def _each(function: Callable[[int], Any], count: int) -> list[Any]:
-    with concurrent.futures.ThreadPoolExecutor(min(os.cpu_count() or 1, count)) as pool:
+    with concurrent.futures.ThreadPoolExecutor(min(resources.core_count(), count)) as pool:
         return list(pool.map(function, range(count)))

@@ -2,7 +2,6 @@
 
 import concurrent.futures
 import dataclasses
-import os
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -19,11 +18,12 @@ from phaserjax.fitting.solve.layout import Layout
 from phaserjax.fitting.solve.solver import Linearisation
 from phaserjax.fitting.sources.source import Source, Track, Window, position_of
 from phaserjax.fitting.take.clock import Take
+from phaserjax.machine import resources
 from phaserjax.model.parameters import NetworkParams
 
 # One call of the program keeps one core busy. The chunks, and so the result, are the same for any
 # number of threads.
-_THREADS = min(os.cpu_count() or 1, 4)
+_MOST_THREADS = 4
 _CHUNK = 8  # Segments whose tangents are worked out together.
 _CHUNKS_AT_ONCE = 16  # Their columns are all in memory together.
 _RENDER_SEGMENTS = 86  # A render, as the budget counts it, is the span or this much: about 8 s.
@@ -100,7 +100,7 @@ class Problem:
 
         power = np.mean((self._dry * self._target.mask) ** 2, axis=1, dtype=float)
         mean_power = power.sum() / (self._target.mask.mean(1).sum() + 1e-30) + 1e-300
-        self._jacobian_calls = 0
+        self._jacobian_calls, self._threads = 0, min(resources.core_count(), _MOST_THREADS)
         self._weight = power / (power + _QUIET_POWER * mean_power) + 1e-12
         self.layout = Layout(
             {
@@ -194,7 +194,7 @@ class Problem:
             ]
 
         chunks = [c for c in np.array_split(chosen, 2 * -(-len(chosen) // (2 * _CHUNK))) if len(c)]
-        with concurrent.futures.ThreadPoolExecutor(_THREADS) as pool:
+        with concurrent.futures.ThreadPoolExecutor(self._threads) as pool:
             for first in range(0, len(chunks), _CHUNKS_AT_ONCE):
                 for blocks in pool.map(differentiate, chunks[first : first + _CHUNKS_AT_ONCE]):
                     self._jacobian_calls += len(blocks) * -(

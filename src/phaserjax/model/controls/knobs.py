@@ -12,12 +12,11 @@ import numpy as np
 from phaserjax import limits
 from phaserjax.arrays import Array, as_numpy, held_within, is_traced
 from phaserjax.errors import PhaserError, check_number
-from phaserjax.model.controls.pots import KNOB_PREFIX
+from phaserjax.model.controls.pots import Dial
 
 _NOTE = re.compile(r"([1-9]\d{0,2})(?:/([1-9]\d{0,2}))?([.dt]?)")
 _NOTE_FACTORS = {"": 1.0, ".": 1.5, "d": 1.5, "t": 2 / 3}
 _BEATS_IN_A_WHOLE_NOTE = 4
-_ROUNDING = 0.01  # A measured rate's range is printed rounded, and its ends must still be allowed.
 
 
 def is_single(value: Any) -> bool:
@@ -25,8 +24,8 @@ def is_single(value: Any) -> bool:
     return not isinstance(value, list | tuple) and not getattr(value, "shape", ())
 
 
-def checked_value(name: str, value: Any, ends: tuple[float, float]) -> Array:
-    """One setting of a knob."""
+def checked_value(name: str, value: Any, ends: tuple[float, float], dial: Dial | None) -> Array:
+    """One setting of a knob, or of the `dial` that it stands for."""
     if not is_single(value):
         raise PhaserError(
             f"with_knobs takes one number for {name}. For a curve over time, call "
@@ -34,19 +33,7 @@ def checked_value(name: str, value: Any, ends: tuple[float, float]) -> Array:
         )
     if is_traced(value):
         return held_within(value, *ends)
-    if name.startswith(KNOB_PREFIX):
-        return _recorded(name.removeprefix(KNOB_PREFIX), value, ends)
-    return check_number(name, value, *ends)
-
-
-def _recorded(pot: str, value: Any, ends: tuple[float, float]) -> float:
-    (low, high), number = ends, check_number(pot, value, -1e300, 1e300)
-    if not low - _ROUNDING * abs(low) <= number <= high + _ROUNDING * abs(high):
-        raise PhaserError(
-            f"{pot} is {number:g}, and the pedal was recorded only from {low:.4g} to {high:.4g}. "
-            "Stay within that, or record a take beyond it and capture again."
-        )
-    return min(max(number, low), high)
+    return dial.within_range(value) if dial else check_number(name, value, *ends)
 
 
 def checked_array(name: str, values: Any, ends: tuple[float, float], meaning: str = "") -> Array:
@@ -57,8 +44,8 @@ def checked_array(name: str, values: Any, ends: tuple[float, float], meaning: st
     array = as_numpy(values)
     if array.dtype.kind not in "iuf":
         raise PhaserError(f"{name} is not an array of numbers. Pass one for each sample.")
-    array = array.astype(float)
-    if not np.all((array >= low) & (array <= high)):
+    array = array if array.dtype in (np.float32, float) else array.astype(float)
+    if array.size and not low <= array.min() <= array.max() <= high:
         raise PhaserError(
             f"{name} has values from {array.min():.4g} to {array.max():.4g}. "
             f"{meaning}Keep it from {low:g} to {high:g}."

@@ -11,30 +11,35 @@ It gives a quantity, or the log of one. The quantities are:
 """
 
 import dataclasses
-from collections.abc import Sequence
+import math
+import numbers
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from phaserjax.arrays import Array, namespace
+from phaserjax.arrays import Array, as_numpy, is_traced, namespace
 from phaserjax.errors import PhaserError
+from phaserjax.model.controls import markings
 from phaserjax.model.parameters import GAINS, NetworkParams
 
 RATE = "rate_hz"  # The pot that is the LFO's measured rate, on a log scale.
 KNOB_PREFIX = "pot_"
+_ROUNDING = 0.01  # A measured rate's range is printed rounded, and its ends must still be allowed.
 
 
 class Dial(NamedTuple):
     """A pot that was recorded from `low` to `high`, or a switch, whose `positions` have names.
 
-    A switch's value is the number of its position, from 0.
+    A switch's value is the number of its position, from 0. A pot's `unit` is that of its markings.
     """
 
     name: str
     low: float
     high: float
     positions: tuple[str, ...] = ()
+    unit: str = ""
 
     def place(self, value: Array) -> Array:
         """A pot's value on the scale from −1 to 1."""
@@ -58,16 +63,60 @@ class Dial(NamedTuple):
         return self.place(value) ** power
 
     def number(self, value: Any) -> Any:
-        """A value as a user gave it, with a switch's position as its number."""
-        if not (self.positions and isinstance(value, str)):
-            return value
+        """A value as a user gave it, on this dial's scale. Text is a switch's position by its name
+        or its number, or a pot's marking."""
+        if not isinstance(value, str):
+            if self.unit != markings.CLOCK:
+                return value
+            hours = value if is_traced(value) else as_numpy(value)
+            return markings.in_turning_order(hours) if hours.dtype.kind in "iuf" else value
         names = [name.casefold() for name in self.positions]
-        if value.casefold() not in names:
+        if value.casefold() in names:
+            return float(names.index(value.casefold()))
+        marking = markings.read(value)
+        unit = "Hz" if self.name == RATE else self.unit
+        if marking and (number := marking.on_scale(unit)) is not None:
+            return number
+        if self.positions:
             raise PhaserError(
                 f"The switch {self.name} was not recorded at {value!r:.40}. "
                 f"Its positions are: {', '.join(self.positions)}."
             )
-        return float(names.index(value.casefold()))
+        raise self._not_a_setting(value)
+
+    def within_range(self, value: Any) -> float:
+        """Raises unless `value` is a number in the range that was recorded."""
+        value = value.item() if getattr(value, "shape", None) == () else value
+        if isinstance(value, bool) or not (
+            isinstance(value, numbers.Real) and math.isfinite(value)
+        ):
+            raise self._not_a_setting(value)
+        number, low, high = float(value), self.low, self.high
+        if not low - _ROUNDING * abs(low) <= number <= high + _ROUNDING * abs(high):
+            raise PhaserError(
+                f"{self.name} is {markings.spelled(number, self.unit)}, and the pedal was recorded "
+                f"only {self._where()}. Stay within that, or record a take beyond it and capture "
+                "again."
+            )
+        return min(max(number, low), high)
+
+    def spelled(self, value: float) -> str:
+        """As `number` reads it."""
+        return (
+            self.positions[round(value)] if self.positions else markings.spelled(value, self.unit)
+        )
+
+    def recorded(self) -> str:
+        """Its range, or its positions."""
+        return (
+            " or ".join(self.positions) or f"{self.spelled(self.low)} to {self.spelled(self.high)}"
+        )
+
+    def _where(self) -> str:
+        return f"{'at' if self.positions else 'from'} {self.recorded()}"
+
+    def _not_a_setting(self, value: Any) -> PhaserError:
+        return PhaserError(f"{self.name} is {value!r:.40}. Give a setting {self._where()}.")
 
     def shown(self, value: float) -> float | str:
         return self.positions[round(value)] if self.positions else float(value)
@@ -154,9 +203,14 @@ class Pots:
         return found
 
     def describe(self) -> dict[str, str]:
-        rows = {}
-        for dial, (name, value) in zip(self.dials, self.values().items()):
-            recorded = " or ".join(dial.positions) or f"{dial.low:.4g} to {dial.high:.4g}"
-            shown = value if isinstance(value, str) else f"{value:.4g}"
-            rows[f"{'switch' if dial.positions else 'pot'} {name}"] = f"{shown} ({recorded})"
-        return rows
+        return {
+            f"{'switch' if dial.positions else 'pot'} {dial.name}": (
+                f"{dial.spelled(float(value))} ({dial.recorded()})"
+            )
+            for dial, value in zip(self.dials, self.setting)
+        }
+
+    def spelled(self, setting: Mapping[str, Any] | None = None) -> str:
+        """A setting by the dials' names, or else the present one, as the flag --pots takes it."""
+        pairs = [(self.dial(name), value) for name, value in (setting or self.values()).items()]
+        return ",".join(f"{d.name}={d.spelled(float(d.number(value)))}" for d, value in pairs)

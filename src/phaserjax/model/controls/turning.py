@@ -11,13 +11,25 @@ import jax
 import numpy as np
 
 from phaserjax import limits
-from phaserjax.arrays import Array, namespace
+from phaserjax.arrays import Array, is_traced, namespace
 from phaserjax.model import network
 from phaserjax.model.controls import pots
 from phaserjax.model.controls.pots import Pots
 
 _LEAST_CONTROL = 1e-6
 _LEAST_RATE_HZ = 1e-4
+# The knobs that set a value which a law gives too. The depths and the level are factors instead.
+_SETTING_KNOBS = (
+    *("rate_hz", "centre_hz", "centre_ms", "resonance", "feedback", "mix"),
+    *("second_rate_hz", "attack_seconds", "release_seconds"),
+)
+_TABLES = ("positions", "second_lfo.offsets", "envelope.curve")
+# Numbers are the same if they differ by such a share of their size: in float32, and on the host.
+_SAME_SHARE, _EXACT_SHARE = 1e-4, 1e-9
+_SMALL = 0.01  # It is added to that size, so that zeros can be compared.
+_CENTRING_ROUNDS = (
+    3  # A delay's centre knob scales its reference, on which its laws depend a little.
+)
 
 
 def fields_at(model: Any, laws: Pots) -> dict[str, Any]:
@@ -80,18 +92,107 @@ def with_fields(model: Any, fields: dict[str, Any]) -> Any:
     return dataclasses.replace(model.with_sweep(sweep), **fields)
 
 
+def as_captured(model: Any) -> Any:
+    """The model as its laws give it, at its pots' present setting."""
+    return with_fields(model, fields_at(model, model.pots))
+
+
+def quantity_sizes(model: Any) -> tuple[dict[str, int], dict[str, int]]:
+    """The size of each quantity that the model needs a law for, and of those that it may have."""
+    needed = dict.fromkeys(network.FILTERS, 5) | dict.fromkeys(("dry", "delay", "level"), 1)
+    needed["feedback"], optional = 1, {"rate1": 1}
+    if model.has_lfo:
+        needed |= {"centre": 1, "width1": 1, "wave1": len(model.sweep)}
+        needed |= {} if pots.KNOB_PREFIX + pots.RATE in model.knobs else optional
+    if model.second_lfo:
+        needed |= {"rate2": 1, "width2": 1, "wave2": len(model.second_lfo.offsets)}
+    if model.envelope:
+        needed |= {"timing": 4, "curve": len(model.envelope.curve)}
+    return needed, optional | dict.fromkeys(model._core_knobs(), 1)
+
+
+def knobs_against(model: Any, captured: Any) -> dict[str, Array]:
+    """Where each knob that the laws overlap stands in `model`, as `captured` would be set to it."""
+    xp = namespace(model)
+    found = {name: model.knob(name) for name in _SETTING_KNOBS if name in model.knobs}
+    found["depth"] = _widening(*(_field(m, "positions") for m in (model, captured)))
+    found["level_db"] = 20 * xp.log10(abs(_ratio(model.gain, captured.gain)) + 1e-30)
+    return found
+
+
 def turn(model: Any, knobs: dict[str, Array]) -> Any:
-    """Adds what the pots' move changes, so that knobs turned and training done before it stay."""
-    turned = model.pots.turned(knobs)
+    """The model with its pots turned, as if that had been done before any of its knobs were.
+
+    What the pots' move changes is added to each field, so that training stays. A knob that was
+    turned shows as a field that is not its law's, in a model whose filters are: training moves
+    those too, and no knob does. The one exception to the order is the rate: the knob, the pot and
+    a tempo all set it, and the last of them counts.
+    """
+    turned, before = model.pots.turned(knobs), fields_at(model, model.pots)
+    now = {name: _field(model, name) for name in before}
+    if not is_traced(model, knobs) and _are_same(now, before, _EXACT_SHARE):
+        return dataclasses.replace(with_fields(model, fields_at(model, turned)), pots=turned)
+
+    filters = [name for name in network.FILTERS if name in before]
+    is_untrained = _are_same(*([fields[name] for name in filters] for fields in (now, before)))
+    xp, captured = namespace(model, knobs), with_fields(model, before)
+    names = [name for name in _SETTING_KNOBS if name in model.knobs]
+    if pots.KNOB_PREFIX + pots.RATE in knobs:
+        names.remove("rate_hz")
+    wanted = {name: model.knob(name) for name in names}
+    is_set = {k: is_untrained & ~_are_same(wanted[k], captured.knob(k)) for k in names}
+
+    def put(model: Any, name: str, value: Array) -> Any:
+        """With a knob at `value`, if it is one that was set."""
+        if not is_traced(is_set[name]):
+            return model._with_knob(name, value) if is_set[name] else model
+        return model._with_knob(name, xp.where(is_set[name], value, model.knob(name)))
+
+    for name in ["centre_ms"] * _CENTRING_ROUNDS if "centre_ms" in names else ():
+        model = put(model, name, as_captured(model).knob(name))
     before, after = fields_at(model, model.pots), fields_at(model, turned)
+    moved = {name: _moved(model, name, before[name], after[name], is_untrained) for name in after}
+    if pots.KNOB_PREFIX + pots.RATE in knobs:
+        moved["rate_hz"] = after["rate_hz"]
+    model = with_fields(model, moved)
+    for name, value in wanted.items():
+        model = put(model, name, value)
+    return dataclasses.replace(model, pots=turned)
 
-    def now(name: str) -> Any:
-        whole, _, part = name.partition(".")
-        if name == "positions":
-            return model.position_of(model.sweep)
-        return getattr(getattr(model, whole), part) if part else getattr(model, whole)
 
-    moved = jax.tree.map(
-        lambda x, a, b: b + (x - a), {name: now(name) for name in after}, before, after
-    )
-    return dataclasses.replace(with_fields(model, moved), pots=turned)
+def _moved(model: Any, name: str, before: Any, after: Any, is_untrained: Array) -> Any:
+    """One field, with the change in its law. A level and a depth scale that change."""
+    now = _field(model, name)
+    if name == "gain":
+        return after * _ratio(now, before)
+    moved = jax.tree.map(lambda x, a, b: b + (x - a), now, before, after)
+    if name not in _TABLES:
+        return moved
+    depth = _widening(now, before)
+    extra = namespace(depth).where(is_untrained & ~_are_same(depth, 1.0), depth - 1, 0.0)
+    still = model.pivot(after) - model.pivot(before) if name == "positions" else 0.0
+    return moved + extra * (after - before - still)
+
+
+def _field(model: Any, name: str) -> Any:
+    """By its name in `fields_at`."""
+    if name == "positions":
+        return model.position_of(model.sweep)
+    whole, _, part = name.partition(".")
+    return getattr(getattr(model, whole), part) if part else getattr(model, whole)
+
+
+def _widening(table: Array, captured: Array) -> Array:
+    return _ratio(table.max() - table.min(), captured.max() - captured.min())
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    """1 where `bottom` is 0."""
+    xp = namespace(top, bottom)
+    return xp.where(bottom == 0, 1.0, top / xp.where(bottom == 0, 1.0, bottom))
+
+
+def _are_same(ours: Any, theirs: Any, share: float = _SAME_SHARE) -> Array:
+    xp = namespace(ours, theirs)
+    a, b = (xp.hstack(jax.tree.leaves(tree)) for tree in (ours, theirs))
+    return xp.all(abs(a - b) <= share * (abs(b) + _SMALL))

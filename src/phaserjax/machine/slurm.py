@@ -114,8 +114,21 @@ def cores_granted() -> int | None:
 
 def memory_granted() -> int | None:
     """This task's share in bytes, or None if SLURM sets no limit."""
-    per_core = _integer("SLURM_MEM_PER_CPU", 0) * (cores_granted() or 1)
-    return 2**20 * (_integer("SLURM_MEM_PER_NODE", 0) // _tasks_on_this_node() or per_core) or None
+    tasks = _tasks_on_this_node()
+    megabytes = (
+        _integer("SLURM_MEM_PER_NODE", 0) // tasks
+        or _integer("SLURM_MEM_PER_CPU", 0) * (cores_granted() or 1)
+        or _integer("SLURM_MEM_PER_GPU", 0) * _gpus_on_this_node() // tasks
+    )
+    return 2**20 * megabytes or None
+
+
+def _gpus_on_this_node() -> int:
+    """Those of the whole job. If SLURM does not say, those that this task sees are counted."""
+    if stated := _integer("SLURM_GPUS_ON_NODE", 0):
+        return stated
+    seen = len(shown[1]) if (shown := visible_gpus()) else 0
+    return max(seen, 1) * (_tasks_on_this_node() if _gpus_are_bound_to_tasks() else 1)
 
 
 def _gpus_are_bound_to_tasks() -> bool:

@@ -8,7 +8,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from phaserjax.cli.cluster import slurm
+from phaserjax.machine import slurm
 
 _ROOT = Path("/")
 
