@@ -65,8 +65,14 @@ def strategy(core: str) -> Any:
 
 
 def cores_of(effect: str) -> list[str]:
-    """The cores that a fit tries when it is given this effect, which may be "auto"."""
-    return [name for name, entry in CORES.items() if effect in ("auto", *entry.effects)]
+    """The cores that a fit tries when it is given this effect, which may be "auto". A named effect
+    gets its usual core alone, so that a program can count on the model's class."""
+    return list(CORES) if effect == "auto" else [EFFECTS[effect]]
+
+
+def effect_of(core: str) -> str:
+    """An effect whose usual core this is."""
+    return next(effect for effect, usual in EFFECTS.items() if usual == core)
 
 
 def _load(core: str, name: str) -> Any:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phaserjax.cores.all_pass import families, ranking, stagger
+from phaserjax.cores.all_pass import coloured, families, ranking, stagger
 from phaserjax.cores.all_pass.cascade_fit import CascadeFit
 from phaserjax.cores.all_pass.families import Scan
 from phaserjax.cores.all_pass.ranking import Trial
@@ -28,6 +28,7 @@ _APERIODIC_MISFIT = 0.12  # What the best LFO may lose to a free track, and stil
 
 _MOST_STARTS = (4, 3, 2)  # From the first scan, the second and the third.
 _RANKING_RENDERS = 300  # About the work of one scan and its ranking.
+_COLOURED_HOPE = 2e-4  # About what the true model leaves of a real pedal.
 _SAME_RATE, _SAME_ERROR = 0.01, 0.1
 _CLEAR_SPREAD = 0.5  # In nepers. A smaller one may be only the frames' blur.
 
@@ -60,7 +61,10 @@ def search(whole: Refiner) -> Search:
         for i in range(len(_MOST_STARTS)):
             own_hope = hope + i * FALLBACK_HOPE
             look = functools.partial(_starts_from_next, scans, i, own_hope, whole)
-            yield Inquiry(f"phasers from scan {i + 1}", own_hope, parts, look)
+            yield Inquiry(f"phasers from scan {i + 1}", own_hope, parts, look, whole.name)
+        look = functools.partial(coloured.propose, first, whole, hope + _COLOURED_HOPE)
+        label = "a phaser behind a fixed response"
+        yield Inquiry(label, hope + _COLOURED_HOPE, parts, look, f"{whole.name}, coloured")
 
     return Search(refiner, unexplained, guesses, is_periodic, starts)
 

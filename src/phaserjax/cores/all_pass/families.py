@@ -21,7 +21,7 @@ from phaserjax.fitting.take.clock import Take
 from phaserjax.model import filters
 from phaserjax.model.parameters import START_LOOP_DELAY, NetworkParams
 
-_BREAKS_HZ = np.geomspace(50, 12_000, 72)
+BREAKS_HZ = np.geomspace(50, 12_000, 72)
 _DRY = (-3.0, -1.0, -0.5, 0.5, 1.0, 3.0)
 _FEEDBACK = (-0.7, -0.4, 0.0, 0.4, 0.7)
 # In samples at 44.1 kHz. Correlation tends to peak early, and two samples off locks wrong rates.
@@ -86,7 +86,7 @@ def scan(take: Take, span: tuple[int, int], window_seconds: float, stages: int |
     families = _best_families(evidence.frames(_SCREENING_FRAMES), stages)
     weight, seconds = evidence.weight, evidence.seconds
     cost = np.stack([1 - _explained(evidence, f) for f in families], 1) * weight[:, None, None]
-    log_hz = np.log(_BREAKS_HZ)
+    log_hz = np.log(BREAKS_HZ)
     jump = _JUMP_PER_NEPER * (log_hz[1] - log_hz[0])
     paths = tracks.cheapest_paths(cost, jump)
 
@@ -142,9 +142,9 @@ def _best_families(evidence: Spectra, stages: int | None) -> list[Family]:
     )
     scored = []
     for count in counts:
-        templates = [_templates(evidence, Family(count, *circuit)) for circuit in circuits]
+        templates = [templates_of(evidence, Family(count, *circuit)) for circuit in circuits]
         agreement = stacked.agreement(np.concatenate(templates))
-        agreement = agreement.reshape(len(lags), -1, len(circuits), len(_BREAKS_HZ))
+        agreement = agreement.reshape(len(lags), -1, len(circuits), len(BREAKS_HZ))
         for polarity, best in ((1.0, agreement.max(-1)), (-1.0, -agreement.min(-1))):
             shares = evidence.weight @ np.maximum(best, 0) ** 2
             for circuit, share in zip(circuits, shares.T):
@@ -157,11 +157,11 @@ def _best_families(evidence: Spectra, stages: int | None) -> list[Family]:
 
 def _explained(evidence: Spectra, family: Family) -> np.ndarray:
     """The share of each frame that the family explains at each break frequency."""
-    agreement = evidence.delayed(family.lag).agreement(_templates(evidence, family))
+    agreement = evidence.delayed(family.lag).agreement(templates_of(evidence, family))
     return np.maximum(family.polarity * agreement, 0) ** 2
 
 
-def _templates(evidence: Spectra, family: Family) -> np.ndarray:
+def templates_of(evidence: Spectra, family: Family) -> np.ndarray:
     stages, delayed = _cascade(evidence.hz.tobytes(), evidence.sample_rate, family.stages)
     return (family.dry + stages) / (1 - family.feedback * delayed)
 
@@ -169,7 +169,7 @@ def _templates(evidence: Spectra, family: Family) -> np.ndarray:
 @functools.lru_cache(maxsize=32)
 def _cascade(hz_bytes: bytes, sample_rate: int, stages: int) -> tuple[np.ndarray, np.ndarray]:
     hz = np.frombuffer(hz_bytes)
-    breaks = filters.warp_swept(_BREAKS_HZ[:, None], sample_rate)
+    breaks = filters.warp_swept(BREAKS_HZ[:, None], sample_rate)
     response = cascade.response(breaks, filters.warp(hz, sample_rate)) ** stages
     delay = np.exp(-2j * np.pi * hz * START_LOOP_DELAY / sample_rate)
     return response.astype(np.complex64), (response * delay).astype(np.complex64)

@@ -66,10 +66,11 @@ def propose(candidate: Candidate) -> Iterator[Move]:
     # Sections are linear, so they cannot do what nonlinear stages were kept for.
     is_swept_filter = blank.CONTROL_IS_FREQUENCY and blank.kernel(fs).is_linear
     if is_swept_filter and not isinstance(estimate.core, BiquadsFit) and not refiner.cfg.stages:
+        is_asked_for = refiner.cfg.effect == "vibe"
         parts = refiner.parts(estimate.replace(core=_start(1e3, 2, 1.0, 1.0)))
 
         def weigh() -> Iterator[Move]:
-            hope = candidate.hope_from(candidate.swept_share)
+            hope = 0.0 if is_asked_for else candidate.hope_from(candidate.swept_share)
             look = functools.partial(_from_table, candidate, hope)
             yield Inquiry("sections in the response", hope, parts, look)
 

@@ -26,7 +26,6 @@ _LEAST_DELAY_MS = 0.1
 def search(refiner: Refiner) -> Search:
     refiner = refiner.narrowed()
     findings = line_search.find(refiner.take.part(*refiner.span))
-    findings.sort(key=lambda found: found.unexplained)
     least = findings[0].unexplained
     guesses = [_guess(f, refiner) for f in findings if f.unexplained < least + _NEAR_BEST]
     return Search(refiner, least, guesses)

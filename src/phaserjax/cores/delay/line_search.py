@@ -4,8 +4,12 @@ What one fixed filter explains is taken out of the wet side, and the rest is cor
 side in short blocks, both whitened. The best path through that table is the track. A regression
 along the track then gives the direct path, if there is one, and the feedback: the aligner may have
 locked on to either path, so nothing is assumed of where the direct one lies.
+
+A held note repeats, so a track fits nearly as well a whole period higher or lower. Of such lags,
+the one nearest to zero is the likeliest, for the delay and for the direct path alike.
 """
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,6 +18,7 @@ import soxr
 from numpy.lib.stride_tricks import sliding_window_view
 
 from phaserjax import limits
+from phaserjax.arrays import Array
 from phaserjax.fitting.search import fixed, tracks
 from phaserjax.fitting.take.clock import Take
 
@@ -31,6 +36,10 @@ _LEAST_PATH, _CERTAIN_PATH, _PATH_UNEXPLAINED = 0.04, 0.25, 0.01
 _LEAST_FEEDBACK = 0.15  # With no direct path, less than this cannot place the delay's zero.
 _MOST_FEEDBACK = 0.9
 _LEAST_LOOP = 2.0  # Any signal predicts itself over a shorter delay, feedback or none.
+_FAR_HANDICAP = 0.3  # The share of its correlation that a lag at the end of the reach loses.
+_ALIAS_SHARE = 0.7  # Of a track's correlation. Only a note that repeats has as much at another lag.
+_LEAST_PERIOD = 4  # A nearer lag is on the track's own peak.
+_SHORTEST_QUANTILE = 0.02  # A track's shortest delay, its outliers aside.
 _SAME_LAG = 1.5  # A direct path this near the aligner's lag is at it, and that is finer.
 
 
@@ -75,7 +84,7 @@ class Finding(NamedTuple):
 
 
 def find(take: Take) -> list[Finding]:
-    """One finding for each pooling and each polarity of the delayed path."""
+    """For each pooling and each polarity of the delayed path, the likeliest first."""
     valid = take.valid()
     dry, wet = (
         soxr.resample(
@@ -96,6 +105,7 @@ def find(take: Take) -> list[Finding]:
     # A square wave rests at two delays, which look fixed. So take out the direct path alone.
     if _GOOD_UNEXPLAINED < min(found.unexplained for found in findings) < _NO_DELAY_UNEXPLAINED:
         findings += find_in(*_correlate_blocks(dry, wet, _DIRECT_TAPS))
+    findings.sort(key=lambda f: f.unexplained / _likelihood(np.median(f.delay) + abs(f.lag)))
     return [found._replace(dry=ratio * found.dry, wet=ratio * found.wet) for found in findings]
 
 
@@ -125,10 +135,46 @@ def _track(table: np.ndarray, loudness: np.ndarray, pooling: Pooling) -> Iterato
     cost = np.stack([-scores, scores], axis=1)
     paths = tracks.cheapest_paths(cost, pooling.jump, pooling.leap)
     centres = np.arange(len(scores)) * pooling.hop + size / 2
-    for side, path in enumerate(paths.T):
+    for side, found in enumerate(paths.T):
+        path = _without_alias_leaps(-cost[:, side], found)
         strength = np.maximum(-cost[np.arange(len(path)), side, path], 0)
+        lags = tracks.between_levels(cost[:, side], path) - _REACH
         weight = strength**2 * np.interp(centres, np.arange(len(loudness)), loudness) + 1e-9
-        yield centres * _BLOCK, tracks.between_levels(cost[:, side], path) - _REACH, weight
+        for move in _to_aliases(scores, path, weight):
+            yield centres * _BLOCK, lags + move, weight
+
+
+def _without_alias_leaps(scores: np.ndarray, path: np.ndarray) -> np.ndarray:
+    """With each leap undone after which the path fits about as well without it."""
+    path, leaps = path.copy(), np.flatnonzero(np.abs(np.diff(path)) > 2 * _LEAST_PERIOD) + 1
+    for first, stop in itertools.pairwise([*leaps, len(path)]):
+        steps, own = np.arange(first, stop), path[first:stop]
+        leap, nearby = own[0] - path[first - 1], np.arange(-_LEAST_PERIOD, _LEAST_PERIOD + 1)
+        joined = np.clip(own - leap + nearby[:, None], 0, scores.shape[1] - 1)
+        sums = scores[steps, joined].sum(1)
+        if sums.max() > _ALIAS_SHARE * scores[steps, own].sum():
+            path[first:stop] = joined[sums.argmax()]
+    return path
+
+
+def _to_aliases(scores: np.ndarray, path: np.ndarray, weight: np.ndarray) -> list[float]:
+    """How far to move a whole path: to the delay at which it fits best, and to the shortest at
+    which it fits about as well. It stays where it is if it fits at no delay from 0 up."""
+    shortest = int(np.quantile(path, _SHORTEST_QUANTILE, weights=weight, method="inverted_cdf"))
+    moves = np.arange(_REACH + 1) + _REACH - shortest
+    places = np.clip(path[:, None] + moves, 0, scores.shape[1] - 1)
+    sums = np.abs(np.take_along_axis(scores, places, 1).sum(0))
+    own = abs(scores[np.arange(len(path)), path].sum())
+    if sums.max() <= _ALIAS_SHARE * own:
+        return [0.0]
+    first = int(np.argmax(sums > _ALIAS_SHARE * sums.max()))
+    peaks = np.unique([first + sums[first : first + _LEAST_PERIOD].argmax(), sums.argmax()])
+    found = moves[0] + tracks.between_levels(-np.tile(sums, (len(peaks), 1)), peaks)
+    return [move if abs(move) >= _LEAST_PERIOD else 0.0 for move in found.tolist()]
+
+
+def _likelihood(lags: Array) -> Array:
+    return 1 - _FAR_HANDICAP * np.minimum(np.abs(lags) / _REACH, 1)
 
 
 def _regress(
@@ -150,7 +196,7 @@ def _regress(
         return _read(wet, source + lag) * (time - source - lag > _LEAST_LOOP)
 
     left = wet - (wet @ delayed) / (delayed @ delayed + 1e-30) * delayed
-    shortest = float(np.quantile(delay, 0.02, weights=weight, method="inverted_cdf"))
+    shortest = float(np.quantile(delay, _SHORTEST_QUANTILE, weights=weight, method="inverted_cdf"))
 
     # A direct path comes no later than the shortest delay.
     lag = _strongest_lag(fixed.correlate(dry, left, _REACH)[: _REACH + max(round(shortest), 0) + 2])
@@ -179,7 +225,8 @@ def _regress(
 def _strongest_lag(correlation: np.ndarray) -> float:
     """Of a correlation whose first lag is −`_REACH`."""
     size = -np.abs(correlation[None])
-    return float(tracks.between_levels(size, size.argmin(1))[0]) - _REACH
+    likeliest = (size * _likelihood(np.arange(len(correlation)) - _REACH)).argmin(1)
+    return float(tracks.between_levels(size, likeliest)[0]) - _REACH
 
 
 def _least_squares(columns: list[np.ndarray], target: np.ndarray) -> tuple[list[float], float]:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from phaserjax import registry
 from phaserjax.arrays import as_audio
 from phaserjax.config import Config
 from phaserjax.engines import recurrence
@@ -171,8 +172,9 @@ def _on_one_circuit(alone: list[_Alone], job: Job) -> tuple[list[_Alone], _Alone
             f"This {effect} has several voices, which a capture cannot join. Fit each take alone."
         )
     odd = [a for a in alone if a.circuit != circuit or a.single.estimate.is_free]
+    asked = effect if registry.EFFECTS[effect] == circuit[0] else registry.effect_of(circuit[0])
     configs = [
-        dataclasses.replace(a.recording.config, effect=effect, stages=circuit[1]) for a in odd
+        dataclasses.replace(a.recording.config, effect=asked, stages=circuit[1]) for a in odd
     ]
     again = (
         _fit_each([a.recording._replace(config=c) for a, c in zip(odd, configs)], job, "again")

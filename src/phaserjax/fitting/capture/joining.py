@@ -85,6 +85,10 @@ class _Candidate:
         return _error(self.state, self.state.esrs)
 
     @property
+    def expected_error(self) -> float:
+        return self.error
+
+    @property
     def parts(self) -> tuple[str, ...]:
         return _parts(self.state.laws, self.recorded)
 

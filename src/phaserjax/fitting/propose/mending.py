@@ -133,7 +133,7 @@ def leave_out_misses(candidate: Candidate) -> Iterator[Move]:
 
 def _search_again(refiner: Refiner, label: str, candidate: Candidate) -> Inquiry:
     parts = refiner.parts(candidate.estimate.replace(sources=()))
-    return Inquiry(label, 0.0, parts, functools.partial(starts.search, refiner), is_fresh=True)
+    return Inquiry(label, 0.0, parts, functools.partial(starts.search, refiner), refiner.name)
 
 
 def _on_clock(candidate: Candidate, mended: Refiner) -> Candidate:

@@ -9,6 +9,7 @@ from phaserjax.config import Config
 from phaserjax.fitting.refine.candidate import FALLBACK_HOPE, Candidate, fresh_start, hope_behind
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.refine.strategy import Guess, Search, Strategy
+from phaserjax.fitting.select.penalties import ERROR_FLOOR
 from phaserjax.fitting.select.selection import Inquiry, Move, Selection
 from phaserjax.fitting.sources import explain
 from phaserjax.fitting.sources.free import FreeSweep
@@ -16,7 +17,9 @@ from phaserjax.fitting.sources.free import FreeSweep
 _SEARCH_RENDERS = 400  # About the work of all the searches, which render nothing.
 _EXPLAINING_RENDERS = 100  # The same for each explanation of a track.
 _MOST_GUESSES = 3
-_UNEXPLAINED_HOPE = 0.2
+# A search knows few circuits and no filters. So a core that leaves only this much more unexplained
+# than the best may well be the true one, and has a trial before any model is grown.
+_CONTENDING_MISFIT = 0.1
 _FAINTEST_HOPE = 0.025  # A fast sweep blinds every search, so none rules its core out for good.
 
 
@@ -38,11 +41,14 @@ def search(refiner: Refiner) -> list[Move]:
         ]
     searches = [found for future in futures if (found := future.result())]
     least = min(found.unexplained for found in searches)
-    # If even the best search leaves much, no plain model is likely to do well.
-    floor = _UNEXPLAINED_HOPE * least**3
-    hopes = [floor + hope_behind(found.unexplained, least) for found in searches]
-    capped = [hope / (1 + hope / _FAINTEST_HOPE) for hope in hopes]  # This keeps their order.
-    return [move for found, hope in zip(searches, capped) for move in _moves(found, hope)]
+    return [move for found in searches for move in _moves(found, _hope(found.unexplained, least))]
+
+
+def _hope(unexplained: float, least: float) -> float:
+    if unexplained < least + _CONTENDING_MISFIT:  # Next to nothing, which keeps their order.
+        return ERROR_FLOOR * (unexplained - least) / _CONTENDING_MISFIT
+    hope = hope_behind(unexplained, least)
+    return hope / (1 + hope / _FAINTEST_HOPE)
 
 
 def best_start(refiner: Refiner) -> Candidate:
@@ -58,16 +64,17 @@ def _moves(found: Search, hope: float) -> Iterator[Move]:
     if found.starts:
         yield from found.starts(hope)
     for i, guess in enumerate(found.guesses[:_MOST_GUESSES]):
-        parts = refiner.parts(guess.driven_by(()))
+        label, parts = f"guess {i + 1}, {guess.label}", refiner.parts(guess.driven_by(()))
         if not found.starts:
             own_hope = hope + i * FALLBACK_HOPE
             look = functools.partial(_explained, guess, own_hope, refiner)
-            yield Inquiry(guess.label, own_hope, parts, look)
+            yield Inquiry(label, own_hope, parts, look, line=refiner.name)
         # A free sweep gets the circuit right and gives an exact track, in which an LFO or an
         # envelope is then easy to see. So it is a way to a model without its own penalty.
         fallback = FALLBACK_HOPE * (i + 1) * (1.5 if found.seems_periodic else 0.75)
         look = functools.partial(_freely, guess, refiner)
-        yield Inquiry(f"{guess.label}, free sweep", hope + fallback, parts, look)
+        line = f"{refiner.name}, free"
+        yield Inquiry(f"{label}, free sweep", hope + fallback, parts, look, line)
 
 
 def _explained(guess: Guess, hope: float, refiner: Refiner) -> Iterator[Move]:

@@ -6,8 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from phaserjax.fitting.refine.candidate import Candidate, hope_behind
-from phaserjax.fitting.select.penalties import FREE_SWEEP_ERROR
+from phaserjax.fitting.refine.candidate import FALLBACK_HOPE, Candidate, hope_behind
 from phaserjax.fitting.select.selection import Inquiry, Move
 from phaserjax.fitting.sources import explain
 from phaserjax.fitting.sources.free import FreeSweep
@@ -29,7 +28,7 @@ def propose(candidate: Candidate) -> Iterator[Move]:
     if estimate.is_free:
         parts = candidate.refiner.parts(estimate.replace(sources=()))
         look = functools.partial(_explain_free_sweep, candidate)
-        yield Inquiry("an LFO or an envelope in the free sweep", candidate.esr, parts, look)
+        yield Inquiry("an LFO or an envelope in the free sweep", 0.0, parts, look)
     elif estimate.sources:
         yield candidate.inquire("the sweep's error", functools.partial(_mend_sweep, candidate))
         yield from _true_rates(candidate)
@@ -65,16 +64,17 @@ def _mend_sweep(candidate: Candidate) -> Iterator[Move]:
         yield candidate.inquire("a second source in the sweep", look, ["second source"], hope)
     if chain:  # Its Jacobian does not reach every knot of a free sweep.
         return
-    # The evidence is itself a free sweep, so it is taken nearly at its word.
-    free_hope = candidate.esr * (1 - share) ** 2
-    look = functools.partial(_free_sweep, candidate, measured, free_hope)
-    parts = (*candidate.refiner.parts(candidate.estimate.replace(sources=())), "free sweep")
-    yield Inquiry("the sweep as measured", free_hope + FREE_SWEEP_ERROR, parts, look)
+    # The evidence is itself a free sweep, so it is taken nearly at its word. As in a first search,
+    # that is a way to other sources, and a second-best one.
+    free_hope = candidate.esr * (1 - share) ** 2 + FALLBACK_HOPE
+    look = functools.partial(_free_sweep, candidate, measured)
+    parts = candidate.refiner.parts(candidate.estimate.replace(sources=()))
+    yield Inquiry("the sweep as measured", free_hope, parts, look)
 
 
-def _free_sweep(candidate: Candidate, measured: Track, hope: float) -> Iterator[Move]:
+def _free_sweep(candidate: Candidate, measured: Track) -> Iterator[Move]:
     sweep = FreeSweep.along(_evened(measured), candidate.refiner.window())
-    yield candidate.propose("a free sweep", candidate.estimate.replace(sources=(sweep,)), hope)
+    yield candidate.propose("a free sweep", candidate.estimate.replace(sources=(sweep,)), 0.0)
 
 
 def _envelope_alone(candidate: Candidate, measured: Track, hope: float) -> Iterator[Move]:
@@ -114,7 +114,8 @@ def _explain_free_sweep(candidate: Candidate) -> Iterator[Move]:
     for misfit, sources in explanations:
         label = f"the free sweep as {' + '.join(source.KIND for source in sources)}"
         start = candidate.estimate.replace(sources=explain.in_order(sources, window))
-        hope = candidate.esr + hope_behind(misfit, explanations[0].misfit)
+        # A smooth source may well do better than knots that followed the noise.
+        hope = min(candidate.esr, FALLBACK_HOPE) + hope_behind(misfit, explanations[0].misfit)
         yield candidate.propose(label, start, hope)
 
 

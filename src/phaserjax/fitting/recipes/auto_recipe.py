@@ -1,8 +1,9 @@
 """The auto recipe: the selection loop, run with one set of proposals after another.
 
 1. On a part of the take, every core's guesses compete and grow, and the take is mended.
-2. The winner is carried to the whole take.
-3. It is pruned. That comes last, for no part seems of any use while a larger error is left.
+2. Those that end close together are told apart on audio that they were not fitted to.
+3. The winner is carried to the whole take.
+4. It is pruned. That comes last, for no part seems of any use while a larger error is left.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -14,7 +15,7 @@ from phaserjax import registry
 from phaserjax.config import Config
 from phaserjax.fitting.outcome.result import Fitted
 from phaserjax.fitting.propose import chains, extension, mending, pruning, starts, sweeps
-from phaserjax.fitting.recipes import swap
+from phaserjax.fitting.recipes import deciding, swap
 from phaserjax.fitting.refine.candidate import Candidate, fresh_start
 from phaserjax.fitting.refine.descent import Phase
 from phaserjax.fitting.refine.estimate import Estimate
@@ -62,10 +63,7 @@ def _select(
     moves: Iterable[Move] = (),
     incumbent: Candidate | None = None,
 ) -> list[Candidate]:
-    selection: Selection[Candidate] = Selection(
-        propose, refiner.ledger, refiner.job.should_stop, lambda c: c.refiner.low_band_surcharge
-    )
-    return selection.run(moves, incumbent)
+    return Selection(propose, refiner.ledger, refiner.job.should_stop).run(moves, incumbent)
 
 
 def _core_moves(candidate: Candidate) -> Iterator[Move]:
@@ -80,10 +78,18 @@ def _choose_structure(recorded: Refiner, mender: mending.Mender) -> Candidate:
         proposers = mender.propose, sweeps.propose, _core_moves, chainer.propose
         return [move for proposer in proposers for move in proposer(candidate)]
 
-    best, *rivals = _select(recorded, propose, [*_recall_start(recorded), *starts.search(recorded)])
+    selection = Selection(propose, recorded.ledger, recorded.job.should_stop)
+    leaders = selection.run([*_recall_start(recorded), *starts.search(recorded)])
+    # Another core may have been a step towards the one that the user asked for.
+    asked_for = tuple(map(registry.fitter_class, starts.strategies(recorded.cfg)))
+    allowed, forerunners = (
+        [candidate for candidate in group if isinstance(candidate.estimate.core, asked_for)]
+        for group in (leaders, selection.forerunners)
+    )
+    best = deciding.decide(allowed or leaders, forerunners)
     beaten = [
         seed._replace(outcome="beaten")
-        for rival in rivals
+        for rival in leaders
         for seed in rival.seeds
         if seed.outcome == "best" and all(seed.label != own.label for own in best.seeds)
     ]
@@ -99,7 +105,7 @@ def _carry_to_whole(best: Candidate, recorded: Refiner, mender: mending.Mender) 
     def propose(candidate: Candidate) -> Iterator[Move]:
         yield from sweeps.closer_knots(candidate)
         yield from mending.leave_out_misses(candidate)
-        if candidate.estimate.is_free:  # Its surcharge, or its jumps, may have hidden the circuit.
+        if candidate.estimate.is_free:  # Its jumps may have hidden the circuit.
             yield from _core_moves(candidate)
 
     recorded.ledger.reserve(_FINISHING_SHARE * BUDGET)

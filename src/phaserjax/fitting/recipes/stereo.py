@@ -50,8 +50,7 @@ def add(mono: Fitted, right: Take, cfg: Config, job: Job) -> tuple[Fitted, float
         return esr(take.aligned() * take.valid(), played * take.valid())
 
     def fit(core: str, take: Take) -> Channel:
-        effect = next(name for name, usual in registry.EFFECTS.items() if usual == core)
-        settings = dataclasses.replace(cfg, effect=effect)
+        settings = dataclasses.replace(cfg, effect=registry.effect_of(core))
         fitted = auto_recipe.fit(take, length, settings, job.unrecorded())
         return Channel(fitted.model, take._replace(clock=fitted.take.clock), fitted.wander)
 

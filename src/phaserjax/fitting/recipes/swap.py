@@ -43,7 +43,7 @@ def is_swapped(best: Candidate) -> bool:
         job, ledger = refiner.job.unrecorded(), Ledger(_REVERSE_RENDERS)
         reverse = starts.best_start(Refiner(take, (0, len(wet)), refiner.cfg, job, ledger))
         factor = _FACTOR_IF_POOR if is_poor else _FACTOR
-        return bool(reverse.error < factor * best.error + 5 * ERROR_FLOOR)
+        return bool(reverse.expected_error < factor * best.expected_error + 5 * ERROR_FLOOR)
 
     return refiner.job.once("swapped", fit_in_reverse)
 

@@ -12,6 +12,7 @@ from phaserjax.fitting.refine.problem import Problem
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.running.train import Seed, seeds_of
 from phaserjax.fitting.search import evidence
+from phaserjax.fitting.select import penalties
 from phaserjax.fitting.select.selection import Inquiry, Move, Proposal
 from phaserjax.fitting.sources.source import Track
 
@@ -50,7 +51,11 @@ class Candidate:
 
     @property
     def error(self) -> float:
-        return self.refiner.error(self.estimate, self.esr, self.estimate.steady_esr)
+        return penalties.error_of(self.esr, self.estimate.steady_esr)
+
+    @property
+    def expected_error(self) -> float:
+        return self.refiner.expected_error(self.estimate, self.error)
 
     @functools.cached_property
     def parts(self) -> tuple[str, ...]:
@@ -104,7 +109,8 @@ class Candidate:
         if all(source.steadied() is source for source in start.sources):
             return proposal
         wander_esr = max(self.estimate.steady_esr - self.esr, 0)
-        return proposal._replace(hope=refiner.error(start, hope, hope + wander_esr))
+        error = penalties.error_of(hope, hope + wander_esr)
+        return proposal._replace(hope=refiner.expected_error(start, error))
 
     def inquire(
         self,
@@ -135,7 +141,7 @@ def fresh_start(
         return Candidate(estimate, refiner, seeds or own)
 
     parts, family = refiner.parts(start), refiner.family(start)
-    return Proposal(label, refiner.error(start, hope, hope), parts, family, attempt)
+    return Proposal(label, refiner.expected_error(start, hope), parts, family, attempt)
 
 
 def hope_behind(misfit: float, least_misfit: float) -> float:

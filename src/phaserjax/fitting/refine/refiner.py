@@ -65,19 +65,13 @@ class Refiner:
         optional = [o.part or o.name for o in options if o.name not in estimate.held]
         return (*estimate.parts(fs), *optional, *self.mends.parts(), *treble)
 
-    def error(self, estimate: Estimate, esr: float, steady_esr: float) -> float:
-        """The error that is scored, for an estimate of this kind with these ESRs."""
-        error = penalties.error_of(esr, steady_esr)
-        # Beside another LFO, one that creeps is a free sweep by another name.
-        has_two_lfos = sum(isinstance(source, Lfo) for source in estimate.sources) > 1
-        is_free = estimate.is_free or (has_two_lfos and self.creeping(estimate))
-        if is_free and not self.has_structure:
-            error += penalties.FREE_SWEEP_ERROR
-        return error + self.low_band_surcharge
-
-    @property
-    def low_band_surcharge(self) -> float:
-        return penalties.LOW_BAND_ERROR if self.whole_band and not self.has_structure else 0.0
+    def expected_error(self, estimate: Estimate, error: float) -> float:
+        """What an estimate of this kind would leave of other audio, if it leaves `error` here."""
+        if self.has_structure:
+            return error
+        if estimate.is_free:
+            error = penalties.expected_error(error, penalties.UNPREDICTED_ESR)
+        return error + (penalties.LOW_BAND_ERROR if self.whole_band else 0.0)
 
     def creeping(self, estimate: Estimate) -> list[Lfo]:
         """The LFOs that never come round in the span."""

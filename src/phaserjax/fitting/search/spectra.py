@@ -61,11 +61,23 @@ def richest_part(take: Take, seconds: float = FIRST_SECONDS) -> tuple[int, int]:
     if take.seconds <= _MUCH_LONGER * seconds:
         return 0, len(take.dry)
     block, count = take.sample_rate // 10, round(10 * seconds)
-    dry = (take.dry * take.valid())[: len(take.dry) // block * block]
-    power = np.mean(dry.reshape(-1, block) ** 2, axis=1)
-    total = np.r_[0, np.cumsum(power / (power + _FAINT_BLOCK * power.mean()), dtype=float)]
+    total = _running_total(take, block)
     start = int((total[count:] - total[:-count]).argmax())
     return start * block, (start + count) * block
+
+
+def sample_after(take: Take, share: float) -> int:
+    """The sample by which this share of the audible playing has gone."""
+    block = take.sample_rate // 100
+    total = _running_total(take, block)
+    return int(np.searchsorted(total, share * total[-1])) * block
+
+
+def _running_total(take: Take, block: int) -> np.ndarray:
+    """How many blocks of playing there are before each one. A faint block counts for less."""
+    dry = (take.dry * take.valid())[: len(take.dry) // block * block]
+    power = np.mean(dry.reshape(-1, block) ** 2, axis=1)
+    return np.r_[0, np.cumsum(power / (power + _FAINT_BLOCK * power.mean()), dtype=float)]
 
 
 def of(take: Take, window_seconds: float, most_frames: int) -> Spectra:

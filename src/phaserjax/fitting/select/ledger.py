@@ -12,7 +12,8 @@ class Decision(NamedTuple):
         proposal: What was proposed, in words.
         outcome: "kept" if it was the best so far; "rival" if it was the best of its kind and close
             behind; "rejected"; or "cut" if it was promising, but the budget was spent.
-        esr: Its ESR once refined, on the audio that the fit was looking at; None if it was cut.
+        esr: Its ESR once refined, on the audio that the fit was looking at or, for a finalist, on
+            the audio held out; None if it was cut.
         score: The log of its error plus its penalties, where lower is better; None if it was cut.
         best_score: The score to beat at the time; None for the first on its audio.
         renders: How much of the budget had been spent by then.
@@ -56,6 +57,18 @@ class Ledger:
     def reserve(self, renders: float) -> None:
         """Raises the budget, if need be, so that this much of it is left."""
         self._budget = max(self._budget, self.spent + renders)
+
+    def note(
+        self,
+        proposal: str,
+        outcome: str,
+        esr: float = math.inf,
+        score: float = math.inf,
+        best_score: float = math.inf,
+    ) -> None:
+        """Records a `Decision` that was made just now."""
+        figures = [float(x) if math.isfinite(x) else None for x in (esr, score, best_score)]
+        self.record(Decision._make([proposal, outcome, *figures, round(self.spent)]))
 
     def record(self, decision: Decision) -> None:
         self.decisions.append(decision)

@@ -15,10 +15,9 @@ ERROR_FLOOR = 2e-5
 # The error is a weighted geometric mean of two ESRs: as fitted, and of the model that is saved,
 # whose LFOs are steady. Wander lowers the first alone.
 _SAVED_MODEL_WEIGHT = 0.2
-# A free sweep says nothing about other audio. So this is added to its error while it competes with
-# LFOs and envelopes, and it never beats one that is fair.
-FREE_SWEEP_ERROR = 0.005
-# The same for a fit that leaves the treble out, which has less to explain.
+# A free sweep says nothing about other audio, and so does no better there than silence.
+UNPREDICTED_ESR = 1.0
+# A fit that leaves the treble out has less to explain. This is added while it competes with others.
 LOW_BAND_ERROR = 0.015
 
 PENALTIES = {
@@ -56,7 +55,7 @@ PENALTIES = {
     "envelope": 1.2,  # Steady strumming makes an envelope nearly periodic.
     "second source": 1.7,  # It can explain a noisy track, a fade or a dropout.
     "repeating wave": 1.5,  # The same sound, at a fraction of the rate that one hears.
-    "free sweep": 2.5,  # It can imitate much.
+    "free sweep": 1.3,  # Its real cost is that it predicts nothing.
     "close knots": 1.5,  # They take a little off any error, by following the noise.
     "wander": 1.05,
     "close wander": 1.3,  # With three times the knots, it can fit more than wander.
@@ -105,6 +104,12 @@ def penalty(parts: Iterable[str]) -> float:
 def error_at(target: float, parts: Iterable[str]) -> float:
     """The error at which a model with these parts has the score `target`."""
     return math.exp(target - penalty(parts)) - ERROR_FLOOR
+
+
+def expected_error(fitted: float, held_out: float) -> float:
+    """On other audio. The first figure flatters a flexible model, and the second is from little
+    audio, so they count alike."""
+    return math.sqrt(fitted * held_out)
 
 
 def error_of(esr: float, saved_esr: float) -> float:

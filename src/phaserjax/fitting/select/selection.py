@@ -4,7 +4,8 @@ Every proposal comes with a *hope*, the lowest error that it might plausibly rea
 the most hopeful first, and ends when none could beat the best score even so. That is the only
 gate: a take that is well explained tries nothing more, and a poor one tries all that it can.
 
-A hope can be wrong, so a core that takes much work and gains little by it falls back in the queue.
+A hope can be wrong, so a line of search that takes much work and gains little by it falls back in
+the queue. The starts from one search are a line, and so are the changes to a family's best model.
 """
 
 import collections
@@ -14,23 +15,22 @@ from collections.abc import Callable, Hashable, Iterable
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from phaserjax.fitting.select import penalties
-from phaserjax.fitting.select.ledger import Decision, Ledger
+from phaserjax.fitting.select.ledger import Ledger
 
 # A greedy search can be trapped by its first core, so each family's best stays in the running
 # while its error and penalties are within this factor of the best of all.
 _RIVAL_FACTOR = 5.0
 # What was tried is tried again only once the error has fallen by this factor: it may then show.
 RETRY_FACTOR = 2.0
-# In renders. For each so many since a core last halved its error, its moves wait as if they hoped
+# In renders. For each so many since a line last halved its error, its moves wait as if they hoped
 # for a score that is higher by 1.
 _PATIENCE = 800.0
-# In score. Starts on a take that was just mended go before the moves that its faults misled.
-_HEAD_START = 2.5
 _LEAST_GAIN = 1e-3  # Of the score. Less is a tie.
 
 
 class Scored(Protocol):
-    """A refined model. Those of one `family` replace each other; those of two are rivals."""
+    """A refined model. Those of one `family` replace each other, by their `error` on the audio
+    fitted. Those of two are rivals, by their `expected_error` on other audio."""
 
     @property
     def family(self) -> Hashable: ...
@@ -40,6 +40,9 @@ class Scored(Protocol):
 
     @property
     def error(self) -> float: ...
+
+    @property
+    def expected_error(self) -> float: ...
 
     @property
     def parts(self) -> tuple[str, ...]: ...
@@ -52,8 +55,8 @@ class Proposal(NamedTuple):
     """A start for another structure.
 
     Attributes:
-        hope: The lowest error that it might plausibly reach.
-        parts: Its parts, by their names in the table of penalties. The first is its core.
+        hope: The lowest expected error that it might plausibly reach.
+        parts: Its parts, by their names in the table of penalties.
         family: The family of the model that it gives.
         attempt: Refines it. It is given the error to beat, so that it can give up early.
     """
@@ -68,15 +71,15 @@ class Proposal(NamedTuple):
 class Inquiry(NamedTuple):
     """A look at evidence that is not free, which may lead to proposals or to further inquiries.
 
-    `hope` and `parts` are those of the best proposal that it could lead to. If it `is_fresh`,
-    those start anew, and so outlive the model that prompted it.
+    `hope` and `parts` are those of the best proposal that it could lead to. If it names a `line`
+    of search, those start anew: they outlive any model that prompted the look, which is made once.
     """
 
     label: str
     hope: float
     parts: tuple[str, ...]
     look: Callable[[], Iterable["Proposal | Inquiry"]]
-    is_fresh: bool = False
+    line: str = ""
 
 
 Move = Proposal | Inquiry
@@ -89,8 +92,8 @@ class _Entry:
 
     move: Move
     parent: Scored | None
+    line: Hashable = None
     lineage: tuple[str, ...] = ()
-    head_start: float = 0.0
 
     def __post_init__(self) -> None:
         self.hoped_score = penalties.score(self.move.hope, self.move.parts)
@@ -98,7 +101,7 @@ class _Entry:
 
 @dataclasses.dataclass
 class _Progress:
-    """One core's error when it was last halved, and the work that it has taken since."""
+    """One line's error when it was last halved, and the work that it has taken since."""
 
     error: float = 1.0
     stalled: float = 0.0
@@ -110,6 +113,11 @@ class _Progress:
 
 
 def score_of(model: Scored) -> float:
+    """Against models of any family. Lower is better."""
+    return penalties.score(model.expected_error, model.parts)
+
+
+def _fitted_score(model: Scored) -> float:
     return penalties.score(model.error, model.parts)
 
 
@@ -120,8 +128,9 @@ class Selection(Generic[Model]):
         propose: Gives the moves from a model that has just become the best of its family.
         ledger: Has the budget, and takes the log.
         should_stop: Says whether to end at once, with the best model so far.
-        surcharge: Gives the part of a model's error that its whole family bears. It counts against
-            other families alone, for within one it would only hide what a part gains.
+
+    Attributes:
+        forerunners: The models that led a family once, and were then bettered within it.
     """
 
     def __init__(
@@ -129,18 +138,18 @@ class Selection(Generic[Model]):
         propose: Callable[[Model], Iterable[Move]],
         ledger: Ledger,
         should_stop: Callable[[], bool] = lambda: False,
-        surcharge: Callable[[Model], float] = lambda _: 0.0,
     ) -> None:
-        self._surcharge = surcharge
         self._propose, self._ledger, self._should_stop = propose, ledger, should_stop
         self._queue: list[_Entry] = []
-        self._leaders: dict[Hashable, tuple[float, Model]] = {}
+        self._leaders: dict[Hashable, Model] = {}
         self._tried_at: dict[tuple[Hashable, str], float] = {}  # The error, by family and label.
-        self._progress: dict[tuple[str, ...], _Progress] = collections.defaultdict(_Progress)
+        self._looked_at: set[tuple[str, str]] = set()  # Inquiries that start anew.
+        self._progress: dict[Hashable, _Progress] = collections.defaultdict(_Progress)
+        self.forerunners: list[Model] = []
 
     def run(self, starts: Iterable[Move] = (), incumbent: Model | None = None) -> list[Model]:
         """Returns the best model of each family, the best of all first."""
-        self._queue += [_Entry(move, None) for move in starts]
+        self._offer(starts, None, None, ())
         if incumbent:
             self._lead(incumbent)
         while promising := [entry for entry in self._queue if self._is_promising(entry)]:
@@ -151,92 +160,83 @@ class Selection(Generic[Model]):
             before, error = self._ledger.spent, math.inf
             if entry.parent:
                 self._tried_at[entry.parent.family, entry.move.label] = entry.parent.error
-            if not self._is_affordable(entry.move):
-                self._record(entry.move.label, "cut")
+            if not self._is_affordable(entry):
+                self._ledger.note(entry.move.label, "cut", best_score=self._best_score)
             elif isinstance(entry.move, Inquiry):
                 self._look(entry, entry.move)
             else:
                 error = self._try(entry.move, is_fresh=entry.parent is None).error
-            self._progress[entry.move.parts[:1]].note(self._ledger.spent - before, error)
-        return [model for _, model in sorted(self._leaders.values(), key=lambda pair: pair[0])]
+            self._progress[entry.line].note(self._ledger.spent - before, error)
+        return sorted(self._leaders.values(), key=score_of)
 
     @property
     def _best_score(self) -> float:
-        return min((score for score, _ in self._leaders.values()), default=math.inf)
+        return min(map(score_of, self._leaders.values()), default=math.inf)
 
     def _place_in_queue(self, entry: _Entry) -> float:
-        stalled = self._progress[entry.move.parts[:1]].stalled
-        return entry.hoped_score + stalled / _PATIENCE - entry.head_start
+        return entry.hoped_score + self._progress[entry.line].stalled / _PATIENCE
 
     def _is_promising(self, entry: _Entry) -> bool:
         best = self._best_score
-        if entry.parent and self._leaders[entry.parent.family][0] > best + math.log(_RIVAL_FACTOR):
+        if entry.parent and _fitted_score(entry.parent) > best + math.log(_RIVAL_FACTOR):
             return False
         return not self._leaders or entry.hoped_score < best - _LEAST_GAIN
 
-    def _is_affordable(self, move: Move) -> bool:
+    def _is_affordable(self, entry: _Entry) -> bool:
         """Once the budget is spent, only a first model and simplifications are still made."""
         if not (self._ledger.is_spent and self._leaders):
             return True
-        best = min(self._leaders.values(), key=lambda pair: pair[0])[1]
-        is_smaller = collections.Counter(move.parts) < collections.Counter(best.parts)
-        return is_smaller and move.hope >= best.esr
+        best = min(self._leaders.values(), key=score_of)
+        is_smaller = collections.Counter(entry.move.parts) < collections.Counter(best.parts)
+        return is_smaller and entry.parent is best
 
     def _look(self, entry: _Entry, inquiry: Inquiry) -> None:
-        if inquiry.is_fresh:  # What misled the cores may be gone.
-            self._progress.clear()
-        known = len(self._queue)
-        self._offer(inquiry.look(), entry.parent, (*entry.lineage, inquiry.label))
-        for new in self._queue[known:]:
-            new.head_start = _HEAD_START if inquiry.is_fresh else entry.head_start
+        if (inquiry.line, inquiry.label) in self._looked_at:
+            return
+        if inquiry.line:
+            self._looked_at.add((inquiry.line, inquiry.label))
+        self._offer(inquiry.look(), entry.parent, entry.line, (*entry.lineage, inquiry.label))
 
     def _try(self, proposal: Proposal, *, is_fresh: bool) -> Model:
         best = self._best_score
         model: Model = proposal.attempt(
             penalties.error_at(self._score_to_beat(proposal.family), proposal.parts)
         )
-        score = score_of(model)
-        is_leader = not self._leaders or score < self._score_to_beat(model.family) - _LEAST_GAIN
-        if model.family in self._leaders and (shared := self._surcharge(model)):
-            rivals = model, self._leaders[model.family][1]
-            own, other = (penalties.score(m.error - shared, m.parts) for m in rivals)
-            is_leader = own < other - _LEAST_GAIN
-        outcome = "rejected" if not is_leader else "rival" if score > best else "kept"
-        self._record(proposal.label, outcome, model.esr, score)
+        to_beat = self._score_to_beat(model.family) - _LEAST_GAIN
+        is_leader = not self._leaders or _fitted_score(model) < to_beat
+        outcome = "rejected" if not is_leader else "rival" if score_of(model) > best else "kept"
+        self._ledger.note(proposal.label, outcome, model.esr, score_of(model), best)
         if is_leader:
             if is_fresh:  # Nothing has been tried on this model.
                 self._tried_at = {k: v for k, v in self._tried_at.items() if k[0] != model.family}
+                self._progress[model.family] = _Progress(model.error)
             self._lead(model)
         return model
 
     def _score_to_beat(self, family: Hashable) -> float:
-        own = self._leaders[family][0] if family in self._leaders else math.inf
+        own = _fitted_score(self._leaders[family]) if family in self._leaders else math.inf
         return min(own, self._best_score + math.log(_RIVAL_FACTOR))
 
     def _lead(self, model: Model) -> None:
         """Makes it the best of its family, and swaps its forerunner's moves for its own."""
-        self._leaders[model.family] = score_of(model), model
+        if model.family in self._leaders:
+            self.forerunners.append(self._leaders[model.family])
+        self._leaders[model.family] = model
         stale = [e for e in self._queue if e.parent and e.parent.family == model.family]
         for entry in stale:
             self._queue.remove(entry)
-            for label in entry.lineage if self._is_promising(entry) else ():
+            for label in entry.lineage if entry.hoped_score < self._best_score else ():
                 self._tried_at.pop((model.family, label), None)  # That inquiry is unfinished.
         if not self._should_stop():
-            self._offer(self._propose(model), model, ())
+            self._offer(self._propose(model), model, model.family, ())
 
     def _offer(
-        self, moves: Iterable[Move], parent: Scored | None, lineage: tuple[str, ...]
+        self, moves: Iterable[Move], parent: Scored | None, line: Hashable, lineage: tuple[str, ...]
     ) -> None:
         for move in moves:
-            if parent is None or (isinstance(move, Inquiry) and move.is_fresh):
-                self._queue.append(_Entry(move, None))
-            elif RETRY_FACTOR * parent.error <= self._tried_at.get(
+            if isinstance(move, Inquiry) and move.line:
+                self._queue.append(_Entry(move, None, move.line))
+            elif parent is None or RETRY_FACTOR * parent.error <= self._tried_at.get(
                 (parent.family, move.label), math.inf
             ):
-                self._queue.append(_Entry(move, parent, lineage))
-
-    def _record(
-        self, label: str, outcome: str, esr: float = math.inf, score: float = math.inf
-    ) -> None:
-        figures = [x if math.isfinite(x) else None for x in (esr, score, self._best_score)]
-        self._ledger.record(Decision._make([label, outcome, *figures, round(self._ledger.spent)]))
+                self._queue.append(_Entry(move, parent, line, lineage))

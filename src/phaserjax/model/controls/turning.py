@@ -134,7 +134,7 @@ def turn(model: Any, knobs: dict[str, Array]) -> Any:
         return dataclasses.replace(with_fields(model, fields_at(model, turned)), pots=turned)
 
     filters = [name for name in network.FILTERS if name in before]
-    is_untrained = _are_same(*([fields[name] for name in filters] for fields in (now, before)))
+    is_untrained = _are_same({n: now[n] for n in filters}, {n: before[n] for n in filters})
     xp, captured = namespace(model, knobs), with_fields(model, before)
     names = [name for name in _SETTING_KNOBS if name in model.knobs]
     if pots.KNOB_PREFIX + pots.RATE in knobs:

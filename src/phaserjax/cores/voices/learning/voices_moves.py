@@ -50,8 +50,7 @@ _PULSE_FACTOR = 2.0  # On a plain model's ESR: how far it may be from one pulsin
 
 def search(refiner: Refiner) -> Search:
     """Looks at nothing yet."""
-    look = functools.partial(_first_voices, refiner, with_delays=True)
-    inquiry = Inquiry("several voices", _SEARCH_HOPE, (*_FIRST_PARTS, *refiner.mends.parts()), look)
+    inquiry = _look_for_voices(refiner, _SEARCH_HOPE, with_delays=True)
     return Search(refiner, 1.0, [], starts=lambda _: [inquiry])
 
 
@@ -91,6 +90,13 @@ def propose(candidate: Candidate) -> Iterator[Move]:
     yield from _other_lfos(candidate, core)
 
 
+def _look_for_voices(refiner: Refiner, hope: float, *, with_delays: bool) -> Inquiry:
+    look = functools.partial(_first_voices, refiner, with_delays=with_delays)
+    label = "several voices" if with_delays else "a pulsing voice"
+    line = f"voices, {refiner.mends.summary()}, {bool(refiner.whole_band)}"
+    return Inquiry(label, hope, (*_FIRST_PARTS, *refiner.mends.parts()), look, line)
+
+
 def _first_voices(refiner: Refiner, *, with_delays: bool) -> Iterator[Move]:
     refiner = refiner.narrowed(_SEARCH_SECONDS)
     direct = _direct_path(refiner)
@@ -122,14 +128,12 @@ def _direct_path(refiner: Refiner) -> Descent:
 def _instead_of_plain(candidate: Candidate) -> Iterator[Move]:
     """The first voices, if a plain model looks like an imitation of them."""
     refiner = candidate.refiner
-    if any("voice" in decision.proposal for decision in refiner.ledger.decisions):
-        return
     model = candidate.estimate.model(refiner.take.sample_rate)
     # A flanger that goes through zero drives a plain one's sweep against the end of its line.
     if model.is_comb and candidate.esr > _SEARCH_HOPE and model.control_range()[0] < _NO_DELAY_MS:
-        yield from _first_voices(refiner, with_delays=True)
+        yield _look_for_voices(refiner, _LOOK_HOPE, with_delays=True)
     elif _beyond_one_filter(model, refiner) < _PULSE_FACTOR * candidate.esr:
-        yield from _first_voices(refiner, with_delays=False)
+        yield _look_for_voices(refiner, _LOOK_HOPE, with_delays=False)
 
 
 def _beyond_one_filter(model: Pedal, refiner: Refiner) -> float:

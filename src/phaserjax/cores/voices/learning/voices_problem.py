@@ -128,6 +128,8 @@ class VoicesProblem:
             steadied = tuple(lfo.tidied(window, heard).steadied() for lfo in outcome.core.lfos)
             steady_esr = self._scored_esr(outcome.core.replace(lfos=steadied))
         core = core.replace(lfos=tuple(lfos))
+        if core.direct_ms + max(v.delay_range_ms()[1] for v in core.voices) > limits.VOICE_DELAY_MS:
+            esr = steady_esr = np.inf  # No model could play voices that lie so far apart.
         return self._like.replace(core=core, clock=found, esr=esr, steady_esr=steady_esr)
 
     def changed(self, core: VoicesFit) -> Estimate:

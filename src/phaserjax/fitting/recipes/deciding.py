@@ -1,0 +1,98 @@
+"""Decides among the models that a search leaves close together, by how well each predicts.
+
+On the audio that it was fitted to, the more flexible model always gains. So each finalist is
+converged on the start of one stretch of the take, and played on its end. Only the LFOs' rates and
+phases are found again there, for an analog one drifts.
+"""
+
+import collections
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from phaserjax.fitting.propose import extension
+from phaserjax.fitting.refine.candidate import Candidate
+from phaserjax.fitting.refine.descent import FINE, Phase
+from phaserjax.fitting.refine.estimate import Estimate
+from phaserjax.fitting.refine.refiner import Refiner
+from phaserjax.fitting.search import spectra
+from phaserjax.fitting.select import penalties
+from phaserjax.fitting.select.selection import score_of
+
+_MOST_FINALISTS = 3
+_CLOSE_FACTOR = 3.0  # On the best model's error and penalties. Few gain more by being flexible.
+_HELD_OUT_SHARE = 0.25  # Of the playing.
+_LEAD_SECONDS = 0.05  # The held-out audio is played from this much earlier, to settle.
+_TIMING = ("phase", "offset", "cycles")  # The parameters, by name, that a lock moves.
+_LOCKING_STEPS = (Phase(jacobian_seconds=8.0, most_steps=5, least_gain=0.05),)
+
+
+def decide(leaders: Sequence[Candidate], forerunners: Sequence[Candidate]) -> Candidate:
+    """The winner, as the search left it.
+
+    Args:
+        leaders: The best of each family, the best of all first.
+        forerunners: Models that were bettered. One competes if it is simpler than the best.
+    """
+    finalists = _finalists(leaders, forerunners)
+    job, ledger = leaders[0].refiner.job, leaders[0].refiner.ledger
+    if len(finalists) == 1 or job.should_stop():
+        return leaders[0]
+
+    start, stop = leaders[0].refiner.span
+    part = leaders[0].refiner.take.part(start, stop)
+    bounds = start, start + spectra.sample_after(part, 1 - _HELD_OUT_SHARE), stop
+
+    def predict() -> tuple[list[tuple[float, float]], float]:
+        return [_errors(finalist, *bounds) for finalist in finalists], ledger.spent
+
+    errors, ledger.spent = job.once("predictions", predict)
+    scores = [
+        penalties.score(penalties.expected_error(*pair), finalist.parts)
+        for pair, finalist in zip(errors, finalists)
+    ]
+    winner = int(np.argmin(scores))
+    for i, (finalist, (_, held_out)) in enumerate(zip(finalists, errors)):
+        outcome = "kept" if i == winner else "rejected"
+        label = f"on held-out audio, {_describe(finalist)}"
+        ledger.note(label, outcome, held_out, scores[i], min(np.delete(scores, i)))
+    return finalists[winner]
+
+
+def _finalists(leaders: Sequence[Candidate], forerunners: Sequence[Candidate]) -> list[Candidate]:
+    best = leaders[0]
+    simpler = [c for c in forerunners if penalties.penalty(c.parts) < penalties.penalty(best.parts)]
+    by_structure: dict[tuple, Candidate] = {}
+    for candidate in sorted([*leaders, *simpler], key=score_of):
+        # Errors on other audio, such as a mended take's, cannot be compared.
+        is_same_audio = candidate.refiner.take is best.refiner.take
+        is_close = score_of(candidate) < score_of(best) + math.log(_CLOSE_FACTOR)
+        # A free sweep's score is a bound, and a wandering LFO's may yet prove to be worse.
+        if candidate is best or (is_same_audio and (is_close or candidate.estimate.is_free)):
+            by_structure.setdefault(tuple(sorted(candidate.parts)), candidate)
+    return list(by_structure.values())[:_MOST_FINALISTS]
+
+
+def _errors(finalist: Candidate, start: int, split: int, stop: int) -> tuple[float, float]:
+    """Its ESR once it is fitted up to `split`, and its ESR from there on."""
+    estimate, refiner = finalist.estimate, finalist.refiner
+    if estimate.is_free:
+        return finalist.esr, penalties.UNPREDICTED_ESR
+    if refiner.span != (start, stop):
+        estimate = extension.extend(estimate, refiner.replace(span=(start, stop)))
+    seen = refiner.replace(span=(start, split)).start(estimate).run(FINE).estimate
+    lead = min(round(_LEAD_SECONDS * refiner.take.sample_rate), split - start)
+    return seen.esr, _locked_esr(seen, refiner.replace(span=(split - lead, stop)))
+
+
+def _locked_esr(estimate: Estimate, refiner: Refiner) -> float:
+    descent = refiner.start(estimate)
+    groups = descent.index.values()
+    timing = np.array([group[name] for group in groups for name in _TIMING if name in group])
+    return min((descent.run_only(timing, _LOCKING_STEPS) if len(timing) else descent).esr, 1.0)
+
+
+def _describe(finalist: Candidate) -> str:
+    counts = collections.Counter(finalist.parts)
+    return ", ".join(part if n == 1 else f"{n} × {part}" for part, n in counts.items())
