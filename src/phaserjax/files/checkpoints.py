@@ -26,7 +26,7 @@ import numpy as np
 from phaserjax.errors import PhaserError, PhaserWarning
 from phaserjax.files import atomic, migration
 
-_VERSION = 3
+_VERSION = 4
 _HEADER = "header"
 _MANIFEST, _FIRST_PROCESS = "manifest.ocdbt", "ocdbt.process_0"  # Orbax's names.
 _LOST_DATA = re.compile("DATA_LOSS|NOT_FOUND|OUT_OF_RANGE")  # Its storage layer's codes.
@@ -61,6 +61,8 @@ class Checkpoints:
             header["fingerprint"], arrays = migration.from_version_1(header["fingerprint"], arrays)
         if header["version"] <= 2:
             arrays = migration.from_version_2(arrays)
+        if header["version"] == 3:
+            arrays = migration.from_version_3(arrays)
         differences = [
             "other audio" if name == "audio" else f"{name}={value}"
             for name, value in header["fingerprint"].items()

@@ -2,7 +2,8 @@
 
 Version 1 knew only phasers, and kept each stage's estimate as leaves by position. Version 2 kept it
 as JSON, under the name of its search, its core and its stage. Version 3 has no such stages: it
-keeps each trial of the selection loop.
+keeps each trial of the selection loop, by its place in the order. So does version 4, whose order
+is another.
 """
 
 import json
@@ -57,7 +58,7 @@ def from_version_1(
             name = f"{search}.all_pass.{step}" if step else stage
             migrated |= {f"{name}.{i}": leaf for i, leaf in enumerate(leaves)}
     for name, document in documents.items():
-        migrated[name] = np.frombuffer(json.dumps(document).encode(), np.uint8)
+        migrated[name] = _as_array(document)
     return _IMPLIED_SETTINGS | fingerprint, migrated
 
 
@@ -81,7 +82,34 @@ def from_version_2(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         name, estimate = "earlier.finished", estimates[finished[0]]
     else:
         name, estimate = "earlier.best", min(estimates.values(), key=lambda e: e["esr"])
-    return migrated | {name: np.frombuffer(json.dumps(estimate).encode(), np.uint8)}
+    return migrated | {name: _as_array(estimate)}
+
+
+def from_version_3(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Keeps Adam's state, and each fit's result, or else its best trial to start from.
+
+    A capture has a fit under a prefix for each take. Its joint fit goes on only if it follows from
+    the same results, and so it is made again.
+    """
+    migrated: dict[str, np.ndarray] = {}
+    trials: dict[str, list[dict[str, Any]]] = {}
+    for name, array in arrays.items():
+        found = re.fullmatch(r"(.*?)(pruned|trial\d+\.\w+|earlier\.\w+)", name)
+        if array.dtype != np.uint8 or (found and found[2].startswith("earlier")):
+            migrated[name] = array
+        elif found and found[2] == "pruned":
+            estimate = json.loads(array.tobytes())["estimate"]
+            migrated[f"{found[1]}earlier.finished"] = _as_array(estimate)
+        elif found:
+            trials.setdefault(found[1], []).append(json.loads(array.tobytes())["estimate"])
+    for prefix, estimates in trials.items():
+        best = min(estimates, key=lambda estimate: estimate["esr"])
+        migrated[f"{prefix}earlier.best"] = _as_array(best)
+    return migrated
+
+
+def _as_array(document: Any) -> np.ndarray:
+    return np.frombuffer(json.dumps(document).encode(), np.uint8)
 
 
 def _estimate(leaves: list[np.ndarray]) -> dict[str, Any]:

@@ -21,8 +21,6 @@ _LEAST_LOOP_DELAY = 0.05  # At 0 the delay stage has no derivative.
 _MOST_LOOP_DELAY_SECONDS = 4 / 44_100
 KNEE = 32  # The order of the soft limit on the loop's gain: exact to 0.3% up to 0.9.
 _DAMPING_STIFFNESS = 0.3
-# A guitar has little treble, and a fit must not invent what it never heard.
-_TREBLE_STIFFNESS = 10.0
 
 
 class Parameter(NamedTuple):
@@ -126,7 +124,5 @@ def filter_parameter(row: Array, sample_rate: int) -> Parameter:
         low=np.r_[np.log([_LOWEST_HZ, _DAMPING[0]]), np.full(3, -np.inf)],
         high=np.r_[np.log([_HIGHEST_FRACTION * sample_rate, _DAMPING[1]]), np.full(3, np.inf)],
         usual=np.zeros(5),
-        stiffness=np.array(
-            [low - band, _TREBLE_STIFFNESS * (high - band), _DAMPING_STIFFNESS * damping]
-        ),
+        stiffness=np.array([low - band, high - band, _DAMPING_STIFFNESS * damping]),
     )

@@ -29,7 +29,7 @@ _MOST_BINS = 24  # The strongest. A single note has no more.
 _STEP = 3  # The sweep's ends are tried at every so many of the templates' break frequencies.
 _DRY, _FEEDBACK = (-1.0, 1.0), (-0.5, 0.0, 0.5)
 # The first guesses at the fixed response. The farthest corners are as good as none.
-_BASS_CUTS = [Filter(hz, 1.0, 0.0, 1.0, 1.0) for hz in np.geomspace(10, 500, 9)]
+_BASS_CUTS = [Filter(hz, 1.0, 0.0, band, 1.0) for hz in np.geomspace(10, 500, 9) for band in (0, 1)]
 _TREBLE_CUTS = [Filter(hz, 1.0, 1.0, 1.0, 0.0) for hz in (1_000.0, 2_000.0, 3_500.0)]
 _RENDERS = 60  # About the work of the match.
 

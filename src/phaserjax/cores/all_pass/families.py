@@ -22,7 +22,7 @@ from phaserjax.model import filters
 from phaserjax.model.parameters import START_LOOP_DELAY, NetworkParams
 
 BREAKS_HZ = np.geomspace(50, 12_000, 72)
-_DRY = (-3.0, -1.0, -0.5, 0.5, 1.0, 3.0)
+_DRY = (-3.0, -1.0, -0.5, 0.01, 0.5, 1.0, 3.0)  # With exactly 0, a fit could add no dry path.
 _FEEDBACK = (-0.7, -0.4, 0.0, 0.4, 0.7)
 # In samples at 44.1 kHz. Correlation tends to peak early, and two samples off locks wrong rates.
 _LAGS = (0.0, 1.0, -1.0, 2.0)

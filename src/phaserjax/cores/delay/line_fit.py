@@ -18,7 +18,7 @@ _LAW, LAW_STEP = (-1.5, 1.5), 2e-3
 _MOST_LOSS = 2.0  # In nepers, at the reference delay.
 _FIRST_TONE = (np.log(5_000.0), 0.0, 1.0, 0.98, 0.9)  # Its peak must be at one place, here DC.
 _VIBRATO_MIX = 0.9
-_SHORTEST_TRUE_MS = 0.1  # A comb that never gets longer has no notch below 5 kHz.
+_SHORTEST_TRUE_MS = 0.25  # A comb that never gets longer has at most one notch below 6 kHz.
 FLANGER_FEEDBACK, _FLANGER_MS = 0.2, 4.5  # With more feedback, or a shorter delay, it is one.
 
 
@@ -95,6 +95,6 @@ class LineFit(CoreFit):
         if model.control_range()[1] > _SHORTEST_TRUE_MS or model.mix > _VIBRATO_MIX:
             return []
         return [
-            "So short a delay only imitates a moving tone control, such as a harmonic tremolo's. "
-            "The sound may be close, but the effect's name and the knobs mean little."
+            "So short a delay only imitates a phaser whose stages are tuned high, or a moving tone "
+            "control. The sound may be close, but the effect's name and the knobs mean little."
         ]

@@ -19,7 +19,8 @@ from phaserjax.model.pedal import Pedal
 _PHASES, _HARMONICS = 64, 12
 _MOST_FRAMES = 2**15
 _FAST_HZ, _FAST_WINDOW_SECONDS = 4.0, 0.008  # A faster LFO moves too far in the usual window.
-_LAGS = np.array([0.0, 1.0, -1.0, 2.0, 3.0])  # In samples at 44.1 kHz.
+# In samples at 44.1 kHz. An oversampled core is three samples late itself.
+_LAGS = np.array([0.0, 1.0, -1.0, 2.0, 3.0, -2.0, -3.0, -4.0])
 _NEAR_RATE, _NEAR_TIE = 0.1, 0.005  # Rates this close to the model's win a near tie.
 _SAME_RATE = 0.02  # An analog LFO's rate holds to about this within a take.
 _LOCKING_CYCLES, _LOCKING_SECONDS = 3, (12, 100)  # Enough to tell a rate, before it wanders.

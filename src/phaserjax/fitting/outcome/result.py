@@ -35,6 +35,7 @@ class Fitted(NamedTuple):
         is_swapped: Whether the dry side seems to be the one that went through the pedal.
         is_free: Whether the model's one cycle is a sweep that never repeats.
         estimate: The auto recipe's own form of the model.
+        close_effects: As in `Result`.
     """
 
     model: Pedal
@@ -47,6 +48,7 @@ class Fitted(NamedTuple):
     is_free: bool = False
     estimate: Estimate | None = None
     decisions: tuple[Decision, ...] = ()
+    close_effects: tuple[str, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -72,7 +74,9 @@ class Result:
         right_esr: As `esr`, for a stereo pedal's right channel; the other figures are the left's.
         decisions: The auto recipe's log: each proposal, its score, and whether it was kept.
         cause: Why the fit is poor, as a word or "unknown"; None if it is not.
-        heard_band_hz: The band that the dry side excited. Outside it the model is a guess.
+        heard_band_hz: The band that the dry side excited and the model is right in; None if it is
+            right in none. Outside it the model is a guess.
+        close_effects: The other effects that predict held-out audio as well as this one does.
     """
 
     model: Pedal
@@ -94,6 +98,7 @@ class Result:
     cause: str | None = None
     heard_band_hz: tuple[float, float] | None = None
     decisions: tuple[Decision, ...] = ()
+    close_effects: tuple[str, ...] = ()
 
     @property
     def finished(self) -> bool:
@@ -112,6 +117,7 @@ class Result:
         return {
             "finished": self.finished,
             "effect": self.model.effect,
+            "close_effects": list(self.close_effects),
             "is_identified": self.is_identified,
             "cause": self.cause,
             "chain": [k for k, part in self.model.chain._asdict().items() if part]

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phaserjax import registry
+from phaserjax import limits, registry
 from phaserjax.fitting.outcome import diagnosis
 from phaserjax.fitting.outcome.diagnosis import Cause
 from phaserjax.fitting.outcome.result import Fitted, Result
-from phaserjax.fitting.search import spectra
+from phaserjax.fitting.search import fixed, spectra
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model import pedal, stability
 from phaserjax.model.pedal import Pedal
@@ -23,6 +23,8 @@ _GAIN_FACTOR, _GAIN_ESR = 2.0, 1e-3  # When a wrong gain is most of an evaluatio
 # A sweep that moves less of the response than this, or than this share of the error, is none.
 _LEAST_SWEEP_SHARE, _SWEEP_AGAINST_ERROR = 1e-3, 0.3
 _NARROW_HZ = 60.0
+# A period is looked for in so much audio, and in whole samples, which alone leaves about this ESR.
+_PERIOD_SECONDS, _SAME_ESR = 20, 0.003
 _FINE_WINDOW_SECONDS, _SHORT_WINDOW_SECONDS = 0.186, 0.046
 # An analog LFO's rate wanders smoothly, by up to 2%. A knob makes a larger step, in one place.
 _LEAST_RATE_STEP, _STEP_SHARE, _LEAST_STRETCH = 0.025, 0.9, 0.1
@@ -105,6 +107,22 @@ def of_fit(result: Result, fitted: Fitted, cause: Cause | None, start_seconds: f
         warnings.append(
             "The dry signal is too narrow to tell much, like a single note, so the model may fail "
             "on other playing. Play chords across the neck, or the test signal."
+        )
+    if period_ms := _period_ms(result.audio.dry, model.sample_rate, result.esr):
+        warnings.append(
+            f"The dry signal repeats every {period_ms:.3g} ms, as a held note does. So the audio "
+            "cannot tell the latency, or a delay, from one that is whole periods longer. The "
+            "shortest was taken. Any other playing would settle it."
+        )
+    if result.close_effects and result.is_identified:
+        warnings.append(
+            f"This take does not tell {_a(model.effect)} from {_a(result.close_effects[0])}: both "
+            "predict it as well. Brighter playing or a wider sweep might; or pass effect."
+        )
+    if cause and result.config.effect != "auto" and model.recipe == "auto":
+        warnings.append(
+            f"Only the usual circuit of {_a(result.config.effect)} was tried, as effect asks. "
+            "Without that setting, another may fit better."
         )
     if reason := stability.instability(model):
         warnings.append(
@@ -238,6 +256,26 @@ def _sweep_share(result: Result) -> float:
     response = pedal.transfer(result.model, evidence.hz, controls, fs)
     power = np.mean(np.abs(evidence.dry) ** 2, 0)
     return float(response.var(0) @ power / (np.mean(np.abs(response) ** 2, 0) @ power + 1e-300))
+
+
+def _a(effect: str) -> str:
+    return f"{'an' if effect[0] in 'aeiou' else 'a'} {effect}"
+
+
+def _period_ms(dry: np.ndarray, sample_rate: int, esr: float) -> float | None:
+    """The shortest delay through which the dry side differs from itself by less than the model's
+    error; None if no pedal's delay is such."""
+    dry = dry[np.flatnonzero(dry)[0] :][: _PERIOD_SECONDS * sample_rate].astype(float)
+    reach = min(round(limits.DELAY_MS * sample_rate / 1_000), len(dry) // 4)
+    energy = np.cumsum(dry**2)
+    lags = np.arange(1, reach + 1)
+    both = energy[-1 - lags] + energy[-1] - energy[lags - 1]
+    difference = 2 - 4 * fixed.correlate(dry, dry, reach)[reach + 1 :] / (both + 1e-300)
+    # Any signal is like itself at the shortest delays, so a period comes after it is unlike.
+    repeats = np.flatnonzero(
+        (difference < min(max(esr, _SAME_ESR), POOR_ESR)) & (np.cumsum(difference > 1) > 0)
+    )
+    return 1_000 * float(lags[repeats[0]]) / sample_rate if len(repeats) else None
 
 
 def _bandwidth_hz(dry: np.ndarray, sample_rate: int) -> float:

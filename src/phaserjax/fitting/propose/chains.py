@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from phaserjax.fitting.propose import starts
-from phaserjax.fitting.refine.candidate import FALLBACK_HOPE, Candidate
+from phaserjax.fitting.refine.candidate import FALLBACK_HOPE, INQUIRY_SHARE, Candidate
 from phaserjax.fitting.refine.chain_fit import DRIVES, ChainFit
 from phaserjax.fitting.refine.descent import Descent
 from phaserjax.fitting.refine.estimate import Estimate
@@ -129,7 +129,8 @@ def _search_inside(candidate: Candidate) -> Iterator[Move]:
             limit,
         )
 
-    hope = candidate.hope_from(candidate.swept_share)
+    # Every core gets another search, so the present one's error tells little of the outcome.
+    hope = INQUIRY_SHARE * candidate.hope_from(candidate.swept_share)
     move = candidate.propose(
         "a new search inside the chain", candidate.estimate, hope, descend=descend
     )

@@ -5,19 +5,17 @@ from collections.abc import Iterator, Sequence
 from phaserjax.fitting.refine.candidate import Candidate
 from phaserjax.fitting.refine.core_fit import Option
 from phaserjax.fitting.select.selection import Move, Proposal
-from phaserjax.model.network import FILTERS
 
 _LATENCIES = ("latency", "fractional latency")
+_IN_SERIES = ("pre filter", "wet filter", "post filter")
 _NEAR_SAMPLES = 0.1  # A loop's delay is rounded to one sample from this near.
 
 
 def propose(candidate: Candidate) -> Iterator[Move]:
-    """Each option alone, and all the filters at once, for one may only be undoing another."""
+    """Each option alone, and the filters in series together, for one may only undo another."""
     options = _options(candidate)
-    if shaped := [name for name in FILTERS if f"{name} filter" in options]:
-        # The loop tries a label once, so these are tried again whenever fewer are left.
-        label = "flat filters" + ("" if len(shaped) == len(FILTERS) else f" ({', '.join(shaped)})")
-        yield _without(candidate, label, [options[f"{name} filter"] for name in shaped])
+    if in_series := [options[name] for name in _IN_SERIES if name in options]:
+        yield _without(candidate, "flat filters", in_series)
     if abs(candidate.estimate.network.delay - 1) > _NEAR_SAMPLES:
         options.pop("fractional loop delay", None)
     for name, option in options.items():

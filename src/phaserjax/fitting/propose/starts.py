@@ -29,19 +29,36 @@ def strategies(cfg: Config) -> dict[str, Strategy]:
     return {core: registry.strategy(core) for core in registry.cores_of(effect)}
 
 
-def search(refiner: Refiner) -> list[Move]:
-    """Runs each core's search."""
-    refiner.job.report("search")
-    refiner.ledger.spent += _SEARCH_RENDERS
-    with concurrent.futures.ThreadPoolExecutor(2) as pool:
-        futures = [
-            pool.submit(strategy.search, refiner.replace(name=f"{refiner.name}.{core}"))
-            for core, strategy in strategies(refiner.cfg).items()
-            if strategy.search is not None
+class Starter:
+    """Runs each core's search on a take, and gives the moves that start from what they found."""
+
+    def __init__(self, refiner: Refiner) -> None:
+        refiner.job.report("search")
+        refiner.ledger.spent += _SEARCH_RENDERS
+        with concurrent.futures.ThreadPoolExecutor(2) as pool:
+            futures = [
+                pool.submit(strategy.search, refiner.replace(name=f"{refiner.name}.{core}"))
+                for core, strategy in strategies(refiner.cfg).items()
+            ]
+        self._searches = [found for future in futures if (found := future.result())]
+        self._least = min(found.unexplained for found in self._searches)
+
+    def first_moves(self) -> list[Move]:
+        return [
+            move
+            for found in self._searches
+            for move in _moves(found, _hope(found.unexplained, self._least))
         ]
-    searches = [found for future in futures if (found := future.result())]
-    least = min(found.unexplained for found in searches)
-    return [move for found in searches for move in _moves(found, _hope(found.unexplained, least))]
+
+    def propose(self, candidate: Candidate) -> Iterator[Move]:
+        """Once one core has needed a free sweep, that is no longer a second-best guess for any."""
+        for found in self._searches if candidate.estimate.is_free else ():
+            if found.guesses:
+                yield _free_start(found, 0, _hope(found.unexplained, self._least) + candidate.esr)
+
+
+def search(refiner: Refiner) -> list[Move]:
+    return Starter(refiner).first_moves()
 
 
 def _hope(unexplained: float, least: float) -> float:
@@ -72,9 +89,14 @@ def _moves(found: Search, hope: float) -> Iterator[Move]:
         # A free sweep gets the circuit right and gives an exact track, in which an LFO or an
         # envelope is then easy to see. So it is a way to a model without its own penalty.
         fallback = FALLBACK_HOPE * (i + 1) * (1.5 if found.seems_periodic else 0.75)
-        look = functools.partial(_freely, guess, refiner)
-        line = f"{refiner.name}, free"
-        yield Inquiry(f"{label}, free sweep", hope + fallback, parts, look, line)
+        yield _free_start(found, i, hope + fallback)
+
+
+def _free_start(found: Search, i: int, hope: float) -> Inquiry:
+    guess, refiner = found.guesses[i], found.refiner
+    look, parts = functools.partial(_freely, guess, refiner), refiner.parts(guess.driven_by(()))
+    label = f"guess {i + 1}, {guess.label}, free sweep"
+    return Inquiry(label, hope, parts, look, line=f"{refiner.name}, free")
 
 
 def _explained(guess: Guess, hope: float, refiner: Refiner) -> Iterator[Move]:

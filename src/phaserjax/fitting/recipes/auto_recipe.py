@@ -23,22 +23,27 @@ from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.running.job import Job
 from phaserjax.fitting.running.train import Seed
 from phaserjax.fitting.select.ledger import Decision, Ledger
+from phaserjax.fitting.select.penalties import ERROR_FLOOR
 from phaserjax.fitting.select.selection import Move, Proposal, Selection
 from phaserjax.fitting.take.clock import Take
 
 # In renders. A plain phaser needs about 1,000.
 BUDGET = 7_000
+_SAME_ESR_FACTOR = 1.5  # The least that any mend was kept for.
 _FINISHING_SHARE = 0.1  # Of it. Each later pass gets this much, however much the first one spent.
-_LAST_STEPS = (Phase(jacobian_seconds=8.0, most_steps=10, least_gain=0.03),)
+# A part's penalty is a few percent, so the descent must end nearer than that to its minimum.
+_TIGHT_STEPS = (Phase(jacobian_seconds=8.0, most_steps=16, least_gain=0.01),)
+_LAST_STEPS = (Phase(jacobian_seconds=8.0, most_steps=10, least_gain=0.02),)
 
 
 def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
     """Fits the first `length` samples."""
     recorded = Refiner(take, (0, length), cfg, job, Ledger(BUDGET, job.announce))
     best, is_swapped = _recall_finished(recorded), False
+    close_effects: tuple[str, ...] = ()
     if best is None:
         mender = mending.Mender(recorded)
-        best = _choose_structure(recorded, mender)
+        best, close_effects = _choose_structure(recorded, mender)
         is_swapped = swap.is_swapped(best)
         best = _prune(_carry_to_whole(best, recorded, mender))
 
@@ -53,6 +58,7 @@ def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
         is_swapped=is_swapped,
         is_free=estimate.is_free,
         estimate=estimate,
+        close_effects=close_effects,
         decisions=tuple(refiner.ledger.decisions),
     )
 
@@ -71,22 +77,22 @@ def _core_moves(candidate: Candidate) -> Iterator[Move]:
         yield from strategy.propose(candidate)
 
 
-def _choose_structure(recorded: Refiner, mender: mending.Mender) -> Candidate:
-    chainer = chains.Chainer()
+def _choose_structure(recorded: Refiner, mender: mending.Mender) -> deciding.Standing:
+    starter, chainer = starts.Starter(recorded), chains.Chainer()
 
     def propose(candidate: Candidate) -> list[Move]:
-        proposers = mender.propose, sweeps.propose, _core_moves, chainer.propose
+        proposers = mender.propose, sweeps.propose, _core_moves, chainer.propose, starter.propose
         return [move for proposer in proposers for move in proposer(candidate)]
 
     selection = Selection(propose, recorded.ledger, recorded.job.should_stop)
-    leaders = selection.run([*_recall_start(recorded), *starts.search(recorded)])
+    leaders = selection.run([*_recall_start(recorded), *starter.first_moves()])
     # Another core may have been a step towards the one that the user asked for.
     asked_for = tuple(map(registry.fitter_class, starts.strategies(recorded.cfg)))
     allowed, forerunners = (
         [candidate for candidate in group if isinstance(candidate.estimate.core, asked_for)]
         for group in (leaders, selection.forerunners)
     )
-    best = deciding.decide(allowed or leaders, forerunners)
+    best, close_effects = deciding.decide(allowed or leaders, forerunners)
     beaten = [
         seed._replace(outcome="beaten")
         for rival in leaders
@@ -96,9 +102,8 @@ def _choose_structure(recorded: Refiner, mender: mending.Mender) -> Candidate:
     best = Candidate(
         best.estimate, best.refiner.replace(has_structure=True), (*best.seeds, *beaten)
     )
-    return registry.strategy(best.estimate.core.blank(recorded.take.sample_rate).CORE).normalise(
-        best
-    )
+    strategy = registry.strategy(best.estimate.core.blank(recorded.take.sample_rate).CORE)
+    return deciding.Standing(strategy.normalise(best), close_effects)
 
 
 def _carry_to_whole(best: Candidate, recorded: Refiner, mender: mending.Mender) -> Candidate:
@@ -121,7 +126,8 @@ def _prune(best: Candidate) -> Candidate:
     ledger.reserve(_FINISHING_SHARE * BUDGET)
 
     def prune() -> dict[str, Any]:
-        pruned = best
+        tight = refiner.start(best.estimate).run(_TIGHT_STEPS)
+        pruned = Candidate(tight.estimate, refiner, best.seeds, tight)
         for propose in (pruning.propose, pruning.round_latency):
             pruned = _select(refiner, propose, incumbent=pruned)[0]
         estimate = pruned.descent.run(_LAST_STEPS).estimate
@@ -134,17 +140,21 @@ def _prune(best: Candidate) -> Candidate:
 
 
 def _recall_finished(recorded: Refiner) -> Candidate | None:
-    """The result of a fit that an earlier release finished, on a take that needed no mending."""
+    """The result of a fit that an earlier release finished, if the take needed no mending. Mends
+    were not kept, but without them the result would leave a larger error than it did."""
     if (document := recorded.job.document("earlier.finished")) is None:
         return None
     estimate = Estimate.from_json(document)
+    if recorded.start(estimate).esr > _SAME_ESR_FACTOR * estimate.esr + ERROR_FLOOR:
+        return None
     seed = Seed("an earlier release's fit", np.array([estimate.esr]), estimate.esr, "best")
     return Candidate(estimate, recorded, (seed,))
 
 
 def _recall_start(recorded: Refiner) -> list[Proposal]:
     """The best estimate in an earlier release's checkpoint, whose stages no longer exist."""
-    if (document := recorded.job.document("earlier.best")) is None:
+    document = recorded.job.document("earlier.finished") or recorded.job.document("earlier.best")
+    if document is None:
         return []
     start = Estimate.from_json(document)
     return [fresh_start("the checkpoint's best estimate", start, 0.0, recorded.narrowed())]

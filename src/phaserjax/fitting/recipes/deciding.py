@@ -8,6 +8,7 @@ phases are found again there, for an analog one drifts.
 import collections
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,14 +23,22 @@ from phaserjax.fitting.select.selection import score_of
 
 _MOST_FINALISTS = 3
 _CLOSE_FACTOR = 3.0  # On the best model's error and penalties. Few gain more by being flexible.
+_TIE_FACTOR = 1.2  # Another stretch of the same take moves a finalist by about this much.
 _HELD_OUT_SHARE = 0.25  # Of the playing.
 _LEAD_SECONDS = 0.05  # The held-out audio is played from this much earlier, to settle.
 _TIMING = ("phase", "offset", "cycles")  # The parameters, by name, that a lock moves.
 _LOCKING_STEPS = (Phase(jacobian_seconds=8.0, most_steps=5, least_gain=0.05),)
 
 
-def decide(leaders: Sequence[Candidate], forerunners: Sequence[Candidate]) -> Candidate:
-    """The winner, as the search left it.
+class Standing(NamedTuple):
+    """The winner, as the search left it, and the names of other effects that did as well."""
+
+    winner: Candidate
+    close_effects: tuple[str, ...] = ()
+
+
+def decide(leaders: Sequence[Candidate], forerunners: Sequence[Candidate]) -> Standing:
+    """Holds the final, if any model is close to the best.
 
     Args:
         leaders: The best of each family, the best of all first.
@@ -38,7 +47,7 @@ def decide(leaders: Sequence[Candidate], forerunners: Sequence[Candidate]) -> Ca
     finalists = _finalists(leaders, forerunners)
     job, ledger = leaders[0].refiner.job, leaders[0].refiner.ledger
     if len(finalists) == 1 or job.should_stop():
-        return leaders[0]
+        return Standing(leaders[0])
 
     start, stop = leaders[0].refiner.span
     part = leaders[0].refiner.take.part(start, stop)
@@ -57,19 +66,29 @@ def decide(leaders: Sequence[Candidate], forerunners: Sequence[Candidate]) -> Ca
         outcome = "kept" if i == winner else "rejected"
         label = f"on held-out audio, {_describe(finalist)}"
         ledger.note(label, outcome, held_out, scores[i], min(np.delete(scores, i)))
-    return finalists[winner]
+    tied = [c for c, s in zip(finalists, scores) if s < scores[winner] + math.log(_TIE_FACTOR)]
+    effects = dict.fromkeys(_effect(finalist) for finalist in [finalists[winner], *tied])
+    return Standing(finalists[winner], tuple(effects)[1:])
+
+
+def _effect(finalist: Candidate) -> str:
+    refiner = finalist.refiner
+    return finalist.estimate.model(refiner.take.sample_rate, refiner.cfg.effect).effect
 
 
 def _finalists(leaders: Sequence[Candidate], forerunners: Sequence[Candidate]) -> list[Candidate]:
     best = leaders[0]
     simpler = [c for c in forerunners if penalties.penalty(c.parts) < penalties.penalty(best.parts)]
+    close = score_of(best) + math.log(_CLOSE_FACTOR)
+    # A free sweep is already scored as predicting nothing, and the best may prove to do no more.
+    unpredicted = penalties.expected_error(best.error, penalties.UNPREDICTED_ESR)
+    worst = penalties.score(unpredicted, best.parts)
     by_structure: dict[tuple, Candidate] = {}
     for candidate in sorted([*leaders, *simpler], key=score_of):
         # Errors on other audio, such as a mended take's, cannot be compared.
         is_same_audio = candidate.refiner.take is best.refiner.take
-        is_close = score_of(candidate) < score_of(best) + math.log(_CLOSE_FACTOR)
-        # A free sweep's score is a bound, and a wandering LFO's may yet prove to be worse.
-        if candidate is best or (is_same_audio and (is_close or candidate.estimate.is_free)):
+        is_close = score_of(candidate) < (worst if candidate.estimate.is_free else close)
+        if candidate is best or (is_same_audio and is_close):
             by_structure.setdefault(tuple(sorted(candidate.parts)), candidate)
     return list(by_structure.values())[:_MOST_FINALISTS]
 

@@ -93,7 +93,8 @@ def _score(fitted: Fitted, split: int, cfg: Config) -> Result:
         audio=audio,
         config=cfg,
         control=control.astype(np.float32),
-        heard_band_hz=heard_band.of(audio.dry, fs),
+        heard_band_hz=heard_band.of(audio, fs),
+        close_effects=fitted.close_effects,
         decisions=fitted.decisions,
         left_out=tuple((a / fs, b / fs) for a, b in fitted.mends.spans(fs)),
     )

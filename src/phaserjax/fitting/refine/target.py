@@ -14,6 +14,11 @@ _TAYLOR_SAMPLES = 0.1  # How far the lag may move before the wet side is read an
 _RAMP = np.arange(LENGTH, dtype=np.float32) / LENGTH
 
 
+def settling_samples(length: int, sample_rate: int) -> int:
+    """How many samples at the start of a part so long are not scored."""
+    return round(min(_SETTLING_SECONDS * sample_rate, _MOST_SETTLING_SHARE * length))
+
+
 class Target:
     """A lag is `latency`, at the window's middle, and `slip`, how far it moves from there to the
     end. The two are least coupled so.
@@ -26,8 +31,7 @@ class Target:
     def __init__(self, take: Take, window: Window, start: Clock, gain: float) -> None:
         self._wet, self._window, self._gain = take.wet, window, gain
         valid = take._replace(clock=start).part(window.start, window.stop).valid()
-        settling = min(_SETTLING_SECONDS * take.sample_rate, _MOST_SETTLING_SHARE * len(valid))
-        valid[: round(settling)] = False
+        valid[: settling_samples(len(valid), take.sample_rate)] = False
         self.mask = cut(valid)
         edges = window.start + LENGTH * np.arange(len(self.mask) + 1)
         self._line = np.c_[np.ones(len(edges)), (edges - window.middle) / window.half]

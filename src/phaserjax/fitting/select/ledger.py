@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+_REWARD_SHARE = 0.25  # Of the first budget: enough for a few more trials.
+
 
 class Decision(NamedTuple):
     """One proposal, and what became of it.
@@ -47,6 +49,7 @@ class Ledger:
         self, budget: float = math.inf, announce: Callable[[Decision], Any] | None = None
     ) -> None:
         self._budget, self._announce = budget, announce
+        self._reward = _REWARD_SHARE * budget
         self.spent = 0.0
         self.decisions: list[Decision] = []
 
@@ -57,6 +60,10 @@ class Ledger:
     def reserve(self, renders: float) -> None:
         """Raises the budget, if need be, so that this much of it is left."""
         self._budget = max(self._budget, self.spent + renders)
+
+    def reward(self) -> None:
+        """For a search that has just gained much, and so should not be cut short."""
+        self.reserve(self._reward)
 
     def note(
         self,

@@ -10,7 +10,10 @@ from phaserjax.fitting.solve.layout import Layout
 # Damping is measured against the error, for the Hessian is scaled as the error is.
 _FIRST_DAMPING = 0.1
 _BOLD_DAMPING = 0.01  # A step with less is Gauss–Newton's own.
-_JUMP_DAMPING = 1e-3
+# The quadratic model may send a parameter that does little far beyond where it holds. So a jump is
+# tried with ever more damping, for as long as that does better.
+_JUMP_DAMPINGS = (1e-3, 0.1, 10.0)
+_FAR_JUMP = 1.3  # A jump that multiplies the error by less has come out well enough.
 _DAMPING_DOWN, _DAMPING_UP, _LEAST_DAMPING = 5.0, 10.0, 1e-9
 _TRIES_A_STEP = 4
 # Filters in series make curved valleys, which a straight step leaves. The same Jacobian brings it
@@ -96,10 +99,18 @@ class Solver(Generic[Point]):
         jump = np.zeros(len(self.free))
         jump[places] = values - self.point.vector[places]
         self.free = self.free & ~np.isin(np.arange(len(jump)), places)
-        damping = _JUMP_DAMPING * self.point.error
-        vector = self._solve(self.point.vector + jump, hessian, hessian @ jump, damping)
-        vector[places] = values
-        self.point = self._evaluate(vector)
+        before = self.point
+        points: list[Point] = []
+        for damping in _JUMP_DAMPINGS:
+            vector = self._solve(
+                before.vector + jump, hessian, hessian @ jump, damping * before.error
+            )
+            vector[places] = values
+            points.append(self._evaluate(vector))
+            is_worse = len(points) > 1 and points[-1].error > points[-2].error
+            if is_worse or points[-1].error < _FAR_JUMP * before.error:
+                break
+        self.point = min(points, key=lambda point: point.error)
 
     def _try(self, linearisation: Linearisation, damping: float) -> Point:
         """Where a step with this damping ends, corrections included."""

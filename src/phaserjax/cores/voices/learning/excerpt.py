@@ -11,6 +11,7 @@ import numpy as np
 
 from phaserjax import limits
 from phaserjax.cores.voices import bank
+from phaserjax.fitting.refine.target import settling_samples
 from phaserjax.fitting.take import clock
 from phaserjax.fitting.take.clock import Take
 from phaserjax.model import filters
@@ -20,7 +21,6 @@ _SCORED_POINTS = 2**16
 _MOST_SAMPLES = 2**20  # Through the bank. A longer span is heard in runs, spread over it.
 _RUNS = 40
 _MARGIN_SECONDS = 0.03 + limits.VOICE_DELAY_MS / 1_000  # The bank settles in 30 ms.
-_SETTLING_SECONDS, _MOST_SETTLING_SHARE = 0.1, 0.1  # The pedal was not at rest at the start.
 _FFT_SIZE = 2**15
 
 _kept: dict[tuple, "Excerpt"] = {}
@@ -54,7 +54,7 @@ class Excerpt:
         size = self._length + 2 * margin
         self.dry = np.concatenate([clock.excerpt(take.dry, s - margin, size) for s in self._starts])
         self.outputs = _through_bank(self.dry, fs)
-        self._settled = start + min(_SETTLING_SECONDS * fs, _MOST_SETTLING_SHARE * (stop - start))
+        self._settled = start + settling_samples(stop - start, fs)
         self.fitted, self.scored = self._scattered(_FITTED_POINTS), self._scattered(_SCORED_POINTS)
 
     def first_run(self) -> Points:
