@@ -4,6 +4,7 @@ with the baseline in scoreboard.json. It exits with 1 if any got worse.
     python experiments/scoreboard.py --out=runs/board [--only=PATTERN | --quick] [--accept]
 
 A run that was stopped goes on where it was. Each row's decision log is kept in `--out`/runs.
+`--accept` also rewrites the tables in the README and in docs/accuracy.md.
 """
 
 import concurrent.futures
@@ -20,7 +21,7 @@ from pathlib import Path
 from absl import flags, logging
 
 import phaserjax
-from board import catalogue, comparison
+from board import catalogue, comparison, tables
 from phaserjax.cli import runtime
 from phaserjax.cli.cluster import shards
 from phaserjax.files import atomic
@@ -129,6 +130,8 @@ def main() -> None:
         merged = baseline | rows
         write_baseline({name: merged[name] for name in entries if name in merged})
         print(f"Wrote {_BASELINE.value}")
+        for page in tables.PAGES if _BASELINE.value == _BASELINE.default else ():
+            atomic.write_text(page, tables.filled(page.read_text("utf-8"), read_baseline()))
     elif worse:
         raise SystemExit(1)
 

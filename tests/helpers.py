@@ -142,6 +142,24 @@ def wider_kinds():
     }
 
 
+def turns_of(model, rng):
+    """A random setting of each of some controls, as a method's name and its arguments."""
+    ranges = {"depth": (0.3, 1.3), "mix": (0.2, 0.9), "feedback": (-0.6, 0.6), "phase": (0, 1)}
+    for name, ends in (ranges | {"level_db": (-60, 6)}).items():
+        if name in model.knobs and rng.random() < 0.8:
+            yield "with_knobs", {name: rng.uniform(*ends)}
+    yield "with_tempo", {"bpm": rng.uniform(40, 120)}
+    for dial in model.pots.dials if model.pots else ():
+        if dial.name != "rate_hz":  # The tempo sets that.
+            yield "with_pots", {dial.name: dial.positions[-1]}
+
+
+def turned(model, turns):
+    for method, arguments in turns:
+        model = getattr(model, method)(**arguments)
+    return model
+
+
 def left(y):
     return y[:, 0] if y.ndim == 2 else y
 

@@ -8,7 +8,9 @@ import csv
 import dataclasses
 import json
 import os
+import re
 import shutil
+import subprocess
 
 import jax
 import numpy as np
@@ -119,3 +121,27 @@ def test_a_batch_goes_on_in_a_folder_of_that_release(cli, tmp_path):
     score = dataclasses.asdict(pj.evaluate(result.model, x, y, rate, follow_wander=True))
     added = "matched_esr gain input_gain second_rate_hz second_phase wander_cycles".split()
     assert set(added) <= set(score) and score["matched_esr"] < 1e-4
+
+
+@pytest.mark.slow
+def test_a_named_effect_gives_its_class():
+    """Though second-order sections would fit this take better."""
+    x = guitar(1)
+    y = pj.render(pj.load(SAMPLES / "model-v3/sections.json"), x)
+    result = pj.fit(x, y, pj.Config(sample_rate=FS, effect="phaser"), progress=None)
+    assert isinstance(result.model, pj.Phaser) and result.model.stages >= 2
+
+
+@pytest.mark.skipif(not shutil.which("faust"), reason="Needs faust.")
+@pytest.mark.parametrize(
+    ("name", "ports"),
+    [
+        ("small-stone-colour", "rate phase depth centre feedback mix stereo"),
+        ("bf-2", "rate phase depth centre feedback mix stereo"),
+    ],
+)
+def test_an_exports_ports_keep_their_places(name, ports, tmp_path):
+    """LV2 names a port by its place, as in `stereo_6`."""
+    (tmp_path / "pedal.dsp").write_text(pj.to_faust(pj.load(name)), "utf-8")
+    code = subprocess.check_output(["faust", "pedal.dsp"], cwd=tmp_path, text=True)
+    assert re.findall(r'ui_interface->add\w+\("(\w+)"', code)[:7] == ports.split()

@@ -234,6 +234,7 @@ def test_a_batch_keeps_within_its_cgroup(machine, groups, files, size):
         ({"CPUS_ON_NODE": 12, "STEP_NUM_TASKS": 2}, 6),
         ({"CPUS_PER_TASK": 8, "MEM_PER_CPU": 512}, 4),
         ({"MEM_PER_NODE": 6_144, "STEP_NUM_TASKS": 2}, 3),
+        ({"MEM_PER_GPU": 2_048, "GPUS_ON_NODE": 2}, 4),
         ({"MEM_PER_NODE": 0}, 16),
     ],
 )

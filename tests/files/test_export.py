@@ -18,8 +18,11 @@ from helpers import (
     every_kind,
     guitar,
     model_of,
+    noise,
     quick_jit,
     tone,
+    turned,
+    turns_of,
     wider_kinds,
 )
 from phaserjax.cli.main import main
@@ -136,9 +139,10 @@ def test_the_wider_kinds(build, name, knobs):
     play = build(model)
     sliders = {"/pedal/" + knob.removesuffix("_hz"): value for knob, value in knobs.items()}
     assert phaserjax.esr(phaserjax.render(model, x, **knobs), play(x, **sliders)[:, 0]) < 1e-5
-    # A cabinet's taps are read linearly between the host's samples.
-    allowed = 1e-3 if model.chain else 1e-5
-    assert phaserjax.esr(phaserjax.render(model, x, 96_000), play(x, 96_000)[:, 0]) < allowed
+    assert phaserjax.esr(phaserjax.render(model, x, 96_000), play(x, 96_000)[:, 0]) < 1e-5
+    if model.chain:  # A guitar has too little treble to show a fault in the cabinet's resampling.
+        x = noise(FS // 4)
+        assert phaserjax.esr(phaserjax.render(model, x, 48_000), play(x, 48_000)[:, 0]) < 1e-4
 
 
 def test_a_captured_pedals_pots_are_its_sliders(build):
@@ -147,6 +151,23 @@ def test_a_captured_pedals_pots_are_its_sliders(build):
     assert phaserjax.esr(phaserjax.render(model, x), play(x)[:, 0]) < 1e-5
     expected = phaserjax.render(model, x, pots={"rate_hz": 1.2, "colour": "on"})
     assert phaserjax.esr(expected, play(x, pot_rate_hz=1.2, pot_colour=1)[:, 0]) < 1e-5
+
+
+def test_the_tempo_and_the_foot_follow_a_captured_pedals_pots(build):
+    model, x = phaserjax.load("small-stone-full"), guitar(1)
+    play, on = build(model), model.with_pots(colour="on")
+    assert phaserjax.esr(phaserjax.render(model.with_tempo(120), x), play(x, bpm=120)[:, 0]) < 1e-5
+    toe = play(x, pot_colour=1, manual=1, position=1)[:, 0]
+    assert phaserjax.esr(phaserjax.render(on, x, control=on.control_range()[1]), toe) < 1e-4
+
+
+@pytest.mark.parametrize("name", ["small-stone-full", "bf-2"])
+def test_the_order_in_which_controls_were_set_before_the_export_does_not_matter(build, name):
+    model, x = phaserjax.load(name), guitar(1)
+    steps = list(turns_of(model, np.random.default_rng(0)))
+    first, second = turned(model, steps), turned(model, steps[::-1])
+    for pedal in first, second:
+        assert phaserjax.esr(phaserjax.render(first, x), build(pedal)(x)[:, 0]) < 1e-5
 
 
 def test_a_delay_whose_law_is_near_0_at_the_highest_rate(build):

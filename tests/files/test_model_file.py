@@ -103,7 +103,7 @@ def test_files_load_as_editors_save_them(path, encoding):
         ("[" * 100_000, "damaged"),
         (TEXT + " " * 1_000_000, "limit"),
         ('{"esr": 0.1}', "not a model"),
-        (json.dumps(DOCUMENT | {"version": 4}), "newer.*Upgrade"),
+        (json.dumps(DOCUMENT | {"version": 5}), "newer.*Upgrade"),
         (json.dumps({k: v for k, v in DOCUMENT.items() if k != "mix"}), 'missing the field "mix"'),
         (json.dumps(DOCUMENT | {"feedbak": 0.1}), 'edit "feedback"'),
         (json.dumps(DOCUMENT | {"feedback": 1.2}), "unstable.*feedback"),
@@ -146,3 +146,67 @@ def test_the_presets_are_colour_off_and_on():
     assert off.stages == on.stages == 4 and abs(off.feedback) < 0.1 < 0.6 < on.feedback
     with pytest.raises(phaserjax.PhaserError, match="small-stone-colour"):
         phaserjax.load("big-muff")
+
+
+def places_in(part, keys=()):
+    """The keys of every field at any depth. Of a list, only the first item counts."""
+    children = part if isinstance(part, dict) else dict(enumerate(part[:1]))
+    for key, child in children.items():
+        yield (*keys, key)
+        if isinstance(child, dict | list):
+            yield from places_in(child, (*keys, key))
+
+
+def edited(document, keys, edit):
+    copy = part = json.loads(json.dumps(document))
+    for key in keys[:-1]:
+        part = part[key]
+    edit(part, keys[-1])
+    return json.dumps(copy)
+
+
+@pytest.mark.parametrize("file", sorted(SAMPLES.glob("model-v[34]/*.json")), ids=lambda f: f.stem)
+def test_every_part_refuses_a_wrong_type_a_missing_field_and_an_unknown_one(path, file):
+    document = json.loads(file.read_text("utf-8"))
+    for keys in places_in(document):
+        edits = [lambda part, key: part.__setitem__(key, [["1"]])]
+        if isinstance(keys[-1], str):
+            edits += [dict.pop, lambda part, key: part.update({key + "x": part[key]})]
+        for edit in edits:
+            path.write_text(edited(document, keys, edit))
+            with pytest.raises(phaserjax.PhaserError):
+                phaserjax.load(path)
+                pytest.fail(f"An edit of {keys} loads.")
+
+
+@pytest.mark.parametrize(
+    ("name", "keys", "value", "message"),
+    [
+        ("voices", ("voices", 0, "delay_ms", 1), [90.0], "longest_ms"),
+        ("sections", ("sections", "low"), [1.0], "sections"),
+        ("captured", ("pots", "dials", 0, "is_log"), "true", "is_log"),
+    ],
+)
+def test_fields_that_contradict_each_other_are_named(path, name, keys, value, message):
+    document = json.loads((SAMPLES / f"model-v3/{name}.json").read_text())
+    path.write_text(edited(document, keys, lambda part, key: part.__setitem__(key, value)))
+    with pytest.raises(phaserjax.PhaserError, match=message):
+        phaserjax.load(path)
+
+
+def test_editing_a_dials_value_turns_the_pot(path):
+    model = phaserjax.load("small-stone-full")
+    phaserjax.save(model, path)
+    document, keys = json.loads(path.read_text()), ("pots", "dials", 1, "value")
+    path.write_text(edited(document, keys, lambda part, key: part.__setitem__(key, 1)))
+    expected = phaserjax.render(model.with_pots(colour="on"), noise(3_000))
+    assert phaserjax.esr(expected, phaserjax.render(phaserjax.load(path), noise(3_000))) < 1e-8
+
+
+def test_version_4_keeps_a_pots_unit_and_is_written_only_for_one(path):
+    model = phaserjax.load(SAMPLES / "model-v4/clock.json")
+    phaserjax.save(model, path)
+    assert json.loads(path.read_text())["version"] == 4
+    assert_same(phaserjax.load(path).with_pots(amount="1:30"), model.with_pots(amount=13.5))
+    phaserjax.save(phaserjax.load(SAMPLES / "model-v3/captured.json"), path)
+    assert json.loads(path.read_text())["version"] == 3

@@ -105,7 +105,7 @@ def test_two_stages_that_make_a_band_pass_are_still_a_phaser(pair):
 def test_the_log_says_what_was_tried_and_why_it_was_kept(fitted):
     first, *rest = fitted.decisions
     assert first.proposal.startswith("4 stages") and first.best_score is None
-    kept = {d.proposal.partition(" (")[0] for d in rest if d.outcome == "kept"}
+    kept = {d.proposal for d in rest if d.outcome == "kept"}
     assert {"no drift", "flat filters"} <= kept
     tie = 1e-3
     assert all((d.score < d.best_score - tie) == (d.outcome == "kept") for d in rest)

@@ -7,8 +7,10 @@ import pytest
 from scipy import signal
 
 import causes
+import phaserjax
 from helpers import FS, PEDAL, guitar, model_of, noise
 from phaserjax.fitting.outcome import diagnosis, heard_band
+from phaserjax.fitting.outcome.result import Audio
 from phaserjax.fitting.take import align, clock
 from support.textbook_phaser import play
 
@@ -50,8 +52,20 @@ def test_feedback_is_blamed_only_if_the_recording_rings_too():
     assert cause_of(DRY, play(PEDAL, DRY, FS), output, at_bound).name != "feedback"
 
 
+def band_heard(dry, error=0.0):
+    return heard_band.of(Audio(dry, dry, dry + error, None), FS)
+
+
 def test_the_band_heard_is_where_the_dry_side_has_energy():
     band = signal.sosfilt(signal.butter(16, (200, 3_000), "band", fs=FS, output="sos"), noise(FS))
-    low, high = heard_band.of(band * np.hanning(FS), FS)
+    low, high = band_heard(band * np.hanning(FS))
     assert 120 < low <= 200 and 3_000 <= high < 5_000
-    assert heard_band.of(noise(FS), FS)[1] == FS / 2
+    assert band_heard(noise(FS))[1] == FS / 2
+
+
+def test_a_band_counts_only_where_the_model_is_right_in_it():
+    dry = signal.lfilter([1], [1, -0.9], noise(FS))
+    treble = signal.sosfilt(signal.butter(16, 10_000, "high", fs=FS, output="sos"), dry)
+    assert phaserjax.esr(dry, dry + 0.5 * treble) < 0.01
+    assert 7_000 < band_heard(dry, 0.5 * treble)[1] < 10_500
+    assert band_heard(dry, 0.5 * dry) is None

@@ -16,6 +16,11 @@ class Toy(NamedTuple):
     error: float
     parts: tuple = ()
     family: str = "one"
+    surcharge: float = 0.0
+
+    @property
+    def expected_error(self):
+        return self.error + self.surcharge
 
     @property
     def esr(self):
@@ -108,25 +113,55 @@ def test_a_model_that_is_poor_as_saved_scores_worse():
     assert penalties.error_of(1e-3, 0.2) > 2.5e-3
 
 
-def test_a_core_that_gains_nothing_by_its_work_falls_back_in_the_queue():
+def dear(label, model, hope, ledger):
+    def attempt(limit):
+        ledger.spent += 1_000
+        return model
+
+    return Proposal(label, hope, model.parts, model.family, attempt)
+
+
+def test_a_search_that_gains_nothing_by_its_work_falls_back_in_the_queue():
     ledger = Ledger()
+    gains = [dear(f"gain {i}", Toy(0.9), 0.001, ledger) for i in range(2)]
+    wahs = [dear("wah", Toy(0.9, family="two"), 0.002, ledger)]
+    starts = [Inquiry("", 0, (), lambda own=own: own, line=own[0].label) for own in (gains, wahs)]
+    assert [label for label, _ in select(starts, ledger=ledger)[1]] == ["gain 0", "wah", "gain 1"]
 
-    def dear(label, core, hope):
-        def attempt(limit):
-            ledger.spent += 1_000
-            return Toy(0.9, (core,), core)
 
-        return Proposal(label, hope, (core,), core, attempt)
+def test_the_leader_is_finished_before_more_losers_of_its_own_core_start():
+    ledger = Ledger()
+    starts = [offer("leader", Toy(0.1)), *(dear("loser", Toy(0.8), 0.01, ledger) for _ in range(5))]
+    log = select(starts, lambda m: [offer("grown", Toy(1e-4), 0.05)] * (m.error == 0.1), ledger)[1]
+    assert [label for label, _ in log] == ["leader", "loser", "loser", "grown"]
 
-    starts = [dear(f"gain {i}", "gain", 0.001) for i in range(2)]
-    log = select([*starts, dear("wah", "resonator", 0.002)], ledger=ledger)[1]
-    assert [label for label, _ in log] == ["gain 0", "wah", "gain 1"]
+
+def test_a_search_that_is_still_gaining_much_is_not_cut_short():
+    ledger = Ledger(budget=1_000)
+
+    def propose(model):
+        better = Toy(model.error / (3 if model.error > 1e-3 else 1.2))
+        return [dear(f"from {model.error}", better, 0.0, ledger)]
+
+    best, log = select([offer("start", Toy(0.09))], propose, ledger)
+    assert best.error == pytest.approx(0.09 / 3**5 / 1.2) and log[-1][1] == "cut"
+
+
+def test_a_look_that_starts_anew_is_made_once_and_outlives_the_model_that_asked_for_it():
+    looks = []
+
+    def propose(model):
+        fresh = Inquiry("voices", 1e-3, (), lambda: looks.append(model) or (), line="voices")
+        return [fresh, offer("better", Toy(0.01))]
+
+    select([offer("start", Toy(0.1))], propose)
+    assert looks == [Toy(0.1)]
 
 
 @pytest.mark.parametrize("order", [1, -1])
-def test_a_familys_surcharge_does_not_hide_what_a_part_gains(order):
+def test_what_a_whole_family_bears_counts_against_other_families_alone(order):
     """With its surcharge, the richer model's error is only a twentieth lower. Without, a half."""
-    richer, plain = Toy(0.095, ("stagger",)), Toy(0.1)
+    richer, plain = Toy(0.005, ("stagger",), surcharge=0.09), Toy(0.01, surcharge=0.09)
     starts = [offer("richer", richer), offer("plain", plain)][::order]
-    assert select(starts, surcharge=lambda _: 0.09)[0] is richer
-    assert select(starts)[0] is plain
+    assert select(starts)[0] is richer
+    assert select([*starts, offer("other", Toy(0.02, family="two"))])[0].family == "two"

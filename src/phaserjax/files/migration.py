@@ -97,7 +97,7 @@ def from_version_3(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         found = re.fullmatch(r"(.*?)(pruned|trial\d+\.\w+|earlier\.\w+)", name)
         if array.dtype != np.uint8 or (found and found[2].startswith("earlier")):
             migrated[name] = array
-        elif found and found[2] == "pruned":
+        elif found and found[2] == "pruned" and f"{found[1]}swapped" not in arrays:
             estimate = json.loads(array.tobytes())["estimate"]
             migrated[f"{found[1]}earlier.finished"] = _as_array(estimate)
         elif found:

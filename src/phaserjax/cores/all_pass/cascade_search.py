@@ -28,7 +28,8 @@ _APERIODIC_MISFIT = 0.12  # What the best LFO may lose to a free track, and stil
 
 _MOST_STARTS = (4, 3, 2)  # From the first scan, the second and the third.
 _RANKING_RENDERS = 300  # About the work of one scan and its ranking.
-_COLOURED_HOPE = 2e-4  # About what the true model leaves of a real pedal.
+# About what the true model leaves of a real pedal. If the first start does this well, it was right.
+_REAL_PEDAL_ESR = 5e-4
 _SAME_RATE, _SAME_ERROR = 0.01, 0.1
 _CLEAR_SPREAD = 0.5  # In nepers. A smaller one may be only the frames' blur.
 
@@ -62,9 +63,9 @@ def search(whole: Refiner) -> Search:
             own_hope = hope + i * FALLBACK_HOPE
             look = functools.partial(_starts_from_next, scans, i, own_hope, whole)
             yield Inquiry(f"phasers from scan {i + 1}", own_hope, parts, look, whole.name)
-        look = functools.partial(coloured.propose, first, whole, hope + _COLOURED_HOPE)
+        look = functools.partial(coloured.propose, first, whole, hope + _REAL_PEDAL_ESR)
         label = "a phaser behind a fixed response"
-        yield Inquiry(label, hope + _COLOURED_HOPE, parts, look, f"{whole.name}, coloured")
+        yield Inquiry(label, hope + _REAL_PEDAL_ESR, parts, look, f"{whole.name}, coloured")
 
     return Search(refiner, unexplained, guesses, is_periodic, starts)
 
@@ -116,6 +117,7 @@ def _starts_from_next(scans: Iterator[Scan], i: int, hope: float, whole: Refiner
     for k in chosen:
         # One that ranks twice as badly as the best is only a fallback.
         behind = FALLBACK_HOPE * np.nan_to_num(scores[k] / (scores[chosen[0]] + 1e-30) - 1) ** 3
+        behind += _REAL_PEDAL_ESR * (k != chosen[0])
         start, seeds = _estimate(trials[k], scan, refiner), seeds_of(labels, losses, scores, k)
         yield fresh_start(labels[k], start, hope + behind, refiner, seeds)
 

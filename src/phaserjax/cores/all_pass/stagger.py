@@ -14,7 +14,7 @@ from phaserjax.model.parameters import GAINS
 
 _FIRST_SPREAD, _NEW_STAGE_DISTANCE = 0.25, 2.0  # In nepers.
 # With so many equal stages the filters can stand in for one more, though they leave at least this.
-_LONG_CASCADE, _MISSING_STAGE_ESR = 7, 4e-4
+_LONG_CASCADE, _MISSING_STAGE_ESR = 7, 2e-5
 _CLEAR_SHARE = 0.6  # A short cascade may lack a stage if a swept filter is this much of its error.
 
 

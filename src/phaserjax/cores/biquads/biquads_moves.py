@@ -29,6 +29,7 @@ _FRAME_SECONDS, _BAND_HZ, _BANDS, _PLACES = 0.023, (60, 8_000), 48, 8
 _WHITENING = 0.3  # The power of the dry spectrum that is divided out, so that the treble counts.
 _COUNTS, _SPREADS, _DAMPINGS = (2, 3, 4), (0.7, 2.0), (0.3, 1.5)
 _FIRST_STEPS, _LATER_STEPS, _PRIOR = 8, 25, 1e-2
+_SEEN_SHARE = 0.7  # Of the error that wrong sections cause. The blur of frames hides the rest.
 _TABLE_RENDERS = 500  # About the work of all those starts.
 _CLOSE_MISFIT = 1.5  # A table is blurred, so a count that comes this near the best may be right.
 
@@ -70,7 +71,8 @@ def propose(candidate: Candidate) -> Iterator[Move]:
         parts = refiner.parts(estimate.replace(core=_start(1e3, 2, 1.0, 1.0)))
 
         def weigh() -> Iterator[Move]:
-            hope = 0.0 if is_asked_for else candidate.hope_from(candidate.swept_share)
+            share = candidate.swept_share / _SEEN_SHARE
+            hope = 0.0 if is_asked_for else candidate.hope_from(share)
             look = functools.partial(_from_table, candidate, hope)
             yield Inquiry("sections in the response", hope, parts, look)
 

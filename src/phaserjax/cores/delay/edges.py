@@ -22,13 +22,15 @@ from phaserjax.fitting.select.selection import Move
 from phaserjax.fitting.sources.lfo import Lfo
 
 _HOPE = 2e-4  # A wrong edge leaves more than this.
-_CUTOFFS_HZ = (100.0, 400.0)
 _EDGE_FACTORS = (1.0, 0.5, 2.0)
 _REACH_SECONDS = 0.12  # How far off an edge may be.
 _EDGE_SECONDS = (0.002, 0.004, 0.007, 0.012, 0.02, 0.035, 0.06)
 _SLOWEST_EDGE_SECONDS = 0.2  # A slower edge is only a flattened sine, which gradients can follow.
 _REWEIGHTINGS = 5
-_TIMING = ("phase", "cycles", "duty", "sharpness")
+_TIMING = ("phase", "cycles", "duty")
+# Each stage's cutoff in Hz, and what it moves. An edge at the wrong moment does least harm as a
+# jump, so its length is held until it is in place.
+_STAGES = ((100.0, _TIMING), (400.0, (*_TIMING, "sharpness")), (None, (*_TIMING, "sharpness")))
 _STEPS = (Phase(jacobian_seconds=8.0, most_steps=8, least_gain=0.03),)
 
 
@@ -55,11 +57,11 @@ def _find_edges(candidate: Candidate, lfo: Lfo) -> Iterator[Move]:
         return estimate.replace(sources=(dataclasses.replace(plain, sharpness=sharpness),))
 
     def descend(start: Estimate, limit: float) -> Descent:
-        for cutoff_hz in _CUTOFFS_HZ:
-            descent = refiner.replace(take=fixed.low_pass(refiner.take, cutoff_hz)).start(start)
-            timing = np.array([descent.index["0"][name] for name in _TIMING])
-            start = descent.run_only(timing, _STEPS).estimate
-        return refiner.refine(refiner.start(start).run_only(timing, _STEPS), limit)
+        for cutoff_hz, names in _STAGES:
+            take = fixed.low_pass(refiner.take, cutoff_hz) if cutoff_hz else refiner.take
+            descent = refiner.replace(take=take).start(start)
+            start = descent.run_only(np.array([descent.index["0"][n] for n in names]), _STEPS).estimate
+        return refiner.refine(descent, limit)
 
     likeliest = min(_EDGE_SECONDS, key=lambda seconds: refiner.start(with_edges(seconds)).esr)
     for seconds in likeliest * np.array(_EDGE_FACTORS):

@@ -20,6 +20,9 @@ _FIRST_TONE = (np.log(5_000.0), 0.0, 1.0, 0.98, 0.9)  # Its peak must be at one 
 _VIBRATO_MIX = 0.9
 _SHORTEST_TRUE_MS = 0.25  # A comb that never gets longer has at most one notch below 6 kHz.
 FLANGER_FEEDBACK, _FLANGER_MS = 0.2, 4.5  # With more feedback, or a shorter delay, it is one.
+# A flanger's first notch rises above the low strings' notes, or sweeps two octaves. A short chorus,
+# such as a Juno's, does neither.
+_CHORUS_MS, _FLANGER_RATIO = 1.5, 4.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -86,6 +89,8 @@ class LineFit(CoreFit):
                 effect = "flanger"
             elif model.mix > _VIBRATO_MIX:
                 effect = "vibrato"
+            elif shortest > _CHORUS_MS and longest < _FLANGER_RATIO * shortest:
+                effect = "chorus"
             else:
                 effect = "flanger" if np.sqrt(shortest * longest) < _FLANGER_MS else "chorus"
         return dataclasses.replace(model, effect=effect, tone=model.unit_tone())

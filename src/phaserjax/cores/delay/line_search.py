@@ -38,6 +38,8 @@ _MOST_FEEDBACK = 0.9
 _LEAST_LOOP = 2.0  # Any signal predicts itself over a shorter delay, feedback or none.
 _FAR_HANDICAP = 0.3  # The share of its correlation that a lag at the end of the reach loses.
 _ALIAS_SHARE = 0.7  # Of a track's correlation. Only a note that repeats has as much at another lag.
+_LEAST_LEAP = 8  # In one step. No sweep is so fast, but for the edges of a square.
+_LEAP_HANDICAP = 1.5  # On what a track that leaps leaves unexplained: it may only hop by periods.
 _LEAST_PERIOD = 4  # A nearer lag is on the track's own peak.
 _SHORTEST_QUANTILE = 0.02  # A track's shortest delay, its outliers aside.
 _SAME_LAG = 1.5  # A direct path this near the aligner's lag is at it, and that is finer.
@@ -105,8 +107,13 @@ def find(take: Take) -> list[Finding]:
     # A square wave rests at two delays, which look fixed. So take out the direct path alone.
     if _GOOD_UNEXPLAINED < min(found.unexplained for found in findings) < _NO_DELAY_UNEXPLAINED:
         findings += find_in(*_correlate_blocks(dry, wet, _DIRECT_TAPS))
-    findings.sort(key=lambda f: f.unexplained / _likelihood(np.median(f.delay) + abs(f.lag)))
+    findings.sort(key=_implausibility)
     return [found._replace(dry=ratio * found.dry, wet=ratio * found.wet) for found in findings]
+
+
+def _implausibility(found: Finding) -> float:
+    handicap = _LEAP_HANDICAP if len(_leaps(found.delay)) else 1.0
+    return handicap * found.unexplained / _likelihood(np.median(found.delay) + abs(found.lag))
 
 
 def _correlate_blocks(dry: np.ndarray, wet: np.ndarray, taps: int) -> tuple[np.ndarray, np.ndarray]:
@@ -136,25 +143,28 @@ def _track(table: np.ndarray, loudness: np.ndarray, pooling: Pooling) -> Iterato
     paths = tracks.cheapest_paths(cost, pooling.jump, pooling.leap)
     centres = np.arange(len(scores)) * pooling.hop + size / 2
     for side, found in enumerate(paths.T):
-        path = _without_alias_leaps(-cost[:, side], found)
-        strength = np.maximum(-cost[np.arange(len(path)), side, path], 0)
-        lags = tracks.between_levels(cost[:, side], path) - _REACH
-        weight = strength**2 * np.interp(centres, np.arange(len(loudness)), loudness) + 1e-9
-        for move in _to_aliases(scores, path, weight):
-            yield centres * _BLOCK, lags + move, weight
+        for path in [found, *_joined_up(-cost[:, side], found)]:
+            strength = np.maximum(-cost[np.arange(len(path)), side, path], 0)
+            lags = tracks.between_levels(cost[:, side], path) - _REACH
+            weight = strength**2 * np.interp(centres, np.arange(len(loudness)), loudness) + 1e-9
+            for move in _to_aliases(scores, path, weight):
+                yield centres * _BLOCK, lags + move, weight
 
 
-def _without_alias_leaps(scores: np.ndarray, path: np.ndarray) -> np.ndarray:
-    """With each leap undone after which the path fits about as well without it."""
-    path, leaps = path.copy(), np.flatnonzero(np.abs(np.diff(path)) > 2 * _LEAST_PERIOD) + 1
-    for first, stop in itertools.pairwise([*leaps, len(path)]):
-        steps, own = np.arange(first, stop), path[first:stop]
-        leap, nearby = own[0] - path[first - 1], np.arange(-_LEAST_PERIOD, _LEAST_PERIOD + 1)
-        joined = np.clip(own - leap + nearby[:, None], 0, scores.shape[1] - 1)
-        sums = scores[steps, joined].sum(1)
-        if sums.max() > _ALIAS_SHARE * scores[steps, own].sum():
-            path[first:stop] = joined[sums.argmax()]
-    return path
+def _leaps(path: np.ndarray) -> np.ndarray:
+    """The steps that a path has leapt to."""
+    return np.flatnonzero(np.abs(np.diff(path)) > _LEAST_LEAP) + 1
+
+
+def _joined_up(scores: np.ndarray, path: np.ndarray) -> list[np.ndarray]:
+    """The path with its leaps undone, if it has any and may fit about as well without them."""
+    joined, nearby = path.copy(), np.arange(-_LEAST_PERIOD, _LEAST_PERIOD + 1)[:, None]
+    for first, stop in itertools.pairwise([*_leaps(path), len(path)]):
+        moved = path[first:stop] - path[first] + joined[first - 1] + nearby
+        moved = np.clip(moved, 0, scores.shape[1] - 1)
+        joined[first:stop] = moved[scores[np.arange(first, stop), moved].sum(1).argmax()]
+    own, other = (scores[np.arange(len(path)), lags].sum() for lags in (path, joined))
+    return [joined] if len(_leaps(path)) and other > _ALIAS_SHARE**2 * own else []
 
 
 def _to_aliases(scores: np.ndarray, path: np.ndarray, weight: np.ndarray) -> list[float]:

@@ -28,7 +28,7 @@ from phaserjax.fitting.select.selection import Move, Proposal, Selection
 from phaserjax.fitting.take.clock import Take
 
 # In renders. A plain phaser needs about 1,000.
-BUDGET = 7_000
+BUDGET = 8_000
 _SAME_ESR_FACTOR = 1.5  # The least that any mend was kept for.
 _FINISHING_SHARE = 0.1  # Of it. Each later pass gets this much, however much the first one spent.
 # A part's penalty is a few percent, so the descent must end nearer than that to its minimum.

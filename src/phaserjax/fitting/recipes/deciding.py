@@ -23,6 +23,7 @@ from phaserjax.fitting.select.selection import score_of
 
 _MOST_FINALISTS = 3
 _CLOSE_FACTOR = 3.0  # On the best model's error and penalties. Few gain more by being flexible.
+_SIMPLER_FACTOR = 1.05  # A part with a lower penalty is not worth two more fits.
 _TIE_FACTOR = 1.2  # Another stretch of the same take moves a finalist by about this much.
 _HELD_OUT_SHARE = 0.25  # Of the playing.
 _LEAD_SECONDS = 0.05  # The held-out audio is played from this much earlier, to settle.
@@ -78,7 +79,13 @@ def _effect(finalist: Candidate) -> str:
 
 def _finalists(leaders: Sequence[Candidate], forerunners: Sequence[Candidate]) -> list[Candidate]:
     best = leaders[0]
-    simpler = [c for c in forerunners if penalties.penalty(c.parts) < penalties.penalty(best.parts)]
+    most_penalty = penalties.penalty(best.parts) - math.log(_SIMPLER_FACTOR)
+    # Below the floor there is nothing to tell apart, and the penalties have decided.
+    simpler = [
+        c
+        for c in forerunners
+        if penalties.penalty(c.parts) < most_penalty and c.error > penalties.ERROR_FLOOR
+    ]
     close = score_of(best) + math.log(_CLOSE_FACTOR)
     # A free sweep is already scored as predicting nothing, and the best may prove to do no more.
     unpredicted = penalties.expected_error(best.error, penalties.UNPREDICTED_ESR)

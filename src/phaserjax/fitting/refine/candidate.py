@@ -55,7 +55,9 @@ class Candidate:
 
     @property
     def expected_error(self) -> float:
-        return self.refiner.expected_error(self.estimate, self.error)
+        is_partial = self.refiner.whole_band and not self.refiner.has_structure
+        unheard = penalties.LOW_BAND_ERROR if is_partial else 0.0
+        return self.refiner.expected_error(self.estimate, self.error) + unheard
 
     @functools.cached_property
     def parts(self) -> tuple[str, ...]:

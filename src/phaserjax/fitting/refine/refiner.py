@@ -67,11 +67,9 @@ class Refiner:
 
     def expected_error(self, estimate: Estimate, error: float) -> float:
         """What an estimate of this kind would leave of other audio, if it leaves `error` here."""
-        if self.has_structure:
-            return error
-        if estimate.is_free:
-            error = penalties.expected_error(error, penalties.UNPREDICTED_ESR)
-        return error + (penalties.LOW_BAND_ERROR if self.whole_band else 0.0)
+        if estimate.is_free and not self.has_structure:
+            return penalties.expected_error(error, penalties.UNPREDICTED_ESR)
+        return error
 
     def creeping(self, estimate: Estimate) -> list[Lfo]:
         """The LFOs that never come round in the span."""

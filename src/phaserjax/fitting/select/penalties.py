@@ -50,7 +50,7 @@ PENALTIES = {
     "chain's drive before": 2.0,
     "chain's drive after": 2.0,
     "chain's tremolo": 3.0,  # A real phaser's level moves a little with its sweep.
-    "chain's cabinet": 4.0,
+    "chain's cabinet": 6.0,
     # The modulation.
     "envelope": 1.2,  # Steady strumming makes an envelope nearly periodic.
     "second source": 1.7,  # It can explain a noisy track, a fade or a dropout.

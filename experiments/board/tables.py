@@ -1,0 +1,104 @@
+"""Writes the baseline's figures into the docs, between marks that name a table."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from board import comparison
+from support.runner import Row
+
+ROOT = Path(__file__).parents[2]
+PAGES = ROOT / "README.md", ROOT / "docs/accuracy.md"
+_MARKED = re.compile(r"(<!-- scoreboard (\w+): (.*?) -->\n).*?(<!-- end -->)", re.S)
+_HEADLINES = {
+    r"small-stone/.$": "EHX Small Stone, phaser",
+    r"small-stone/.-mp3$": "The same, as MP3",
+    r"clips/SS-": "The same, other clips",
+    r"clips/BF-2-": "Boss BF-2, flanger",
+    r"clips/SV-1-.$": "Marshall SV-1, chorus",
+    r"notes/juno": "Roland Juno-60's chorus, one held note",
+    r"circuit/": "MXR Phase 90, a SPICE simulation",
+}
+
+
+def filled(page: str, baseline: dict[str, Row]) -> str:
+    """The page with each `<!-- scoreboard KIND: PATTERN -->` followed by that table."""
+    kinds: dict[str, Callable] = {"rows": _each_row, "kinds": _by_kind, "pedals": _headlines}
+
+    def table(mark: re.Match) -> str:
+        return mark[1] + kinds[mark[2]](_matching(baseline, mark[3])) + mark[4]
+
+    return _MARKED.sub(table, page)
+
+
+def _matching(rows: dict[str, Row], pattern: str) -> dict[str, Row]:
+    return {name: row for name, row in rows.items() if re.match(pattern, name)}
+
+
+def _each_row(rows: dict[str, Row]) -> str:
+    columns = {
+        "take": [name.partition("/")[2] for name in rows],
+        "found": [_found(row) for row in rows.values()],
+        "ESR as fitted": [_percent(row["fitted_percent"]) for row in rows.values()],
+        "scored on": [row["scored_on"] for row in rows.values()],
+        "ESR": [f"**{_percent(row['esr_percent'])}**" for row in rows.values()],
+        "published": [_percent(row.get("published_percent")) for row in rows.values()],
+    }
+    columns = {name: cells for name, cells in columns.items() if any(cells)}
+    return _markdown(list(columns), zip(*columns.values()))
+
+
+def _by_kind(rows: dict[str, Row]) -> str:
+    """Rows whose names differ only in their seed go on one line."""
+    kinds: dict[str, list[Row]] = {}
+    for name, row in rows.items():
+        kinds.setdefault(name.partition("/")[2].rpartition("-")[0], []).append(row)
+    lines = [
+        (
+            kind,
+            f"{sum(map(comparison.is_named, own))} of {len(own)}",
+            _percent(np.median([row["esr_percent"] for row in own])),
+            _percent(max(row["esr_percent"] for row in own)),
+        )
+        for kind, own in kinds.items()
+    ]
+    return _markdown(["kind", "named rightly", "median ESR", "worst ESR"], lines)
+
+
+def _headlines(rows: dict[str, Row]) -> str:
+    lines = []
+    for pattern, pedal in _HEADLINES.items():
+        own = list(_matching(rows, pattern).values())
+        is_free = own[0]["scored_on"].endswith("free")
+        audio = "what follows, LFO running free" if is_free else own[0]["scored_on"]
+        spans = (
+            _span([row.get(key) for row in own]) for key in ("esr_percent", "published_percent")
+        )
+        lines.append((pedal, str(len(own)), audio, *spans))
+    return _markdown(["pedal", "settings", "scored on", "phaserjax", "published models"], lines)
+
+
+def _found(row: Row) -> str:
+    if row.get("cause") not in (None, "noise", "codec"):
+        return f"not identified; cause: {row['cause']}"
+    wrongly = "" if comparison.is_named(row) else ", **wrongly**"
+    return f"{row['effect']}{wrongly}: {row['structure']}" + " †" * bool(row["warnings"])
+
+
+def _span(figures: list[float | None]) -> str:
+    return "" if None in figures else f"{_percent(min(figures))} to {_percent(max(figures))}"
+
+
+def _percent(figure: float | None) -> str:
+    if figure is None:
+        return ""
+    if figure < 1e-4:
+        return "under 0.0001"
+    return np.format_float_positional(figure, 2, fractional=False, trim="-")
+
+
+def _markdown(header: Sequence[str], lines: Iterable[Sequence[str]]) -> str:
+    first, *rest = (f"| {' | '.join(cells)} |\n" for cells in (header, *lines))
+    return first + "|---" * len(header) + "|\n" + "".join(rest)
