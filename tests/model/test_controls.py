@@ -71,7 +71,7 @@ def test_a_column_that_mixes_units_or_has_a_gap_is_refused_by_name(odd):
 
 @pytest.mark.parametrize("setting", ["5 o'clock", "3 dB", "loud", 1e308])
 def test_a_bad_setting_is_told_the_range_as_it_was_marked(setting):
-    with pytest.raises(phaserjax.PhaserError, match="9:00.*3:00"):
+    with pytest.raises(phaserjax.PhaserError, match=r"9:00.*3:00"):
         phaserjax.load(SAMPLES / "model-v4/clock.json").with_pots(amount=setting)
 
 

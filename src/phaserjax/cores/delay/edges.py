@@ -60,7 +60,9 @@ def _find_edges(candidate: Candidate, lfo: Lfo) -> Iterator[Move]:
         for cutoff_hz, names in _STAGES:
             take = fixed.low_pass(refiner.take, cutoff_hz) if cutoff_hz else refiner.take
             descent = refiner.replace(take=take).start(start)
-            start = descent.run_only(np.array([descent.index["0"][n] for n in names]), _STEPS).estimate
+            start = descent.run_only(
+                np.array([descent.index["0"][n] for n in names]), _STEPS
+            ).estimate
         return refiner.refine(descent, limit)
 
     likeliest = min(_EDGE_SECONDS, key=lambda seconds: refiner.start(with_edges(seconds)).esr)

@@ -18,7 +18,8 @@ _SEARCH_RENDERS = 400  # About the work of all the searches, which render nothin
 _EXPLAINING_RENDERS = 100  # The same for each explanation of a track.
 _MOST_GUESSES = 3
 # A search knows few circuits and no filters. So a core that leaves only this much more unexplained
-# than the best may well be the true one, and has a trial before any model is grown.
+# than the best, and at most twice as much, may well be the true one. It has a trial before any
+# model is grown.
 _CONTENDING_MISFIT = 0.1
 _FAINTEST_HOPE = 0.025  # A fast sweep blinds every search, so none rules its core out for good.
 
@@ -62,7 +63,8 @@ def search(refiner: Refiner) -> list[Move]:
 
 
 def _hope(unexplained: float, least: float) -> float:
-    if unexplained < least + _CONTENDING_MISFIT:  # Next to nothing, which keeps their order.
+    if unexplained <= least + min(least, _CONTENDING_MISFIT):
+        # Next to nothing, which keeps their order.
         return ERROR_FLOOR * (unexplained - least) / _CONTENDING_MISFIT
     hope = hope_behind(unexplained, least)
     return hope / (1 + hope / _FAINTEST_HOPE)
