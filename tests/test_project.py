@@ -31,7 +31,7 @@ LAYERS = [
     {"fitting.recipes"},
     {"fitting.capture"},
     {"files", "plots", "paper"},
-    {"report", "api", "nn"},
+    {"report", "api", "nn", "blocks"},
     {"capture_api"},
     {"cli"},
 ]

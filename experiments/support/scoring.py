@@ -15,7 +15,8 @@ from support.recordings import Case
 def following_esr(result: phaserjax.Result, case: Case, **engine: Any) -> float:
     """The ESR in %, at the latency that the fit found. Nothing is re-locked."""
     lag = clock.Clock(result.latency_samples, 1e-6 * result.drift_ppm)
-    scored = slice(case.split, len(case.dry) - 16)
+    # A wet side that is late may end before the dry side does.
+    scored = slice(case.split, int(min(len(case.dry), len(case.wet) - lag.latency)) - 16)
     with warnings.catch_warnings(action="ignore", category=phaserjax.PhaserWarning):
         estimate = phaserjax.render(result.model, case.dry, **engine)
     return 100 * phaserjax.esr(clock.read(case.wet, lag, len(case.dry))[scored], estimate[scored])

@@ -1,7 +1,7 @@
 """Learns a modulation pedal, hidden LFO included, from a dry and a wet recording.
 
-The names here, and those in `phaserjax.nn`, `phaserjax.paper` and `phaserjax.plots`, are the whole
-public API. Each is imported on first use, so that `phaserjax --help` does not wait for JAX.
+The names here, and those in its modules `blocks`, `nn`, `paper` and `plots`, are the whole public
+API. Each is imported on first use, so that `phaserjax --help` does not wait for JAX.
 """
 
 import importlib
@@ -11,6 +11,7 @@ from phaserjax import registry
 from phaserjax.engines import forks
 
 if TYPE_CHECKING:
+    from phaserjax import blocks as blocks
     from phaserjax import nn as nn
     from phaserjax import paper as paper
     from phaserjax import plots as plots
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from phaserjax.engines.stream import stream_init as stream_init
     from phaserjax.errors import PhaserError as PhaserError
     from phaserjax.errors import PhaserWarning as PhaserWarning
-    from phaserjax.files.faust import to_faust as to_faust
+    from phaserjax.files.export.faust import to_faust as to_faust
     from phaserjax.files.model_file import load as load
     from phaserjax.files.model_file import save as save
     from phaserjax.fitting.capture.findings import Capture as Capture
@@ -54,11 +55,11 @@ _HOMES = {
     "save": "files.model_file",
     "stream": "engines.stream",
     "stream_init": "engines.stream",
-    "to_faust": "files.faust",
+    "to_faust": "files.export.faust",
 }
 for _core, _entry in registry.CORES.items():
     _HOMES[_entry.model.partition(".")[2]] = f"cores.{_core}.{_entry.model.partition('.')[0]}"
-_MODULES = ("nn", "paper", "plots")
+_MODULES = ("blocks", "nn", "paper", "plots")
 __all__ = list(_HOMES)
 
 forks.watch()

@@ -25,6 +25,8 @@ DELAY_MS = 42.0  # The longest that a delay line holds.
 VOICE_DELAY_MS = 100.0  # The same for one of several voices.
 POTS = 8  # Of one captured pedal.
 VOICES = 6  # In one channel.
+GRAPH_PARTS = 2_000  # Blocks and sources, counting each use.
+GRAPH_DELAY_MS = 2_000.0
 
 KNOBS = {
     "rate_hz": (0.0, 20.0),

@@ -15,8 +15,9 @@ from scipy import signal
 import phaserjax
 from helpers import FS, SAMPLES, guitar, noise, quick_jit, rising
 from phaserjax import nn
-from phaserjax.cores.voices import bank, naming
+from phaserjax.cores.voices import naming
 from phaserjax.cores.voices.voices import Voice, Voices
+from phaserjax.model import bank
 from support import others_effects
 from support.textbook_pedals import Lfo
 from support.textbook_voices import Ensemble, HarmonicTremolo, Line

@@ -165,6 +165,8 @@ def test_the_tempo_and_the_foot_follow_a_captured_pedals_pots(build):
 def test_the_order_in_which_controls_were_set_before_the_export_does_not_matter(build, name):
     model, x = phaserjax.load(name), guitar(1)
     steps = list(turns_of(model, np.random.default_rng(0)))
+    if model.pots:  # Its export has the pots in place of the knobs that they govern.
+        steps = [step for step in steps if not {"depth", "mix", "feedback"} & set(step[1])]
     first, second = turned(model, steps), turned(model, steps[::-1])
     for pedal in first, second:
         assert phaserjax.esr(phaserjax.render(first, x), build(pedal)(x)[:, 0]) < 1e-5

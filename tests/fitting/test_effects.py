@@ -53,7 +53,7 @@ def test_a_bend_is_found_when_the_linear_model_is_already_close():
 
 
 def test_the_effect_can_be_named(small_budget):
-    wet = textbook.Tremolo().play(DRY[:FS], FS)
+    wet = textbook.Delay(textbook.Lfo(2.0), 12, 3).play(DRY[:FS], FS)
     result = fit(DRY[:FS], wet, effect="phaser")
     assert isinstance(result.model, phaserjax.Phaser) and "as effect asks" in result.warnings[-1]
     with pytest.raises(phaserjax.PhaserError, match="for phasers"):

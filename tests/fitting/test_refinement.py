@@ -102,7 +102,7 @@ def test_the_jacobian_is_the_same_on_any_number_of_threads(monkeypatch):
     refiner, start = phaser_take()
     found = []
     for threads in (1, 3):
-        monkeypatch.setattr("phaserjax.fitting.refine.problem._THREADS", threads)
+        monkeypatch.setattr("phaserjax.machine.resources.core_count", lambda count=threads: count)
         problem = Problem(refiner.take, refiner.span, start)
         point = problem.evaluate(problem.layout.start)
         found.append(problem.linearise(point, problem.layout.free, 99, 0).hessian)

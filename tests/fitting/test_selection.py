@@ -83,7 +83,8 @@ def test_a_spent_budget_cuts_growth_and_says_so_but_still_simplifies():
     def propose(model):
         return [offer("richer", Toy(0.001, ("wander", "stagger"))), offer("plainer", Toy(0.1), 0.1)]
 
-    best, log = select([offer("start", Toy(0.1, ("wander",)), ledger=ledger)], propose, ledger)
+    ledger.spent = 1
+    best, log = select([offer("start", Toy(0.1, ("wander",)))], propose, ledger)
     assert best == Toy(0.1) and log[1:3] == [("richer", "cut"), ("plainer", "kept")]
     assert "the budget was spent" in ledger.decisions[1].describe()
 
@@ -98,7 +99,10 @@ PARTS = st.lists(st.sampled_from(sorted(penalties.PENALTIES)), max_size=3).map(t
 
 
 @given(
-    st.lists(st.builds(Toy, st.floats(0, 1), PARTS, st.sampled_from("ab")), min_size=1), st.data()
+    st.lists(
+        st.builds(Toy, st.floats(0, 1), PARTS, st.sampled_from("ab"), st.just(0.0)), min_size=1
+    ),
+    st.data(),
 )
 def test_with_honest_hopes_it_finds_the_least_score(models, data):
     def score(model):

@@ -32,29 +32,30 @@ def run(values: flags.FlagValues) -> None:
         inputs = file, options.path(values.dry), options.path(values.wet)
         options.check_distinct(options.path(values.output), *inputs)
     (dry, dry_rate), (wet, wet_rate), notes = options.read_sides(values)
-    rates, channels = (dry_rate, wet_rate), (values.dry_channel, values.wet_channel)
-    score, scored = evaluate.score(
+    score = evaluate.evaluate(
         model,
-        (dry, wet),
-        rates,
-        channels,
-        values.engine,
-        values.follow_wander,
-        options.pots(values.pots),
+        dry,
+        wet,
+        dry_rate,
+        wet_sample_rate=wet_rate,
+        dry_channel=values.dry_channel,
+        wet_channel=values.wet_channel,
+        engine=values.engine,
+        follow_wander=values.follow_wander,
+        pots=options.pots(values.pots),
     )
+    scored, has_lfo = score.audio.reshape(len(score.audio), -1), bool(model.lfos())
     score = dataclasses.replace(score, warnings=(*score.warnings, *notes))
     if values.json:
         print(json.dumps(dataclasses.asdict(score), indent=2))
     else:
         how = "re-locked and its wander followed" if values.follow_wander else "re-locked"
-        print(
-            f"ESR      {100 * score.esr:.3g}%" + (f", with the LFO {how}" if model.has_lfo else "")
-        )
+        print(f"ESR      {100 * score.esr:.3g}%" + (f", with the LFO {how}" if has_lfo else ""))
         driven = f" and {score.input_gain:.3g} at the input" if score.input_gain != 1 else ""
         print(
             f"matched  {100 * (score.matched_esr or 0):.3g}%, at a gain of {score.gain:.4g}{driven}"
         )
-        if model.has_lfo:
+        if has_lfo:
             print(f"rate     {score.rate_hz:.7f} Hz\nphase    {_cycles(score.phase)}")
         if score.second_rate_hz is not None:
             print(f"second   {score.second_rate_hz:.7f} Hz, {_cycles(score.second_phase or 0)}")

@@ -25,7 +25,8 @@ def define_flags(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues) -> None:
-    from phaserjax.files import atomic, faust, model_file
+    from phaserjax.files import atomic, model_file
+    from phaserjax.files.export import faust
 
     output = options.path(values.output)
     if output.suffix.lower() != ".dsp":

@@ -19,12 +19,16 @@ from phaserjax.arrays import (
 )
 from phaserjax.config import ENGINES
 from phaserjax.engines import forks, frames, recurrence, stream, traced
+from phaserjax.engines.graphs import whole_signal
+from phaserjax.engines.graphs.host_loop import GraphStream
 from phaserjax.engines.streaming import moving
 from phaserjax.engines.tracing.curves import Curves
 from phaserjax.errors import PhaserError, PhaserWarning, check_choice, check_integer, check_number
-from phaserjax.model import stability
+from phaserjax.model import pedal, stability
 from phaserjax.model.controls import knobs
 from phaserjax.model.framing import LEAD, Framing
+from phaserjax.model.graph import checking
+from phaserjax.model.graph.block import Block
 from phaserjax.model.pedal import Pedal, check_model
 
 _PIECE_SAMPLES = 2**17
@@ -32,7 +36,7 @@ _PIECE_SAMPLES = 2**17
 
 @with_usual_promotion
 def render(
-    model: Pedal,
+    model: Pedal | Block,
     x: Any,
     sample_rate: int | None = None,
     *,
@@ -45,7 +49,7 @@ def render(
     """Plays `x` through the model. Works under `jit`, `vmap` and `grad`, in the model and in `x`.
 
     Args:
-        model: Its LFO is at `model.phase` on the first sample.
+        model: A pedal, or a graph of blocks. Each LFO is at its `phase` on the first sample.
         x: (samples,) or (samples, channels). Channels first is recognised too, for one channel
             or more than 64 samples.
         sample_rate: Of `x`; by default the model's.
@@ -63,6 +67,11 @@ def render(
         float32 audio of the shape of `x`, except that a stereo model turns mono to stereo.
     """
     forks.check()
+    if isinstance(model, Block):
+        pedal.refuse_controls(model, {"control": control, "pots": pots or None} | settings)
+        return _render_graph(
+            model, _checked_input(x), choose(model, sample_rate, engine, window_seconds)[0]
+        )
     check_model(model)
     settings = model.pot_knobs(pots) | settings
     curves = {name: value for name, value in settings.items() if not knobs.is_single(value)}
@@ -71,13 +80,7 @@ def render(
     if is_moved and engine is None and window_seconds is None:
         engine = "samples"
     sample_rate, framing = choose(model, sample_rate, engine, window_seconds)
-    x = (
-        jnp.asarray(from_pcm(jnp.asarray(x)), jnp.float32)
-        if is_traced(x)
-        else as_audio(x, "The input")
-    )
-    if x.ndim not in (1, 2):
-        raise PhaserError(f"The input has shape {x.shape}; use (samples,) or (samples, channels).")
+    x = _checked_input(x)
     columns = as_columns(x)
     channels = output_channels(model, columns.shape[1])
     if is_moved and framing:
@@ -100,7 +103,35 @@ def render(
         y = _render_at_once(model, *arguments)
     else:
         y = _render_on_host(model, *arguments)
-    return y[:, 0] if x.ndim == 1 and channels == 1 else y.T if _is_channels_first(x) else y
+    return _shaped_as(x, y)
+
+
+def _render_graph(graph: Block, x: Array, sample_rate: int) -> Array:
+    checking.check(graph, sample_rate)
+    columns = as_columns(x)
+    channels = output_channels(graph, columns.shape[1])
+    if not len(columns):
+        y = np.zeros((0, channels), np.float32)
+    elif is_traced(graph, x) or not recurrence.has_cpu():
+        y = jnp.stack([whole_signal.run(graph, own, sample_rate) for own in columns.T], axis=1)
+    else:
+        y = stream.advance(GraphStream.at_rest(graph, sample_rate, channels), columns)[1]
+    return _shaped_as(x, y)
+
+
+def _checked_input(x: Any) -> Array:
+    if is_traced(x):
+        x = jnp.asarray(from_pcm(jnp.asarray(x)), jnp.float32)
+    else:
+        x = as_audio(x, "The input")
+    if x.ndim not in (1, 2):
+        raise PhaserError(f"The input has shape {x.shape}; use (samples,) or (samples, channels).")
+    return x
+
+
+def _shaped_as(x: Array, y: Array) -> Array:
+    """An output of (samples, channels), laid out as its input was."""
+    return y[:, 0] if x.ndim == 1 and y.shape[1] == 1 else y.T if _is_channels_first(x) else y
 
 
 def as_columns(x: Array) -> Array:
@@ -113,12 +144,14 @@ def _is_channels_first(x: Array) -> bool:
 
 
 def choose(
-    model: Pedal, sample_rate: int | None, engine: str | None, window_seconds: float | None
+    model: Pedal | Block, sample_rate: int | None, engine: str | None, window_seconds: float | None
 ) -> tuple[int, Framing | None]:
     """The sample rate, and the frames engine's framing or else None for the samples engine."""
-    check_model(model)
-    sample_rate = model.sample_rate if sample_rate is None else sample_rate
-    sample_rate = check_integer("sample_rate", sample_rate, *limits.SAMPLE_RATE_HZ)
+    sample_rate = pedal.checked_rate(model, sample_rate)
+    if isinstance(model, Block):
+        if engine not in (None, "samples") or window_seconds is not None:
+            raise PhaserError("A graph plays on the samples engine. Drop the engine and window.")
+        return sample_rate, None
     if engine is None:
         engine = "samples" if model.recipe == "auto" and window_seconds is None else "frames"
     if check_choice("engine", engine, ENGINES) == "samples":
@@ -140,13 +173,13 @@ def choose(
     return sample_rate, Framing.of(window_seconds, sample_rate, model.dft_factor)
 
 
-def output_channels(model: Pedal, channels: int) -> int:
+def output_channels(model: Pedal | Block, channels: int) -> int:
     channels = check_integer("The number of channels", channels, 1, limits.CHANNELS)
-    return 2 if channels == 1 and model.is_stereo else channels
+    return 2 if channels == 1 and isinstance(model, Pedal) and model.is_stereo else channels
 
 
 def render_blocks(
-    model: Pedal,
+    model: Any,
     blocks: Iterable[np.ndarray],
     channels: int,
     sample_rate: int,

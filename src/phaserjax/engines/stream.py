@@ -8,12 +8,16 @@ from phaserjax import limits
 from phaserjax.arrays import as_audio, as_numpy, is_finite, is_traced
 from phaserjax.engines import chaining, forks
 from phaserjax.engines import patch as patches
+from phaserjax.engines.graphs import host_loop
+from phaserjax.engines.graphs.host_loop import GraphStream
 from phaserjax.engines.patch import Patch
 from phaserjax.engines.streaming import long_blocks, pieces
 from phaserjax.engines.streaming.pieces import Driving, Glide
 from phaserjax.errors import PhaserError, check_integer
 from phaserjax.model import pedal
 from phaserjax.model.controls import knobs
+from phaserjax.model.graph import checking
+from phaserjax.model.graph.block import Block
 from phaserjax.model.modulation import Follower
 from phaserjax.model.pedal import Pedal
 
@@ -49,13 +53,14 @@ class StreamState(NamedTuple):
     chain: chaining.Memory | None = None
 
 
-def stream_init(model: Pedal, sample_rate: int | None = None, channels: int = 1) -> StreamState:
+def stream_init(model: Pedal | Block, sample_rate: int | None = None, channels: int = 1) -> Any:
     """The state of a stream at rest, at the model's own sample rate unless another is given."""
-    pedal.check_model(model)
+    sample_rate = pedal.checked_rate(model, sample_rate)
     _refuse_tracers(model)
-    sample_rate = model.sample_rate if sample_rate is None else sample_rate
-    sample_rate = check_integer("sample_rate", sample_rate, *limits.SAMPLE_RATE_HZ)
     channels = check_integer("channels", channels, 1, limits.CHANNELS)
+    if isinstance(model, Block):
+        checking.check(model, sample_rate)
+        return GraphStream.at_rest(model, sample_rate, channels)
     patch = Patch.of(model, sample_rate)
     memory = (patches.at_rest(patch.layout),) * channels
     around = patch.model.chain and chaining.Memory.at_rest(patch, channels)
@@ -63,8 +68,8 @@ def stream_init(model: Pedal, sample_rate: int | None = None, channels: int = 1)
 
 
 def stream(
-    model: Pedal, state: StreamState, block: Any, *, control: Any = None, restart: bool = False
-) -> tuple[StreamState, np.ndarray]:
+    model: Pedal | Block, state: Any, block: Any, *, control: Any = None, restart: bool = False
+) -> tuple[Any, np.ndarray]:
     """Processes a block of any length with no latency.
 
     Args:
@@ -81,7 +86,7 @@ def stream(
     Returns:
         The next state, and float32 audio of the shape of `block`.
     """
-    if not isinstance(state, StreamState):
+    if not isinstance(state, StreamState | GraphStream):
         raise PhaserError("Call stream(model, state, block), with the state from stream_init.")
     if not isinstance(block, np.ndarray) or control is not None:
         _refuse_tracers(block, control)
@@ -98,21 +103,33 @@ def stream(
             f"The block has shape {block.shape}, but the stream has {channels} "
             "channel(s). Pass (samples, channels), and the same count to stream_init."
         )
-    position = None
-    if model is not state.patch.source or restart or control is not None or state.control:
-        state, position = _changed(state, model, control, restart, len(columns))
-    state, output = advance(state, columns, position=position)
+    if isinstance(model, Block) != isinstance(state, GraphStream):
+        raise PhaserError("This state is from another kind of model. Start a new stream for it.")
+    if isinstance(model, Block):
+        pedal.refuse_controls(model, {"control": control})
+        if model is state.loaded.source and not restart:
+            state, output = host_loop.advance(state, columns)
+        else:
+            _refuse_tracers(model)
+            state, output = host_loop.change(state, model, columns, restart=restart)
+    else:
+        position = None
+        if model is not state.patch.source or restart or control is not None or state.control:
+            state, position = _changed(state, model, control, restart, len(columns))
+        state, output = advance(state, columns, position=position)
     return state, output.T if channels_first else output.reshape(block.shape)
 
 
 def advance(
-    state: StreamState,
+    state: Any,
     block: np.ndarray,
     wander: np.ndarray | None = None,
     position: np.ndarray | None = None,
-) -> tuple[StreamState, np.ndarray]:
+) -> tuple[Any, np.ndarray]:
     """Runs checked audio, (samples, channels). `Driving` tells of `wander` and `position`."""
     forks.check()
+    if isinstance(state, GraphStream):
+        return host_loop.advance(state, block, wander)
     driving = _UNDRIVEN if wander is None and position is None else Driving(wander, position)
     output = np.empty(block.shape, np.float32)
     if len(block) <= _LONGEST_BLOCK:
@@ -155,7 +172,7 @@ def _advance_pedal(
 
 
 def play(
-    model: Pedal,
+    model: Pedal | Block,
     x: np.ndarray,
     sample_rate: int,
     wander: np.ndarray | None = None,
@@ -163,6 +180,9 @@ def play(
     start: int = 0,
 ) -> np.ndarray:
     """Checked mono audio from rest, as one channel of the model plays it from sample `start`."""
+    if isinstance(model, Block):
+        at_start = GraphStream.at_rest(model, sample_rate, 1).from_sample(start)
+        return advance(at_start, x[:, None], wander)[1][:, 0]
     state = stream_init(model.for_channel(channel), sample_rate)
     state = state._replace(cycles=_turned(state, start))
     if state.chain and model.chain and (tremolo := model.chain.tremolo):

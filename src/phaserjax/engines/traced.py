@@ -92,7 +92,7 @@ def _run_steady(
     turned, place = [hz * seconds for hz in model.modulation().rates_hz], None
     if model.envelope:
         follower = as_float32(Follower.of(model.envelope, sample_rate))
-        place = follower.place(_follow(follower, None, follower.rectify(x)))
+        place = follower.place(follow(follower, None, follower.rectify(x)))
     coarse = coefficients_of(sample_rate, model, (turned, place, control))
     if kernel.HAS_DELAY_LINE:
         coefficients = tuple(interpolate(c, period, len(x)) for c in coarse)
@@ -114,7 +114,7 @@ def _run_moving(
             lambda m: m.envelope and as_float32(Follower.of(m.envelope, sample_rate))
         )
         follower = each_sample(points)
-        followed = _follow(None, _by_block(points, PERIOD, len(x)), follower.rectify(x))
+        followed = follow(None, _by_block(points, PERIOD, len(x)), follower.rectify(x))
         place = follower.place(followed)
     signals = turned, place, control
     coefficients = curves.cross_faded(functools.partial(coefficients_of, sample_rate), signals)
@@ -155,7 +155,15 @@ def _recur(kernel: Kernel, fixed: Any, moving: Any, x: jax.Array, coefficients: 
     return adjoint.run(step, fixed, rest, inputs, 1 if kernel.is_linear else None)[: len(x)]
 
 
-def _follow(fixed: Follower | None, moving: Follower | None, rectified: jax.Array) -> jax.Array:
+def recur(step: Callable, fixed: Any, rest: Any, inputs: Any, most_sweeps: int | None) -> jax.Array:
+    """`adjoint.run` for a step of one sample, whose `inputs` each have a value for every one."""
+    by_block, length = (jax.tree.map(_cut, inputs), None), len(jax.tree.leaves(inputs)[0])
+    play = functools.partial(_play_block, step)
+    return adjoint.run(play, fixed, rest, by_block, most_sweeps)[:length]
+
+
+def follow(fixed: Follower | None, moving: Follower | None, rectified: jax.Array) -> jax.Array:
+    """The output of a follower that is either `fixed`, or `moving` and given by block."""
     step, inputs = (
         functools.partial(_play_block, Follower.step, unroll=True),
         (_cut(rectified), moving),

@@ -5,6 +5,8 @@ at the samples themselves is kept, so a plain wire comes out exactly as it went 
 must see ahead, which makes the whole pedal `LATENCY` samples late.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from phaserjax.arrays import Array, namespace
@@ -26,7 +28,20 @@ def interpolate(state: tuple, x: Array) -> tuple[tuple, Array, Array]:
     return (*held, x, *line[:-1]), midpoint, line[-1]
 
 
-def image_share(frequency_hz: Array, sample_rate: int) -> Array:
+def response(inner: Callable[[Array], Array], frequency_hz: Array, sample_rate: int) -> Array:
+    """The complex gain from end to end, given the `inner` one at twice the rate."""
+    image = _image_share(frequency_hz, sample_rate)
+    heard = (1 - image) * inner(frequency_hz) + image * inner(sample_rate - frequency_hz).conj()
+    return heard * lateness(frequency_hz, sample_rate)
+
+
+def lateness(frequency_hz: Array, sample_rate: int) -> Array:
+    """The complex gain of a path that only keeps in step with it."""
+    angle = -2j * np.pi * LATENCY * frequency_hz / sample_rate
+    return namespace(angle).exp(angle)
+
+
+def _image_share(frequency_hz: Array, sample_rate: int) -> Array:
     """How much of a sinusoid the loop hears at its image, `sample_rate` − `frequency_hz`."""
     angle = -2j * np.pi * frequency_hz / sample_rate
     xp = namespace(angle)

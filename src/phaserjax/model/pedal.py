@@ -11,12 +11,14 @@ import numpy as np
 
 from phaserjax import limits
 from phaserjax.arrays import Array, is_traced, namespace, on_host, with_usual_promotion
-from phaserjax.errors import PhaserError, PhaserWarning
+from phaserjax.errors import PhaserError, PhaserWarning, check_integer
 from phaserjax.model import filters, modulation, network, oversampling
 from phaserjax.model.chain import Chain
 from phaserjax.model.controls import knobs, turning
 from phaserjax.model.controls.pots import KNOB_PREFIX, RATE, Pots
 from phaserjax.model.filters import Filter
+from phaserjax.model.graph import pedal_graph
+from phaserjax.model.graph.block import Block
 from phaserjax.model.kernel import Kernel
 from phaserjax.model.modulation import Envelope, Modulation, Oscillator
 from phaserjax.model.network import FILTERS, Network
@@ -118,6 +120,10 @@ class Pedal(abc.ABC):
     def core_response(self, control: Array, frequency_hz: Array, warped: Array) -> Array:
         """The core's complex gain, of shape control.shape + (bins,)."""
 
+    @abc.abstractmethod
+    def core_graph(self) -> Block:
+        """The core as blocks, with its sources. `control_source` gives the usual one."""
+
     def position_of(self, control: Array) -> Array:
         """The control on the scale on which the modulation adds up."""
         return namespace(control).log(control)
@@ -165,6 +171,39 @@ class Pedal(abc.ABC):
 
     # What every pedal shares.
 
+    def graph(self) -> Block:
+        """The same sound as a graph of `phaserjax.blocks`, to edit or to put on a board.
+
+        Knobs and pots stay where they stand. Filters that do nothing are left out. A graph is mono,
+        so of a stereo pedal this is the left channel.
+        """
+        if self.is_stereo:
+            message = f"A graph is mono, so it has only this {self.effect}'s left channel."
+            warnings.warn(message, PhaserWarning, stacklevel=2)
+        model = self if is_traced(self) else on_host(self)
+        is_oversampled = model.kernel(model.sample_rate).is_oversampled
+        return pedal_graph.around(
+            model.core_graph(), network_of(model), model.chain, model.sample_rate, is_oversampled
+        )
+
+    def position_source(self) -> Any:
+        """The sum of the LFOs and the envelope, as a source; a number if nothing moves."""
+        terms = [pedal_graph.lfo(self.rate_hz, self.phase, self.position_of(self.sweep))]
+        terms += [pedal_graph.lfo(*self.second_lfo)] if self.second_lfo else []
+        terms += [pedal_graph.envelope(self.envelope)] if self.envelope else []
+        return pedal_graph.total(terms)
+
+    def control_source(self) -> Any:
+        """The control as a source, for a core whose position is the control's log."""
+        if self.second_lfo or self.envelope:
+            return pedal_graph.exp(self.position_source())
+        return pedal_graph.lfo(self.rate_hz, self.phase, self.sweep, geometric=True)
+
+    def lfos(self) -> list[tuple[float, float]]:
+        """Each LFO's rate in Hz and its phase: those of the `modulation`, and then a chain's."""
+        own = zip(*self.modulation()[:2]) if self.has_lfo else ()
+        return [*own, *([self.chain.tremolo[:2]] if self.chain and self.chain.tremolo else [])]
+
     def modulation(self) -> Modulation:
         """The LFOs and the envelope's curve, on the scale of positions."""
         first = Oscillator(self.rate_hz, self.phase, self.position_of(self.sweep))
@@ -173,7 +212,14 @@ class Pedal(abc.ABC):
         return Modulation(rates_hz, [p % 1 for p in phases], tables, (0,) * len(tables), curve)
 
     def with_lfo(self, number: int, rate_hz: float, phase: float) -> Self:
-        """With one of the `modulation`'s LFOs set so, and the others as they are."""
+        """With one of its `lfos` set so, as far as its range allows, and the others as they are."""
+        if self.chain and self.chain.tremolo and number == len(self.lfos()) - 1:
+            rate_hz = float(np.clip(rate_hz, *self.knob_range("tremolo_rate_hz")))
+            return self.with_knobs(tremolo_rate_hz=rate_hz, tremolo_phase=float(phase % 1))
+        rate_hz = float(np.clip(rate_hz, *self.knob_range("rate_hz")))
+        return self._with_own_lfo(number, rate_hz, float(phase % 1))
+
+    def _with_own_lfo(self, number: int, rate_hz: float, phase: float) -> Self:
         prefix = "second_" if number else ""
         return self.with_knobs(**{f"{prefix}rate_hz": rate_hz, f"{prefix}phase": phase})
 
@@ -398,6 +444,8 @@ def sine(low: float, high: float) -> np.ndarray:
 
 
 def check_model(model: Any) -> None:
+    if isinstance(model, Block):
+        raise PhaserError("This works on a pedal, and not on a graph of blocks. Pass a pedal.")
     if not isinstance(model, Pedal):
         raise PhaserError(f"The model is a {type(model).__name__}. Pass result.model, or load(…).")
     for name in ("rate_hz", "phase", "gain", "mix", "feedback"):
@@ -406,6 +454,24 @@ def check_model(model: Any) -> None:
                 f"The model's {name} is an array. Pass a curve over time to render as a knob, "
                 "and use vmap for a batch of models."
             )
+
+
+def checked_rate(model: Any, sample_rate: int | None) -> int:
+    """The rate to play a pedal or a graph at: its own, unless another is given."""
+    if not isinstance(model, Block):
+        check_model(model)
+    if sample_rate is None:
+        return model.usual_sample_rate() if isinstance(model, Block) else model.sample_rate
+    return check_integer("sample_rate", sample_rate, *limits.SAMPLE_RATE_HZ)
+
+
+def refuse_controls(graph: Block, settings: Mapping[str, Any]) -> None:
+    """Raises if any of a pedal's settings is given for a graph."""
+    if given := [name for name, value in settings.items() if value is not None]:
+        raise PhaserError(
+            f"A graph has parameters, and no {given[0]}. Change them with with_parameters, or move "
+            "one with a blocks.Curve; a pedal's knobs are turned before it goes into a graph."
+        )
 
 
 def loop_peak(model: Pedal) -> Array:
@@ -448,10 +514,8 @@ def _own_transfer(model: Pedal, frequency_hz: Array, control: Array, sample_rate
         core = model.core_response(control, hz, warped)
         return core / (1 - loop * core)
 
-    image = oversampling.image_share(frequency_hz, sample_rate)
-    w = (1 - image) * looped(frequency_hz) + image * looped(sample_rate - frequency_hz).conj()
-    late = -2j * np.pi * oversampling.LATENCY * frequency_hz / sample_rate
-    return (paths.direct + paths.forward * w) * namespace(late).exp(late)
+    direct = paths.direct * oversampling.lateness(frequency_hz, sample_rate)
+    return direct + paths.forward * oversampling.response(looped, frequency_hz, sample_rate)
 
 
 def describe(model: Pedal) -> dict[str, str]:

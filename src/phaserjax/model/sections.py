@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from phaserjax.arrays import Array, remembering
+from phaserjax.arrays import Array, namespace, remembering
 from phaserjax.model import filters
 from phaserjax.model.filters import Filter
 
+MOST_WARPED = 30.0  # About tan(0.49π), the highest break frequency.
 TAPS = 4  # Of a delay line, which is read between its samples.
 # `convolve` is circular, so it pads by this much: 10 s at 44.1 kHz, or as long as the signal if
 # that is less, but never under the shorter figure. What rings for longer wraps round.
@@ -85,6 +86,21 @@ def all_pass(coefficient: Array, held: Array, x: Array) -> tuple[Array, Array]:
     return held + shared, x + shared
 
 
+def instant_gain(warped_break: Array) -> Array:
+    """The coefficient of `all_pass`, which is also its gain within one sample."""
+    return (warped_break - 1) / (warped_break + 1)
+
+
+def bent(g: Array, voltage: Array, jfet: Array, floor: Array, ota: Array) -> Array:
+    """A stage's warped break frequency under a voltage: a JFET's square law, in its triode and
+    saturated regions, and then an OTA's saturation."""
+    channel, pinch = jnp.maximum(g - floor, 0), jfet * voltage
+    is_triode = 2 * pinch <= channel
+    saturated = channel**2 / (4 * jnp.where(is_triode, 1, jnp.maximum(pinch, 1e-12)))
+    g = jnp.minimum(g, floor) + jnp.where(is_triode, channel - pinch, saturated)
+    return jnp.minimum(g, MOST_WARPED) / jnp.sqrt(1 + ota * voltage**2)
+
+
 def convolution_bins(length: int) -> np.ndarray:
     """The warped frequencies at which `convolve` wants a response, for signals of this length."""
     padding = int(np.clip(length, _LEAST_PADDING, _MOST_PADDING))
@@ -106,13 +122,14 @@ def delay_taps(delay: Array, level: Array) -> tuple[Array, list[Array]]:
     These are cubic Lagrange weights, whose gain is at most 1 between the middle two samples. A
     delay under one sample has none on that side, and is read linearly.
     """
-    whole = jnp.floor(delay)
+    xp = namespace(delay, level)
+    whole = xp.floor(delay)
     t = delay - whole
     outer, inner = t * (t - 1) / 6, (t + 1) * (t - 2) / 2
     cubic = outer * (2 - t), inner * (t - 1), -inner * t, outer * (t + 1)
     linear = 1 - t, t, 0, 0
-    weights = [level * jnp.where(whole < 1, a, b) for a, b in zip(linear, cubic)]
-    return jnp.maximum(whole - 1, 0).astype(jnp.int32), weights
+    weights = [level * xp.where(whole < 1, a, b) for a, b in zip(linear, cubic)]
+    return xp.maximum(whole - 1, 0).astype(np.int32), weights
 
 
 def read_ring(ring: Array, index: Array) -> Array:

@@ -13,7 +13,6 @@ from phaserjax.model.kernel import CloseLoop, Kernel
 # Stages that bend are swept by their own audio, which can pump a resonant loop. Like an op-amp's
 # supply, this bounds what enters them; at 36 dB over full scale, no recording reaches it.
 RAIL = 64.0
-MOST_WARPED = 30.0  # About tan(0.49π), the highest break frequency.
 _HIGHEST_POSITION = 20.0  # Far beyond any break frequency, and short of overflow.
 
 
@@ -50,7 +49,7 @@ class Cascade(Kernel):
 
     def coefficients(self, constants: tuple, positions: Sequence[Array]) -> tuple:
         (position,) = positions
-        return tuple(map(_instant_gain, _warped_breaks(Constants.of(constants), position)))
+        return tuple(map(sections.instant_gain, _warped_breaks(Constants.of(constants), position)))
 
     def step(
         self,
@@ -88,11 +87,13 @@ class BentCascade(Cascade):
         tick: Array,
     ) -> tuple[tuple, Array]:
         c, sign = Constants.of(constants), 1.0
-        linear = tuple(map(_instant_gain, coefficients))
+        linear = tuple(map(sections.instant_gain, coefficients))
         x, bent = close_loop(*_affine(linear, state)), []
         for g, gain, held in zip(coefficients, linear, state):
             y = sections.all_pass(gain, held, x)[0]
-            bent.append(_instant_gain(_bend(c, g, sign * (x - y) / 2)))
+            bent.append(
+                sections.instant_gain(sections.bent(g, sign * (x - y) / 2, c.jfet, c.floor, c.ota))
+            )
             x, sign = y, sign * c.polarity
         x = close_loop(*_affine(tuple(bent), state))
         state, y = _run(tuple(bent), state, jnp.clip(x, -RAIL, RAIL))
@@ -115,10 +116,6 @@ def _warped_breaks(c: Constants, position: Array) -> tuple:
     return tuple(filters.warp_swept(hz * ratio, c.native_rate) * c.speed for ratio in c.ratios)
 
 
-def _instant_gain(g: Array) -> Array:
-    return (g - 1) / (g + 1)
-
-
 def _affine(gains: tuple, state: tuple) -> tuple[Array, Array]:
     """The gain and offset by which the last stage's output follows from the first one's input."""
     gain, offset = 1.0, 0.0
@@ -133,12 +130,3 @@ def _run(gains: tuple, state: tuple, x: Array) -> tuple[tuple, Array]:
         x, held = sections.all_pass(gain, held, x)
         after.append(held)
     return tuple(after), x
-
-
-def _bend(c: Constants, g: Array, voltage: Array) -> Array:
-    """A JFET's square law, in its triode and saturated regions, and then an OTA's saturation."""
-    channel, pinch = jnp.maximum(g - c.floor, 0), c.jfet * voltage
-    is_triode = 2 * pinch <= channel
-    saturated = channel**2 / (4 * jnp.where(is_triode, 1, jnp.maximum(pinch, 1e-12)))
-    g = jnp.minimum(g, c.floor) + jnp.where(is_triode, channel - pinch, saturated)
-    return jnp.minimum(g, MOST_WARPED) / jnp.sqrt(1 + c.ota * voltage**2)

@@ -9,6 +9,10 @@ from phaserjax import limits
 from phaserjax.arrays import Array
 from phaserjax.cores.all_pass import cascade
 from phaserjax.model import filters, pedal
+from phaserjax.model.graph import pedal_graph
+from phaserjax.model.graph.basic_blocks import AllPass, BendingAllPass
+from phaserjax.model.graph.block import Block
+from phaserjax.model.graph.joins import Series
 from phaserjax.model.kernel import Kernel
 from phaserjax.model.pedal import Pedal
 
@@ -123,6 +127,19 @@ class Phaser(Pedal):
             control[..., None] * self.stage_ratios, self._steps * self.sample_rate
         )
         return cascade.response(breaks, warped / self._steps)
+
+    def core_graph(self) -> Block:
+        sweep, stages = self.control_source(), []
+        for k in range(self.stages):
+            break_hz = pedal_graph.times(sweep, self.stage_ratios[k])
+            if bend := self.bend:
+                jfet_hz = bend.jfet_hz * bend.drive * bend.polarity**k
+                stages.append(
+                    BendingAllPass(break_hz, jfet_hz, bend.floor_hz, bend.ota * bend.drive**2)
+                )
+            else:
+                stages.append(AllPass(break_hz))
+        return Series(*stages)
 
     def describe_core(self) -> dict[str, str]:
         rows = {"sweep": pedal.describe_octaves(self), "stages": str(self.stages)}

@@ -1,15 +1,20 @@
 """Swept second-order sections, as a model."""
 
 import dataclasses
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from phaserjax import limits
 from phaserjax.arrays import Array, namespace
 from phaserjax.cores.biquads import series
 from phaserjax.cores.biquads.series import Laws
 from phaserjax.model import filters, pedal
 from phaserjax.model.filters import Filter
+from phaserjax.model.graph import pedal_graph
+from phaserjax.model.graph.basic_blocks import Section
+from phaserjax.model.graph.block import Block
+from phaserjax.model.graph.joins import Series
 from phaserjax.model.kernel import Kernel
 from phaserjax.model.pedal import Pedal
 
@@ -95,6 +100,22 @@ class Biquads(Pedal):
             self.reference_hz, self.position_of(control)[..., None, None]
         )
         return xp.prod(series.response(swept, warped[:, None], self.sample_rate), axis=-1)
+
+    def core_graph(self) -> Block:
+        away = pedal_graph.log(self.control_source() / self.reference_hz)
+        away = pedal_graph.clip(away, -series.FARTHEST_NEPERS, series.FARTHEST_NEPERS)
+
+        def factor(slope: Array, curve: Array) -> Any:
+            return pedal_graph.exp((away * curve + slope) * away)
+
+        sections = []
+        for own in map(Laws._make, zip(*self.sections)):
+            hz = factor(own.tracking, own.tracking_curve) * (self.reference_hz * own.ratio)
+            damping = factor(own.damping_slope, own.damping_curve) * own.damping
+            hz = pedal_graph.clip(hz, limits.BREAK_HZ, limits.SAMPLE_RATE_HZ[1])
+            damping = pedal_graph.clip(damping, *series.DAMPING)
+            sections.append(Section(hz, damping, own.low, own.band, own.high))
+        return Series(*sections)
 
     def describe_core(self) -> dict[str, str]:
         rows, ends = {"sweep": pedal.describe_octaves(self)}, np.log(self.control_range())

@@ -10,6 +10,9 @@ from phaserjax.arrays import Array, namespace
 from phaserjax.cores.delay import line
 from phaserjax.model import filters, pedal
 from phaserjax.model.filters import Filter
+from phaserjax.model.graph import pedal_graph, ring_blocks
+from phaserjax.model.graph.basic_blocks import Gain
+from phaserjax.model.graph.block import Block
 from phaserjax.model.kernel import Kernel
 from phaserjax.model.pedal import Pedal
 from phaserjax.model.sections import TAPS, Section
@@ -102,6 +105,22 @@ class Delay(Pedal):
         level = line.level_at(delay_ms, self.loss_per_ms, self.short_loss_ms)
         tone = filters.response(self.unit_tone(), warped, self.sample_rate)
         return level * tone * namespace(control, per_ms).exp(delay_ms * per_ms)
+
+    def core_graph(self) -> Block:
+        if self.second_lfo or self.envelope:
+            delay_ms = line.delay_source(self.position_source(), self.reference_ms, self.law)
+        else:
+            delay_ms = pedal_graph.lfo(self.rate_hz, self.phase, self.sweep_ms)
+        loss = None
+        if not (
+            pedal_graph.equals(self.loss_per_ms, 0) and pedal_graph.equals(self.short_loss_ms, 0)
+        ):
+            nepers = delay_ms * -abs(self.loss_per_ms) - abs(self.short_loss_ms) / pedal_graph.clip(
+                delay_ms, line.SHORTEST_MS, limits.DELAY_MS
+            )
+            loss = Gain(pedal_graph.exp(nepers))
+        own, tone = ring_blocks.Delay(delay_ms, limits.DELAY_MS), self.unit_tone()
+        return pedal_graph.in_series(line=own, loss=loss, tone=pedal_graph.section(tone))
 
     def describe_core(self) -> dict[str, str]:
         low, high = self.control_range()

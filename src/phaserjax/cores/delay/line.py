@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from phaserjax import limits
 from phaserjax.arrays import Array, namespace
+from phaserjax.model.graph import pedal_graph
 from phaserjax.model.kernel import CloseLoop, Kernel
 from phaserjax.model.sections import TAPS, Section, delay_taps, read_ring
 
@@ -35,6 +36,15 @@ def delay_at(position: Array, reference_ms: Array, law: Array) -> Array:
     law = xp.where(xp.abs(law) < _LEAST_LAW, _LEAST_LAW, law)
     nepers = xp.log1p(xp.maximum(law * position, 1e-7 - 1)) / law
     return xp.clip(reference_ms * xp.exp(xp.minimum(nepers, 20)), SHORTEST_MS, limits.DELAY_MS)
+
+
+def delay_source(position: Any, reference_ms: Array, law: Array) -> Any:
+    """`delay_at`, for a graph."""
+    if pedal_graph.equals(law, 1):
+        return (position + 1) * reference_ms
+    xp = namespace(law)
+    law = xp.where(xp.abs(law) < _LEAST_LAW, _LEAST_LAW, law)[()]
+    return pedal_graph.exp(pedal_graph.log(position * law + 1) / law) * reference_ms
 
 
 def level_at(delay_ms: Array, loss_per_ms: Array, short_loss_ms: Array) -> Array:

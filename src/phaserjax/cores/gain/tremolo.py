@@ -10,6 +10,8 @@ import numpy as np
 from phaserjax import limits
 from phaserjax.arrays import Array, namespace
 from phaserjax.model import pedal
+from phaserjax.model.graph import basic_blocks, pedal_graph
+from phaserjax.model.graph.block import Block
 from phaserjax.model.kernel import CloseLoop, Kernel
 from phaserjax.model.pedal import Pedal
 
@@ -147,6 +149,19 @@ class Tremolo(Pedal):
     def has_dry_path(self) -> bool:
         """None that can be told from an offset in the level."""
         return False
+
+    def core_graph(self) -> Block:
+        """A tube is tanh about a bias, whose slope there is taken out of the level."""
+        level = self.position_source()
+        if self.second_lfo or self.envelope:
+            level = pedal_graph.clip(level, *self.RANGES[self.SWEEP])
+        if not (tube := self.tube):
+            return basic_blocks.Gain(level)
+        lean = (level * tube.lean_curve + tube.lean_slope) * level + tube.lean
+        lean = pedal_graph.clip(lean, -MOST_LEAN, MOST_LEAN)
+        bias = pedal_graph.log((lean + 1) / (1 - lean)) / 2
+        stage = basic_blocks.Waveshaper(tube.gain * tube.drive + LEAST_GAIN, bias)
+        return pedal_graph.in_series(tube=stage, level=basic_blocks.Gain(level / (1 - lean * lean)))
 
     def describe_core(self) -> dict[str, str]:
         low, high = self.control_range()

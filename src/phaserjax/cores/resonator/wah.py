@@ -8,9 +8,12 @@ from typing import ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 
+from phaserjax import limits
 from phaserjax.arrays import Array, namespace
 from phaserjax.model import filters, pedal
 from phaserjax.model.filters import Filter
+from phaserjax.model.graph import basic_blocks, pedal_graph
+from phaserjax.model.graph.block import Block
 from phaserjax.model.kernel import CloseLoop, Kernel
 from phaserjax.model.pedal import Pedal
 from phaserjax.model.sections import Section
@@ -130,6 +133,18 @@ class Wah(Pedal):
     def core_response(self, control: Array, frequency_hz: Array, warped: Array) -> Array:
         f = self.constants(self.sample_rate).filter_at(self.position_of(control)[..., None])
         return filters.response(f, warped, self.sample_rate)
+
+    def core_graph(self) -> Block:
+        highest_hz = REFERENCE_HZ * math.exp(FARTHEST_NEPERS)
+        hz = pedal_graph.clip(self.control_source(), limits.BREAK_HZ, highest_hz)
+        away, damping, level = pedal_graph.log(hz / REFERENCE_HZ), 0.5 / self.resonance, None
+        if not pedal_graph.equals(self.resonance_slope, 0):
+            damping = pedal_graph.exp(away * -self.resonance_slope) * damping
+        if not pedal_graph.equals(self.level_slope, 0):
+            level = basic_blocks.Gain(pedal_graph.exp(away * self.level_slope))
+        damping = pedal_graph.clip(damping, *DAMPING)
+        resonator = basic_blocks.Section(hz, damping, self.low, self.band, self.high)
+        return pedal_graph.in_series(resonator=resonator, level=level)
 
     def describe_core(self) -> dict[str, str]:
         rows = {

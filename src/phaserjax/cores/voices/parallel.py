@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from phaserjax.arrays import Array
-from phaserjax.cores.voices import bank
-from phaserjax.model import sections
+from phaserjax.model import bank, sections
 from phaserjax.model.kernel import CloseLoop, Kernel
 
 

@@ -2,15 +2,18 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from phaserjax import limits
 from phaserjax.arrays import Array, namespace
-from phaserjax.cores.voices import bank
 from phaserjax.cores.voices.parallel import Parallel
-from phaserjax.model import filters, pedal
+from phaserjax.model import bank, filters, pedal
+from phaserjax.model.graph import joins, pedal_graph
+from phaserjax.model.graph.basic_blocks import FilterBank, Gain
+from phaserjax.model.graph.block import Block
+from phaserjax.model.graph.ring_blocks import Delay
 from phaserjax.model.kernel import Kernel
 from phaserjax.model.modulation import Modulation
 from phaserjax.model.pedal import Pedal
@@ -150,7 +153,7 @@ class Voices(Pedal):
         phases = [(self.phase + offset) % 1 for offset in (0.0, *self.phase_offsets)]
         return Modulation(rates_hz, phases, tables, tuple(routes), readers=tuple(readers))
 
-    def with_lfo(self, number: int, rate_hz: float, phase: float) -> Self:
+    def _with_own_lfo(self, number: int, rate_hz: float, phase: float) -> Self:
         moving = self.modulation()
         rates_hz, phases = np.array(moving.rates_hz), np.array(moving.phases)
         rates_hz[number], phases[number] = rate_hz, phase
@@ -214,6 +217,29 @@ class Voices(Pedal):
             * bank.response(_heard_weights(voice), warped, self.sample_rate)
             for voice, delay_ms, level in zip(self.voices, positions[::2], positions[1::2])
         )
+
+    def core_graph(self) -> Block:
+        """Each table has an LFO of its own in the graph, for a source has one wave."""
+        timing = list(zip(*self.modulation()[:2]))
+
+        def source(tables: tuple[Array, ...]) -> Any:
+            moving = [i for i, table in enumerate(tables) if len(table) > 1] or [0]
+            steady = sum(table for i, table in enumerate(tables) if i not in moving)
+            own = [tables[i] + (steady if i == moving[0] else 0) for i in moving]
+            return pedal_graph.total([pedal_graph.lfo(*timing[i], t) for i, t in zip(moving, own)])
+
+        voices = [
+            pedal_graph.in_series(
+                filter=FilterBank(_heard_weights(voice)),
+                line=Delay(
+                    pedal_graph.held_within(source(voice.delay_ms), self.longest_ms),
+                    self.longest_ms,
+                ),
+                level=Gain(source(voice.level)),
+            )
+            for voice in self.voices
+        ]
+        return joins.Parallel(*voices)
 
     def describe_core(self) -> dict[str, str]:
         rows = {"sweep": f"{len(self.voices)} voices" if self.voices[1:] else "1 voice"}

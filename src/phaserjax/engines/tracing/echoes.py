@@ -38,14 +38,14 @@ def run(
         v = jax.lax.custom_linear_solve(
             lambda v: v - echo(v),
             u,
-            lambda _, first: _sum_echoes(echo, first),
-            lambda _, first: _sum_echoes(lambda v: jax.linear_transpose(echo, v)(v)[0], first),
+            lambda _, first: sum_echoes(echo, first),
+            lambda _, first: sum_echoes(lambda v: jax.linear_transpose(echo, v)(v)[0], first),
         )
     w = sections.convolve(tone * wet, kernel.run_whole(c.core, coefficients, v))
     return sections.convolve(post, c.dry * u + c.level * w)
 
 
-def _sum_echoes(echo: Callable[[jax.Array], jax.Array], first: jax.Array) -> jax.Array:
+def sum_echoes(echo: Callable[[jax.Array], jax.Array], first: jax.Array) -> jax.Array:
     """Solves v − echo(v) = `first` by its Neumann series."""
     faintest = _FAINTEST_ECHO * jnp.abs(first).max()
 

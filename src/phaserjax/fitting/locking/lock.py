@@ -1,6 +1,7 @@
 """Locks a known model's LFOs on to a take, roughly: as steady lines, or following their wander."""
 
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from phaserjax.fitting.sources import explain
 from phaserjax.fitting.sources.source import Track
 from phaserjax.fitting.take.clock import Take
 from phaserjax.model import modulation, pedal
+from phaserjax.model.graph.block import Block
 from phaserjax.model.pedal import Pedal
 
 _PHASES, _HARMONICS = 64, 12
@@ -31,7 +33,6 @@ _PIECE_SECONDS = 28.0  # A core's search takes this much at once, and picks a pa
 _POSITIONS, _POSITION_JUMP, _POSITION_MARGIN = 72, 0.1, 0.3
 _LAG_SECONDS = 0.05  # The aligner may be off by a whole delay line.
 _NARROWINGS = 9  # Each halves the step, to end within a sample or so of a square wave's edge.
-_LEVEL_SECONDS = 0.003
 _FAR_FASTER = 3.0  # A second LFO this much faster can be told from the first by its rate alone.
 
 
@@ -62,16 +63,7 @@ class _Isolated(NamedTuple):
         return Table(self._nearness(np.arange(_PHASES)[:, None] / _PHASES).T, self.seconds)
 
     def narrow_down(self, line: Line) -> tuple[float, float]:
-        """The rate and phase, far more finely than a table gives them. A square wave needs that."""
-        ends_seconds, step = self.seconds[[0, -1]], 1 / _PHASES
-        ends, share = line.phase + line.rate_hz * ends_seconds, np.linspace(0, 1, len(self.seconds))
-        moves = np.array(list(itertools.product((0, -1, 1, -2, 2), repeat=2)))
-        for _ in range(_NARROWINGS):
-            tried = ends + step * moves
-            cycles = tried[:, :1] + np.diff(tried) * share
-            ends, step = tried[self._nearness(cycles).sum(1).argmax()], step / 2
-        rate_hz = float(np.diff(ends)[0] / np.ptp(ends_seconds))
-        return rate_hz, float(ends[0] - rate_hz * ends_seconds[0])
+        return _narrow_down(line, self.seconds, self._nearness)
 
     def _nearness(self, cycles: np.ndarray) -> np.ndarray:
         distance = (self.position - modulation.read_cycle(self.cycle, cycles)) / (
@@ -81,14 +73,15 @@ class _Isolated(NamedTuple):
 
 
 def steady(model: Pedal, take: Take) -> tuple[Pedal, Take]:
-    """The model at the take's rates and phases, and the take at the model's lag.
+    """The model at the take's rates and phases, and the take at the model's lag. This is the quick
+    way, for a pedal with no chain; `by_playing` takes any model.
 
     Any rate is looked for, as the knob may have been turned.
     """
     if own_way := registry.strategy(model.CORE).lock:
         return own_way(model, take)
     if not model.has_lfo:
-        return model, _realign(model, take)
+        return model, realign(model, take)
     if _shows_in_frames(model):
         return _lock_by_frames(model, take)
     track, found = measure(model, take)
@@ -96,33 +89,14 @@ def steady(model: Pedal, take: Take) -> tuple[Pedal, Take]:
         for i, rate_hz in enumerate(model.modulation().rates_hz):
             own = _isolate(model, track, take, i, is_locked=turn > 0)
             line = _best_of_any_rate([own.table()], rate_hz)[0]
-            model = with_lfo(model, i, *own.narrow_down(line))
-    aligned = _realign(model, found)
+            model = model.with_lfo(i, *own.narrow_down(line))
+    aligned = realign(model, found)
     late_seconds = (aligned.clock.latency - found.clock.latency) / take.sample_rate
     for i, (rate_hz, phase) in enumerate(
         zip(model.modulation().rates_hz, model.modulation().phases)
     ):
-        model = with_lfo(model, i, rate_hz, phase + rate_hz * late_seconds)
-    return model, _realign(model, aligned)
-
-
-def tremolo(model: Pedal, take: Take, output: np.ndarray) -> Pedal:
-    """The model with its chain's tremolo at the take's rate and phase. `output` is the model's
-    with that tremolo switched off."""
-    assert model.chain and model.chain.tremolo
-    own, size = model.chain.tremolo, round(_LEVEL_SECONDS * take.sample_rate)
-    x, y = (
-        (side * take.valid())[: len(output) // size * size].reshape(-1, size)
-        for side in (output, take.aligned())
-    )
-    power = np.sum(x * x, axis=1, dtype=float) + 1e-30
-    level, weight = np.sum(x * y, axis=1) / power, power / (power + 0.1 * power.mean())
-    level *= own.levels.mean() / (np.average(level, weights=weight) + 1e-30)
-    seconds = (np.arange(len(level)) + 0.5) * size / take.sample_rate
-    isolated = _Isolated(seconds, level, weight / weight.mean(), own.levels)
-    rate_hz, phase = isolated.narrow_down(_best_of_any_rate([isolated.table()], own.rate_hz)[0])
-    rate_hz = float(np.clip(rate_hz, *model.knob_range("tremolo_rate_hz")))
-    return model.with_knobs(tremolo_rate_hz=rate_hz, tremolo_phase=phase % 1)
+        model = model.with_lfo(i, rate_hz, phase + rate_hz * late_seconds)
+    return model, realign(model, aligned)
 
 
 def follow(model: Pedal, take: Take) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -185,12 +159,6 @@ def measure(model: Pedal, take: Take) -> tuple[Track, Take]:
     return Track(even, position, weight, parts[0].tolerance), take._replace(clock=guesses[0].clock)
 
 
-def with_lfo(model: Pedal, which: int, rate_hz: float, phase: float) -> Pedal:
-    """With one LFO set so, as far as the knobs' ranges allow."""
-    rate_hz = float(np.clip(rate_hz, *model.knob_range("rate_hz")))
-    return model.with_lfo(which, rate_hz, float(phase % 1))
-
-
 def _shows_in_frames(model: Pedal) -> bool:
     is_plain = not (model.second_lfo or model.envelope)
     return is_plain and registry.fitter_class(model.CORE).SHOWS_IN_FRAMES
@@ -208,7 +176,7 @@ def _lock_by_frames(model: Pedal, take: Take) -> tuple[Pedal, Take]:
         scores, times = _frame_tables(model, take, np.zeros(1))[0]
         table = Table(scores if best < len(lags) else -scores, times)
         line = _best_line(table, (1 - _SAME_RATE) * line.rate_hz, (1 + _SAME_RATE) * line.rate_hz)
-    return with_lfo(model, 0, line.rate_hz, line.phase), take
+    return model.with_lfo(0, line.rate_hz, line.phase), take
 
 
 def _frame_tables(model: Pedal, take: Take, lags: np.ndarray) -> list[Table]:
@@ -282,11 +250,48 @@ def _best_line(table: Table, slowest_hz: float, fastest_hz: float) -> Line:
     )
 
 
-def _realign(model: Pedal, take: Take) -> Take:
+def line_through(table: Table, own_hz: float) -> tuple[float, float]:
+    """The rate and phase of the LFO along which a table adds up to most."""
+    phases, rows = table.scores.shape[1], np.arange(len(table.scores))
+
+    def score_at(cycles: np.ndarray) -> np.ndarray:
+        place = cycles % 1 * phases
+        below = place.astype(int)
+        first, second = (table.scores[rows, (below + k) % phases] for k in (0, 1))
+        return first + (place - below) * (second - first)
+
+    return _narrow_down(_best_of_any_rate([table], own_hz)[0], table.seconds, score_at)
+
+
+def _narrow_down(
+    line: Line, seconds: np.ndarray, score_at: Callable[[np.ndarray], np.ndarray]
+) -> tuple[float, float]:
+    """The rate and phase, far more finely than a table gives them. A square wave needs that.
+
+    Args:
+        score_at: Takes phases at `seconds`, (lines, moments), to how well each moment agrees.
+    """
+    ends_seconds, step = seconds[[0, -1]], 1 / _PHASES
+    ends, share = line.phase + line.rate_hz * ends_seconds, np.linspace(0, 1, len(seconds))
+    moves = np.array(list(itertools.product((0, -1, 1, -2, 2), repeat=2)))
+    for _ in range(_NARROWINGS):
+        tried = ends + step * moves
+        cycles = tried[:, :1] + np.diff(tried) * share
+        ends, step = tried[score_at(cycles).sum(1).argmax()], step / 2
+    rate_hz = float(np.diff(ends)[0] / np.ptp(ends_seconds))
+    return rate_hz, float(ends[0] - rate_hz * ends_seconds[0])
+
+
+def realign(model: Pedal | Block, take: Take) -> Take:
     """The take at the lag at which the model's output matches it best, with either polarity."""
     span = slice(*spectra.richest_part(take))
-    estimate = stream.play(model, take.dry[: span.stop], take.sample_rate)[span]
+    output = stream.play(model, take.dry[: span.stop], take.sample_rate)
+    return aligned_with(output, take, span)
+
+
+def aligned_with(output: np.ndarray, take: Take, span: slice = slice(None)) -> Take:
+    """The take at the lag at which it is most like `output`, within a span of both."""
     reach = round(_LAG_SECONDS * take.sample_rate)
-    cost = -np.abs(fixed.correlate(estimate, take.aligned()[span], reach))[None]
+    cost = -np.abs(fixed.correlate(output[span], take.aligned()[span], reach))[None]
     lag = float(tracks.between_levels(cost, cost.argmin(1))[0]) - reach
     return take._replace(clock=take.clock.moved(lag))

@@ -11,6 +11,7 @@ from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.running.train import Seed
 from phaserjax.fitting.select.ledger import Decision
 from phaserjax.fitting.take.clock import Take
+from phaserjax.model.graph.block import Block
 from phaserjax.model.pedal import Pedal
 
 _NOT_IDENTIFIED = "No pedal was identified. The model is only the nearest imitation that was found."
@@ -179,6 +180,11 @@ class Result:
         notes = [f"Corrected: {c}" for c in self.corrections]
         found = repr(self.model) if self.is_identified else _NOT_IDENTIFIED
         return "\n".join([found, *rows, *notes, *(f"Warning: {w}" for w in self.warnings)])
+
+
+def is_finished(model: Pedal | Block) -> bool:
+    """False if it is from a fit that was interrupted."""
+    return vars(model).get("finished", True)
 
 
 def onset(dry: np.ndarray) -> int:

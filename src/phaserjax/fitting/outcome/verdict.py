@@ -7,10 +7,11 @@ import numpy as np
 from phaserjax import limits, registry
 from phaserjax.fitting.outcome import diagnosis
 from phaserjax.fitting.outcome.diagnosis import Cause
-from phaserjax.fitting.outcome.result import Fitted, Result
+from phaserjax.fitting.outcome.result import Fitted, Result, is_finished
 from phaserjax.fitting.search import fixed, spectra
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model import pedal, stability
+from phaserjax.model.graph.block import Block
 from phaserjax.model.pedal import Pedal
 
 POOR_ESR = 0.015  # A fit that leaves more gets a warning.
@@ -133,9 +134,9 @@ def of_fit(result: Result, fitted: Fitted, cause: Cause | None, start_seconds: f
 
 
 def of_evaluation(
-    model: Pedal, esr: float, matched_esr: float, gain: float, is_related: bool
+    model: Pedal | Block, esr: float, matched_esr: float, gain: float, is_related: bool
 ) -> list[str]:
-    warnings = [] if model.finished else ["The model is from a fit that was interrupted."]
+    warnings = [] if is_finished(model) else ["The model is from a fit that was interrupted."]
     if matched_esr > _UNRELATED_ESR and not is_related:
         warnings.append(_UNRELATED)
     elif esr > _GAIN_FACTOR * matched_esr + _GAIN_ESR:
@@ -143,7 +144,7 @@ def of_evaluation(
             f"The take's gain is {gain:.3g} times the model's, and esr is at the model's own. With "
             f"the level matched it is {100 * matched_esr:.3g}%."
         )
-    elif esr > _MISMATCH_ESR and model.envelope:
+    elif esr > _MISMATCH_ESR and isinstance(model, Pedal) and model.envelope:
         warnings.append(
             "The model does not match this take. Check that it is the same pedal, setting and "
             "input level: an envelope is known only up to the loudest playing that was fitted."

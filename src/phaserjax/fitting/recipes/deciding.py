@@ -26,6 +26,7 @@ _CLOSE_FACTOR = 3.0  # On the best model's error and penalties. Few gain more by
 _SIMPLER_FACTOR = 1.05  # A part with a lower penalty is not worth two more fits.
 _TIE_FACTOR = 1.2  # Another stretch of the same take moves a finalist by about this much.
 _HELD_OUT_SHARE = 0.25  # Of the playing.
+_MOST_PREDICTED_ESR = 0.25  # A fixed filter leaves about this much, so more is no prediction.
 _LEAD_SECONDS = 0.05  # The held-out audio is played from this much earlier, to settle.
 _TIMING = ("phase", "offset", "cycles")  # The parameters, by name, that a lock moves.
 _LOCKING_STEPS = (Phase(jacobian_seconds=8.0, most_steps=5, least_gain=0.05),)
@@ -116,7 +117,8 @@ def _locked_esr(estimate: Estimate, refiner: Refiner) -> float:
     descent = refiner.start(estimate)
     groups = descent.index.values()
     timing = np.array([group[name] for group in groups for name in _TIMING if name in group])
-    return min((descent.run_only(timing, _LOCKING_STEPS) if len(timing) else descent).esr, 1.0)
+    esr = (descent.run_only(timing, _LOCKING_STEPS) if len(timing) else descent).esr
+    return esr if esr < _MOST_PREDICTED_ESR else penalties.UNPREDICTED_ESR
 
 
 def _describe(finalist: Candidate) -> str:

@@ -8,28 +8,32 @@ import numpy as np
 import soxr
 
 from phaserjax import limits
+from phaserjax.arrays import on_host
 from phaserjax.engines import recurrence, stream
 from phaserjax.engines.render import choose
 from phaserjax.errors import PhaserError, check_integer
 from phaserjax.fitting.faults import hum
 from phaserjax.fitting.faults.mends import Mends
-from phaserjax.fitting.locking import lock, relock
+from phaserjax.fitting.locking import by_playing, lock, relock
 from phaserjax.fitting.locking.relock import Lock
 from phaserjax.fitting.outcome import verdict
 from phaserjax.fitting.take import clock, intake
 from phaserjax.fitting.take.clock import Clock
 from phaserjax.metrics import esr
-from phaserjax.model import stability
+from phaserjax.model import pedal, stability
 from phaserjax.model.controls.pots import KNOB_PREFIX, RATE
+from phaserjax.model.graph import checking
+from phaserjax.model.graph.block import Block
 from phaserjax.model.pedal import Pedal
 
-_TREMOLO_ROUNDS = 2
+_RATE_POT_ROUNDS = 2
+_MISSED_ESR = 0.1  # A lock that leaves more than an analog LFO's wander does may be a wrong one.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Evaluation:
-    """With steady LFOs, the model turned to these rates and phases renders what was scored, on the
-    dry side's clock. Every ESR is a fraction, taken wherever both sides have audio.
+    """With steady LFOs, `model` renders what was scored, on the dry side's clock.
+    Every ESR is a fraction, taken wherever both sides have audio.
 
     Attributes:
         esr: At the model's own gain.
@@ -56,10 +60,28 @@ class Evaluation:
     second_rate_hz: float | None = None
     second_phase: float | None = None
     wander_cycles: float = 0.0
+    # These two are no fields, so that `dataclasses.asdict` still gives what JSON can hold.
+    locked_model: dataclasses.InitVar[Any] = None
+    scored_audio: dataclasses.InitVar[np.ndarray | None] = None
+
+    def __post_init__(self, locked_model: Any, scored_audio: np.ndarray | None) -> None:
+        vars(self).update(_model=locked_model, _audio=scored_audio)
+
+    @property
+    def model(self) -> Any:
+        """The model with every LFO, and any pots, as they were locked. Its LFOs are steady."""
+        return vars(self)["_model"]
+
+    @property
+    def audio(self) -> np.ndarray:
+        """What `esr` scores, on the wet side's clock and at its rate: (samples,), or (samples, 2)
+        for a stereo pedal."""
+        return vars(self)["_audio"]
 
 
+@recurrence.off_mesh
 def evaluate(
-    model: Pedal,
+    model: Pedal | Block,
     x: Any,
     y: Any,
     sample_rate: int | None = None,
@@ -76,33 +98,25 @@ def evaluate(
     The latency and each LFO's rate and phase are re-locked, and with `follow_wander` its wander.
     A captured pedal is scored at `pots`. Its pot "rate_hz", unless it is given, follows the take.
     """
-    rates, channels = (sample_rate, wet_sample_rate), (dry_channel, wet_channel)
-    return score(model, (x, y), rates, channels, engine, follow_wander, pots)[0]
-
-
-@recurrence.off_mesh
-def score(
-    model: Pedal,
-    sides: tuple[Any, Any],
-    rates: tuple[int | None, int | None],
-    channels: tuple[int | None, int | None],
-    engine: str | None,
-    follow_wander: bool,
-    pots: Mapping[str, Any] | None = None,
-) -> tuple[Evaluation, np.ndarray]:
-    """`evaluate`, and the audio scored: (samples, channels), on the wet side's clock and rate."""
+    sides, rates, channels = (x, y), (sample_rate, wet_sample_rate), (dry_channel, wet_channel)
     dry_rate, framing = choose(model, rates[0], engine, None)
     wet_rate = dry_rate if rates[1] is None else rates[1]
     wet_rate = check_integer("wet_sample_rate", wet_rate, *limits.SAMPLE_RATE_HZ)
     engine = "frames" if framing else "samples"
     if follow_wander and framing:
         raise PhaserError("Following wander needs the samples engine. Pass that engine too.")
-    prepared = intake.prepare(*sides, dry_rate, wet_rate, *channels, stereo=model.is_stereo)
-    intake.check_usable(prepared.take, "this take")
-    model = model.with_pots(**pots or {})
-    if KNOB_PREFIX + RATE in model.knobs and RATE not in (pots or {}):
-        model = _at_own_rate(model, prepared.take, engine)
-    locked, hum_hz = _lock(model, _with_own_offset(model, prepared.take), engine, follow_wander)
+    is_stereo = isinstance(model, Pedal) and model.is_stereo
+    prepared = intake.prepare(*sides, dry_rate, wet_rate, *channels, stereo=is_stereo)
+    intake.check_usable(take := prepared.take, "this take")
+    if isinstance(model, Block):
+        pedal.refuse_controls(model, {"pots": pots or None})
+        checking.check(model, take.sample_rate)
+    else:
+        model = model.with_pots(**pots or {})
+        if KNOB_PREFIX + RATE in model.knobs and RATE not in (pots or {}):
+            model = _at_own_rate(model, take, engine)
+        take = _with_own_offset(model, take)
+    locked, hum_hz = _lock(on_host(model), take, engine, follow_wander)
 
     take, model = locked.take, locked.model
     takes = [take, *([prepared.right._replace(clock=take.clock)] if prepared.right else [])]
@@ -116,17 +130,23 @@ def score(
     errors = esr(wet, own * valid), esr(wet, gain * driven)
 
     found = Clock(take.clock.latency * dry_rate / take.sample_rate, take.clock.drift)
-    moving = model.modulation()
-    has_second = len(moving.rates_hz) > 1
-    evaluation = Evaluation(
+    lfos = model.lfos() if isinstance(model, Block) else list(zip(*model.modulation()[:2]))
+    first, second = [*lfos, (0.0, 0.0)][0], lfos[1] if lfos[1:] else None
+    inverse = Clock(-take.clock.latency / (1 + take.clock.drift), 1 / (1 + take.clock.drift) - 1)
+    audio = np.stack([clock.read(channel, inverse, len(take.wet)) for channel in own], axis=1)
+    if prepared.wet_rate != take.sample_rate:
+        audio = soxr.resample(audio, take.sample_rate, prepared.wet_rate)
+    return Evaluation(
+        locked_model=model,
+        scored_audio=audio[:, 0] if audio.shape[1] == 1 else audio,
         esr=errors[0],
         matched_esr=errors[1],
         gain=gain,
         input_gain=locked.input_gain,
-        rate_hz=float(model.rate_hz),
-        phase=float(model.phase),
-        second_rate_hz=float(moving.rates_hz[1]) if has_second else None,
-        second_phase=float(moving.phases[1]) if has_second else None,
+        rate_hz=float(first[0]),
+        phase=float(first[1]),
+        second_rate_hz=second and float(second[0]),
+        second_phase=second and float(second[1]),
         wander_cycles=max(
             (float(np.abs(wander).max()) for _, wander in locked.wanders), default=0.0
         ),
@@ -142,11 +162,6 @@ def score(
             *Mends(hum_hz=hum_hz).describe(dry_rate, 0)[0],
         ),
     )
-    inverse = Clock(-take.clock.latency / (1 + take.clock.drift), 1 / (1 + take.clock.drift) - 1)
-    audio = np.stack([clock.read(channel, inverse, len(take.wet)) for channel in own], axis=1)
-    if prepared.wet_rate != take.sample_rate:
-        audio = soxr.resample(audio, take.sample_rate, prepared.wet_rate)
-    return evaluation, audio
 
 
 def _at_own_rate(model: Pedal, take: clock.Take, engine: str) -> Pedal:
@@ -158,8 +173,13 @@ def _at_own_rate(model: Pedal, take: clock.Take, engine: str) -> Pedal:
         turned = model.with_pots(rate_hz=np.clip(rate_hz, *span))
         locked = Lock(*lock.steady(turned, take))
         output, wet = locked.play(engine) * locked.take.valid(), locked.take.aligned()
-        trials.append((abs(output @ wet) / (np.linalg.norm(output) + 1e-30), turned))
-    return max(trials, key=lambda trial: trial[0])[1]
+        trials.append((abs(output @ wet) / (np.linalg.norm(output) + 1e-30), locked))
+    locked = max(trials, key=lambda trial: trial[0])[1]
+    for _ in range(_RATE_POT_ROUNDS):  # A truer sweep gives a truer rate, and so on.
+        locked = relock.refine(locked, engine)
+        turned = model.with_pots(rate_hz=np.clip(locked.model.rate_hz, *span))
+        locked = locked._replace(model=turned.with_lfo(0, *locked.model.lfos()[0]))
+    return turned
 
 
 def _with_own_offset(model: Pedal, take: clock.Take) -> clock.Take:
@@ -171,23 +191,22 @@ def _with_own_offset(model: Pedal, take: clock.Take) -> clock.Take:
 
 
 def _lock(
-    model: Pedal, take: clock.Take, engine: str, follow_wander: bool
+    model: Pedal | Block, take: clock.Take, engine: str, follow_wander: bool
 ) -> tuple[Lock, float | None]:
     """The lock, on the take without hum, and the hum's frequency if it had any."""
-    tremolo = model.chain and model.chain.tremolo
-    bare = model.with_knobs(tremolo=0) if tremolo else model
-    locked = relock.refine(Lock(*lock.steady(bare, take)), engine)
-    for _ in range(_TREMOLO_ROUNDS if tremolo else 0):  # Each is locked with the other in place.
-        output = locked._replace(model=locked.model.with_knobs(tremolo=0)).play(engine)
-        found = lock.tremolo(locked.model, locked.take, output).with_knobs(
-            tremolo=model.knob("tremolo")
-        )
-        locked = relock.refine(locked._replace(model=found), engine)
-    if follow_wander and model.has_lfo:
+    locks = []
+    if isinstance(model, Pedal) and not model.chain:
+        locks.append(relock.refine(Lock(*lock.steady(model, take)), engine))
+    # The quick way can miss one of several LFOs.
+    may_miss = len(model.lfos()) > 1
+    if not locks or (may_miss and relock.error_of(locks[0], engine) > _MISSED_ESR):
+        locks.append(relock.refine(by_playing.steady(model, take), engine))
+    locked = min(locks, key=lambda own: relock.error_of(own, engine)) if locks[1:] else locks[0]
+    if follow_wander and model.lfos():
         locked = relock.refine(locked.with_knots(), engine)
     take, wander, fs = locked.take, locked.wander(), take.sample_rate
     gain, stable = relock.best_gain(locked, engine), locked.model
-    if stability.instability(stable):
+    if isinstance(stable, Pedal) and stability.instability(stable):
         stable = stability.stabilised(stable)
 
     def play(audio: np.ndarray, start: int) -> np.ndarray:

@@ -206,7 +206,7 @@ class Selection(Generic[Model]):
         is_leader = not self._leaders or _fitted_score(model) < to_beat
         outcome = "rejected" if not is_leader else "rival" if score_of(model) > best else "kept"
         self._ledger.note(proposal.label, outcome, model.esr, score_of(model), best)
-        if score_of(model) < best - math.log(RETRY_FACTOR):
+        if self._leaders and score_of(model) < best - math.log(RETRY_FACTOR):
             self._ledger.reward()
         if is_leader:
             if is_fresh:  # Nothing has been tried on this model.

@@ -82,7 +82,7 @@ def in_turning_order(hours: Array) -> Array:
 
 def spelled(number: float, unit: str) -> str:
     """The inverse of `read`, to four digits or one minute."""
-    if unit != CLOCK:
+    if unit != CLOCK or not 0 <= number <= 24:
         return f"{number:.4g}{' ' * unit.isalpha()}{unit}"
     hours, minutes = divmod(round(60 * number), 60)
     return f"{(hours - 1) % 12 + 1}:{minutes:02}"

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from phaserjax import limits
-from phaserjax.cores.voices import bank
 from phaserjax.cores.voices.learning import trajectories
 from phaserjax.cores.voices.learning.trajectories import Trajectory
 from phaserjax.cores.voices.learning.voice_params import (
@@ -19,6 +18,7 @@ from phaserjax.cores.voices.learning.voice_params import (
 )
 from phaserjax.cores.voices.learning.voices_fit import VoicesFit
 from phaserjax.cores.voices.learning.voices_problem import Outcome, VoicesProblem
+from phaserjax.model import bank
 from phaserjax.model.waves import Wave
 
 _MOST_TRAJECTORIES = 5

@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from phaserjax import limits
-from phaserjax.cores.voices import bank
 from phaserjax.fitting.refine.target import settling_samples
 from phaserjax.fitting.take import clock
 from phaserjax.fitting.take.clock import Take
-from phaserjax.model import filters
+from phaserjax.model import bank, filters
 
 _FITTED_POINTS = 2**14  # Some forty for each parameter of the largest model.
 _SCORED_POINTS = 2**16

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phaserjax.cores.voices import bank
 from phaserjax.cores.voices.voices import Voice
-from phaserjax.model import waves
+from phaserjax.model import bank, waves
 from phaserjax.model.waves import Wave
 
 TERMS = len(waves.ORDERS) - 1  # Of a wave, less the constant.

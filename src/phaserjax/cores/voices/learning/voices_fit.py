@@ -8,14 +8,14 @@ import numpy as np
 
 from phaserjax import limits
 from phaserjax.arrays import Array, namespace
-from phaserjax.cores.voices import bank, naming
+from phaserjax.cores.voices import naming
 from phaserjax.cores.voices.learning.voice_params import SweepParams, VoiceParams
 from phaserjax.cores.voices.voices import Voice, Voices, extremes
 from phaserjax.fitting.refine.core_fit import Option, WholeFit
 from phaserjax.fitting.select.penalties import ERROR_FLOOR
 from phaserjax.fitting.sources.lfo import Lfo
 from phaserjax.fitting.sources.source import Source, Window
-from phaserjax.model import filters, waves
+from phaserjax.model import bank, filters, waves
 from phaserjax.model.parameters import Parameter
 
 _LEAST_DELAY_SAMPLES = 1.0  # The model reads a shorter delay less exactly, unless it is none.

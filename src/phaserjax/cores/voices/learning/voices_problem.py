@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phaserjax import limits
-from phaserjax.cores.voices import bank
 from phaserjax.cores.voices.learning import excerpt
 from phaserjax.cores.voices.learning.excerpt import Points, Taps
 from phaserjax.cores.voices.learning.voice_params import SweepParams, VoiceParams
@@ -25,7 +24,7 @@ from phaserjax.fitting.sources.lfo import Lfo
 from phaserjax.fitting.sources.source import Window
 from phaserjax.fitting.take import clock
 from phaserjax.fitting.take.clock import Clock, Take
-from phaserjax.model import filters, modulation, waves
+from phaserjax.model import bank, filters, modulation, waves
 from phaserjax.model.parameters import Parameter
 
 _TABLE_POINTS = 4_096  # A wave is read from a table this long, which is exact to float32.

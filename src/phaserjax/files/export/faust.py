@@ -15,10 +15,11 @@ import numpy as np
 from phaserjax import limits
 from phaserjax.engines import patch
 from phaserjax.errors import PhaserWarning, check_integer
-from phaserjax.files import faust_pots
+from phaserjax.files.export import faust_pots
 from phaserjax.model import oversampling, parameters, stability
 from phaserjax.model.network import FILTERS
 from phaserjax.model.pedal import Pedal, check_model, loop_peak
+from phaserjax.model.sections import MOST_WARPED
 
 _UNITS = {"hz": "Hz", "ms": "ms", "seconds": "s", "db": "dB"}
 _CIRCULAR = ("phase", "second_phase", "tremolo_phase")  # Knobs on which 1 is 0 again.
@@ -92,6 +93,7 @@ def to_faust(model: Pedal, channels: int = 2) -> str:
         fixed_knobs={_name(k): model.knob(k) for k in governed if k in _FIXED_BESIDE_POTS},
         laws=model.pots and faust_pots.laws_of(model, _numbers),
         knee=parameters.KNEE,
+        most_warped=MOST_WARPED,
         sections=sections,
         tables=tables,
         lfos=lfos,

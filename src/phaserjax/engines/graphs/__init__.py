@@ -1,0 +1,1 @@
+"""Plays a graph of blocks. Nothing here knows any block by name."""

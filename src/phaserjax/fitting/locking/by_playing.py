@@ -1,0 +1,72 @@
+"""Locks any model's LFOs on to a take, with nothing known of the model but how it sounds.
+
+The model is played with one LFO held still, at each of many phases. How well each short block of
+the take matches each phase makes a table, in which the true LFO is a straight line. The LFOs are
+locked one by one, and then again with the others in place.
+"""
+
+import numpy as np
+
+from phaserjax.engines import stream
+from phaserjax.fitting.locking import lock, relock
+from phaserjax.fitting.locking.relock import Lock
+from phaserjax.fitting.search import spectra
+from phaserjax.fitting.take.clock import Clock, Take
+from phaserjax.model.graph.block import Block
+from phaserjax.model.pedal import Pedal
+
+_PHASES = 48
+_CYCLES, _SECONDS = 2, (6.0, 40.0)  # Of the slowest LFO: enough to tell its rate.
+_BLOCK_SECONDS, _BLOCKS_A_CYCLE = 0.004, 16
+_SMOOTHING_SECONDS, _FAINT = 0.1, 0.1  # Moments louder than this share of the mean count alike.
+_MOST_ROUNDS = 3
+# A further round is for a lock that may have missed an LFO, and that the last round bettered.
+_LOCKED_ESR, _LEAST_GAIN = 0.01, 0.1
+
+
+def steady(model: Pedal | Block, take: Take) -> Lock:
+    """The model at the take's rates and phases, and the take at the model's lag."""
+    slowest_hz = min((rate_hz for rate_hz, _ in model.lfos()), default=1.0)
+    seconds = np.clip(_CYCLES / max(slowest_hz, 1e-3), *_SECONDS)
+    start, stop = spectra.richest_part(take, seconds)
+    # The aligner may have taken a slow sweep for drift, which would hardly show in so short a part.
+    level = Clock(float(take.clock.lag((start + stop) / 2)))
+    best = now = Lock(model, take._replace(clock=level).part(start, stop))
+    least = np.inf
+    for _ in range(_MOST_ROUNDS):
+        for number in range(len(model.lfos())):
+            now = _lock_one(now, number)
+        now = relock.refine(now._replace(take=lock.realign(now.model, now.take)), "samples")
+        error, before = relock.error_of(now, "samples"), least
+        best, least = (now, error) if error < least else (best, least)
+        if error < _LOCKED_ESR or error > (1 - _LEAST_GAIN) * before:
+            break
+
+    model = relock.started_at(best.model, -start / take.sample_rate)
+    lag = best.take.clock.latency - take._replace(clock=level).part(start, stop).clock.latency
+    clocks = dict.fromkeys([level.moved(lag), take.clock.moved(lag)])
+    locks = [Lock(model, take._replace(clock=c), input_gain=best.input_gain) for c in clocks]
+    return min(locks, key=lambda own: relock.error_of(own, "samples"))
+
+
+def _lock_one(now: Lock, number: int) -> Lock:
+    model, take, fs = now.model, now.take, now.take.sample_rate
+    held = (model.with_lfo(number, 0.0, phase) for phase in np.arange(_PHASES) / _PHASES)
+    outputs = np.array([stream.play(own, take.dry, fs) for own in held]) * take.valid()
+    take = lock.aligned_with(outputs.mean(0), take)
+    wet = take.aligned() * take.valid()
+    gain = np.copysign(wet.std() / (outputs.std() + 1e-30), wet @ outputs.mean(0))
+
+    own_hz = model.lfos()[number][0]
+    size = max(round(fs * min(_BLOCK_SECONDS, 1 / (_BLOCKS_A_CYCLE * own_hz + 1e-9))), 1)
+    count = len(wet) // size
+    outputs -= wet / np.float32(gain)
+    misses = outputs[:, : count * size].reshape(_PHASES, count, size)
+    errors = np.einsum("pbn,pbn->bp", misses, misses, dtype=float)
+    width = min(round(_SMOOTHING_SECONDS * fs / size), count)
+    usual = np.convolve(errors.mean(1), np.ones(width) / width, "same")
+    scores = (errors.mean(1, keepdims=True) - errors) / (usual + _FAINT * usual.mean() + 1e-30)[
+        :, None
+    ]
+    table = lock.Table(scores, (np.arange(count) + 0.5) * size / fs)
+    return now._replace(model=model.with_lfo(number, *lock.line_through(table, own_hz)), take=take)

@@ -1,0 +1,170 @@
+"""Which of a known model's numbers a fit may move, and on what scale.
+
+A graph's are its parameters, and a pedal's are its leaves. A table moves as a smooth wave that is
+added to it, so that its hundreds of points are a few numbers. The LFOs' rates and phases are left
+to the lock.
+"""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from phaserjax import limits
+from phaserjax.errors import PhaserError
+from phaserjax.model import stability, waves
+from phaserjax.model.graph import checking, node
+from phaserjax.model.graph.block import Block
+from phaserjax.model.graph.node import Scale
+from phaserjax.model.graph.signal_sources import Lfo
+from phaserjax.model.parameters import Parameter
+from phaserjax.model.pedal import Pedal
+
+# Each number costs one playing of the take at each step. A longer list, such as a cabinet, is held.
+MOST_NUMBERS = 200
+_CURVE_TERMS = 8
+_LEAST_UNIT = 0.1  # A number on a plain scale moves in units of its size, or of this.
+_TIMING = re.compile(r"(.*\.)?(rate_hz|phase)|rate_ratios.*|phase_offsets.*")
+# Of a pedal's leaves: those that only repeat another or pick a form, and those that are positive.
+_NO_FREEDOM = re.compile(r"pots\..*|reference_\w+|.*\.(amount|drive|sensitivity|polarity)")
+_POSITIVE = re.compile(
+    r".*(frequency_hz|damping|_seconds|ratios?|resonance|full_level|hardness|floor_hz|ota)"
+    r"|(chain\.\w+|tube)\.gain"
+)
+_CYCLE = re.compile(r"sweep_\w+|.*\.(offsets|levels)|voices\.\d+\.(delay_ms|level)\.\d+")
+_BOUNDS = {
+    "mix": limits.KNOBS["mix"],
+    "feedback": limits.KNOBS["feedback"],
+    "loop_delay_samples": (0.0, 1e3),
+    "envelope.power": (0.25, 4.0),
+    "chain.drive_before.clean": (0.0, 1.0),
+    "chain.drive_after.clean": (0.0, 1.0),
+    "chain.drive_before.hardness": (0.1, 100.0),
+    "chain.drive_after.hardness": (0.1, 100.0),
+}
+
+
+class _Freedom(NamedTuple):
+    """Leaf number `leaf` moves by `basis` @ its numbers, in its log if its scale says so."""
+
+    name: str
+    leaf: int
+    scale: Scale
+    basis: np.ndarray
+
+
+class Freedoms:
+    """
+    Args:
+        hold: Patterns of the names that must not move; see `node.matching`.
+
+    Attributes:
+        size: How many numbers there are. All are 0 at the model that was given.
+    """
+
+    def __init__(self, model: Pedal | Block, hold: Sequence[str]) -> None:
+        self._start = jax.tree.leaves(model)
+        names = names_of(model)
+        held = node.matching(names, hold)
+        for name in set(hold) & held:
+            if _is_timing(model, names.index(name), name):
+                raise PhaserError(
+                    f"{name} cannot be held, for every LFO is locked to the take. Leave it out, "
+                    "and set it on the result."
+                )
+        found = [
+            _Freedom(name, i, *own)
+            for i, name in enumerate(names)
+            if name not in held and not _is_timing(model, i, name)
+            if (own := _freedom(model, i, name, np.asarray(self._start[i])))
+        ]
+        self._all = [own for own in found if own.basis.shape[-1] <= MOST_NUMBERS]
+        self.size = sum(own.basis.shape[-1] for own in self._all)
+        if self.size > MOST_NUMBERS:
+            raise PhaserError(
+                f"This model has {self.size} numbers to fit, and a fit takes {MOST_NUMBERS}. Hold "
+                "some, or train it as a phaserjax.nn.Layer."
+            )
+
+    def moves(self, name: str) -> bool:
+        return any(own.name == name for own in self._all)
+
+    def parameter(self) -> Parameter:
+        """With bounds wherever a number moves one value alone. Others are clipped by `moved`."""
+        ends = [np.zeros((2, 0))]
+        for own in self._all:
+            value, (low, high, is_log) = self._start[own.leaf], own.scale
+            span = np.full((2, own.basis.shape[-1]), [[-np.inf], [np.inf]])
+            if not np.ndim(value):
+                with np.errstate(divide="ignore"):
+                    bounds = np.array([low, high])
+                    room = np.log(bounds.clip(0) / value) if is_log else bounds - value
+                span = np.sort(np.r_[room / own.basis.item(), 0])[[0, -1], None]
+            ends.append(span)
+        return Parameter(np.zeros(self.size), *np.concatenate(ends, axis=1), stiffness=1.0)
+
+    def moved(self, model: Any, vector: np.ndarray) -> Any:
+        """`model`, whose other leaves stay, with these at `vector`."""
+        leaves, structure = jax.tree.flatten(model)
+        for own in self._all:
+            numbers, vector = np.split(vector, [own.basis.shape[-1]])
+            start, (low, high, is_log) = self._start[own.leaf], own.scale
+            change = (own.basis @ numbers).reshape(np.shape(start))
+            value = start * np.exp(change.clip(-50, 50)) if is_log else start + change
+            value = np.clip(value, np.minimum(low, start), np.maximum(high, start))
+            leaves[own.leaf] = value if np.ndim(value) else float(value)
+        return structure.unflatten(leaves)
+
+
+def names_of(model: Pedal | Block) -> list[str]:
+    """Each leaf's."""
+    paths = [path for path, _ in jax.tree.leaves_with_path(model)]
+    return [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
+
+
+def is_playable(model: Pedal | Block, sample_rate: int) -> bool:
+    if isinstance(model, Pedal):
+        return not (stability.instability(model) or model.inconsistency())
+    try:
+        checking.check(model, sample_rate)
+    except PhaserError:
+        return False
+    return True
+
+
+def _is_timing(model: Pedal | Block, number: int, name: str) -> bool:
+    is_lfo = isinstance(model, Pedal) or isinstance(node.leaves_of(model)[number].owner, Lfo)
+    return is_lfo and bool(_TIMING.fullmatch(name))
+
+
+def _freedom(
+    model: Pedal | Block, number: int, name: str, value: np.ndarray
+) -> tuple[Scale, np.ndarray] | None:
+    """A leaf's scale and its basis, (values, numbers); None if it cannot move."""
+    if isinstance(model, Pedal):
+        is_loop = name.startswith(("loop", "feedback"))
+        if _NO_FREEDOM.fullmatch(name) or (is_loop and not model.HAS_FEEDBACK):
+            return None
+        is_log = bool(_POSITIVE.fullmatch(name)) or name == "sweep_hz"
+        scale = Scale(*(_BOUNDS | model.RANGES).get(name, Scale()[:2]), is_log)
+        is_cycle, is_curve = bool(_CYCLE.fullmatch(name)), name == "envelope.curve"
+        if name == "stage_ratios" and not np.ptp(value):
+            return None  # Equal stages are part of the structure.
+    else:
+        _, _, owner, field = node.leaves_of(model)[number]
+        scale, is_table = owner.scale(field), field == "table" and checking.is_ours(owner)
+        is_cycle, is_curve = is_table and isinstance(owner, Lfo), is_table
+    if scale.is_log and not np.all(value > 0):
+        return None  # Such a part is switched off.
+    unit = 1.0 if scale.is_log else max(float(np.abs(value).max()), _LEAST_UNIT)
+    if is_cycle and value.size > len(waves.ORDERS):
+        # The wave's terms are even about its turns, so it starts at the table's lowest point.
+        cycles = (np.arange(value.size) - value.argmin()) / value.size
+        skew = float(np.clip(cycles[value.argmax()] % 1, *waves.SKEW))
+        return scale, unit * waves.Wave(skew, None).basis(cycles).astype(float)
+    if is_curve and value.size > _CURVE_TERMS:
+        return scale, unit * chebyshev.chebvander(np.linspace(-1, 1, value.size), _CURVE_TERMS - 1)
+    return scale, unit * np.eye(value.size)

@@ -1,0 +1,150 @@
+"""A fit from the user's own model: its LFOs are locked to the take, and then all of it is refined.
+
+The structure stays as it is, so nothing is searched for or mended. The fit works on the model
+itself, which may be a pedal or any graph.
+"""
+
+import dataclasses
+import hashlib
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from phaserjax.arrays import is_traced, on_host
+from phaserjax.config import Config
+from phaserjax.errors import PhaserError
+from phaserjax.fitting.locking import by_playing, relock
+from phaserjax.fitting.locking.freedoms import Freedoms, names_of
+from phaserjax.fitting.locking.relock import Lock
+from phaserjax.fitting.outcome.result import Fitted
+from phaserjax.fitting.running.job import Job
+from phaserjax.fitting.running.train import Seed
+from phaserjax.fitting.search import spectra
+from phaserjax.fitting.select.penalties import PENALTIES, score
+from phaserjax.fitting.take.clock import Clock, Take
+from phaserjax.model import pedal, stability
+from phaserjax.model.graph import checking
+from phaserjax.model.graph.block import Block
+from phaserjax.model.graph.joins import Unit
+from phaserjax.model.pedal import Pedal
+
+_REFINED_SECONDS, _REFINED_CYCLES = 8.0, 1.5  # Of the slowest LFO. The rest is only locked.
+_MOST_ROUNDS = 3
+# A rough start may lock badly. So a model that has got this much better is locked anew, unless it
+# is already good.
+_BETTER_FACTOR, _GOOD_ESR = 1.3, 0.01
+
+
+class Start(NamedTuple):
+    """A model to start from, and patterns of the parameters that must stay as they are."""
+
+    model: Pedal | Block
+    hold: tuple[str, ...]
+
+    @classmethod
+    def checked(cls, model: Any, hold: Any, cfg: Config) -> "Start":
+        if not isinstance(model, Block):
+            pedal.check_model(model)
+        if is_traced(model):
+            raise PhaserError(
+                "A fit cannot start from a traced model. Call it outside jit and grad."
+            )
+        if (cfg.recipe, cfg.effect, cfg.stages) != ("auto", "auto", None):
+            raise PhaserError("start gives the structure, so drop recipe, effect and stages.")
+        if isinstance(model, Pedal):  # Its pots' laws would no longer hold.
+            model = dataclasses.replace(stability.playable(model), recipe="auto", pots=None)
+        else:
+            checking.check(model, cfg.sample_rate)
+        start = cls(on_host(model), (hold,) if isinstance(hold, str) else tuple(hold))
+        Freedoms(*start)  # It checks the patterns.
+        return start
+
+    def digest(self) -> str:
+        numbers = np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(self.model))])
+        text = repr([names_of(self.model), sorted(self.hold)]).encode()
+        return hashlib.sha256(text + numbers.tobytes()).hexdigest()[:12]
+
+
+def fit(take: Take, length: int, start: Start, job: Job) -> Fitted:
+    """Fits the first `length` samples."""
+    fitted = take.part(0, length)
+
+    def compute() -> dict[str, Any]:
+        history: list[float] = []
+        now = _fit(fitted, start, job, history)
+        wanders = [[part.tolist() for part in wander] for wander in now.wanders]
+        leaves = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(now.model)]
+        return {"leaves": leaves, "clock": now.take.clock, "wanders": wanders, "history": history}
+
+    kept = job.once("started", compute)
+    model = on_host(jax.tree.structure(start.model).unflatten(map(np.array, kept["leaves"])))
+    if isinstance(model, Block):
+        model = Unit(model.body if isinstance(model, Unit) else model, take.sample_rate)
+    wanders = tuple((np.array(knots), np.array(wander)) for knots, wander in kept["wanders"])
+    history = np.array(kept["history"])
+    return Fitted(
+        model,
+        take._replace(clock=Clock(*kept["clock"])),
+        (Seed("the start", history, float(history[-1]), "best"),),
+        wander=Lock(model, fitted, wanders).wander(),
+    )
+
+
+def _fit(take: Take, start: Start, job: Job, history: list[float]) -> Lock:
+    fs = take.sample_rate
+
+    def goes_on(esr: float) -> bool:
+        history.append(esr)
+        job.report("refine", len(history), 0, esr)
+        return not job.should_stop()
+
+    def refined(now: Lock, *, has_free_gain: bool = True) -> Lock:
+        freedoms = Freedoms(now.model, start.hold)
+        return relock.refine(now, "samples", freedoms, goes_on, has_free_gain=has_free_gain)
+
+    job.report("lock")
+    whole = by_playing.steady(start.model, take)._replace(input_gain=1.0)
+    slowest_hz = min((rate_hz for rate_hz, _ in whole.model.lfos()), default=1.0)
+    span = spectra.richest_part(
+        take, max(_REFINED_SECONDS, _REFINED_CYCLES / max(slowest_hz, 0.03))
+    )
+    locked = Lock(relock.started_at(whole.model, span[0] / fs), whole.take.part(*span))
+    first_lag, now = locked.take.clock.latency, refined(locked)
+    for _ in range(_MOST_ROUNDS - 1):
+        error = _error(now)
+        if error < _GOOD_ESR or _error(locked) < _BETTER_FACTOR * error or job.should_stop():
+            break
+        locked = by_playing.steady(now.model, now.take)._replace(input_gain=1.0)
+        now = min(now, refined(locked), key=_error)
+    if now.model.lfos() and not job.should_stop():
+        now = _if_it_wanders(now, refined)
+    now = refined(_at_own_gain(now, start), has_free_gain=False)
+    if span == (0, len(take.dry)):
+        return now
+
+    clock = whole.take.clock.moved(now.take.clock.latency - first_lag)
+    steady = Lock(relock.started_at(now.model, -span[0] / fs), take._replace(clock=clock))
+    steady = relock.refine(steady, "samples")._replace(input_gain=1.0)
+    return _if_it_wanders(steady, lambda own: relock.refine(own, "samples"))
+
+
+def _if_it_wanders(steady: Lock, refine: Any) -> Lock:
+    """With the LFOs' wander followed, if that gains what wander costs in any other fit."""
+    if not steady.model.lfos() or score(0, ["close wander"]) > score(_error(steady), ()):
+        return steady
+    followed = relock.refine(steady.with_knots(), "samples")._replace(input_gain=1.0)
+    is_needed = PENALTIES["close wander"] * _error(followed) < _error(steady)
+    return refine(followed)._replace(input_gain=1.0) if is_needed else steady
+
+
+def _at_own_gain(now: Lock, start: Start) -> Lock:
+    """Until here the take's level was free. A pedal takes it up at once, unless its gain is held,
+    and a graph's own gains do in the steps that follow."""
+    if isinstance(now.model, Pedal) and Freedoms(now.model, start.hold).moves("gain"):
+        return now._replace(model=now.model.scaled(relock.best_gain(now, "samples")))
+    return now
+
+
+def _error(now: Lock) -> float:
+    return relock.error_of(now, "samples")

@@ -1,0 +1,1 @@
+"""Models that are built from blocks. `phaserjax.blocks` has the public names."""

@@ -1,0 +1,149 @@
+"""A block: parameters, a state at rest, and a step of one sample. All else follows from those."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from phaserjax.arrays import Array, as_float32, is_traced, namespace, with_usual_promotion
+from phaserjax.errors import PhaserError
+from phaserjax.model.graph import node, printing, signal_sources
+from phaserjax.model.graph.node import Node
+from phaserjax.model.graph.signal_sources import Lfo
+
+USUAL_SAMPLE_RATE = 44_100
+
+
+class Block(Node):
+    """Anything that turns one mono signal into another: a filter, a whole pedal or a board.
+
+    A block of your own is a subclass with a `step`. Its annotated fields are its parameters, and
+    any of them may be given a source. `step` then sees that source's value at the present sample.
+
+    >>> class Leak(Block):
+    ...     share: float = 0.5
+    ...     def rest(self, sample_rate):
+    ...         return 0.0
+    ...     def step(self, state, x, sample_rate):
+    ...         y = state + self.share * (x - state)
+    ...         return y, y
+    >>> round(float(abs(Leak(0.1).response(0.0))), 4)
+    1.0
+
+    Attributes:
+        IS_LINEAR: Set it if `step` is linear in the state and `x`. That only makes it faster.
+        HAS_LONG_MEMORY: Whether its state is too large to record at each step. It then supplies
+            `run_whole` and `transfer`.
+    """
+
+    IS_LINEAR: ClassVar[bool] = False
+    HAS_LONG_MEMORY: ClassVar[bool] = False
+
+    def rest(self, sample_rate: int) -> Any:
+        """The state in silence: any pytree of floats, or () for none. It must not depend on the
+        values of the parameters."""
+        return ()
+
+    def step(self, state: Any, x: Array, sample_rate: int) -> tuple[Any, Array]:
+        """The next state and the output, for one input sample. It must be pure JAX."""
+        raise PhaserError(
+            f"{type(self).__name__} has no step. Give it step(self, state, x, sample_rate), which "
+            "returns the next state and the output."
+        )
+
+    def at_rate(self, sample_rate: int) -> Self:
+        """Itself, with any work done that is too slow for each sample."""
+        return self
+
+    def run_whole(self, x: Array, sample_rate: int) -> Array:
+        """The output for all of `x`, from rest. A parameter that moves has a value for each."""
+        raise NotImplementedError
+
+    def transfer(self, frequency_hz: Array, sample_rate: int) -> Array:
+        """The complex gain for quiet playing, (bins,), once it has no sources. By default it comes
+        from the step's Jacobian."""
+        xp = jnp if is_traced(self, frequency_hz) else np
+        matrix = xp.asarray(state_space(self, sample_rate))
+        z = xp.exp(2j * np.pi * frequency_hz / sample_rate)[:, None, None]
+        states = xp.linalg.solve(z * xp.eye(len(matrix) - 1) - matrix[:-1, :-1], matrix[:-1, -1:])
+        return states[..., 0] @ matrix[-1, :-1] + matrix[-1, -1]
+
+    # What a model has.
+
+    @with_usual_promotion
+    def response(self, frequency_hz: Array, cycles: Array = 0.0, sample_rate: Any = None) -> Array:
+        """The complex gain for quiet playing, with the sources held still.
+
+        Args:
+            frequency_hz: Any shape.
+            cycles: The phase at which every LFO is held. Envelopes and curves are at their start.
+            sample_rate: By default its own.
+
+        Returns:
+            An array of shape cycles.shape + frequency_hz.shape.
+        """
+        xp = namespace(self, frequency_hz, cycles)
+        hz, cycles = xp.asarray(frequency_hz) * 1.0, xp.asarray(cycles) * 1.0
+        sample_rate = sample_rate or self.usual_sample_rate()
+
+        def at(phase: Array) -> Array:
+            gains = signal_sources.held_still(self, phase).transfer(hz.ravel(), sample_rate)
+            return xp.broadcast_to(gains + 0j, (hz.size,))
+
+        each = jax.vmap(at)(cycles.ravel()) if xp is jnp else np.array(list(map(at, cycles.flat)))
+        return each.reshape(cycles.shape + hz.shape)
+
+    def usual_sample_rate(self) -> int:
+        """That of the first `Unit` or `Fir` in it that has one, or else 44,100."""
+        rates = (vars(part).get("sample_rate") for part in node.find(self, Block))
+        return next(filter(None, rates), USUAL_SAMPLE_RATE)
+
+    def lfos(self) -> list[tuple[float, float]]:
+        """Each LFO's rate in Hz and its phase, in the order of their first use."""
+        return [(lfo.rate_hz, lfo.phase) for lfo in node.find(self, Lfo)]
+
+    def with_lfo(self, number: int, rate_hz: float, phase: float) -> Self:
+        """With one of its `lfos` set so."""
+        lfo = node.find(self, Lfo)[number]
+        rate_hz = float(np.clip(rate_hz, *lfo.scale("rate_hz")[:2]))
+        timing = {"rate_hz": rate_hz, "phase": float(phase % 1)}
+        return node.rebuilt(
+            self, lambda old, copy: node.with_fields(copy, **timing) if old is lfo else copy
+        )
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it is sure that louder playing only makes the output louder."""
+        is_followed = node.find(self, signal_sources.Envelope)
+        return not is_followed and all(part.IS_LINEAR for part in node.find(self, Block))
+
+    @property
+    def responds_to_level(self) -> bool:
+        """Whether louder playing may do more than make the output louder."""
+        return not self.is_linear
+
+    def __repr__(self) -> str:
+        return printing.text(self)
+
+
+def at_rest(block: Block, sample_rate: int) -> Any:
+    """Its `rest`, as arrays of 32 bits."""
+    return jax.tree.map(
+        lambda x: np.asarray(x, np.int32 if isinstance(x, np.integer) else np.float32),
+        block.rest(sample_rate),
+    )
+
+
+@jax.jit(static_argnames="sample_rate")
+@with_usual_promotion
+def state_space(block: Block, sample_rate: int) -> jax.Array:
+    """The step's Jacobian at rest, [[A, B], [C, D]], for a block that has no sources."""
+    rest, unravel = ravel_pytree(as_float32(block.rest(sample_rate)))
+
+    def step(vector: jax.Array) -> jax.Array:
+        state, y = as_float32(block).step(unravel(vector[:-1]), vector[-1], sample_rate)
+        return jnp.append(ravel_pytree(state)[0], y)
+
+    return jax.jacfwd(step)(jnp.append(rest, jnp.float32(0)).astype(jnp.float32))
