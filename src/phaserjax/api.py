@@ -4,7 +4,7 @@ import contextlib
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +17,11 @@ from phaserjax.files import atomic
 from phaserjax.files.checkpoints import Checkpoints
 from phaserjax.fitting.outcome.result import Result
 from phaserjax.fitting.recipes import pipeline
+from phaserjax.fitting.recipes.start_recipe import Start
 from phaserjax.fitting.running.job import Job, Progress
 from phaserjax.fitting.select.ledger import Decision
+from phaserjax.model.graph.block import Block
+from phaserjax.model.pedal import Pedal
 
 
 def fit(
@@ -29,6 +32,8 @@ def fit(
     progress: Callable[[Progress], None] | None = None,
     checkpoint_dir: str | os.PathLike[str] | None = None,
     resume: bool = True,
+    start: Pedal | Block | None = None,
+    hold: str | Sequence[str] = (),
 ) -> Result:
     """Learns the pedal that turned `x` into `y`.
 
@@ -42,6 +47,10 @@ def fit(
         progress: Called as the fit goes, with `stage`, `done`, `total` and `esr` in a named tuple.
         checkpoint_dir: Where to keep checkpoints. By default none are written.
         resume: Go on from the checkpoint there, if there is one. If false, it is replaced.
+        start: A pedal or a graph whose structure is kept. Its LFOs are locked to the take, from
+            any rate and phase, and its numbers are refined. By default the structure is found.
+        hold: The parameters of `start` that stay as they are: by full name, by a part that holds
+            them, or with a `*`, as in ["pre", "*.damping"].
 
     Raises:
         PhaserError: If the audio or the checkpoint cannot be used. Problems that still leave a
@@ -49,7 +58,7 @@ def fit(
     """
     if not isinstance(cfg, Config):
         raise PhaserError(f"cfg is {cfg!r:.60}; pass phaserjax.Config(sample_rate=…).")
-    return run(x, y, cfg, progress, checkpoint_dir, resume)
+    return run(x, y, cfg, progress, checkpoint_dir, resume, start=Start.checked(start, hold, cfg))
 
 
 @recurrence.off_mesh
@@ -62,11 +71,12 @@ def run(
     resume: bool,
     skipped_seconds: float = 0.0,
     announce: Callable[[Decision], None] | None = None,
+    start: Start | None = None,
 ) -> Result:
     """`fit`, for audio that may start part-way into the user's files. `announce` is told of
     each decision as it is made."""
     with open_job(progress, checkpoint_dir, resume, announce) as job:
-        return pipeline.fit(x, y, cfg, job, skipped_seconds)
+        return pipeline.fit(x, y, cfg, job, skipped_seconds, start)
 
 
 @contextlib.contextmanager

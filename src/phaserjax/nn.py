@@ -13,6 +13,7 @@ from flax import nnx
 from phaserjax import limits, registry
 from phaserjax.arrays import (
     Array,
+    as_float32,
     as_numpy,
     from_pcm,
     is_traced,
@@ -28,6 +29,9 @@ from phaserjax.files.layer_state import Captured, Origin, Stamp
 from phaserjax.fitting.refine.core_fit import WholeFit
 from phaserjax.model import network, pedal, stability, waves
 from phaserjax.model.controls import knobs
+from phaserjax.model.graph import checking, training
+from phaserjax.model.graph.block import Block
+from phaserjax.model.graph.training import RATE_SCALE
 from phaserjax.model.parameters import NetworkParams, Parameter
 from phaserjax.model.pedal import Pedal
 
@@ -36,7 +40,6 @@ __all__ = ["Captured", "Layer"]
 _LARGEST = 1e3  # A parameter with no bound of its own is held to this, so that nothing overflows.
 _LEAST_FEEDBACK = 1e-5  # At exactly 0 the feedback would have no gradient.
 _USUAL_POSITION_STEP = 0.003  # A phaser's. A touchier core's sweep moves that much more slowly.
-_RATE_SCALE = 0.1  # In nepers: a small change of rate adds up over a take.
 _FRESH_RATE_HZ, _FRESH_SPREAD = (0.3, 3.0), 0.05
 _TRANSPOSED = 16  # So many times as many examples as samples are surely samples of channels.
 
@@ -49,12 +52,34 @@ class Layer(nnx.Module):
     stable. The sweep is the model's, plus the fit's wave, which starts at zero.
 
     Args:
-        model: A model, or what `phaserjax.load` takes, such as "bf-2".
+        model: A pedal, a graph, or what `phaserjax.load` takes, such as "bf-2". A graph's
+            `nnx.Param`s are changes to its parameters, by their names, and start at zero. Each is
+            held to its own bounds, but nothing keeps a `Feedback` stable.
     """
 
-    def __init__(self, model: Pedal | str | os.PathLike[str]) -> None:
+    def __init__(self, model: Pedal | Block | str | os.PathLike[str]) -> None:
         forks.check()
         model = model_file.load(model) if isinstance(model, str | os.PathLike) else model
+        self.is_graph = isinstance(model, Block)
+        if isinstance(model, Block):
+            self._hold_graph(model)
+        else:
+            self._hold_pedal(model)
+
+    def _hold_graph(self, graph: Block) -> None:
+        checking.check(graph, graph.usual_sample_rate())
+        start = as_float32(graph.parameters())
+        self.values = nnx.data({name: nnx.Param(jnp.zeros_like(x)) for name, x in start.items()})
+        self.start = nnx.data({name: Captured(x) for name, x in start.items()})
+        self.names = nnx.static(tuple(start))
+        self.structure = nnx.static(jax.tree.structure(graph))
+
+    def _graph(self, convert: Callable[[Any], Any]) -> Block:
+        start = self.structure.unflatten([self.start[name][...] for name in self.names])
+        changes = {name: variable[...] for name, variable in self.values.items()}
+        return convert(training.moved(*convert((start, changes))))
+
+    def _hold_pedal(self, model: Pedal) -> None:
         pedal.check_model(model)
         model = dataclasses.replace(stability.playable(model), recipe="auto")
         fitter, fs = registry.fitter_class(model.CORE), model.sample_rate
@@ -96,7 +121,7 @@ class Layer(nnx.Module):
         layer = cls(registry.model_class(core).typical(effect, sample_rate))
         for _, param in nnx.to_flat_state(nnx.state(layer, nnx.Param)):
             param[...] += _FRESH_SPREAD * jax.random.normal(rngs.params(), param.shape, jnp.float32)
-        low, high = (np.log(_FRESH_RATE_HZ) / _RATE_SCALE).tolist()
+        low, high = (np.log(_FRESH_RATE_HZ) / RATE_SCALE).tolist()
         layer.values["rate"][...] = jax.random.uniform(rngs.params(), (), jnp.float32, low, high)
         layer.values["phase"][...] = jax.random.uniform(rngs.params(), (), jnp.float32)
         return layer
@@ -125,6 +150,15 @@ class Layer(nnx.Module):
         """
         forks.check()
         x = _checked_audio(x)
+        if self.is_graph:
+            pedal.refuse_controls({"control": control, "pots": pots or None} | settings)
+            graph = self._graph(as_float32)
+            play_each = jax.vmap(lambda graph, x: render(graph, x, sample_rate), (None, 0))
+            return (
+                play_each(graph, x[None])[0]
+                if x.ndim == 1
+                else _leaving_sharding_to_xla(play_each, x)(graph, x)
+            )
         base = self.model.model(self.structure)
         if not is_traced(base.post):
             self.model.stamp.check(base.post)
@@ -147,8 +181,10 @@ class Layer(nnx.Module):
             return play_all(model, *jax.tree.map(lambda a: a[None], examples))[0]
         return _leaving_sharding_to_xla(play_all, x)(model, *examples)
 
-    def to_model(self) -> Pedal:
-        """The pedal as it now is, to print, save, stream or export."""
+    def to_model(self) -> Pedal | Any:
+        """The pedal or the graph as it now is, to print, save, stream or export."""
+        if self.is_graph:
+            return self._graph(on_host)
         values = {name: variable[...] for name, variable in self.values.items()}
         base = on_host(self.model.model(self.structure))
         self.model.stamp.check(base.post)
@@ -189,11 +225,11 @@ def _build(layer: Layer, values: dict[str, Array], base: Pedal) -> Pedal:
         sweep = model.control_at(moved(base.position_of(base.sweep), values["shape"]))
         model = model.with_sweep(xp.clip(sweep, *base.RANGES[base.SWEEP]))
     if base.has_lfo:
-        rate_hz = xp.exp(_RATE_SCALE * values["rate"])
+        rate_hz = xp.exp(RATE_SCALE * values["rate"])
         model = dataclasses.replace(model, rate_hz=rate_hz, phase=values["phase"])
     if second := base.second_lfo:
         second = second._replace(
-            rate_hz=xp.exp(_RATE_SCALE * values["second_rate"]),
+            rate_hz=xp.exp(RATE_SCALE * values["second_rate"]),
             phase=values["second_phase"],
             offsets=moved(second.offsets, values["second_shape"]),
         )
@@ -240,7 +276,7 @@ def _leaving_sharding_to_xla(function: Callable[..., Any], x: jax.Array) -> Call
 
 def _modulation_parameters(model: Pedal) -> dict[str, Parameter]:
     def of_lfo(prefix: str, rate_hz: float, phase: float) -> dict[str, Parameter]:
-        span = np.log([max(rate_hz, 1e-6), 1e-6, model.knob_range("rate_hz")[1]]) / _RATE_SCALE
+        span = np.log([max(rate_hz, 1e-6), 1e-6, model.knob_range("rate_hz")[1]]) / RATE_SCALE
         shape = Parameter(np.zeros(len(waves.ORDERS)), -5, 5)
         return {
             f"{prefix}rate": Parameter(*span),

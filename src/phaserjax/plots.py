@@ -15,7 +15,10 @@ from phaserjax.fitting.locking import lock
 from phaserjax.fitting.outcome.result import Result, onset
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model import pedal
-from phaserjax.model.pedal import Pedal, check_model
+from phaserjax.model.graph import node
+from phaserjax.model.graph.block import Block
+from phaserjax.model.graph.signal_sources import Curve, Envelope, Lfo
+from phaserjax.model.pedal import Pedal
 
 __all__ = ["error", "losses", "responses", "sweep"]
 
@@ -25,6 +28,8 @@ _WIDTH_INCHES = 5.4  # On a phone, the text of a wider figure is too small to re
 _MOST_LABELS, _LINE_INCHES = 12, 0.212
 _MOST_CYCLES_SHOWN = 20
 _CYCLES_SHOWN, _LEAST_SECONDS_SHOWN, _MOST_SECONDS_WITH_NO_LFO = 3.5, 2.0, 8.0
+_MOST_SOURCES = 6
+NO_BAND = (0.0, 0.0)  # For a model that is right in none, so that all is shaded.
 
 
 class _Figure(Figure):
@@ -37,6 +42,8 @@ class _Figure(Figure):
 def sweep(result: Result) -> Figure:
     """The learned sweep over what was measured: the wet-to-dry gain at each frequency if the
     control is a frequency, and otherwise the control itself."""
+    if isinstance(result.model, Block):
+        return _sources(result.model)
     model, dry, fs = result.model, result.audio.dry, result.model.sample_rate
     slowest_hz = min(model.modulation().rates_hz)
     seconds = _CYCLES_SHOWN / max(slowest_hz, 1e-3) if model.has_lfo else _MOST_SECONDS_WITH_NO_LFO
@@ -44,6 +51,31 @@ def sweep(result: Result) -> Figure:
     first = min(onset(dry), len(dry) - length)
     draw = _sweep_over_gain if model.CONTROL_IS_FREQUENCY else _sweep_over_track
     return (draw if model.HAS_ONE_CONTROL else _controls)(result, slice(first, first + length))
+
+
+def _sources(graph: Block) -> Figure:
+    """A panel for each of a graph's first sources: a cycle, a curve of the level, or a path."""
+    names = {id(part): name for name, part in reversed(list(node.walk(graph)))}
+    sources = node.find(graph, Lfo | Envelope | Curve)[:_MOST_SOURCES]
+    figure = _figure(0.3 + 1.9 * max(len(sources), 1), hspace=0.75)
+    figure.subplots_adjust(top=1 - 0.35 / figure.get_figheight())
+    if not sources:
+        figure.text(0.5, 0.5, "Nothing in this graph moves.", ha="center")
+        return figure
+    share = np.linspace(0, 1, 512)
+    for axes, source in zip(figure.subplots(len(sources), squeeze=False)[:, 0], sources):
+        if isinstance(source, Lfo):
+            x, y = share, source.at(share)
+            label = f"phase (cycles of {source.rate_hz:.4g} Hz)"
+        elif isinstance(source, Envelope):
+            x, y, label = source.full_level * share**2, source.at(share), "input level"
+        else:
+            x, y, label = source.seconds * share, source.at(source.seconds * share), "time (s)"
+        axes.plot(x, y, "C3")
+        axes.set(xlabel=label, xlim=x[[0, -1]])
+        axes.set_title(names[id(source)], fontsize="medium", parse_math=False)
+        axes.grid(alpha=0.3)
+    return figure
 
 
 def _controls(result: Result, part: slice) -> Figure:
@@ -136,28 +168,28 @@ def _sweep_over_gain(result: Result, part: slice) -> Figure:
     return figure
 
 
-def responses(model: Pedal, heard_band_hz: tuple[float, float] | None = None) -> Figure:
-    """The frequency response at five points from the bottom of the sweep to the top. What lies
-    outside `heard_band_hz`, which a `Result` has, is shaded."""
-    check_model(model)
-    model = on_host(model)
-    low, high = (model.position_of(np.float64(end)) for end in model.control_range())
-    controls = model.control_at(np.linspace(low, high, 5, endpoint=model.HAS_ONE_CONTROL))
-    # A delay's comb is even in frequency, and only its first teeth can be told apart.
-    is_comb = model.is_comb
-    top_hz = min(16_000, 0.45 * model.sample_rate)
-    hz = (
-        np.linspace(10, min(top_hz, 6e3 / controls[2]), 900)
-        if is_comb
-        else np.geomspace(30, top_hz, 600)
-    )
-    gain_db = _decibels(np.abs(pedal.transfer(model, hz, controls, model.sample_rate)) ** 2)
+def responses(model: Pedal | Block, heard_band_hz: tuple[float, float] | None = None) -> Figure:
+    """The frequency response at five points from the bottom of the sweep to the top, or for a graph
+    at five phases of its LFOs. What lies outside a `Result`'s `heard_band_hz` is shaded."""
+    top_hz, model = min(16_000, 0.45 * pedal.checked_rate(model, None)), on_host(model)
+    hz = np.geomspace(30, top_hz, 600)
+    if isinstance(model, Block):
+        controls = np.linspace(0, 0.5, 5 if model.lfos() else 1)
+        is_comb, name, unit, gains = False, "LFO phase", "cycles", model.response(hz, controls)
+    else:
+        low, high = (model.position_of(np.float64(end)) for end in model.control_range())
+        controls = model.control_at(np.linspace(low, high, 5, endpoint=model.HAS_ONE_CONTROL))
+        is_comb, name, unit = model.is_comb, model.CONTROL, model.UNIT
+        if is_comb:  # It is even in frequency, and only its first teeth can be told apart.
+            hz = np.linspace(10, min(top_hz, 6e3 / controls[2]), 900)
+        gains = pedal.transfer(model, hz, controls, model.sample_rate)
+    gain_db = _decibels(np.abs(gains) ** 2)
 
     figure = _figure(3.1, right=0.74)
     axes, colours = figure.subplots(), matplotlib.colormaps["viridis"](np.linspace(0, 0.9, 5))
     for curve, control, colour in zip(gain_db, controls, colours):
         value = f"{control:.0f}" if control > 100 else f"{control:.3g}"
-        axes.plot(hz, curve, color=colour, label=f"{value} {model.UNIT}")
+        axes.plot(hz, curve, color=colour, label=f"{value} {unit}")
     if not is_comb:
         axes.set_xscale("log")
         plain_ticks(axes.xaxis)
@@ -171,7 +203,7 @@ def responses(model: Pedal, heard_band_hz: tuple[float, float] | None = None) ->
     )
     axes.grid(alpha=0.3)
     axes.legend(
-        title=model.CONTROL.replace(" ", "\n"),
+        title=name.replace(" ", "\n"),
         loc="upper left",
         bbox_to_anchor=(1, 1),
         frameon=False,
@@ -181,7 +213,7 @@ def responses(model: Pedal, heard_band_hz: tuple[float, float] | None = None) ->
 
 def error(result: Result) -> Figure:
     """The error on the audio fitted, against time and against frequency."""
-    audio, fs = result.audio, result.model.sample_rate
+    audio, fs = result.audio, pedal.checked_rate(result.model, None)
     residual = audio.wet - audio.estimate
     starts = np.linspace(0, len(residual), 81).astype(int)[:-1]
     wet, left = (np.add.reduceat(x**2, starts, dtype=float) for x in (audio.wet, residual))
@@ -204,7 +236,7 @@ def error(result: Result) -> Figure:
         )
     in_frequency.set(xlabel="frequency (Hz)", ylabel="level (dB)", xlim=hz[[0, -1]])
     plain_ticks(in_frequency.xaxis)
-    _shade_unheard(in_frequency, result.heard_band_hz)
+    _shade_unheard(in_frequency, result.heard_band_hz or NO_BAND)
     for axes in (in_time, in_frequency):
         axes.grid(alpha=0.3)
         axes.legend(loc="upper right")

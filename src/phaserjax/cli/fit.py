@@ -36,6 +36,8 @@ def define_flags(values: flags.FlagValues) -> None:
     options.define_sides(values)
     options.define_path(values, "out", "The folder to write.")
     define_settings(values)
+    options.define(values, "start", str, "A model or a preset to refine. Its structure is kept.")
+    options.define(values, "hold", str, "Its parameters to hold, such as feedback,pre,*.damping.")
     options.define(values, "resume", bool, "Go on from the checkpoint in --out, if any.", False)
     options.define(values, "overwrite", bool, "Replace a run that is in --out.", False)
     options.define(values, "report", bool, "Skip report.html.", True)
@@ -66,6 +68,7 @@ def run(values: flags.FlagValues) -> int:
 
         with processes.failing_together():
             pair = run_folder.read(options.path(values.dry), options.path(values.wet), cfg)
+            pair = run_folder.with_start(pair, values.start, values.hold)
         run_folder.claim(out, overwrite=values.overwrite, resume=values.resume)
         if values.report:
             run_folder.preload_report()

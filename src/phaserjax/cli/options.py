@@ -44,6 +44,16 @@ def define_model(values: flags.FlagValues) -> None:
     )
 
 
+def _warn_of_dropped_models(values: flags.FlagValues) -> None:
+    """Of two values for one flag absl keeps the last, and someone may have meant both."""
+    if "model" in values and values["model"].present > 1:
+        both = " To play one pedal after another, give the later ones as --then." * (
+            "then" in values
+        )
+        message = f"--model is given more than once, and only the last is used: {values.model}."
+        warnings.warn(message + both, PhaserWarning, stacklevel=1)
+
+
 def define_pots(values: flags.FlagValues) -> None:
     define(values, "pots", str, "A captured pedal's own pots, such as rate_hz=1.5,colour=on.")
 
@@ -140,6 +150,7 @@ def parse(values: flags.FlagValues, arguments: list[str]) -> None:
     ]
     if missing:
         raise flags.Error(f"Give {' and '.join(missing)}")
+    _warn_of_dropped_models(values)
 
 
 def describe(values: flags.FlagValues) -> str:

@@ -41,6 +41,9 @@ _KNOBS = {
 
 def define_flags(values: flags.FlagValues) -> None:
     options.define_model(values)
+    flags.DEFINE_multi_string(
+        "then", None, "A model to play after that, as it was saved. It can repeat.", values
+    )
     options.define_path(values, "input", "The audio to play, of any length, rate and channels.")
     options.define_path(values, "output", "The file to write.")
     options.define_pots(values)
@@ -68,13 +71,11 @@ def run(values: flags.FlagValues) -> None:
 
     source, output = options.path(values.input), options.path(values.output)
     file = model_file.locate(options.path(values.model))
-    options.check_distinct(output, source, file)
-    model = model_file.load(file).with_pots(**options.pots(values.pots))
-    knobs = {name: values[name].value for name in _KNOBS}
-    model.with_knobs(level_db=values.level_db)  # It is turned last, and checked before any work.
-    model = model.with_knobs(**knobs | {"level_db": None})
-    if values.bpm is not None:
-        model = model.with_tempo(values.bpm, "1/4" if values.note is None else values.note)
+    later_files = [model_file.locate(options.path(name)) for name in values.then or ()]
+    options.check_distinct(output, source, file, *later_files)
+    model, later = _turned(model_file.load(file), values), list(map(model_file.load, later_files))
+    if later and values.match_loudness:
+        raise PhaserError("--match_loudness measures one pedal. With --then, set --level_db.")
     with audio.opened(source) as sound, contextlib.closing(Meter()) as meter:
         rate, framing = render.choose(
             model, sound.sample_rate, values.engine, values.window_seconds
@@ -89,7 +90,29 @@ def run(values: flags.FlagValues) -> None:
         if values.match_loudness:
             with audio.opened(source) as again:
                 model = loudness.matched(model, blocks(again, "measure"), rate, framing)
-        model = model.with_knobs(level_db=values.level_db)
+        if values.level_db is not None:
+            model = model.with_knobs(level_db=values.level_db)
         rendered = render.render_blocks(model, blocks(sound, "render"), channels, rate, framing)
+        for other in later:
+            channels = render.output_channels(other, channels)
+            framing = render.choose(other, rate, None, None)[1]
+            rendered = render.render_blocks(other, rendered, channels, rate, framing)
         audio.write_blocks(output, rendered, rate, sound.length, channels)
     print(f"Wrote {output}")
+
+
+def _turned(model: Any, values: flags.FlagValues) -> Any:
+    """With all that the flags set but the level, which is turned last and only checked here."""
+    from phaserjax.model import pedal
+
+    knobs = {name: values[name].value for name in _KNOBS}
+    if not isinstance(model, pedal.Pedal):
+        others = {"pots": values.pots, "bpm": values.bpm}
+        pedal.refuse_controls(knobs | others | {"match_loudness": values.match_loudness or None})
+        return model
+    model = model.with_pots(**options.pots(values.pots))
+    model.with_knobs(level_db=values.level_db)
+    model = model.with_knobs(**knobs | {"level_db": None})
+    if values.bpm is None:
+        return model
+    return model.with_tempo(values.bpm, "1/4" if values.note is None else values.note)

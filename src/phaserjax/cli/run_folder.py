@@ -24,6 +24,7 @@ from phaserjax.config import Config
 from phaserjax.errors import PhaserError, PhaserWarning
 from phaserjax.files import atomic, checkpoints, model_file, text
 from phaserjax.fitting.outcome.result import Result
+from phaserjax.fitting.recipes.start_recipe import Start
 from phaserjax.fitting.running import devices
 from phaserjax.fitting.running.job import Progress
 from phaserjax.fitting.select.ledger import Decision
@@ -42,6 +43,7 @@ class Pair(NamedTuple):
     config: Config
     skipped_seconds: int
     warnings: list[str]
+    start: Start | None = None
 
 
 def read(dry_file: Path, wet_file: Path, cfg: Config) -> Pair:
@@ -55,6 +57,13 @@ def read(dry_file: Path, wet_file: Path, cfg: Config) -> Pair:
     )
     cfg = dataclasses.replace(cfg, sample_rate=dry_rate, wet_sample_rate=wet_rate)
     return Pair(dry, wet, cfg, skipped, notes)
+
+
+def with_start(pair: Pair, model: str | None, hold: str | None) -> Pair:
+    """From the flags --start and --hold."""
+    patterns = [pattern.strip() for pattern in hold.split(",")] if hold else []
+    loaded = model_file.load(options.path(model)) if model else None
+    return pair._replace(start=Start.checked(loaded, patterns, pair.config))
 
 
 def claim(out: Path, *, overwrite: bool, resume: bool = False) -> None:
@@ -118,6 +127,7 @@ def fit_pair(
         resume,
         pair.skipped_seconds,
         print_decision if verbose else None,
+        pair.start,
     )
     notes = (*result.warnings, *pair.warnings)
     return dataclasses.replace(result, config=pair.config, warnings=notes)

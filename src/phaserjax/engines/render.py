@@ -68,7 +68,7 @@ def render(
     """
     forks.check()
     if isinstance(model, Block):
-        pedal.refuse_controls(model, {"control": control, "pots": pots or None} | settings)
+        pedal.refuse_controls({"control": control, "pots": pots or None} | settings)
         return _render_graph(
             model, _checked_input(x), choose(model, sample_rate, engine, window_seconds)[0]
         )

@@ -106,7 +106,7 @@ def stream(
     if isinstance(model, Block) != isinstance(state, GraphStream):
         raise PhaserError("This state is from another kind of model. Start a new stream for it.")
     if isinstance(model, Block):
-        pedal.refuse_controls(model, {"control": control})
+        pedal.refuse_controls({"control": control})
         if model is state.loaded.source and not restart:
             state, output = host_loop.advance(state, columns)
         else:

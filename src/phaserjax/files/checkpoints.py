@@ -27,6 +27,7 @@ from phaserjax.errors import PhaserError, PhaserWarning
 from phaserjax.files import atomic, migration
 
 _VERSION = 4
+_OTHER = {"audio": "other audio", "start": "another start or hold"}  # These are only hashes.
 _HEADER = "header"
 _MANIFEST, _FIRST_PROCESS = "manifest.ocdbt", "ocdbt.process_0"  # Orbax's names.
 _LOST_DATA = re.compile("DATA_LOSS|NOT_FOUND|OUT_OF_RANGE")  # Its storage layer's codes.
@@ -64,8 +65,8 @@ class Checkpoints:
         if header["version"] == 3:
             arrays = migration.from_version_3(arrays)
         differences = [
-            "other audio" if name == "audio" else f"{name}={value}"
-            for name, value in header["fingerprint"].items()
+            _OTHER.get(name, f"{name}={value}")
+            for name, value in ({"start": None} | header["fingerprint"]).items()
             if fingerprint.get(name) != value
         ]
         if differences:

@@ -6,31 +6,43 @@ import re
 from pathlib import Path
 from typing import Any
 
+from phaserjax import limits
 from phaserjax.errors import PhaserError
 from phaserjax.files import atomic, model_format, pots_format, text
+from phaserjax.model.graph.block import Block
 from phaserjax.model.pedal import Pedal, check_model
 
 FILE_NAME = "model.json"
+_BRACES_BYTES = 5
 _PRESETS = Path(__file__).parent.parent / "presets"
 
 
-def save(model: Pedal, path: str | os.PathLike[str]) -> None:
+def save(model: Pedal | Block, path: str | os.PathLike[str]) -> None:
     """Writes the model, atomically, to `path`, or to model.json in it if it is a folder."""
-    check_model(model)
+    if not isinstance(model, Block):
+        check_model(model)
     document = model_format.to_document(model)
     try:
         model_format.from_document(document)
     except PhaserError as error:
         raise PhaserError(f"This model is not saved, for it would not load: {error}") from error
     lines = ",\n".join(f'  "{name}": {json.dumps(value)}' for name, value in document.items())
+    if isinstance(model, Block):  # A line for each part.
+        lines = lines.replace('{"type"', '\n    {"type"')
     lines = re.sub(r"((?:[-+.e\d]+, ){3}[-+.e\d]+,) ", "\\1\n    ", lines)
+    if len(lines.encode()) > limits.TEXT_FILE_BYTES - _BRACES_BYTES:
+        raise PhaserError(
+            f"This model is not saved, for a file holds {limits.TEXT_FILE_BYTES} bytes and it "
+            f"needs {len(lines)}. Shorten its tables, taps or curves."
+        )
     is_folder = os.fspath(path).endswith(("/", os.sep))
     file = _expand(path) / FILE_NAME if is_folder else _inside(_expand(path))
     atomic.write_text(file, f"{{\n{lines}\n}}\n")
 
 
-def load(path: str | os.PathLike[str]) -> Pedal:
-    """Reads a model file, a fit's folder, or a preset by its name, such as "small-stone"."""
+def load(path: str | os.PathLike[str]) -> Pedal | Any:
+    """Reads a model file, a fit's folder, or a preset by its name, such as "small-stone". It gives
+    a `Pedal`, or a graph if one was saved."""
     file = locate(path)
     contents = text.read_text(file, "model file")
     try:
@@ -42,7 +54,7 @@ def load(path: str | os.PathLike[str]) -> Pedal:
             f"{file} is damaged, or is not a model: it is not valid JSON ({error!s:.100}). "
             "Mend it there, or restore it from a copy."
         ) from error
-    return pots_format.with_edited_values(model)
+    return model if isinstance(model, Block) else pots_format.with_edited_values(model)
 
 
 def locate(path: str | os.PathLike[str]) -> Path:

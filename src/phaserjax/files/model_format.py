@@ -10,10 +10,11 @@ from phaserjax import limits, registry
 from phaserjax.arrays import on_host
 from phaserjax.config import RECIPES
 from phaserjax.errors import PhaserError, check_choice, check_integer, check_number
-from phaserjax.files import fields, pots_format
+from phaserjax.files import fields, graph_format, pots_format
 from phaserjax.model import stability
 from phaserjax.model.chain import Chain
 from phaserjax.model.controls.pots import Pots
+from phaserjax.model.graph.block import Block
 from phaserjax.model.network import FILTERS
 from phaserjax.model.pedal import Pedal
 
@@ -63,8 +64,11 @@ _LENGTHS = {
 }
 
 
-def to_document(model: Pedal) -> dict[str, Any]:
+def to_document(model: Pedal | Block) -> dict[str, Any]:
     """In the oldest version that can hold the model, so that earlier releases read it."""
+    if isinstance(model, Block):
+        heading = {"format": _FORMAT, "version": graph_format.SINCE_VERSION}
+        return heading | {"core": graph_format.CORE, "graph": graph_format.to_document(model)}
 
     def plain(value: Any) -> Any:
         if isinstance(value, Pots):
@@ -89,7 +93,7 @@ def to_document(model: Pedal) -> dict[str, Any]:
     return {"format": _FORMAT, "version": version} | core | kept
 
 
-def from_document(document: Any) -> Pedal:
+def from_document(document: Any) -> Pedal | Block:
     if not isinstance(document, dict) or document.get("format") != _FORMAT:
         raise PhaserError(f'this is not a model ("format" is not "{_FORMAT}"). Give a model.json.')
     version = check_integer("version", document.get("version"), 1, 2**31)
@@ -98,6 +102,9 @@ def from_document(document: Any) -> Pedal:
             f"the format version is {version}, newer than this release reads ({_VERSION}). "
             "Upgrade phaserjax."
         )
+    if version >= graph_format.SINCE_VERSION and document.get("core") == graph_format.CORE:
+        fields.check_names(document, ["format", "version", "core", "graph"], "the model")
+        return graph_format.from_document(document["graph"])
     kind = _class_of(document, version)
     names, implied = _field_names(kind), _implied(kind, version)
     heading = ["format", "version", *(["core"] if version >= _NAMES_CORE else [])]

@@ -32,7 +32,8 @@ def responses(warped: Array, sample_rate: int, size: int = SIZE) -> Array:
 def step(state: tuple, x: Array, sample_rate: int) -> tuple[tuple, list[Array]]:
     """One sample through as many stages as `state` has integrators: their next, and the outputs."""
     outputs, after = [x], []
-    for held, corner in zip(state, corners(sample_rate).tolist()):
+    for held, corner_hz in zip(state, CORNERS_HZ.tolist()):
+        corner = np.pi * corner_hz / sample_rate
         change = corner / (1 + corner) * (x - held)
         outputs.append(held + change)
         after.append(held + 2 * change)

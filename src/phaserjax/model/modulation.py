@@ -59,7 +59,7 @@ class Follower(NamedTuple):
 
     @classmethod
     def of(cls, envelope: Envelope, sample_rate: int) -> "Follower":
-        xp = namespace(envelope)
+        xp = namespace(envelope, sample_rate)
         shares = (-xp.expm1(-1 / (xp.maximum(s, 1e-9) * sample_rate)) for s in envelope[:3])
         return cls._make([*shares, envelope.power, envelope.sensitivity / envelope.full_level])
 

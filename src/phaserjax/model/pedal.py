@@ -465,7 +465,7 @@ def checked_rate(model: Any, sample_rate: int | None) -> int:
     return check_integer("sample_rate", sample_rate, *limits.SAMPLE_RATE_HZ)
 
 
-def refuse_controls(graph: Block, settings: Mapping[str, Any]) -> None:
+def refuse_controls(settings: Mapping[str, Any]) -> None:
     """Raises if any of a pedal's settings is given for a graph."""
     if given := [name for name, value in settings.items() if value is not None]:
         raise PhaserError(

@@ -11,20 +11,23 @@ from phaserjax import plots
 from phaserjax.fitting.outcome import verdict
 from phaserjax.fitting.outcome.result import Result
 from phaserjax.model import pedal
+from phaserjax.model.graph.block import Block
 from phaserjax.report import player
 
 
 def html(result: Result, dry_name: str, wet_name: str) -> str:
+    is_graph = isinstance(result.model, Block)
     return fill(
         "report.html.jinja",
         result=result,
         headline=verdict.headline(result),
         renders_far_worse=verdict.renders_far_worse(result),
         names={"dry": dry_name, "wet": wet_name},
-        parameters=pedal.describe(result.model),
+        graph=repr(result.model) if is_graph else None,
+        parameters=None if is_graph else pedal.describe(result.model),
         player=player.html(result),
         sweep=picture(plots.sweep(result)),
-        responses=picture(plots.responses(result.model, result.heard_band_hz)),
+        responses=picture(plots.responses(result.model, result.heard_band_hz or plots.NO_BAND)),
         error=picture(plots.error(result)),
         losses=picture(plots.losses(result)),
     )

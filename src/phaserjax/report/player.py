@@ -11,6 +11,7 @@ import soundfile
 import soxr
 
 from phaserjax.fitting.outcome.result import Result, onset
+from phaserjax.model import pedal
 
 _SECONDS = 10  # Four sounds of this length make a page of about 5 MB.
 _LEAD_IN_SECONDS = 0.25
@@ -26,7 +27,7 @@ def html(result: Result) -> str:
     files = resources.files(__package__)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     template = environment.from_string(files.joinpath("player.html.jinja").read_text("utf-8"))
-    fs = result.model.sample_rate
+    fs = pedal.checked_rate(result.model, None)
     start, sounds = _excerpts(result)
     return template.render(
         start_seconds=start / fs,
@@ -47,7 +48,7 @@ def _p_value(correct: int, trials: int) -> float:
 
 def _excerpts(result: Result) -> tuple[int, dict[str, np.ndarray]]:
     """The sample at which the excerpt starts, and its sounds. The last three share one gain."""
-    audio, fs = result.audio, result.model.sample_rate
+    audio, fs = result.audio, pedal.checked_rate(result.model, None)
     latest = len(audio.dry) - _SECONDS * fs
     start = max(min(onset(audio.dry) - round(_LEAD_IN_SECONDS * fs), latest), 0)
     part = slice(start, start + _SECONDS * fs)

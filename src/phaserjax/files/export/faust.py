@@ -15,8 +15,9 @@ import numpy as np
 from phaserjax import limits
 from phaserjax.engines import patch
 from phaserjax.errors import PhaserWarning, check_integer
-from phaserjax.files.export import faust_pots
+from phaserjax.files.export import faust_graph, faust_pots
 from phaserjax.model import oversampling, parameters, stability
+from phaserjax.model.graph.block import Block
 from phaserjax.model.network import FILTERS
 from phaserjax.model.pedal import Pedal, check_model, loop_peak
 from phaserjax.model.sections import MOST_WARPED
@@ -51,12 +52,13 @@ class _Lfo(NamedTuple):
     depth: str
 
 
-def to_faust(model: Pedal, channels: int = 2) -> str:
-    """The source of a Faust effect with the knobs as sliders, right at any rate up to 384 kHz."""
-    import jinja2
-
-    check_model(model)
+def to_faust(model: Pedal | Block, channels: int = 2) -> str:
+    """The source of a Faust effect, right at any rate up to 384 kHz. A pedal's knobs are its
+    sliders, and a graph has one for each LFO's rate and one for the level."""
     channels = check_integer("channels", channels, 1, limits.CHANNELS)
+    if isinstance(model, Block):
+        return _filled("graph", None, channels=channels, **faust_graph.values(model))
+    check_model(model)
     model = stability.playable(model)
     sections = {name: getattr(model, name) for name in FILTERS}
     sections["loop"] = model.loop.scaled(1 / loop_peak(model))
@@ -65,23 +67,9 @@ def to_faust(model: Pedal, channels: int = 2) -> str:
     tables |= {} if curve is None else {"curve": curve}
 
     governed = [k for k in model.knobs if model.pots and k not in faust_pots.FREE_KNOBS]
-    templates = {
-        "pots": resources.files(__package__) / "pots.dsp.jinja",
-        "pedal": resources.files(__package__) / "pedal.dsp.jinja",
-        "chain": resources.files(__package__) / "chain.dsp.jinja",
-        "core": resources.files(f"phaserjax.cores.{model.CORE}") / "core.dsp.jinja",
-    }
-    environment = jinja2.Environment(
-        loader=jinja2.FunctionLoader(lambda name: templates[name].read_text("utf-8")),
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        keep_trailing_newline=True,
-    )
-    environment.filters["numbers"] = _numbers
-    environment.filters["wrapped"] = lambda x: "\n    ".join(
-        textwrap.wrap(_numbers(x.round(7)), 92)
-    )
-    return environment.get_template("pedal").render(
+    return _filled(
+        "pedal",
+        model.CORE,
         model=model,
         core=inspect.getmodule(model.kernel(model.sample_rate)),
         is_oversampled=model.kernel(model.sample_rate).is_oversampled,
@@ -99,9 +87,29 @@ def to_faust(model: Pedal, channels: int = 2) -> str:
         lfos=lfos,
         controls=range(1 + max(lfo.route for lfo in lfos)),
         manual_ends=[model.position_of(np.array(end)) for end in model.control_range()],
-        limits=limits,
-        glide_seconds=patch.GLIDE_SECONDS,
     )
+
+
+def _filled(template: str, /, folder: str | None, **values: Any) -> str:
+    """One of this package's templates. "core" is the one in that `folder` of the cores."""
+    import jinja2
+
+    def source(name: str) -> str:
+        package = f"phaserjax.cores.{folder}" if name == "core" else __package__
+        return (resources.files(package) / f"{name}.dsp.jinja").read_text("utf-8")
+
+    environment = jinja2.Environment(
+        loader=jinja2.FunctionLoader(source),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters["numbers"] = _numbers
+    environment.filters["wrapped"] = lambda x: "\n    ".join(
+        textwrap.wrap(_numbers(x.round(7)), 92)
+    )
+    shared = {"limits": limits, "glide_seconds": patch.GLIDE_SECONDS}
+    return environment.get_template(template).render(**shared, **values)
 
 
 def _lfos(model: Pedal) -> list[_Lfo]:

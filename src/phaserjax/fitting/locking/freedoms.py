@@ -20,13 +20,13 @@ from phaserjax.model.graph import checking, node
 from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.node import Scale
 from phaserjax.model.graph.signal_sources import Lfo
+from phaserjax.model.graph.training import LEAST_UNIT
 from phaserjax.model.parameters import Parameter
 from phaserjax.model.pedal import Pedal
 
 # Each number costs one playing of the take at each step. A longer list, such as a cabinet, is held.
 MOST_NUMBERS = 200
 _CURVE_TERMS = 8
-_LEAST_UNIT = 0.1  # A number on a plain scale moves in units of its size, or of this.
 _TIMING = re.compile(r"(.*\.)?(rate_hz|phase)|rate_ratios.*|phase_offsets.*")
 # Of a pedal's leaves: those that only repeat another or pick a form, and those that are positive.
 _NO_FREEDOM = re.compile(r"pots\..*|reference_\w+|.*\.(amount|drive|sensitivity|polarity)")
@@ -159,7 +159,7 @@ def _freedom(
         is_cycle, is_curve = is_table and isinstance(owner, Lfo), is_table
     if scale.is_log and not np.all(value > 0):
         return None  # Such a part is switched off.
-    unit = 1.0 if scale.is_log else max(float(np.abs(value).max()), _LEAST_UNIT)
+    unit = 1.0 if scale.is_log else max(float(np.abs(value).max()), LEAST_UNIT)
     if is_cycle and value.size > len(waves.ORDERS):
         # The wave's terms are even about its turns, so it starts at the table's lowest point.
         cycles = (np.arange(value.size) - value.argmin()) / value.size

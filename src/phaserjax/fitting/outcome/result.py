@@ -11,6 +11,7 @@ from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.running.train import Seed
 from phaserjax.fitting.select.ledger import Decision
 from phaserjax.fitting.take.clock import Take
+from phaserjax.model import pedal
 from phaserjax.model.graph.block import Block
 from phaserjax.model.pedal import Pedal
 
@@ -39,7 +40,7 @@ class Fitted(NamedTuple):
         close_effects: As in `Result`.
     """
 
-    model: Pedal
+    model: Pedal | Any
     take: Take
     seeds: tuple[Seed, ...]
     wander: np.ndarray | None = None
@@ -57,7 +58,8 @@ class Result:
     """A fitted model and how far to trust it. Every ESR is a fraction.
 
     Attributes:
-        model: With a steady LFO whose time zero is the first dry sample fitted.
+        model: With a steady LFO whose time zero is the first dry sample fitted. It is a `Pedal`,
+            or a graph if the fit started from one.
         esr: On the audio fitted, with the LFO's wander followed.
         steady_esr: On the same audio, of `model` as it is.
         holdout_esr: On the held-out end, the steady LFO running free; None without one.
@@ -80,7 +82,7 @@ class Result:
         close_effects: The other effects that predict held-out audio as well as this one does.
     """
 
-    model: Pedal
+    model: Pedal | Any
     esr: float
     steady_esr: float
     holdout_esr: float | None
@@ -104,7 +106,7 @@ class Result:
     @property
     def finished(self) -> bool:
         """False if the fit was interrupted, and `model` is the best so far."""
-        return self.model.finished
+        return is_finished(self.model)
 
     @property
     def is_identified(self) -> bool:
@@ -114,37 +116,22 @@ class Result:
 
     def summary(self) -> dict[str, Any]:
         """The contents of summary.json."""
-        (low, high), rates_hz = self.model.control_range(), self.model.modulation().rates_hz
         return {
             "finished": self.finished,
-            "effect": self.model.effect,
+            "effect": "graph" if isinstance(self.model, Block) else self.model.effect,
             "close_effects": list(self.close_effects),
             "is_identified": self.is_identified,
             "cause": self.cause,
-            "chain": [k for k, part in self.model.chain._asdict().items() if part]
-            if self.model.chain
-            else [],
             "heard_band_hz": self.heard_band_hz and list(self.heard_band_hz),
             "esr": self.esr,
             "steady_esr": self.steady_esr,
             "holdout_esr": self.holdout_esr,
             "right_esr": self.right_esr,
-            "rate_hz": self.model.rate_hz,
-            "phase": self.model.phase,
             "wander_cycles": self.wander_cycles,
-            "second_rate_hz": rates_hz[1] if rates_hz[1:] else None,
-            "follows_envelope": self.model.envelope is not None,
-            "control_min": low,
-            "control_max": high,
-            "control_unit": self.model.UNIT,
-            "stereo_phase": self.model.stereo_phase,
-            "stereo_inverted": self.model.stereo_inverted,
-            "stages": getattr(self.model, "stages", None),
-            "feedback": self.model.feedback,
-            "mix": self.model.mix,
+            **(_of_graph if isinstance(self.model, Block) else _of_pedal)(self.model),
             "latency_samples": self.latency_samples,
             "drift_ppm": self.drift_ppm,
-            "seconds_fitted": len(self.audio.dry) / self.model.sample_rate,
+            "seconds_fitted": len(self.audio.dry) / pedal.checked_rate(self.model, None),
             "warnings": list(self.warnings),
             "corrections": list(self.corrections),
             "paper_values": self.paper_values,
@@ -178,8 +165,44 @@ class Result:
     def __repr__(self) -> str:
         rows = [f"  {name:<12}{value}" for name, value in self.figures().items()]
         notes = [f"Corrected: {c}" for c in self.corrections]
-        found = repr(self.model) if self.is_identified else _NOT_IDENTIFIED
+        found = (
+            repr(self.model)
+            if self.is_identified or isinstance(self.model, Block)
+            else _NOT_IDENTIFIED
+        )
         return "\n".join([found, *rows, *notes, *(f"Warning: {w}" for w in self.warnings)])
+
+
+def _of_pedal(model: Any) -> dict[str, Any]:
+    (low, high), rates_hz = model.control_range(), model.modulation().rates_hz
+    return {
+        "chain": [k for k, part in model.chain._asdict().items() if part] if model.chain else [],
+        "rate_hz": model.rate_hz,
+        "phase": model.phase,
+        "second_rate_hz": rates_hz[1] if rates_hz[1:] else None,
+        "follows_envelope": model.envelope is not None,
+        "control_min": low,
+        "control_max": high,
+        "control_unit": model.UNIT,
+        "stereo_phase": model.stereo_phase,
+        "stereo_inverted": model.stereo_inverted,
+        "stages": getattr(model, "stages", None),
+        "feedback": model.feedback,
+        "mix": model.mix,
+    }
+
+
+def _of_graph(graph: Any) -> dict[str, Any]:
+    """Its lists of numbers are in the model file alone."""
+    numbers = {name: value for name, value in graph.parameters().items() if not np.ndim(value)}
+    return dict(zip(("rate_hz", "phase"), first_lfo(graph))) | {"parameters": numbers}
+
+
+def first_lfo(model: Pedal | Block) -> tuple[float, float]:
+    """Its rate in Hz and its phase; zeros for a graph that has none."""
+    return (
+        [*model.lfos(), (0.0, 0.0)][0] if isinstance(model, Block) else (model.rate_hz, model.phase)
+    )
 
 
 def is_finished(model: Pedal | Block) -> bool:

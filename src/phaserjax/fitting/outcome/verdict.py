@@ -10,6 +10,7 @@ from phaserjax.fitting.outcome.diagnosis import Cause
 from phaserjax.fitting.outcome.result import Fitted, Result, is_finished
 from phaserjax.fitting.search import fixed, spectra
 from phaserjax.fitting.take.clock import Clock, Take
+from phaserjax.metrics import esr as esr_of
 from phaserjax.model import pedal, stability
 from phaserjax.model.graph.block import Block
 from phaserjax.model.pedal import Pedal
@@ -71,14 +72,32 @@ def cause_of(result: Result, fitted: Fitted, is_related: bool) -> Cause | None:
         return Cause("unrelated", _UNRELATED)
     if fitted.is_swapped:
         return Cause("swapped", _SWAPPED)
-    if result.esr <= _POOR_ESR[model.recipe] or not result.finished:
+    if result.esr <= _poor_esr(model) or not result.finished:
         return None
+    if isinstance(model, Block):
+        return _cause_in_graph(result)
     cause = diagnosis.find_cause(model, audio.dry, audio.wet, audio.estimate)
     if cause.name == "unknown" and fitted.is_free and _errs_at_jumps(result):
         return Cause(
             "fast sweep", "The error is where the sweep moves faster than a free one can follow."
         )
     return cause
+
+
+def _poor_esr(model: Pedal | Block) -> float:
+    return POOR_ESR if isinstance(model, Block) else _POOR_ESR[model.recipe]
+
+
+def _cause_in_graph(result: Result) -> Cause:
+    wet, estimate = (side.astype(float) for side in result.audio[1:3])
+    gain = wet @ estimate / (estimate @ estimate + 1e-300)
+    if _GAIN_FACTOR * esr_of(wet, gain * estimate) < result.esr:
+        advice = (
+            f"The take's gain is {gain:.3g} times the graph's. Give it a Gain that is not held."
+        )
+    else:
+        advice = "The graph may lack a part of the pedal, or have started too far from it."
+    return Cause("unknown", advice)
 
 
 def of_fit(result: Result, fitted: Fitted, cause: Cause | None, start_seconds: float) -> list[str]:
@@ -90,9 +109,14 @@ def of_fit(result: Result, fitted: Fitted, cause: Cause | None, start_seconds: f
     if cause and cause.name in ("unrelated", "swapped"):
         return [cause.sentence]
 
-    warnings = [main] if (main := _main_warning(result, fitted, cause, start_seconds)) else []
+    if isinstance(model, Block):
+        poor = f"The model leaves {100 * result.esr:.1f}% of the wet side unexplained. "
+        main = cause and poor + cause.sentence
+    else:
+        main = _main_warning(result, fitted, cause, start_seconds)
+    warnings, fs = [main] if main else [], fitted.take.sample_rate
     is_said = any(_SAVED in warning for warning in warnings)
-    if not (cause or is_said) and result.steady_esr > _POOR_ESR[model.recipe]:
+    if not (cause or is_said) and result.steady_esr > _poor_esr(model):
         warnings.append(
             f"The LFO wanders by {result.wander_cycles:.2g} cycles, which the fit followed. "
             f"{_SAVED} is steady, and leaves {100 * result.steady_esr:.3g}% of this take. If the "
@@ -104,12 +128,12 @@ def of_fit(result: Result, fitted: Fitted, cause: Cause | None, start_seconds: f
             f"model leaves {100 * (result.right_esr or 0):.1f}% of it. Fit each alone, with "
             "wet_channel."
         )
-    if _bandwidth_hz(result.audio.dry, model.sample_rate) < _NARROW_HZ:
+    if _bandwidth_hz(result.audio.dry, fs) < _NARROW_HZ:
         warnings.append(
             "The dry signal is too narrow to tell much, like a single note, so the model may fail "
             "on other playing. Play chords across the neck, or the test signal."
         )
-    if period_ms := _period_ms(result.audio.dry, model.sample_rate, result.esr):
+    if period_ms := _period_ms(result.audio.dry, fs, result.esr):
         warnings.append(
             f"The dry signal repeats every {period_ms:.3g} ms, as a held note does. So the audio "
             "cannot tell the latency, or a delay, from one that is whole periods longer. The "
@@ -125,7 +149,7 @@ def of_fit(result: Result, fitted: Fitted, cause: Cause | None, start_seconds: f
             f"Only the usual circuit of {_a(result.config.effect)} was tried, as effect asks. "
             "Without that setting, another may fit better."
         )
-    if reason := stability.instability(model):
+    if isinstance(model, Pedal) and (reason := stability.instability(model)):
         warnings.append(
             f"In this model {reason}. The frames engine plays it as it is; the samples engine and "
             "the export play the nearest stable one."

@@ -109,7 +109,7 @@ def evaluate(
     prepared = intake.prepare(*sides, dry_rate, wet_rate, *channels, stereo=is_stereo)
     intake.check_usable(take := prepared.take, "this take")
     if isinstance(model, Block):
-        pedal.refuse_controls(model, {"pots": pots or None})
+        pedal.refuse_controls({"pots": pots or None})
         checking.check(model, take.sample_rate)
     else:
         model = model.with_pots(**pots or {})

@@ -12,25 +12,29 @@ from phaserjax.engines import stream
 from phaserjax.engines.render import render
 from phaserjax.errors import PhaserError
 from phaserjax.fitting.outcome import heard_band, verdict
-from phaserjax.fitting.outcome.result import Audio, Fitted, Result
-from phaserjax.fitting.recipes import stereo
+from phaserjax.fitting.outcome.result import Audio, Fitted, Result, first_lfo
+from phaserjax.fitting.recipes import start_recipe, stereo
+from phaserjax.fitting.recipes.start_recipe import Start
 from phaserjax.fitting.running.job import Job
 from phaserjax.fitting.take import intake
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.metrics import esr
+from phaserjax.model.graph.block import Block
 
 
-def fit(x: Any, y: Any, cfg: Config, job: Job, skipped_seconds: float = 0.0) -> Result:
+def fit(
+    x: Any, y: Any, cfg: Config, job: Job, skipped_seconds: float = 0.0, given: Start | None = None
+) -> Result:
     """`skipped_seconds` of the user's files came before `x` and `y`; times in sentences add it."""
-    return fit_in_full(x, y, cfg, job, skipped_seconds)[0]
+    return fit_in_full(x, y, cfg, job, skipped_seconds, given)[0]
 
 
 def fit_in_full(
-    x: Any, y: Any, cfg: Config, job: Job, skipped_seconds: float
+    x: Any, y: Any, cfg: Config, job: Job, skipped_seconds: float, given: Start | None = None
 ) -> tuple[Result, Fitted]:
     """`fit`, with the recipe's own answer too."""
     rates, channels = (cfg.sample_rate, cfg.wet_sample_rate), (cfg.dry_channel, cfg.wet_channel)
-    prepared = intake.prepare(x, y, *rates, *channels, stereo=cfg.recipe == "auto")
+    prepared = intake.prepare(x, y, *rates, *channels, stereo=cfg.recipe == "auto" and not given)
     fs = prepared.take.sample_rate
     start, split, stop = _bounds(prepared.take, cfg)
     whole = prepared.take.part(start, stop)
@@ -38,10 +42,12 @@ def fit_in_full(
     if cfg.holdout_seconds:
         intake.check_usable(whole.part(split, stop), "the held-out part")
 
-    job.begin(_fingerprint(whole, cfg))
-    # Only the recipe in use is imported: the paper's brings Flax, which is slow to.
-    recipe = importlib.import_module(f"phaserjax.fitting.recipes.{cfg.recipe}_recipe")
-    fitted: Fitted = recipe.fit(whole, split, cfg, job)
+    job.begin(_fingerprint(whole, cfg) | {"start": given and given.digest()})
+    if given:
+        fitted = start_recipe.fit(whole, split, given, job)
+    else:  # Only the recipe in use is imported: the paper's brings Flax, which is slow to.
+        recipe = importlib.import_module(f"phaserjax.fitting.recipes.{cfg.recipe}_recipe")
+        fitted = recipe.fit(whole, split, cfg, job)
     right_esr = None
     if prepared.right:
         right = prepared.right.part(start, stop)._replace(clock=fitted.take.clock)
@@ -71,12 +77,13 @@ def _score(fitted: Fitted, split: int, cfg: Config) -> Result:
     model, take, wander, fs = fitted.model, fitted.take, fitted.wander, fitted.take.sample_rate
     valid, dry = take.valid(), take.dry[:split]
     wet, steady = take.aligned() * valid, render(model, take.dry[:, None])[:, 0] * valid
-    estimate, cycles = steady[:split], model.phase + model.rate_hz / fs * np.arange(split)
+    rate_hz, phase = first_lfo(model)
+    estimate, cycles = steady[:split], phase + rate_hz / fs * np.arange(split)
     if wander is not None:
         estimate, cycles = stream.play(model, dry, fs, wander) * valid[:split], cycles + wander[0]
     audio = Audio(dry * valid[:split], wet[:split], estimate, cycles)
     control = cycles
-    if model.HAS_ONE_CONTROL:
+    if not isinstance(model, Block) and model.HAS_ONE_CONTROL:
         control = model.control_at(stream.position_of(model, dry, fs, wander))
     return Result(
         model=model,

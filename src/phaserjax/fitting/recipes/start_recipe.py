@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from phaserjax import limits
 from phaserjax.arrays import is_traced, on_host
 from phaserjax.config import Config
 from phaserjax.errors import PhaserError
@@ -21,7 +22,7 @@ from phaserjax.fitting.outcome.result import Fitted
 from phaserjax.fitting.running.job import Job
 from phaserjax.fitting.running.train import Seed
 from phaserjax.fitting.search import spectra
-from phaserjax.fitting.select.penalties import PENALTIES, score
+from phaserjax.fitting.select.penalties import ERROR_FLOOR, PENALTIES
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model import pedal, stability
 from phaserjax.model.graph import checking
@@ -43,7 +44,12 @@ class Start(NamedTuple):
     hold: tuple[str, ...]
 
     @classmethod
-    def checked(cls, model: Any, hold: Any, cfg: Config) -> "Start":
+    def checked(cls, model: Any, hold: Any, cfg: Config) -> "Start | None":
+        """None for no model."""
+        if model is None:
+            if hold:
+                raise PhaserError("hold names parameters of a start. Give start too.")
+            return None
         if not isinstance(model, Block):
             pedal.check_model(model)
         if is_traced(model):
@@ -69,6 +75,8 @@ class Start(NamedTuple):
 def fit(take: Take, length: int, start: Start, job: Job) -> Fitted:
     """Fits the first `length` samples."""
     fitted = take.part(0, length)
+    if isinstance(start.model, Pedal):
+        start = start._replace(model=_at_rate(start.model, take.sample_rate))
 
     def compute() -> dict[str, Any]:
         history: list[float] = []
@@ -88,6 +96,17 @@ def fit(take: Take, length: int, start: Start, job: Job) -> Fitted:
         take._replace(clock=Clock(*kept["clock"])),
         (Seed("the start", history, float(history[-1]), "best"),),
         wander=Lock(model, fitted, wanders).wander(),
+    )
+
+
+def _at_rate(model: Pedal, sample_rate: int) -> Pedal:
+    """Nearly the same sound, as a model of the take's rate."""
+    chain, delay = model.chain, model.loop_delay_samples * sample_rate / model.sample_rate
+    if chain and chain.cabinet:
+        taps = chain.cabinet.taps_at(model.sample_rate, sample_rate)[: limits.SWEEP_LENGTH[1]]
+        chain = chain._replace(cabinet=chain.cabinet._replace(taps=taps))
+    return dataclasses.replace(
+        model, sample_rate=sample_rate, loop_delay_samples=delay, chain=chain
     )
 
 
@@ -131,7 +150,7 @@ def _fit(take: Take, start: Start, job: Job, history: list[float]) -> Lock:
 
 def _if_it_wanders(steady: Lock, refine: Any) -> Lock:
     """With the LFOs' wander followed, if that gains what wander costs in any other fit."""
-    if not steady.model.lfos() or score(0, ["close wander"]) > score(_error(steady), ()):
+    if not steady.model.lfos() or _error(steady) < ERROR_FLOOR:
         return steady
     followed = relock.refine(steady.with_knots(), "samples")._replace(input_gain=1.0)
     is_needed = PENALTIES["close wander"] * _error(followed) < _error(steady)

@@ -26,7 +26,7 @@ _NO_DELAY = 0.9999  # A short delay's coefficient above this is a plain wire.
 def _warped(frequency_hz: Array, sample_rate: int) -> Array:
     highest = limits.BREAK_FRACTION * sample_rate
     return filters.warp(
-        namespace(frequency_hz).clip(frequency_hz, _LOWEST_HZ, highest), sample_rate
+        namespace(frequency_hz, sample_rate).clip(frequency_hz, _LOWEST_HZ, highest), sample_rate
     )
 
 

@@ -56,7 +56,8 @@ def _check_fields(name: str, part: Node) -> None:
         is_fixed = isinstance(part, Lfo | Envelope | Curve) or label in LISTS
         if is_fixed or isinstance(child, Block) != isinstance(part, Join):
             raise PhaserError(
-                f"{_called(name, part)} has a {type(child).__name__} as its {label}. Give it numbers."
+                f"{_called(name, part)} has a {type(child).__name__} as its {label}. "
+                "Give it numbers."
             )
 
 
