@@ -71,11 +71,11 @@ class Layer(nnx.Module):
         start = as_float32(graph.parameters())
         self.values = nnx.data({name: nnx.Param(jnp.zeros_like(x)) for name, x in start.items()})
         self.start = nnx.data({name: Captured(x) for name, x in start.items()})
-        self.names = nnx.static(tuple(start))
+        self.names = nnx.static(tuple(graph.parameters()))  # In the order of the leaves.
         self.structure = nnx.static(jax.tree.structure(graph))
 
     def _graph(self, convert: Callable[[Any], Any]) -> Block:
-        start = self.structure.unflatten([self.start[name][...] for name in self.names])
+        start = jax.tree.unflatten(self.structure, [self.start[name][...] for name in self.names])
         changes = {name: variable[...] for name, variable in self.values.items()}
         return convert(training.moved(*convert((start, changes))))
 

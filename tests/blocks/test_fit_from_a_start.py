@@ -126,3 +126,6 @@ def test_then_plays_one_pedal_after_another_and_a_dropped_model_is_named(cli, tm
     for name in "small-stone", "bf-2", "small-stone":
         x = phaserjax.render(phaserjax.load(name), x)
     assert phaserjax.esr(x, soundfile.read(tmp_path / "y.wav")[0]) < 1e-9
+    cli("export", "--model=small-stone", "--then=bf-2", f"--output={tmp_path}/board.dsp")
+    board = blocks.Series(phaserjax.load("small-stone"), phaserjax.load("bf-2"))
+    assert (tmp_path / "board.dsp").read_text() == phaserjax.to_faust(board, 2)

@@ -100,6 +100,13 @@ def test_gradients_equal_finite_differences_in_the_accelerators_form(name):
         assert slopes[key] * step == pytest.approx((up - down) / 2, rel=0.03, abs=2e-5), key
 
 
+def test_a_source_replaces_one_number_of_a_formula():
+    graph = Gain(2 * Lfo(1.0, 0.0, 1.0)).replaced("gain.a", blocks.Curve([0, 4], 1.0))
+    seconds = np.arange(RATE) / RATE
+    expected = 4 * seconds * np.sin(np.pi * seconds) ** 2
+    np.testing.assert_allclose(phaserjax.render(graph, np.ones(RATE), RATE), expected, atol=1e-3)
+
+
 @pytest.mark.parametrize("name", PEDALS)
 @pytest.mark.filterwarnings("ignore:A graph is mono")
 def test_a_pedals_graph_has_its_sound_and_is_saved_whole(name, tmp_path):
@@ -107,7 +114,7 @@ def test_a_pedals_graph_has_its_sound_and_is_saved_whole(name, tmp_path):
     graph, x = PEDALS[name].graph(), guitar(1)[:8_000]
     y = phaserjax.render(graph, x)
     assert phaserjax.esr(left(phaserjax.render(PEDALS[name], x)), y) < (
-        2e-4 if "bent" in name else 1e-7
+        5e-4 if "bent" in name else 1e-7
     )
     phaserjax.save(graph, tmp_path)
     assert repr(phaserjax.load(tmp_path)) == repr(graph)

@@ -23,13 +23,12 @@ def define_flags(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues) -> None:
-    from phaserjax.files import audio, model_file
+    from phaserjax.files import audio
     from phaserjax.fitting.recipes import evaluate
 
-    file = model_file.locate(options.path(values.model))
-    model = model_file.load(file)
+    model = options.read_board(values)
     if values.output:
-        inputs = file, options.path(values.dry), options.path(values.wet)
+        inputs = *options.model_files(values), options.path(values.dry), options.path(values.wet)
         options.check_distinct(options.path(values.output), *inputs)
     (dry, dry_rate), (wet, wet_rate), notes = options.read_sides(values)
     score = evaluate.evaluate(
@@ -42,7 +41,7 @@ def run(values: flags.FlagValues) -> None:
         wet_channel=values.wet_channel,
         engine=values.engine,
         follow_wander=values.follow_wander,
-        pots=options.pots(values.pots),
+        pots=None if values.then else options.pots(values.pots),
     )
     scored, has_lfo = score.audio.reshape(len(score.audio), -1), bool(model.lfos())
     score = dataclasses.replace(score, warnings=(*score.warnings, *notes))

@@ -25,20 +25,14 @@ def define_flags(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues) -> None:
-    from phaserjax.files import atomic, model_file
+    from phaserjax.files import atomic
     from phaserjax.files.export import faust
-    from phaserjax.model import pedal
 
     output = options.path(values.output)
     if output.suffix.lower() != ".dsp":
         raise PhaserError(f"--output is {output}, but the export is Faust source. End it in .dsp.")
-    file = model_file.locate(options.path(values.model))
-    options.check_distinct(output, file)
-    model = model_file.load(file)
-    if values.pots:
-        pedal.check_model(model)
-        model = model.with_pots(**options.pots(values.pots))
-    atomic.write_text(output, faust.to_faust(model, values.channels))
+    options.check_distinct(output, *options.model_files(values))
+    atomic.write_text(output, faust.to_faust(options.read_board(values), values.channels))
     print(f"Wrote {output}")
     if (name := _class_name(output)) != output.stem:
         warnings.warn(

@@ -42,16 +42,40 @@ def define_model(values: flags.FlagValues) -> None:
         "model",
         "A fit's folder, a model.json, or a preset, such as small-stone or bf-2.",
     )
+    flags.DEFINE_multi_string(
+        "then", None, "A model to play after that, as it was saved. It can repeat.", values
+    )
+
+
+def model_files(values: flags.FlagValues) -> list[Path]:
+    """Those of --model and --then, in the order in which they are played."""
+    from phaserjax.files import model_file
+
+    return [model_file.locate(path(name)) for name in [values.model, *(values.then or ())]]
+
+
+def read_board(values: flags.FlagValues) -> Any:
+    """Those files as one model, with --pots set on the first."""
+    from phaserjax.files import model_file
+    from phaserjax.model import pedal
+    from phaserjax.model.graph.joins import Series
+
+    first, *later = map(model_file.load, model_files(values))
+    if values.pots:
+        pedal.check_model(first)
+        first = first.with_pots(**pots(values.pots))
+    return Series(first, *later) if later else first
 
 
 def _warn_of_dropped_models(values: flags.FlagValues) -> None:
     """Of two values for one flag absl keeps the last, and someone may have meant both."""
     if "model" in values and values["model"].present > 1:
-        both = " To play one pedal after another, give the later ones as --then." * (
-            "then" in values
+        warnings.warn(
+            f"--model is given more than once, and only the last is used: {values.model}. To play "
+            "one pedal after another, give the later ones as --then.",
+            PhaserWarning,
+            stacklevel=1,
         )
-        message = f"--model is given more than once, and only the last is used: {values.model}."
-        warnings.warn(message + both, PhaserWarning, stacklevel=1)
 
 
 def define_pots(values: flags.FlagValues) -> None:

@@ -41,9 +41,6 @@ _KNOBS = {
 
 def define_flags(values: flags.FlagValues) -> None:
     options.define_model(values)
-    flags.DEFINE_multi_string(
-        "then", None, "A model to play after that, as it was saved. It can repeat.", values
-    )
     options.define_path(values, "input", "The audio to play, of any length, rate and channels.")
     options.define_path(values, "output", "The file to write.")
     options.define_pots(values)
@@ -70,8 +67,7 @@ def run(values: flags.FlagValues) -> None:
     from phaserjax.files import audio, model_file
 
     source, output = options.path(values.input), options.path(values.output)
-    file = model_file.locate(options.path(values.model))
-    later_files = [model_file.locate(options.path(name)) for name in values.then or ()]
+    file, *later_files = options.model_files(values)
     options.check_distinct(output, source, file, *later_files)
     model, later = _turned(model_file.load(file), values), list(map(model_file.load, later_files))
     if later and values.match_loudness:

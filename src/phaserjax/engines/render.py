@@ -111,7 +111,7 @@ def _render_graph(graph: Block, x: Array, sample_rate: int) -> Array:
     columns = as_columns(x)
     channels = output_channels(graph, columns.shape[1])
     if not len(columns):
-        y = np.zeros((0, channels), np.float32)
+        y: Array = np.zeros((0, channels), np.float32)
     elif is_traced(graph, x) or not recurrence.has_cpu():
         y = jnp.stack([whole_signal.run(graph, own, sample_rate) for own in columns.T], axis=1)
     else:

@@ -103,15 +103,15 @@ def stream(
             f"The block has shape {block.shape}, but the stream has {channels} "
             "channel(s). Pass (samples, channels), and the same count to stream_init."
         )
-    if isinstance(model, Block) != isinstance(state, GraphStream):
-        raise PhaserError("This state is from another kind of model. Start a new stream for it.")
-    if isinstance(model, Block):
+    if isinstance(model, Block) and isinstance(state, GraphStream):
         pedal.refuse_controls({"control": control})
         if model is state.loaded.source and not restart:
             state, output = host_loop.advance(state, columns)
         else:
             _refuse_tracers(model)
             state, output = host_loop.change(state, model, columns, restart=restart)
+    elif isinstance(model, Block) or isinstance(state, GraphStream):
+        raise PhaserError("This state is from another kind of model. Start a new stream for it.")
     else:
         position = None
         if model is not state.patch.source or restart or control is not None or state.control:

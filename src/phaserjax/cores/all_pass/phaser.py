@@ -129,7 +129,8 @@ class Phaser(Pedal):
         return cascade.response(breaks, warped / self._steps)
 
     def core_graph(self) -> Block:
-        sweep, stages = self.control_source(), []
+        sweep = self.control_source()
+        stages: list[Block] = []
         for k in range(self.stages):
             break_hz = pedal_graph.times(sweep, self.stage_ratios[k])
             if bend := self.bend:

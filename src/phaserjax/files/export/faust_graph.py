@@ -90,7 +90,7 @@ def values(graph: Block) -> dict[str, Any]:
             return None
 
         now = signal_sources.with_values(unit, value_of)
-        after, y = now.step(structure.unflatten(state), x, sample_rate)
+        after, y = now.step(jax.tree.unflatten(structure, state), x, sample_rate)
         pairs = zip(jax.tree.leaves(after), rest)
         return [*(v for new, own in pairs for v in jnp.ravel(new - own if own.any() else new)), y]
 

@@ -104,7 +104,8 @@ class Freedoms:
                     room = np.log(bounds.clip(0) / value) if is_log else bounds - value
                 span = np.sort(np.r_[room / own.basis.item(), 0])[[0, -1], None]
             ends.append(span)
-        return Parameter(np.zeros(self.size), *np.concatenate(ends, axis=1), stiffness=1.0)
+        lowest, highest = np.concatenate(ends, axis=1)
+        return Parameter(np.zeros(self.size), lowest, highest, stiffness=1.0)
 
     def moved(self, model: Any, vector: np.ndarray) -> Any:
         """`model`, whose other leaves stay, with these at `vector`."""
@@ -116,7 +117,7 @@ class Freedoms:
             value = start * np.exp(change.clip(-50, 50)) if is_log else start + change
             value = np.clip(value, np.minimum(low, start), np.maximum(high, start))
             leaves[own.leaf] = value if np.ndim(value) else float(value)
-        return structure.unflatten(leaves)
+        return jax.tree.unflatten(structure, leaves)
 
 
 def names_of(model: Pedal | Block) -> list[str]:

@@ -145,8 +145,8 @@ def evaluate(
         input_gain=locked.input_gain,
         rate_hz=float(first[0]),
         phase=float(first[1]),
-        second_rate_hz=second and float(second[0]),
-        second_phase=second and float(second[1]),
+        second_rate_hz=float(second[0]) if second else None,
+        second_phase=float(second[1]) if second else None,
         wander_cycles=max(
             (float(np.abs(wander).max()) for _, wander in locked.wanders), default=0.0
         ),

@@ -86,7 +86,8 @@ def fit(take: Take, length: int, start: Start, job: Job) -> Fitted:
         return {"leaves": leaves, "clock": now.take.clock, "wanders": wanders, "history": history}
 
     kept = job.once("started", compute)
-    model = on_host(jax.tree.structure(start.model).unflatten(map(np.array, kept["leaves"])))
+    leaves = map(np.array, kept["leaves"])
+    model = on_host(jax.tree.unflatten(jax.tree.structure(start.model), leaves))
     if isinstance(model, Block):
         model = Unit(model.body if isinstance(model, Unit) else model, take.sample_rate)
     wanders = tuple((np.array(knots), np.array(wander)) for knots, wander in kept["wanders"])

@@ -86,12 +86,8 @@ class Node:
             object.__setattr__(self, name, self._taken(getattr(self, name)))
 
     def _taken(self, value: Any) -> Any:
-        """A field as it is kept. Whole numbers would have no gradient, and a list many leaves."""
-        if isinstance(value, int | np.integer):
-            return float(value)
-        if isinstance(value, list | np.ndarray) and as_numpy(value).dtype.kind in "iuf":
-            return as_numpy(value).astype(float)
-        return value
+        """A field as it is kept."""
+        return _as_leaf(value)
 
     def scale(self, field: str) -> Scale:
         """That of one of its own parameters."""
@@ -118,7 +114,7 @@ class Node:
                 raise PhaserError(_unknown("parameter", name, own))
             if isinstance(value, Node):
                 raise PhaserError(f"{name} takes a number here. To sweep it, use replaced.")
-        leaves = [self._taken(values[name]) if name in values else own[name] for name in own]
+        leaves = [_as_leaf(values[name]) if name in values else own[name] for name in own]
         return jax.tree.unflatten(jax.tree.structure(self), leaves)
 
     def __getitem__(self, name: str | int) -> Any:
@@ -138,12 +134,8 @@ class Node:
         old = self[name]
         if isinstance(old, Node):
             return rebuilt(self, lambda node, copy: new if node is old else copy, checked=True)
-        _, _, owner, field = next(leaf for leaf in leaves_of(self) if leaf.name == name)
-
-        def change(node: Node, copy: Node) -> Node:
-            return with_fields(copy, **{field: copy._taken(new)}) if node is owner else copy
-
-        return rebuilt(self, change)
+        leaves = [_as_leaf(new) if leaf.name == name else leaf.value for leaf in leaves_of(self)]
+        return jax.tree.unflatten(jax.tree.structure(self), leaves)
 
 
 def fields_of(kind: Any) -> tuple[dataclasses.Field, ...]:
@@ -272,6 +264,15 @@ def _unflatten(root: Any, leaves: Iterable[Any]) -> Any:
         return node
 
     return build(root)
+
+
+def _as_leaf(value: Any) -> Any:
+    """Whole numbers would have no gradient, and a list would be many leaves."""
+    if isinstance(value, int | np.integer):
+        return float(value)
+    if isinstance(value, list | np.ndarray) and as_numpy(value).dtype.kind in "iuf":
+        return as_numpy(value).astype(float)
+    return value
 
 
 def _is_node(item: Any) -> bool:

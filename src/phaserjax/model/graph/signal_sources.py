@@ -74,8 +74,8 @@ class Source(Node):
 class Formula(Source):
     """One of `OPERATIONS` on sources and numbers. `limits` are further operands that are fixed."""
 
-    operation: str = static()
-    operands: tuple
+    operation: str = static("+")
+    operands: tuple = ()
     limits: tuple[float, ...] = static(())
 
     def __post_init__(self) -> None:

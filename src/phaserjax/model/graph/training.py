@@ -24,4 +24,4 @@ def moved(graph: Block, changes: Mapping[str, Array]) -> Block:
         else:
             value = start + changes[name] * xp.maximum(xp.max(xp.abs(start)), LEAST_UNIT)
         leaves.append(held_within(value, low, high))
-    return jax.tree.structure(graph).unflatten(leaves)
+    return jax.tree.unflatten(jax.tree.structure(graph), leaves)
