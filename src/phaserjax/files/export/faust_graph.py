@@ -15,11 +15,10 @@ from phaserjax.arrays import Array, on_host
 from phaserjax.errors import PhaserWarning
 from phaserjax.files.export.faust_printer import Printer, past
 from phaserjax.model import sections
-from phaserjax.model.graph import block, checking, node, signal_sources
+from phaserjax.model.graph import block, checking, node, ring_blocks, signal_sources
 from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.joins import Unit
 from phaserjax.model.graph.node import static
-from phaserjax.model.graph.ring_blocks import Delay, Fir
 from phaserjax.model.graph.signal_sources import Curve, Lfo
 
 
@@ -64,7 +63,7 @@ class _Taps(Block):
 def values(graph: Block) -> dict[str, Any]:
     """What graph.dsp.jinja is filled with."""
     checking.check(graph, graph.usual_sample_rate())
-    if rates := {fir.sample_rate for fir in node.find(graph, Fir)} - {None}:
+    if rates := {fir.sample_rate for fir in node.find(graph, ring_blocks.Fir)} - {None}:
         warnings.warn(
             f"The export plays a Fir's taps as they are, so it is right only at {min(rates)} Hz. "
             "Run the host at that rate.",
@@ -101,6 +100,9 @@ def values(graph: Block) -> dict[str, Any]:
 
 
 def _without_ring(_: Any, part: Any) -> Any:
-    if isinstance(part, Delay):
-        return _Line(part.delay_ms, part.longest_ms)
-    return _Taps(part.taps) if isinstance(part, Fir) else part
+    match part:
+        case ring_blocks.Delay():
+            return _Line(part.delay_ms, part.longest_ms)
+        case ring_blocks.Fir():
+            return _Taps(part.taps)
+    return part
