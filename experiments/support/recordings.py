@@ -46,7 +46,7 @@ class Case(NamedTuple):
 
 
 def folder() -> Path | None:
-    given = _DATA_DIR.value or os.environ.get("PHASERJAX_RECORDINGS")
+    given = flags.FLAGS[_DATA_DIR.name].value or os.environ.get("PHASERJAX_RECORDINGS")
     return Path(given) if given else None
 
 

@@ -26,6 +26,7 @@ VOICE_DELAY_MS = 100.0  # The same for one of several voices.
 POTS = 8  # Of one captured pedal.
 VOICES = 6  # In one channel.
 GRAPH_PARTS = 2_000  # Blocks and sources, counting each use.
+GRAPH_DEPTH = 64  # Parts within parts. A graph is walked by recursion.
 GRAPH_DELAY_MS = 2_000.0
 
 KNOBS = {

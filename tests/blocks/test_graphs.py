@@ -101,6 +101,23 @@ def test_gradients_equal_finite_differences_in_the_accelerators_form(name):
         assert slopes[key] * step == pytest.approx((up - down) / 2, rel=0.03, abs=2e-5), key
 
 
+@pytest.mark.parametrize(("uses", "words"), [(1, "nested over 64"), (2, "over 2000 blocks")])
+def test_a_graph_that_would_take_for_ever_is_refused_at_once(uses, words):
+    graph = Gain(1.0)
+    for _ in range(400):
+        graph = Series(*[graph] * uses)
+    for sample_rate in None, RATE:
+        with pytest.raises(phaserjax.PhaserError, match=words):
+            phaserjax.render(graph, X, sample_rate)
+
+
+def test_a_missing_number_and_a_pedals_function_are_refused_by_name():
+    with pytest.raises(phaserjax.PhaserError, match="None as its gain"):
+        phaserjax.render(Gain(None), X)
+    with pytest.raises(phaserjax.PhaserError, match="not on a graph"):
+        phaserjax.match_loudness(phaser(), X)
+
+
 def test_a_source_replaces_one_number_of_a_formula():
     graph = Gain(2 * Lfo(1.0, 0.0, 1.0)).replaced("gain.a", blocks.Curve([0, 4], 1.0))
     seconds = np.arange(RATE) / RATE

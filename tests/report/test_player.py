@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.stats
 
+import phaserjax
 from helpers import FS, noise
 from phaserjax.cli.batch.results import Outcome, Results
 from phaserjax.cli.batch.takes import Take
@@ -68,7 +69,7 @@ def browser():
 def visit(browser, tmp_path):
     """Opens the player from a file with no network, and fails the test if its script raises."""
     audio = SimpleNamespace(dry=DRY, wet=WET, estimate=MODEL)
-    result = SimpleNamespace(audio=audio, model=SimpleNamespace(sample_rate=FS))
+    result = SimpleNamespace(audio=audio, model=phaserjax.load("small-stone"))
     file, errors = tmp_path / "player.html", []
     file.write_text('<!doctype html><meta charset="utf-8">' + player.html(result), "utf-8")
 

@@ -10,6 +10,7 @@ from phaserjax import limits
 from phaserjax.arrays import as_audio, is_traced
 from phaserjax.engines import render
 from phaserjax.errors import PhaserError
+from phaserjax.model import pedal
 from phaserjax.model.framing import Framing
 from phaserjax.model.pedal import Pedal
 
@@ -31,6 +32,7 @@ def match_loudness(model: Pedal, x: Any, sample_rate: int | None = None) -> Peda
         x: Typical playing, as `render` takes it. A few cycles of the sweep are enough.
         sample_rate: Of `x`; by default the model's.
     """
+    pedal.check_model(model)
     if is_traced(model, x):
         raise PhaserError("match_loudness reads the audio, so call it outside jit, vmap and grad.")
     sample_rate, framing = render.choose(model, sample_rate, None, None)

@@ -27,7 +27,6 @@ _KINDS: dict[str, Any] = {
     )
     for name in names.split()
 }
-_DEEPEST = 64
 
 
 def to_document(graph: Block) -> dict[str, Any]:
@@ -62,8 +61,8 @@ def from_document(document: Any) -> Block:
     def read(value: Any, where: str, depth: int) -> Any:
         if not isinstance(value, dict):
             return check_number(where, value, *fields.LARGE)
-        if depth > _DEEPEST:
-            raise PhaserError(f"the graph is nested over {_DEEPEST} deep. Flatten it.")
+        if depth > limits.GRAPH_DEPTH:
+            raise PhaserError(f"the graph is nested over {limits.GRAPH_DEPTH} deep. Flatten it.")
         if "same_as" in value:
             fields.check_names(value, ["same_as"], where)
             number = check_integer(f"{where}.same_as", value["same_as"], 1, limits.GRAPH_PARTS)
@@ -92,8 +91,7 @@ def from_document(document: Any) -> Block:
             number = check_integer(f"{where}.id", value["id"], 1, limits.GRAPH_PARTS)
             if shared.setdefault(number, part) is not part:
                 raise PhaserError(f"two parts have the id {number}. Give each its own.")
-        if sum(1 for _ in zip(node.walk(part), range(limits.GRAPH_PARTS + 1))) > limits.GRAPH_PARTS:
-            raise PhaserError(f"the graph has over {limits.GRAPH_PARTS} parts. Split it.")
+        node.check_size(part)
         return part
 
     if not isinstance(graph := read(document, "graph", 0), Block):

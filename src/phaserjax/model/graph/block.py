@@ -97,6 +97,7 @@ class Block(Node):
 
     def usual_sample_rate(self) -> int:
         """That of the first `Unit` or `Fir` in it that has one, or else 44,100."""
+        node.check_size(self)
         rates = (vars(part).get("sample_rate") for part in node.find(self, Block))
         return next(filter(None, rates), USUAL_SAMPLE_RATE)
 

@@ -33,12 +33,8 @@ def is_ours(part: Node) -> bool:
 
 def check(graph: Block, sample_rate: int) -> None:
     """Raises with the reason. Traced numbers cannot be looked at, so then only the structure is."""
-    for count, (name, part) in enumerate(node.walk(graph)):
-        if count >= limits.GRAPH_PARTS:
-            raise PhaserError(
-                f"This graph has over {limits.GRAPH_PARTS} blocks and sources, counting each use. "
-                "Split it, and play one part after another."
-            )
+    node.check_size(graph)
+    for name, part in node.walk(graph):
         _check_fields(name, part)
     owners = [id(e) for unit in node.find(Unit(graph), Unit) for e in unit.envelopes()]
     if len(owners) > len(set(owners)):
@@ -52,6 +48,9 @@ def check(graph: Block, sample_rate: int) -> None:
 
 def _check_fields(name: str, part: Node) -> None:
     """Only a join holds blocks, and a source moves only a block's single numbers."""
+    for field in node.parameter_fields(type(part)) if is_ours(part) else ():
+        if getattr(part, field) is None and field != "table":
+            raise PhaserError(f"{_called(name, part)} has None as its {field}. Give it a number.")
     for label, child in node.children(part) if is_ours(part) else ():
         is_fixed = isinstance(part, Lfo | Envelope | Curve) or label in LISTS
         if is_fixed or isinstance(child, Block) != isinstance(part, Join):

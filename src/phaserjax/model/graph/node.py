@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Self, dataclass_transform
 import jax
 import numpy as np
 
+from phaserjax import limits
 from phaserjax.arrays import Array, as_numpy
 from phaserjax.errors import PhaserError
 
@@ -167,6 +168,24 @@ def walk(node: Node, name: str = "") -> Iterator[tuple[str, Node]]:
     yield name, node
     for label, child in children(node):
         yield from walk(child, _joined(name, label))
+
+
+def check_size(root: Node) -> None:
+    """Before any walk, which visits each use: a part used twice at each level doubles those."""
+    level, count = [root], 1
+    for _ in range(limits.GRAPH_DEPTH):
+        level = [child for node in level for _, child in children(node)]
+        if not level:
+            return
+        if (count := count + len(level)) > limits.GRAPH_PARTS:
+            raise PhaserError(
+                f"This graph has over {limits.GRAPH_PARTS} blocks and sources, counting each use. "
+                "Split it, and play one part after another."
+            )
+    raise PhaserError(
+        f"This graph is nested over {limits.GRAPH_DEPTH} deep. Give one Series or Parallel many "
+        "blocks, in place of one within another."
+    )
 
 
 def find(node: Node, kind: Any) -> list:
