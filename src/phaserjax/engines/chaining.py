@@ -14,6 +14,7 @@ from phaserjax.arrays import Array
 from phaserjax.engines.patch import GLIDE_SECONDS, Patch
 from phaserjax.engines.streaming.pieces import Glide
 from phaserjax.model.chain import Chain, Drive
+from phaserjax.model.pedal import Pedal
 
 _PIECE_SAMPLES = 2**16  # A drive makes a dozen temporary arrays, so a long block goes in pieces.
 # Where each part lies in the vector that glides.
@@ -37,7 +38,7 @@ class Memory(NamedTuple):
 
     @classmethod
     def at_rest(cls, patch: Patch, channels: int) -> "Memory":
-        taps = _taps_of(patch)
+        taps = taps_of(patch.model, patch.sample_rate)
         return cls(np.zeros((len(taps) - 1, channels)), 0.0, taps)
 
     def changed(self, old: Patch, new: Patch, *, restart: bool, glides: bool) -> "Memory":
@@ -48,7 +49,7 @@ class Memory(NamedTuple):
             old.model.sample_rate == new.model.sample_rate
             and np.array_equal(chain.cabinet.taps, earlier.cabinet.taps)
         )
-        taps = self.taps if has_same_taps else _taps_of(new)
+        taps = self.taps if has_same_taps else taps_of(new.model, new.sample_rate)
         longer = max(len(taps) - 1 - len(self.history), 0)
         history = np.pad(self.history, ((longer, 0), (0, 0))) if longer else self.history
         after = Memory(history, 0.0 if restart else self.turned, taps)
@@ -126,9 +127,10 @@ def after_whole(
     return y + chain.cabinet.amount * (filtered[len(heard) - len(y) : len(heard)] - y), heard
 
 
-def _taps_of(patch: Patch) -> np.ndarray:
-    cabinet = patch.model.chain and patch.model.chain.cabinet
-    return cabinet.taps_at(patch.model.sample_rate, patch.sample_rate) if cabinet else np.ones(1)
+def taps_of(model: Pedal, sample_rate: int) -> np.ndarray:
+    """Its cabinet's at that rate, or one tap of 1 if it has none."""
+    cabinet = model.chain and model.chain.cabinet
+    return cabinet.taps_at(model.sample_rate, sample_rate) if cabinet else np.ones(1)
 
 
 def _pieces(

@@ -65,17 +65,16 @@ class Stepper(NamedTuple):
         (x, values), waiting = item, (iter(fixed), iter(item[1]))
         graph = self.structure.unflatten([next(waiting[moves]) for moves in self.is_signal])
         if values:
-            graph = signal_sources.with_values(graph, _value_of_signal)
+            graph = without_signals(graph)
         after, y = graph.step(state, x, self.sample_rate)
         _check_step(state, after, y)
-
-        return jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), state, after), as_float32(
-            y
-        )
+        after = jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), state, after)
+        return after, as_float32(y)
 
 
-def _value_of_signal(source: Any) -> Array:
-    return source.values if isinstance(source, Signal) else None
+def without_signals(graph: Block) -> Any:
+    """The graph with each `Signal`'s values in its place."""
+    return signal_sources.with_values(graph, lambda s: s.values if isinstance(s, Signal) else None)
 
 
 def _check_step(before: Any, after: Any, y: Any) -> None:

@@ -37,8 +37,7 @@ def play(
 ) -> None:
     """Fills `output` from mono `x` at rest. The curves' source is a `Pedal`."""
     model = curves.source
-    cabinet = model.chain and model.chain.cabinet
-    taps = cabinet.taps_at(model.sample_rate, sample_rate) if cabinet else np.ones(1)
+    taps = chaining.taps_of(model, sample_rate)
     state = _State(
         np.zeros(FOLLOWER_STATES),
         samples.at_rest(model.kernel(sample_rate)),

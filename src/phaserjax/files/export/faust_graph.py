@@ -12,14 +12,15 @@ import numpy as np
 
 from phaserjax import limits
 from phaserjax.arrays import Array, on_host
+from phaserjax.engines.graphs import stepping
 from phaserjax.errors import PhaserWarning
 from phaserjax.files.export.faust_printer import Printer, past
 from phaserjax.model import sections
-from phaserjax.model.graph import block, checking, node, ring_blocks, signal_sources
+from phaserjax.model.graph import block, checking, node, ring_blocks
 from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.joins import Unit
 from phaserjax.model.graph.node import static
-from phaserjax.model.graph.signal_sources import Curve, Lfo
+from phaserjax.model.graph.signal_sources import Lfo
 
 
 class _Line(Block):
@@ -77,18 +78,12 @@ def values(graph: Block) -> dict[str, Any]:
 
     def tick(x: Array, sample_rate: Array, seconds: Array, *others: Array) -> list[Array]:
         """Faust's states start at 0, so each is kept less its value at rest."""
-        phases, flat = dict(zip(map(id, lfos), others)), others[len(lfos) :]
+        phases, flat = others[: len(lfos)], others[len(lfos) :]
         state = [
             jnp.stack(flat[a:b]).reshape(own.shape) + own if own.any() or own.ndim else flat[a]
             for a, b, own in zip(edges, edges[1:], rest)
         ]
-
-        def value_of(source: Any) -> Array:
-            if isinstance(source, Lfo | Curve):
-                return source.at(phases[id(source)] if isinstance(source, Lfo) else seconds)
-            return None
-
-        now = signal_sources.with_values(unit, value_of)
+        now = stepping.without_signals(stepping.with_signals(unit, phases, seconds))
         after, y = now.step(jax.tree.unflatten(structure, state), x, sample_rate)
         pairs = zip(jax.tree.leaves(after), rest)
         return [*(v for new, own in pairs for v in jnp.ravel(new - own if own.any() else new)), y]

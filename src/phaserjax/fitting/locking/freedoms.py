@@ -18,7 +18,7 @@ from phaserjax.errors import PhaserError
 from phaserjax.model import stability, waves
 from phaserjax.model.graph import checking, node
 from phaserjax.model.graph.block import Block
-from phaserjax.model.graph.node import Scale
+from phaserjax.model.graph.node import Leaf, Scale
 from phaserjax.model.graph.signal_sources import Lfo
 from phaserjax.model.graph.training import LEAST_UNIT
 from phaserjax.model.parameters import Parameter
@@ -69,8 +69,9 @@ class Freedoms:
         self._start = jax.tree.leaves(model)
         names = names_of(model)
         held = node.matching(names, hold)
+        leaves = dict(enumerate(node.leaves_of(model))) if isinstance(model, Block) else {}
         for name in set(hold) & held:
-            if _is_timing(model, names.index(name), name):
+            if _is_timing(leaves.get(names.index(name)), name):
                 raise PhaserError(
                     f"{name} cannot be held, for every LFO is locked to the take. Leave it out, "
                     "and set it on the result."
@@ -78,8 +79,8 @@ class Freedoms:
         found = [
             _Freedom(name, i, *own)
             for i, name in enumerate(names)
-            if name not in held and not _is_timing(model, i, name)
-            if (own := _freedom(model, i, name, np.asarray(self._start[i])))
+            if name not in held and not _is_timing(leaves.get(i), name)
+            if (own := _freedom(model, leaves.get(i), name, np.asarray(self._start[i])))
         ]
         self._all = [own for own in found if own.basis.shape[-1] <= MOST_NUMBERS]
         self.size = sum(own.basis.shape[-1] for own in self._all)
@@ -136,26 +137,28 @@ def is_playable(model: Pedal | Block, sample_rate: int) -> bool:
     return True
 
 
-def _is_timing(model: Pedal | Block, number: int, name: str) -> bool:
-    is_lfo = isinstance(model, Pedal) or isinstance(node.leaves_of(model)[number].owner, Lfo)
+def _is_timing(leaf: Leaf | None, name: str) -> bool:
+    """`leaf` is a graph's, or None in a pedal."""
+    is_lfo = leaf is None or isinstance(leaf.owner, Lfo)
     return is_lfo and bool(_TIMING.fullmatch(name))
 
 
 def _freedom(
-    model: Pedal | Block, number: int, name: str, value: np.ndarray
+    model: Any, leaf: Leaf | None, name: str, value: np.ndarray
 ) -> tuple[Scale, np.ndarray] | None:
     """A leaf's scale and its basis, (values, numbers); None if it cannot move."""
-    if isinstance(model, Pedal):
+    if leaf is None:
         is_loop = name.startswith(("loop", "feedback"))
         if _NO_FREEDOM.fullmatch(name) or (is_loop and not model.HAS_FEEDBACK):
             return None
         is_log = bool(_POSITIVE.fullmatch(name)) or name == "sweep_hz"
-        scale = Scale(*(_BOUNDS | model.RANGES).get(name, Scale()[:2]), is_log)
+        low, high = (_BOUNDS | model.RANGES).get(name, Scale()[:2])
+        scale = Scale(low, high, is_log)
         is_cycle, is_curve = bool(_CYCLE.fullmatch(name)), name == "envelope.curve"
         if name == "stage_ratios" and not np.ptp(value):
             return None  # Equal stages are part of the structure.
     else:
-        _, _, owner, field = node.leaves_of(model)[number]
+        _, _, owner, field = leaf
         scale, is_table = owner.scale(field), field == "table" and checking.is_ours(owner)
         is_cycle, is_curve = is_table and isinstance(owner, Lfo), is_table
     if scale.is_log and not np.all(value > 0):

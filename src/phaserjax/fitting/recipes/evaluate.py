@@ -98,15 +98,14 @@ def evaluate(
     The latency and each LFO's rate and phase are re-locked, and with `follow_wander` its wander.
     A captured pedal is scored at `pots`. Its pot "rate_hz", unless it is given, follows the take.
     """
-    sides, rates, channels = (x, y), (sample_rate, wet_sample_rate), (dry_channel, wet_channel)
-    dry_rate, framing = choose(model, rates[0], engine, None)
-    wet_rate = dry_rate if rates[1] is None else rates[1]
+    dry_rate, framing = choose(model, sample_rate, engine, None)
+    wet_rate = dry_rate if wet_sample_rate is None else wet_sample_rate
     wet_rate = check_integer("wet_sample_rate", wet_rate, *limits.SAMPLE_RATE_HZ)
     engine = "frames" if framing else "samples"
     if follow_wander and framing:
         raise PhaserError("Following wander needs the samples engine. Pass that engine too.")
     is_stereo = isinstance(model, Pedal) and model.is_stereo
-    prepared = intake.prepare(*sides, dry_rate, wet_rate, *channels, stereo=is_stereo)
+    prepared = intake.prepare(x, y, dry_rate, wet_rate, dry_channel, wet_channel, stereo=is_stereo)
     intake.check_usable(take := prepared.take, "this take")
     if isinstance(model, Block):
         pedal.refuse_controls({"pots": pots or None})
