@@ -12,7 +12,8 @@ STAGES = (2, 12)
 DFT_FACTOR = (1, 8)
 WINDOW_SECONDS = (0.002, 4.0)
 STORED_WINDOW_SECONDS = (0.001, 4.0)  # A window is cut down to a multiple of four samples.
-TEXT_FILE_BYTES = 1_000_000  # Model files and flag files.
+TEXT_FILE_BYTES = 1_000_000  # Tables and flag files.
+MODEL_FILE_BYTES = 16_000_000  # It holds the longest room.
 SWEEP_LENGTH = (1, 4_096)
 
 SEARCH_RATE_HZ = (0.03, 15.0)
@@ -28,6 +29,11 @@ VOICES = 6  # In one channel.
 GRAPH_PARTS = 2_000  # Blocks and sources, counting each use.
 GRAPH_DEPTH = 64  # Parts within parts. A graph is walked by recursion.
 GRAPH_DELAY_MS = 2_000.0
+ECHO_MS = 1_000.0
+ROOM_SECONDS = 1.0  # The longest that a fit looks for.
+FIR_TAPS = 384_000  # That long, at the highest sample rate.
+BOARD_PARTS = 8  # After the first pedal.
+LABEL_LENGTH = 2_000  # Of a model's name, its author or its note, in characters.
 
 KNOBS = {
     "rate_hz": (0.0, 20.0),

@@ -23,6 +23,7 @@ from phaserjax.model.graph.joins import Feedback, Oversampled, Parallel, Series,
 from phaserjax.model.graph.node import parameter, static
 from phaserjax.model.graph.ring_blocks import Delay, Fir
 from phaserjax.model.graph.signal_sources import Curve, Envelope, Lfo
+from phaserjax.model.graph.space_blocks import Echo, Room
 
 __all__ = [
     "AllPass",
@@ -30,6 +31,7 @@ __all__ = [
     "Block",
     "Curve",
     "Delay",
+    "Echo",
     "Envelope",
     "Feedback",
     "FilterBank",
@@ -39,6 +41,7 @@ __all__ = [
     "OnePole",
     "Oversampled",
     "Parallel",
+    "Room",
     "Section",
     "Series",
     "ShortDelay",

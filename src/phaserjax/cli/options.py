@@ -11,7 +11,7 @@ from typing import Any
 from absl import flags
 
 from phaserjax.config import ENGINES
-from phaserjax.errors import PhaserError, PhaserWarning
+from phaserjax.errors import PhaserError, PhaserWarning, check_choice
 from phaserjax.files import spreadsheet
 from phaserjax.files.text import read_text
 
@@ -42,6 +42,7 @@ def define_model(values: flags.FlagValues) -> None:
         "model",
         "A fit's folder, a model.json, or a preset, such as small-stone or bf-2.",
     )
+    define(values, "part", str, "Use only this part of that model's board, such as chorus or echo.")
     flags.DEFINE_multi_string(
         "then", None, "A model to play after that, as it was saved. It can repeat.", values
     )
@@ -54,13 +55,25 @@ def model_files(values: flags.FlagValues) -> list[Path]:
     return [model_file.locate(path(name)) for name in [values.model, *(values.then or ())]]
 
 
+def read_first(values: flags.FlagValues) -> Any:
+    """That of --model, or its --part."""
+    from phaserjax.files import model_file
+    from phaserjax.model import pedal
+
+    model = model_file.load(model_files(values)[0])
+    if values.part is None:
+        return model
+    pedal.check_model(model)
+    return model.parts()[check_choice("--part", values.part, list(model.parts()))]
+
+
 def read_board(values: flags.FlagValues) -> Any:
     """Those files as one model, with --pots set on the first."""
     from phaserjax.files import model_file
     from phaserjax.model import pedal
     from phaserjax.model.graph.joins import Series
 
-    first, *later = map(model_file.load, model_files(values))
+    first, later = read_first(values), list(map(model_file.load, model_files(values)[1:]))
     if values.pots:
         pedal.check_model(first)
         first = first.with_pots(**pots(values.pots))
@@ -84,14 +97,29 @@ def define_pots(values: flags.FlagValues) -> None:
 
 def pots(text: str | None) -> dict[str, str]:
     """The settings in the flag --pots."""
+    return _settings(text, "pot", "depth=0.8,colour=on")
+
+
+def knobs(text: str | None) -> dict[str, float]:
+    """The settings in the flag --knobs."""
+    settings = {}
+    for name, value in _settings(text, "knob", "echo_time_ms=300,room=0").items():
+        try:
+            settings[name] = float(value)
+        except ValueError:
+            raise PhaserError(f"--knobs sets {name} to {value!r:.60}. Give a number.") from None
+    return settings
+
+
+def _settings(text: str | None, what: str, example: str) -> dict[str, str]:
     settings: dict[str, str] = {}
     for item in text.split(",") if text else ():
         name, equals, value = (part.strip() for part in item.partition("="))
         name = pot_name(name)
         if not (name and equals and value) or name in settings:
             raise PhaserError(
-                f"--pots has {item!r:.60}. Give each pot once, with a decimal point in its value, "
-                "as in --pots=depth=0.8,colour=on."
+                f"--{what}s has {item!r:.60}. Give each {what} once, with a decimal point in its "
+                f"value, as in --{what}s={example}."
             )
         settings[name] = value
     return settings

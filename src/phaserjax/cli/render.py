@@ -46,6 +46,7 @@ def define_flags(values: flags.FlagValues) -> None:
     options.define_pots(values)
     for name, text in _KNOBS.items():
         options.define(values, name, float, text)
+    options.define(values, "knobs", str, "A board's knobs, such as echo_time_ms=300,room=0.")
     options.define(values, "bpm", float, "A tempo that sets the LFO rate, in quarter notes.")
     options.define(
         values, "note", str, "One cycle at that tempo: 1/4 by default, 2/1, dotted 1/8d, 1/8t."
@@ -69,7 +70,10 @@ def run(values: flags.FlagValues) -> None:
     source, output = options.path(values.input), options.path(values.output)
     file, *later_files = options.model_files(values)
     options.check_distinct(output, source, file, *later_files)
-    model, later = _turned(model_file.load(file), values), list(map(model_file.load, later_files))
+    model, later = (
+        _turned(options.read_first(values), values),
+        list(map(model_file.load, later_files)),
+    )
     if later and values.match_loudness:
         raise PhaserError("--match_loudness measures one pedal. With --then, set --level_db.")
     with audio.opened(source) as sound, contextlib.closing(Meter()) as meter:
@@ -102,6 +106,10 @@ def _turned(model: Any, values: flags.FlagValues) -> Any:
     from phaserjax.model import pedal
 
     knobs = {name: values[name].value for name in _KNOBS}
+    for name, value in options.knobs(values.knobs).items():
+        if name in knobs:
+            raise PhaserError(f"{name} has a flag of its own. Give it as --{name}={value:g}.")
+        knobs[name] = value
     if not isinstance(model, pedal.Pedal):
         others = {"pots": values.pots, "bpm": values.bpm}
         pedal.refuse_controls(knobs | others | {"match_loudness": values.match_loudness or None})

@@ -20,15 +20,15 @@ from phaserjax.arrays import (
 from phaserjax.config import ENGINES
 from phaserjax.engines import forks, frames, recurrence, stream, traced
 from phaserjax.engines.graphs import whole_signal
-from phaserjax.engines.graphs.host_loop import GraphStream
 from phaserjax.engines.streaming import moving
 from phaserjax.engines.tracing.curves import Curves
 from phaserjax.errors import PhaserError, PhaserWarning, check_choice, check_integer, check_number
 from phaserjax.model import pedal, stability
 from phaserjax.model.controls import knobs
 from phaserjax.model.framing import LEAD, Framing
-from phaserjax.model.graph import checking
+from phaserjax.model.graph import checking, node
 from phaserjax.model.graph.block import Block
+from phaserjax.model.graph.signal_sources import Curve
 from phaserjax.model.pedal import Pedal, check_model
 
 _PIECE_SAMPLES = 2**17
@@ -97,6 +97,8 @@ def render(
     arguments = columns, channels, sample_rate, framing, control, curves
     if not len(columns):
         y = np.zeros((0, channels), np.float32)
+    elif model.board:
+        y = _render_board(model, columns, sample_rate, control, curves)
     elif is_traced(model, x, control, curves):
         y = _render_traced(model, *arguments)
     elif not (framing or recurrence.has_cpu()):
@@ -106,16 +108,53 @@ def render(
     return _shaped_as(x, y)
 
 
+def _render_board(
+    model: Pedal, columns: Array, sample_rate: int, control: Array | None, curves: dict[str, Array]
+) -> Array:
+    """Each part on its own engine. `control` is the first pedal's."""
+    assert model.board
+    board, x = model.board, columns.T  # Channels first, so that a curve multiplies each.
+    shares = board.by_part({name: curves[name] for name in curves if name in board.knobs})
+    shares[0] |= {name: curves[name] for name in curves if name not in (*board.knobs, "level_db")}
+    shares[0] |= {} if control is None else {"control": control}
+    for part, amount, own in zip(model.parts().values(), board.amounts, shares):
+        amount = own.pop("", amount)
+        if isinstance(part, Block):
+            seconds = (len(columns) - 1) / sample_rate
+            moved = {k: Curve(v, seconds) if seconds else v[0] for k, v in own.items()}
+            part, own = node.with_fields(part, **moved), {}
+        y = _render_channels(part, x, sample_rate, own)
+        x = x + amount * (y - x)
+    return (x * board.gain * 10 ** (curves.get("level_db", 0.0) / 20)).T.astype(np.float32)
+
+
+def _render_channels(model: Any, x: Array, sample_rate: int, settings: dict[str, Array]) -> Array:
+    """From (channels, samples) to the same, whatever the shape would look like to `render`."""
+    sides = [
+        render(
+            model.for_channel(c) if isinstance(model, Pedal) else model,
+            x[c % len(x)],
+            sample_rate,
+            engine="samples",
+            **settings,
+        )
+        for c in range(output_channels(model, len(x)))
+    ]
+    return namespace(sides).stack([side if side.ndim == 1 else side[:, 0] for side in sides])
+
+
 def _render_graph(graph: Block, x: Array, sample_rate: int) -> Array:
-    checking.check(graph, sample_rate)
     columns = as_columns(x)
     channels = output_channels(graph, columns.shape[1])
-    if not len(columns):
-        y: Array = np.zeros((0, channels), np.float32)
-    elif is_traced(graph, x) or not recurrence.has_cpu():
-        y = jnp.stack([whole_signal.run(graph, own, sample_rate) for own in columns.T], axis=1)
+    if len(columns) and (is_traced(graph, x) or not recurrence.has_cpu()):
+        checking.check(graph, sample_rate)
+        y: Array = jnp.stack(
+            [whole_signal.run(graph, own, sample_rate) for own in columns.T], axis=1
+        )
+    elif is_traced(graph):
+        y = np.zeros((0, channels), np.float32)
     else:
-        y = stream.advance(GraphStream.at_rest(graph, sample_rate, channels), columns)[1]
+        y = stream.advance(stream.stream_init(graph, sample_rate, channels), columns)[1]
     return _shaped_as(x, y)
 
 

@@ -12,12 +12,14 @@ from phaserjax.engines.graphs import host_loop
 from phaserjax.engines.graphs.host_loop import GraphStream
 from phaserjax.engines.patch import Patch
 from phaserjax.engines.streaming import long_blocks, pieces
+from phaserjax.engines.streaming.board_stream import BoardStream, FirStream
 from phaserjax.engines.streaming.pieces import Driving, Glide
 from phaserjax.errors import PhaserError, check_integer
 from phaserjax.model import pedal
 from phaserjax.model.controls import knobs
 from phaserjax.model.graph import checking
 from phaserjax.model.graph.block import Block
+from phaserjax.model.graph.ring_blocks import Fir
 from phaserjax.model.modulation import Follower
 from phaserjax.model.pedal import Pedal
 
@@ -60,7 +62,12 @@ def stream_init(model: Pedal | Block, sample_rate: int | None = None, channels: 
     channels = check_integer("channels", channels, 1, limits.CHANNELS)
     if isinstance(model, Block):
         checking.check(model, sample_rate)
-        return GraphStream.at_rest(model, sample_rate, channels)
+        kind = FirStream if isinstance(model, Fir) else GraphStream
+        return kind.at_rest(model, sample_rate, channels)  # type: ignore[arg-type]
+    if model.board:
+        return BoardStream.at_rest(
+            model, sample_rate, lambda part: stream_init(part, sample_rate, channels)
+        )
     patch = Patch.of(model, sample_rate)
     memory = (patches.at_rest(patch.layout),) * channels
     around = patch.model.chain and chaining.Memory.at_rest(patch, channels)
@@ -86,7 +93,7 @@ def stream(
     Returns:
         The next state, and float32 audio of the shape of `block`.
     """
-    if not isinstance(state, StreamState | GraphStream):
+    if not isinstance(state, StreamState | GraphStream | FirStream | BoardStream):
         raise PhaserError("Call stream(model, state, block), with the state from stream_init.")
     if not isinstance(block, np.ndarray) or control is not None:
         _refuse_tracers(block, control)
@@ -103,21 +110,32 @@ def stream(
             f"The block has shape {block.shape}, but the stream has {channels} "
             "channel(s). Pass (samples, channels), and the same count to stream_init."
         )
-    if isinstance(model, Block) and isinstance(state, GraphStream):
-        pedal.refuse_controls({"control": control})
-        if model is state.loaded.source and not restart:
-            state, output = host_loop.advance(state, columns)
-        else:
-            _refuse_tracers(model)
-            state, output = host_loop.change(state, model, columns, restart=restart)
-    elif isinstance(model, Block) or isinstance(state, GraphStream):
-        raise PhaserError("This state is from another kind of model. Start a new stream for it.")
-    else:
+    state, output = _stream(model, state, columns, control, restart)
+    return state, output.T if channels_first else output.reshape(block.shape)
+
+
+def _stream(model: Any, state: Any, x: np.ndarray, control: Any, restart: bool) -> tuple:
+    """`stream` on checked audio, (samples, channels)."""
+    if isinstance(state, StreamState) and not isinstance(model, Block):
         position = None
         if model is not state.patch.source or restart or control is not None or state.control:
-            state, position = _changed(state, model, control, restart, len(columns))
-        state, output = advance(state, columns, position=position)
-    return state, output.T if channels_first else output.reshape(block.shape)
+            state, position = _changed(state, model, control, restart, len(x))
+        return advance(state, x, position=position)
+    if isinstance(state, BoardStream):
+        if model is not state.source:
+            _refuse_tracers(model)
+            state = state.retuned(model)
+        return state.advance(
+            x, lambda i, own, x: _stream(state.models[i], own, x, None if i else control, restart)
+        )
+    if isinstance(state, StreamState) or not isinstance(model, Block):
+        raise PhaserError("This state is from another kind of model. Start a new stream for it.")
+    pedal.refuse_controls({"control": control})
+    is_fir = isinstance(state, FirStream)
+    if model is (state.source if is_fir else state.loaded.source) and (is_fir or not restart):
+        return advance(state, x)
+    _refuse_tracers(model)
+    return state.change(model, x) if is_fir else host_loop.change(state, model, x, restart=restart)
 
 
 def advance(
@@ -130,6 +148,10 @@ def advance(
     forks.check()
     if isinstance(state, GraphStream):
         return host_loop.advance(state, block, wander)
+    if isinstance(state, FirStream):
+        return state.advance(block)
+    if isinstance(state, BoardStream):
+        return state.advance(block, lambda _, own, x: advance(own, x))
     driving = _UNDRIVEN if wander is None and position is None else Driving(wander, position)
     output = np.empty(block.shape, np.float32)
     if len(block) <= _LONGEST_BLOCK:
@@ -180,9 +202,18 @@ def play(
     start: int = 0,
 ) -> np.ndarray:
     """Checked mono audio from rest, as one channel of the model plays it from sample `start`."""
+    if isinstance(model, Fir):
+        return FirStream.at_rest(model, sample_rate, 1).advance(x[:, None])[1][:, 0]
     if isinstance(model, Block):
         at_start = GraphStream.at_rest(model, sample_rate, 1).from_sample(start)
         return advance(at_start, x[:, None], wander)[1][:, 0]
+    if model.board:
+        for part, amount in zip(model.parts().values(), model.board.amounts):
+            own = None
+            if wander is not None and (count := pedal.swept_lfos(part)):
+                own, wander = wander[:count], wander[count:]
+            x = x + np.float32(amount) * (play(part, x, sample_rate, own, channel, start) - x)
+        return x * np.float32(model.board.gain)
     state = stream_init(model.for_channel(channel), sample_rate)
     state = state._replace(cycles=_turned(state, start))
     if state.chain and model.chain and (tremolo := model.chain.tremolo):
@@ -198,6 +229,7 @@ def position_of(
     """The position of the model's first control at each sample of `play`."""
     moving = model.modulation()
     place = patches.follow(model.envelope, x, sample_rate)[1] if model.envelope else None
+    wander = None if wander is None else wander[: len(moving.rates_hz)]
     return moving.positions(moving.phases_at(np.arange(len(x)) / sample_rate, wander), place)[0]
 
 
@@ -270,6 +302,8 @@ def _changed(
 def _retuned(old: Patch, model: Pedal) -> Patch:
     pedal.check_model(model)
     _refuse_tracers(model)
+    if model.board:
+        raise PhaserError("This model has a board, and the stream has none. Start a new one.")
     new = Patch.of(model, old.sample_rate)
     before, after = (
         (p.layout.kernel, p.layout.routes, p.layout.lfos, p.model.chain and p.model.chain.knobs)

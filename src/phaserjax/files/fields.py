@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from phaserjax import limits
 from phaserjax.errors import PhaserError, check_integer, check_number
 
+LABELS = ("name", "author", "note")
 LARGE = (-1e12, 1e12)  # The range of a number that has none of its own. Its square fits float32.
 
 
@@ -42,6 +44,14 @@ def numbers(
 def boolean(name: str, value: Any) -> bool:
     if not isinstance(value, bool):
         raise PhaserError(f"{name} is {value!r:.60}; use true or false.")
+    return value
+
+
+def label(name: str, value: Any) -> str:
+    """A user's own text, which may be anything that can be written as UTF-8."""
+    check_integer(f"the length of {name}", len(word(name, value)), 0, limits.LABEL_LENGTH)
+    if value.encode(errors="replace").decode() != value:
+        raise PhaserError(f"{name} has half of a character in it. Type it again.")
     return value
 
 

@@ -9,7 +9,15 @@ from phaserjax import limits
 from phaserjax.arrays import is_traced, on_host
 from phaserjax.errors import PhaserError, check_choice, check_integer, check_number
 from phaserjax.files import fields
-from phaserjax.model.graph import basic_blocks, checking, joins, node, ring_blocks, signal_sources
+from phaserjax.model.graph import (
+    basic_blocks,
+    checking,
+    joins,
+    node,
+    ring_blocks,
+    signal_sources,
+    space_blocks,
+)
 from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.node import Node
 
@@ -22,11 +30,23 @@ _KINDS: dict[str, Any] = {
             "AllPass BendingAllPass FilterBank Gain OnePole Section ShortDelay Waveshaper",
         ),
         (ring_blocks, "Delay Fir"),
+        (space_blocks, "Echo Room"),
         (joins, "Feedback Oversampled Parallel Series Unit"),
         (signal_sources, "Curve Envelope Formula Lfo"),
     )
     for name in names.split()
 }
+
+
+def least_version(graph: Block) -> int:
+    """Version 5 added echoes, rooms, long taps and labels."""
+
+    def is_newer(part: Node) -> bool:
+        has_label = isinstance(part, joins.Unit) and any(vars(part)[k] for k in fields.LABELS)
+        is_long = isinstance(part, ring_blocks.Fir) and len(part.taps) > limits.SWEEP_LENGTH[1]
+        return has_label or is_long or isinstance(part, space_blocks.Echo | space_blocks.Room)
+
+    return SINCE_VERSION + any(map(is_newer, node.find(graph, Block)))
 
 
 def to_document(graph: Block) -> dict[str, Any]:
@@ -50,6 +70,7 @@ def to_document(graph: Block) -> dict[str, Any]:
                 "graph.parameters(), and give them to with_parameters on the same graph."
             )
         own = {field.name: plain(getattr(value, field.name)) for field in node.fields_of(value)}
+        own = {name: x for name, x in own.items() if x or name not in fields.LABELS}
         return written.setdefault(id(value), {"type": kind} | own)
 
     return plain(graph)
@@ -72,10 +93,11 @@ def from_document(document: Any) -> Block:
                 )
             return shared[number]
         kind = _KINDS[check_choice(f"{where}.type", value.get("type"), list(_KINDS))]
-        names = [field.name for field in node.fields_of(kind)]
+        wanted = [f for f in node.fields_of(kind) if f.name in value or f.name not in fields.LABELS]
+        names = [field.name for field in wanted]
         fields.check_names(value, ["type", *names, *({"id"} & value.keys())], where)
         given = {}
-        for field in node.fields_of(kind):
+        for field in wanted:
             own, place = value[field.name], f"{where}.{field.name}"
             if field.metadata.get("static"):
                 given[field.name] = _setting(field, place, own)
@@ -106,6 +128,8 @@ def _setting(field: dataclasses.Field, place: str, value: Any) -> Any:
         return tuple(
             fields.word(place, x) for x in fields.items(place, value, (1, limits.GRAPH_PARTS))
         )
+    if field.name in fields.LABELS:
+        return fields.label(place, value)
     if field.name == "limits":
         return tuple(fields.numbers(place, value, (0, 2)).tolist())
     if field.type is float:

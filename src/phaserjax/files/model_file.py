@@ -30,9 +30,9 @@ def save(model: Pedal | Block, path: str | os.PathLike[str]) -> None:
     if isinstance(model, Block):  # A line for each part.
         lines = lines.replace('{"type"', '\n    {"type"')
     lines = re.sub(r"((?:[-+.e\d]+, ){3}[-+.e\d]+,) ", "\\1\n    ", lines)
-    if len(lines.encode()) > limits.TEXT_FILE_BYTES - _BRACES_BYTES:
+    if len(lines.encode()) > limits.MODEL_FILE_BYTES - _BRACES_BYTES:
         raise PhaserError(
-            f"This model is not saved, for a file holds {limits.TEXT_FILE_BYTES} bytes and it "
+            f"This model is not saved, for a file holds {limits.MODEL_FILE_BYTES} bytes and it "
             f"needs {len(lines)}. Shorten its tables, taps or curves."
         )
     is_folder = os.fspath(path).endswith(("/", os.sep))
@@ -44,7 +44,7 @@ def load(path: str | os.PathLike[str]) -> Pedal | Any:
     """Reads a model file, a fit's folder, or a preset by its name, such as "small-stone". It gives
     a `Pedal`, or a graph if one was saved."""
     file = locate(path)
-    contents = text.read_text(file, "model file")
+    contents = text.read_text(file, "model file", most_bytes=limits.MODEL_FILE_BYTES)
     try:
         model = model_format.from_document(json.loads(contents, object_pairs_hook=_without_repeats))
     except PhaserError as error:

@@ -1,6 +1,7 @@
 """The fields of model.json, to and from a `Pedal`. A core's own come from its class."""
 
 import dataclasses
+import re
 import typing
 from typing import Any
 
@@ -12,15 +13,18 @@ from phaserjax.config import RECIPES
 from phaserjax.errors import PhaserError, check_choice, check_integer, check_number
 from phaserjax.files import fields, graph_format, pots_format
 from phaserjax.model import stability
+from phaserjax.model.board import Board
 from phaserjax.model.chain import Chain
 from phaserjax.model.controls.pots import Pots
 from phaserjax.model.graph.block import Block
+from phaserjax.model.graph.space_blocks import Echo, Room
 from phaserjax.model.network import FILTERS
 from phaserjax.model.pedal import Pedal
 
-_FORMAT, _VERSION = "phaserjax-model", 4
+_FORMAT, _VERSION = "phaserjax-model", 5
 # The version that added each of the fields that every core has. See `Pedal.ADDED`.
 _ADDED = {"effect": 2, "stereo_inverted": 2, "second_lfo": 2, "envelope": 2, "pots": 3, "chain": 3}
+_ADDED |= dict.fromkeys(("board", *fields.LABELS), 5)
 _NAMES_CORE = 3  # From this version on. Before it, an effect had only one.
 _LOOP = ("feedback", "loop_delay_samples", "loop")
 _INTEGERS = {"sample_rate": limits.SAMPLE_RATE_HZ, "dft_factor": limits.DFT_FACTOR}
@@ -55,6 +59,10 @@ _RANGES = {
         }.items()
     },
 }
+_PART_NAME = re.compile(r"[a-z]{1,30}\d{0,3}")
+# A part's name is a knob, and begins its other knobs' names.
+_TAKEN_NAMES = {"pot", "control", "engine", "pots", "model", "x", "self"}
+_TAKEN_NAMES |= {name.partition("_")[0] for name in limits.KNOBS}
 _TABLE_LENGTH = (2, limits.SWEEP_LENGTH[1])
 _LENGTHS = {
     "second_lfo.offsets": _TABLE_LENGTH,
@@ -67,12 +75,14 @@ _LENGTHS = {
 def to_document(model: Pedal | Block) -> dict[str, Any]:
     """In the oldest version that can hold the model, so that earlier releases read it."""
     if isinstance(model, Block):
-        heading = {"format": _FORMAT, "version": graph_format.SINCE_VERSION}
+        heading = {"format": _FORMAT, "version": graph_format.least_version(model)}
         return heading | {"core": graph_format.CORE, "graph": graph_format.to_document(model)}
 
     def plain(value: Any) -> Any:
         if isinstance(value, Pots):
             return pots_format.to_document(value)
+        if isinstance(value, Board):
+            return _board_document(value)
         if hasattr(value, "_asdict"):
             return {name: plain(part) for name, part in value._asdict().items()}
         if isinstance(value, tuple):
@@ -110,7 +120,10 @@ def from_document(document: Any) -> Pedal | Block:
     heading = ["format", "version", *(["core"] if version >= _NAMES_CORE else [])]
     fields.check_names(document, [*heading, *(n for n in names if n not in implied)], "the model")
     hints = typing.get_type_hints(kind)
-    given = {n: _read(kind, n, document[n], hints[n]) for n in names if n not in (*implied, "pots")}
+    apart = (*implied, "pots", "board")
+    given = {n: _read(kind, n, document[n], hints[n]) for n in names if n not in apart}
+    if document.get("board") is not None:
+        given["board"] = _read_board(document["board"])
     if document.get("pots") is not None:
         given["pots"] = pots_format.from_document(document["pots"], version)
     model = kind(**given)
@@ -123,6 +136,42 @@ def from_document(document: Any) -> Pedal | Block:
     if model.recipe == "paper" and "frames" not in model.engines:
         raise PhaserError('only a phaser with one LFO can be of the "paper" recipe. Use "auto".')
     return model
+
+
+def _board_document(board: Board) -> dict[str, Any]:
+    """Each part is a whole model, which could be a file of its own."""
+    lists = {"names": list(board.names), "amounts": list(board.amounts)}
+    return lists | {"gain": board.gain, "parts": list(map(to_document, board.parts))}
+
+
+def _read_board(document: Any) -> Board:
+    fields.check_names(document, ["names", "amounts", "gain", "parts"], "board")
+    parts = []
+    for i, own in enumerate(
+        fields.items("board.parts", document["parts"], (1, limits.BOARD_PARTS))
+    ):
+        try:
+            if isinstance(own, dict) and own.get("board") is not None:
+                raise PhaserError("it has a board of its own. Put all the parts on the one board.")
+            part = from_document(own)
+        except PhaserError as error:
+            raise PhaserError(f"in board.parts[{i}], {error}") from error
+        if isinstance(part, Block) and not isinstance(part, Echo | Room):
+            raise PhaserError(f"board.parts[{i}] is a graph. Use a pedal, an Echo or a Room.")
+        parts.append(part if isinstance(part, Block) else pots_format.with_edited_values(part))
+    count = len(parts) + 1, len(parts) + 1
+    names = [
+        fields.word("board.names", x) for x in fields.items("board.names", document["names"], count)
+    ]
+    for name in names:
+        if not _PART_NAME.fullmatch(name) or name in _TAKEN_NAMES or names.count(name) > 1:
+            raise PhaserError(
+                f"board.names has {name!r:.60}. Give each part its own name, of small letters and "
+                "then any digits, and not that of a knob."
+            )
+    amounts = fields.numbers("board.amounts", document["amounts"], count, (0.0, 1.0))
+    gain = check_number("board.gain", document["gain"], *fields.LARGE)
+    return Board(tuple(parts), tuple(amounts.tolist()), gain, tuple(names))
 
 
 def _class_of(document: dict[str, Any], version: int) -> type[Pedal]:
@@ -149,8 +198,8 @@ def _implied(kind: type[Pedal], version: int) -> dict[str, Any]:
 
 def _field_names(kind: type[Pedal]) -> list[str]:
     """In the file's order: what a person would look for first, and the long tables last."""
-    first = ["effect", "recipe", "finished", "sample_rate"]
-    last = [*FILTERS, "envelope", "second_lfo", "chain", kind.SWEEP]
+    first = [*fields.LABELS, "effect", "recipe", "finished", "sample_rate"]
+    last = [*FILTERS, "envelope", "second_lfo", "chain", kind.SWEEP, "board"]
     rest = [field.name for field in dataclasses.fields(kind) if field.name not in first + last]
     return [name for name in first + rest + last if kind.HAS_FEEDBACK or name not in _LOOP]
 
@@ -176,6 +225,8 @@ def _read(kind: type[Pedal], name: str, value: Any, hint: Any) -> Any:
     if name in ("effect", "recipe"):
         choices = RECIPES if name == "recipe" else registry.CORES[kind.CORE].effects
         return check_choice(name, value, choices)
+    if name in fields.LABELS:
+        return fields.label(name, value)
     if hint is bool:
         return fields.boolean(name, value)
     if hint is int:

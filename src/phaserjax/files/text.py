@@ -9,21 +9,23 @@ from phaserjax import limits
 from phaserjax.errors import PhaserError, PhaserWarning
 
 
-def read_text(path: Path, what: str, *, has_names: bool = False) -> str:
+def read_text(
+    path: Path, what: str, *, has_names: bool = False, most_bytes: int = limits.TEXT_FILE_BYTES
+) -> str:
     """UTF-8, UTF-16 or UTF-32, with or without a byte order mark, or else Windows-1252.
 
     The last is a guess, which draws a warning if the file `has_names` that a wrong one would spoil.
     """
     try:
         with path.open("rb") as file:
-            data = file.read(limits.TEXT_FILE_BYTES + 1)
+            data = file.read(most_bytes + 1)
     except OSError as error:
         raise PhaserError(
             f"Cannot read the {what} {path}: {error.strerror}. Check the path."
         ) from error
-    if len(data) > limits.TEXT_FILE_BYTES:
+    if len(data) > most_bytes:
         raise PhaserError(
-            f"{path} is over {limits.TEXT_FILE_BYTES} bytes, the limit for a {what}. "
+            f"{path} is over {most_bytes} bytes, the limit for a {what}. "
             "Check that it is the right file."
         )
     try:

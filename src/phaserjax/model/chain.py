@@ -81,8 +81,12 @@ class Cabinet(NamedTuple):
 
     def response(self, frequency_hz: Array, native_rate: int) -> Array:
         xp = namespace(self, frequency_hz)
-        turns = xp.asarray(frequency_hz)[..., None] / native_rate * np.arange(len(self.taps))
-        return 1 + self.amount * (xp.exp(-2j * np.pi * turns) @ self.taps - 1)
+        # As a square of taps, so that the memory goes as the root of their number.
+        side = math.isqrt(len(self.taps) - 1) + 1
+        square = xp.pad(self.taps, (0, side**2 - len(self.taps))).reshape(side, side)
+        angles = -2j * np.pi * xp.asarray(frequency_hz)[..., None] / native_rate * np.arange(side)
+        gains = xp.sum(xp.exp(side * angles) @ square * xp.exp(angles), axis=-1)
+        return 1 + self.amount * (gains - 1)
 
 
 class Chain(NamedTuple):

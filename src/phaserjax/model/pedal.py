@@ -2,8 +2,9 @@
 
 import abc
 import dataclasses
+import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self, TypeVar
 
 import jax
@@ -13,12 +14,14 @@ from phaserjax import limits
 from phaserjax.arrays import Array, is_traced, namespace, on_host, with_usual_promotion
 from phaserjax.errors import PhaserError, PhaserWarning, check_integer
 from phaserjax.model import filters, modulation, network, oversampling
+from phaserjax.model.board import Board
 from phaserjax.model.chain import Chain
 from phaserjax.model.controls import knobs, turning
 from phaserjax.model.controls.pots import KNOB_PREFIX, RATE, Pots
 from phaserjax.model.filters import Filter
 from phaserjax.model.graph import pedal_graph
 from phaserjax.model.graph.block import Block
+from phaserjax.model.graph.space_blocks import Echo, Room
 from phaserjax.model.kernel import Kernel
 from phaserjax.model.modulation import Envelope, Modulation, Oscillator
 from phaserjax.model.network import FILTERS, Network
@@ -57,6 +60,7 @@ class Pedal(abc.ABC):
         second_lfo, envelope: What else moves the control, if anything.
         chain: What was before and after the pedal in the recording, if anything.
         pots: The real pedal's own controls, if it was captured at several settings.
+        board: Other pedals, an echo or a room that follow it, if any: see `parts`.
         effect: What a musician would call it.
         sample_rate: The rate of the fit, in Hz. The model plays at any rate.
         stereo_phase: How far the LFO of every second channel is ahead, in cycles.
@@ -64,6 +68,7 @@ class Pedal(abc.ABC):
         recipe: "auto" plays on the `samples` engine by default, and "paper" on `frames`.
         window_seconds, dft_factor: The `frames` engine's settings; see `Config`.
         finished: False if the fit was interrupted.
+        name, author, note: Text that a plug-in or a page shows.
     """
 
     CORE: ClassVar[str]  # Its name in the registry.
@@ -92,6 +97,7 @@ class Pedal(abc.ABC):
     envelope: Envelope | None = None
     chain: Chain | None = None
     pots: Pots | None = None
+    board: Board | None = None
     effect: str = static()
     sample_rate: int = static()
     stereo_phase: float = static(default=0.0)
@@ -100,6 +106,9 @@ class Pedal(abc.ABC):
     window_seconds: float = static(default=0.04)
     dft_factor: int = static(default=1)
     finished: bool = static(default=True)
+    name: str = static(default="")
+    author: str = static(default="")
+    note: str = static(default="")
 
     # What a core supplies.
 
@@ -181,10 +190,40 @@ class Pedal(abc.ABC):
             message = f"A graph is mono, so it has only this {self.effect}'s left channel."
             warnings.warn(message, PhaserWarning, stacklevel=2)
         model = self if is_traced(self) else on_host(self)
-        is_oversampled = model.kernel(model.sample_rate).is_oversampled
+        if not model.board:
+            return model._own_graph()
+        parts = [part if isinstance(part, Block) else part._own_graph() for part in _parts(model)]
+        return pedal_graph.board(parts, model.board, model.sample_rate)
+
+    def _own_graph(self) -> Block:
+        is_oversampled = self.kernel(self.sample_rate).is_oversampled
         return pedal_graph.around(
-            model.core_graph(), network_of(model), model.chain, model.sample_rate, is_oversampled
+            self.core_graph(), network_of(self), self.chain, self.sample_rate, is_oversampled
         )
+
+    def parts(self) -> dict[str, Any]:
+        """Each part of its board by name, in the order in which they play, as a model of its own.
+
+        The first is this pedal alone. An echo is a `blocks.Echo`, and a room a `blocks.Room`. The
+        knob of a part's name switches it off at 0, and its own knobs have that name before theirs.
+        """
+        return dict(zip(self.board.names if self.board else [self.effect], _parts(self)))
+
+    def then(self, *parts: Any) -> Self:
+        """A board, with these after it: pedals, a `blocks.Echo` or a `blocks.Room`.
+
+        Unlike a `blocks.Series`, it keeps each part's knobs, and its stereo.
+        """
+        models = [own for item in (self, *parts) for own in _members(item)]
+        if len(models) > limits.BOARD_PARTS + 1:
+            raise PhaserError(
+                f"A board holds {limits.BOARD_PARTS + 1} parts. Join more in a blocks.Series."
+            )
+        boards = [getattr(item, "board", None) for item in (self, *parts)]
+        amounts = tuple(x for own in boards for x in (own.amounts if own else (1.0,)))
+        gain = math.prod(own.gain for own in boards if own)
+        board = dataclasses.replace(Board.after(models[0], models[1:], gain), amounts=amounts)
+        return dataclasses.replace(self, board=board, recipe="auto") if parts else self
 
     def position_source(self) -> Any:
         """The sum of the LFOs and the envelope, as a source; a number if nothing moves."""
@@ -200,7 +239,11 @@ class Pedal(abc.ABC):
         return pedal_graph.lfo(self.rate_hz, self.phase, self.sweep, geometric=True)
 
     def lfos(self) -> list[tuple[float, float]]:
-        """Each LFO's rate in Hz and its phase: those of the `modulation`, and then a chain's."""
+        """Each LFO's rate in Hz and its phase: those of the `modulation`, of each pedal on its
+        board in turn, and then those of their chains."""
+        if self.board:
+            parts = _parts(self)
+            return [parts[place].lfos()[own] for place, own in _lfo_places(parts)]
         own = zip(*self.modulation()[:2]) if self.has_lfo else ()
         return [*own, *([self.chain.tremolo[:2]] if self.chain and self.chain.tremolo else [])]
 
@@ -213,6 +256,12 @@ class Pedal(abc.ABC):
 
     def with_lfo(self, number: int, rate_hz: float, phase: float) -> Self:
         """With one of its `lfos` set so, as far as its range allows, and the others as they are."""
+        if self.board:
+            place, own = _lfo_places(parts := _parts(self))[number]
+            part = parts[place].with_lfo(own, rate_hz, phase)
+            if place:
+                return dataclasses.replace(self, board=self.board.with_part(place - 1, part))
+            return dataclasses.replace(part, board=self.board)
         if self.chain and self.chain.tremolo and number == len(self.lfos()) - 1:
             rate_hz = float(np.clip(rate_hz, *self.knob_range("tremolo_rate_hz")))
             return self.with_knobs(tremolo_rate_hz=rate_hz, tremolo_phase=float(phase % 1))
@@ -227,14 +276,20 @@ class Pedal(abc.ABC):
         """The model that plays one channel, counted from 0, as its own first."""
         if channel % 2 == 0 or not self.is_stereo:
             return self
-        wet = self.wet.scaled(-1.0) if self.stereo_inverted else self.wet
-        return dataclasses.replace(self, phase=self.phase + self.stereo_phase, wet=wet)
+        wet, board = self.wet.scaled(-1.0) if self.stereo_inverted else self.wet, self.board
+        for number, part in board.pedals() if board else ():
+            board = board and board.with_part(number, part.for_channel(channel))
+        return dataclasses.replace(self, phase=self.phase + self.stereo_phase, wet=wet, board=board)
 
     @property
     def responds_to_level(self) -> bool:
         """Whether louder playing does more than make the output louder."""
         is_driven = self.chain and (self.chain.drive_before or self.chain.drive_after)
-        return bool(self.envelope or is_driven) or not self.kernel(self.sample_rate).is_linear
+        is_later = any(part.responds_to_level for part in _later(self))
+        return (
+            bool(self.envelope or is_driven or is_later)
+            or not self.kernel(self.sample_rate).is_linear
+        )
 
     @property
     def has_dry_path(self) -> bool:
@@ -252,7 +307,8 @@ class Pedal(abc.ABC):
     @property
     def is_stereo(self) -> bool:
         """Whether every second channel differs, so that mono input comes out stereo."""
-        return bool(self.stereo_phase) or self.stereo_inverted
+        is_later = any(getattr(part, "is_stereo", False) for part in _later(self))
+        return bool(self.stereo_phase) or self.stereo_inverted or is_later
 
     @property
     def knobs(self) -> tuple[str, ...]:
@@ -269,6 +325,7 @@ class Pedal(abc.ABC):
             *(_ENVELOPE_KNOBS if self.envelope else ()),
             *(self.chain.knobs if self.chain else ()),
             "level_db",
+            *(self.board.knobs if self.board else ()),
         )
 
     @with_usual_promotion
@@ -293,6 +350,8 @@ class Pedal(abc.ABC):
         # The pots go first, for a knob then sets what they would have.
         turned = {name: given.pop(name) for name in list(given) if name.startswith(KNOB_PREFIX)}
         model = turning.turn(self, turned) if turned else self
+        if self.board and (later := {k: given.pop(k) for k in self.board.knobs if k in given}):
+            model = dataclasses.replace(model, board=self.board.with_knobs(later))
         for name, value in given.items():
             model = model._with_knob(name, value)
         return model
@@ -332,6 +391,8 @@ class Pedal(abc.ABC):
         """The least and the most that one of `knobs` may be set to."""
         if self.pots and name in self.pots.knobs:
             return self.pots.dials[self.pots.knobs.index(name)][1:3]
+        if self.board and name in self.board.knobs:
+            return self.board.knob_range(name)
         return limits.KNOBS[name]
 
     def check_knob(self, name: str) -> None:
@@ -370,6 +431,8 @@ class Pedal(abc.ABC):
             return self.pots.setting[self.pots.knobs.index(name)]
         if self.chain and name in self.chain.knobs:
             return self.chain.knob(name)
+        if self.board and name in self.board.knobs:
+            return self.board.knob(name)
         if name.endswith("depth"):
             return 1.0
         part: Any = self.second_lfo if name.startswith("second_") else self
@@ -378,6 +441,9 @@ class Pedal(abc.ABC):
 
     def scaled(self, factor: Array) -> Self:
         """With its output multiplied, and nothing driven any harder."""
+        if self.board:
+            board = dataclasses.replace(self.board, gain=self.board.gain * factor)
+            return dataclasses.replace(self, board=board)
         chain = self.chain and self.chain.after_gain(factor)
         return dataclasses.replace(self, gain=self.gain * factor, chain=chain)
 
@@ -399,6 +465,8 @@ class Pedal(abc.ABC):
     def response(self, frequency_hz: Array, cycles: Array) -> Array:
         """The complex gain with the LFO held still, of shape cycles.shape + frequency_hz.shape."""
         hz = namespace(frequency_hz).asarray(frequency_hz)
+        if self.board:
+            return _board_response(self, hz, cycles)
         gains = transfer(self, hz.ravel(), self.control(cycles), self.sample_rate)
         return gains.reshape(gains.shape[:-1] + hz.shape)
 
@@ -411,7 +479,8 @@ class Pedal(abc.ABC):
             return f"{kind}(traced or batched, sample_rate={self.sample_rate})"
         if np.min(self.sweep) < self.RANGES[self.SWEEP][0]:
             return f"{kind}(not physical, as a gradient is; sample_rate={self.sample_rate})"
-        title = self.effect.capitalize() + ("" if self.finished else " (unfinished fit)")
+        title = ", then ".join(self.parts()).capitalize()
+        title += "" if self.finished else " (unfinished fit)"
         return "\n".join([title, *(f"  {k:<11} {value}" for k, value in describe(self).items())])
 
     def _with_knob(self, name: str, value: Array) -> Self:
@@ -436,6 +505,51 @@ class Pedal(abc.ABC):
         if envelope and name in _ENVELOPE_KNOBS:
             return dataclasses.replace(self, envelope=envelope._replace(**{name: value}))
         return self._turn(name, value)
+
+
+def _later(model: Pedal) -> tuple[Any, ...]:
+    return model.board.parts if model.board else ()
+
+
+def _parts(model: Pedal) -> list[Any]:
+    return [dataclasses.replace(model, board=None), *model.board.parts] if model.board else [model]
+
+
+def _members(item: Any) -> list[Any]:
+    """What it adds to a board."""
+    if isinstance(item, Echo | Room):
+        return [item]
+    if not isinstance(item, Pedal):
+        raise PhaserError(
+            f"A board holds pedals, a blocks.Echo and a blocks.Room, and no {type(item).__name__}. "
+            "Join any other block to a pedal in a blocks.Series."
+        )
+    return _parts(item)
+
+
+def _lfo_places(parts: Sequence[Any]) -> list[tuple[int, int]]:
+    """For each of a board's `lfos`, the part that has it and its number there."""
+    pedals = [(place, part) for place, part in enumerate(parts) if isinstance(part, Pedal)]
+    places = [(place, own) for place, part in pedals for own in range(len(part.lfos()))]
+    return sorted(places, key=lambda place: place[1] >= swept_lfos(parts[place[0]]))
+
+
+def swept_lfos(model: Any) -> int:
+    """How many of a part's `lfos` a fit can give wander: all but its chain's."""
+    is_swept = isinstance(model, Pedal) and model.has_lfo
+    return len(model.modulation().rates_hz) if is_swept else 0
+
+
+def _board_response(model: Pedal, frequency_hz: Array, cycles: Array) -> Array:
+    assert model.board
+    gains = model.board.gain
+    for part, amount in zip(_parts(model), model.board.amounts):
+        if isinstance(part, Block):
+            own = part.response(frequency_hz, 0.0, model.sample_rate)
+        else:
+            own = part.response(frequency_hz, cycles)
+        gains = gains * (1 + amount * (own - 1))
+    return gains
 
 
 def sine(low: float, high: float) -> np.ndarray:
@@ -544,11 +658,25 @@ def describe(model: Pedal) -> dict[str, str]:
         if model.HAS_FEEDBACK or name != "loop":
             rows[f"{name} filter"] = filters.describe(getattr(model, name))
     rows |= model.chain.describe(model.sample_rate) if model.chain else {}
-    if model.is_stereo:
+    if _parts(model)[0].is_stereo:
         inverted = ", wet path inverted" if model.stereo_inverted else ""
         rows["stereo"] = f"{model.stereo_phase:+.3f} cycles{inverted}"
+    rows |= _describe_board(model.board) if model.board else {}
     rows["fitted by"] = f"the {model.recipe} recipe at {model.sample_rate} Hz"
     return rows
+
+
+def _describe_board(board: Board) -> dict[str, str]:
+    rows = {}
+    for name, part in zip(board.names[1:], board.parts):
+        if isinstance(part, Echo | Room):
+            rows[name] = part.describe()
+        else:
+            rows |= {f"{name} {k}": v for k, v in describe(part).items() if k != "fitted by"}
+    faded = [f"{x:.2g} of the {name}" for name, x in zip(board.names, board.amounts) if x != 1]
+    decibels = 20 * np.log10(max(abs(board.gain), 1e-12))
+    rows["board gain"] = f"{decibels:+.2f} dB" + (", inverted" if board.gain < 0 else "")
+    return rows | ({"switched on": ", ".join(faded)} if faded else {})
 
 
 def describe_octaves(model: Pedal) -> str:

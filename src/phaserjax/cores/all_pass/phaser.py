@@ -104,7 +104,7 @@ class Phaser(Pedal):
 
     @property
     def engines(self) -> tuple[str, ...]:
-        is_plain = not (self.envelope or self.second_lfo or self.chain)
+        is_plain = not (self.envelope or self.second_lfo or self.chain or self.board)
         return ("frames", "samples") if is_plain else ("samples",)
 
     def kernel(self, sample_rate: int) -> Kernel:

@@ -24,6 +24,7 @@ from phaserjax.fitting.sources import lfo
 from phaserjax.fitting.take import clock
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.machine import resources
+from phaserjax.model import pedal
 from phaserjax.model.graph.block import Block
 from phaserjax.model.parameters import Parameter
 
@@ -71,6 +72,13 @@ class Lock(NamedTuple):
         model, fs, span = self.model, self.take.sample_rate, (0, len(self.take.dry))
         if isinstance(model, Block):
             knots = [lfo.lay_knots(rate_hz, span, fs, _GRAPH_KNOTS) for rate_hz, _ in model.lfos()]
+            return self._replace(wanders=tuple((k, np.zeros(len(k))) for k in knots))
+        if model.board:
+            knots = [
+                lfo.lay_knots(rate_hz, span, fs, registry.fitter_class(part.CORE).WANDER_KNOTS)
+                for part in model.parts().values()
+                for rate_hz, _ in part.lfos()[: pedal.swept_lfos(part)]
+            ]
             return self._replace(wanders=tuple((k, np.zeros(len(k))) for k in knots))
         if not model.has_lfo:
             return self

@@ -194,7 +194,7 @@ def _lock(
 ) -> tuple[Lock, float | None]:
     """The lock, on the take without hum, and the hum's frequency if it had any."""
     locks = []
-    if isinstance(model, Pedal) and not model.chain:
+    if isinstance(model, Pedal) and not (model.chain or model.board):
         locks.append(relock.refine(Lock(*lock.steady(model, take)), engine))
     # The quick way can miss one of several LFOs.
     may_miss = len(model.lfos()) > 1

@@ -18,7 +18,7 @@ from phaserjax.model.graph.signal_sources import Curve, Envelope, Lfo, Source
 # The fields of our own nodes that are lists, with their least and greatest lengths.
 LISTS = {
     "table": (2, limits.SWEEP_LENGTH[1]),
-    "taps": (1, limits.SWEEP_LENGTH[1]),
+    "taps": (1, limits.FIR_TAPS),
     "values": (2, 2**31),
     "weights": (1, bank.SIZE),
 }

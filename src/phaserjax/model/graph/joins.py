@@ -177,11 +177,15 @@ class Unit(Join):
         body: Its graph, whose parts keep their names.
         sample_rate: The rate that it plays at unless another is given.
         finished: False if it is from a fit that was interrupted.
+        name, author, note: Text that a plug-in or a page shows.
     """
 
     body: Block
     sample_rate: int | None = static(None)
     finished: bool = static(True)
+    name: str = static("")
+    author: str = static("")
+    note: str = static("")
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -10,6 +10,7 @@ import numpy as np
 
 from phaserjax.arrays import Array, is_traced, namespace
 from phaserjax.model import modulation, oversampling
+from phaserjax.model.board import Board
 from phaserjax.model.chain import Chain, Drive
 from phaserjax.model.filters import Filter
 from phaserjax.model.graph.basic_blocks import Gain, Section, ShortDelay, Waveshaper
@@ -110,6 +111,15 @@ def around(
         drive_before=before, pedal=pedal, tremolo=tremolo, drive_after=after, cabinet=cabinet
     )
     return Unit(parts, sample_rate)
+
+
+def board(parts: Sequence[Block], own: Board, sample_rate: int) -> Unit:
+    """Its parts' graphs in series, each faded by its amount."""
+    faded = {
+        name: part if equals(x, 1) else Parallel(off=Gain(1 - x), on=Series(part, Gain(x)))
+        for name, part, x in zip(own.names, parts, own.amounts)
+    }
+    return Unit(Series(**faded, level=Gain(own.gain)), sample_rate)
 
 
 def _drive(drive: Drive | None) -> Block | None:

@@ -16,6 +16,9 @@ from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.node import Scale, static
 from phaserjax.model.sections import TAPS
 
+# XLA hands a longer sum to a library, which it cannot call from within a compiled loop.
+_CHUNK_TAPS = 2_048
+
 
 def _written(ring: Array, place: Array, x: Array, read: Array) -> Array:
     """XLA copies a ring at every sample, unless what is written depends on what was `read`."""
@@ -80,7 +83,8 @@ class Fir(Block):
     """A finite impulse response, such as a cabinet's.
 
     Args:
-        taps: Up to 4096.
+        taps: Up to 384,000. Within a graph that plays from the host, each costs a multiplication
+            for each sample.
         sample_rate: That of the taps, which are resampled for any other. With None they are not.
     """
 
@@ -105,7 +109,18 @@ class Fir(Block):
 
     def step(self, state: Any, x: Array, sample_rate: int) -> tuple[Any, Array]:
         (ring, place), count = state, len(self.taps)
-        past = jnp.sum(self.taps[1:] * jax.lax.dynamic_slice_in_dim(ring, place + 1, count - 1))
+        chunks, rest = divmod(count - 1, _CHUNK_TAPS)
+
+        def products(first: Array, size: int) -> Array:
+            taps = jax.lax.dynamic_slice_in_dim(self.taps, first, size)
+            return taps * jax.lax.dynamic_slice_in_dim(ring, place + first, size)
+
+        def add(i: Array, sums: Array) -> Array:
+            return sums + products(1 + i * _CHUNK_TAPS, _CHUNK_TAPS)
+
+        past = jnp.sum(products(count - rest, rest))
+        if chunks:
+            past += jnp.sum(jax.lax.fori_loop(0, chunks, add, jnp.zeros(_CHUNK_TAPS, past.dtype)))
         ring = _written(_written(ring, place, x, past), place + count, x, past)
         return (ring, jnp.where(place == 0, count, place) - 1), past + self.taps[0] * x
 
