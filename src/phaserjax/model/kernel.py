@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 
@@ -48,6 +48,10 @@ class Kernel(abc.ABC):
         self, constants: tuple, state: Any, coefficients: tuple, close_loop: CloseLoop, tick: Array
     ) -> tuple[Any, Array]:
         """The next state and the output. `tick` counts the samples since `unpack`."""
+
+    def slowed(self, sample_rate: Any) -> Self:
+        """For a sample rate that is no higher and may be traced. Its state keeps its size."""
+        return self
 
     def unpack(self, rows: Array) -> Any:
         """The state as `step` takes it, from `state_size` rows."""

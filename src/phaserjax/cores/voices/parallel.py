@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ class Parallel(Kernel):
     Attributes:
         filter_sizes: How many of the bank's outputs each voice weighs.
         longest_ms: The longest delay that the lines hold.
+        highest_rate: The sample rate at which they do, if that is not `sample_rate`.
     """
 
     HAS_DELAY_LINE: ClassVar[bool] = True
@@ -30,6 +31,10 @@ class Parallel(Kernel):
     filter_sizes: tuple[int, ...]
     longest_ms: float
     sample_rate: int
+    highest_rate: int | None = None
+
+    def slowed(self, sample_rate: Any) -> Self:
+        return dataclasses.replace(self, sample_rate=sample_rate, highest_rate=self.sample_rate)
 
     @property
     def state_size(self) -> int:
@@ -100,7 +105,8 @@ class Parallel(Kernel):
 
     @property
     def _ring_size(self) -> int:
-        return 1 << (int(self.longest_ms * self.sample_rate / 1_000) + sections.TAPS).bit_length()
+        longest = int(self.longest_ms * (self.highest_rate or self.sample_rate) / 1_000)
+        return 1 << (longest + sections.TAPS).bit_length()
 
     @property
     def _rings(self) -> list[int]:
