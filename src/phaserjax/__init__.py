@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from phaserjax.errors import PhaserError as PhaserError
     from phaserjax.errors import PhaserWarning as PhaserWarning
     from phaserjax.files.export.faust import to_faust as to_faust
+    from phaserjax.files.export.forms import export as export
     from phaserjax.files.model_file import load as load
     from phaserjax.files.model_file import save as save
     from phaserjax.fitting.capture.findings import Capture as Capture
@@ -48,6 +49,7 @@ _HOMES = {
     "chirp_train": "signals",
     "esr": "metrics",
     "evaluate": "fitting.recipes.evaluate",
+    "export": "files.export.forms",
     "fit": "api",
     "load": "files.model_file",
     "match_loudness": "engines.loudness",

@@ -25,6 +25,7 @@ from helpers import (
     turns_of,
     wider_kinds,
 )
+from phaserjax import blocks
 from phaserjax.cli.main import main
 from support.others_effects import compile_faust
 
@@ -208,3 +209,12 @@ def test_one_bad_sample_is_dropped(build, name, bad):
     play, is_bad = build(every_kind()[name]), np.arange(FS) == 100
     spoiled, clean = (np.where(is_bad, np.float32(value), guitar(1)) for value in (bad, 0))
     np.testing.assert_array_equal(play(spoiled), play(clean))
+
+
+@pytest.mark.filterwarnings("ignore:The export plays a Fir")
+def test_a_board_is_exported_whole_unless_its_room_is_too_long(build):
+    pedal, x = model_of(), guitar(1)
+    board = pedal.then(blocks.Echo(90.0), blocks.Room(noise(40), FS))
+    assert phaserjax.esr(phaserjax.render(board, x), build(board)(x)[:, 0]) < 1e-5
+    with pytest.raises(phaserjax.PhaserError, match=r"Room .* 5000 taps.*\.vst3"):
+        phaserjax.to_faust(pedal.then(blocks.Room(noise(5_000), FS)))

@@ -1,49 +1,47 @@
-"""Writes a model as a Faust program, for VST, AU, LV2, web and embedded builds."""
+"""Writes a model as a VST3 plug-in, a page that plays it, portable C, or Faust."""
 
-import re
-import warnings
 from pathlib import Path
+from typing import Any
 
 from absl import flags
 
+from phaserjax import limits
 from phaserjax.cli import options
-from phaserjax.errors import PhaserError, PhaserWarning
 
-# The words of C++ and of Faust's own classes that someone might name a pedal with.
-_RESERVED = (
-    "auto break case char class const default delete do double dsp export false float for friend "
-    "if int long main new operator private public register return short signed static switch "
-    "template this true try union using virtual void volatile while Meta UI"
-)
+_SETTINGS: dict[str, tuple[type, str]] = {
+    "name": (str, "What a host or the page calls it. By default the model's name, or the file's."),
+    "author": (str, "Who made it. By default the model's author."),
+    "note": (str, "Any words to go with it. By default the model's note."),
+    "target": (str, "The plug-in's system: linux, macos or windows. By default this one."),
+    "channels": (int, "The inputs and the outputs of the C or the Faust program; 2 by default."),
+    "highest_rate": (int, "The sample rate that the C's memory is sized for; 384000 by default."),
+}
 
 
 def define_flags(values: flags.FlagValues) -> None:
     options.define_model(values)
-    options.define_path(values, "output", "The .dsp file to write.")
+    options.define_path(values, "output", "What to write, by its ending: .vst3, .html, .c or .dsp.")
     options.define_pots(values)
-    options.define(values, "channels", int, "The effect's inputs, and its outputs.", 2)
+    for name, (kind, text) in _SETTINGS.items():
+        options.define(values, name, kind, text)
 
 
 def run(values: flags.FlagValues) -> None:
-    from phaserjax.files import atomic
-    from phaserjax.files.export import faust
+    from phaserjax.files.export import forms
 
     output = options.path(values.output)
-    if output.suffix.lower() != ".dsp":
-        raise PhaserError(f"--output is {output}, but the export is Faust source. End it in .dsp.")
     options.check_distinct(output, *options.model_files(values))
-    atomic.write_text(output, faust.to_faust(options.read_board(values), values.channels))
-    print(f"Wrote {output}")
-    if (name := _class_name(output)) != output.stem:
-        warnings.warn(
-            f"faust2lv2 and its kin name a C++ class after the file, and {output.stem!r} cannot "
-            f"be one. Rename it to {name}.dsp before you build it.",
-            PhaserWarning,
-            stacklevel=1,
-        )
+    settings = {name: values[name].value for name in _SETTINGS}
+    written = forms.export(_model(values, output), output, **settings)
+    print(f"Wrote {' and '.join(map(str, written))}")
 
 
-def _class_name(file: Path) -> str:
-    """The nearest name to the file's that C++ allows for a class."""
-    name = re.sub(r"\W+", "_", file.stem, flags=re.ASCII)
-    return f"pedal_{name}" if name in _RESERVED.split() or name[0].isdigit() else name
+def _model(values: flags.FlagValues, output: Path) -> Any:
+    """Pedals that follow each other make a board, which keeps their knobs. Faust takes a graph."""
+    from phaserjax.model.pedal import Pedal
+
+    models = options.read_models(values)
+    is_board = output.suffix.lower() != ".dsp" and all(isinstance(own, Pedal) for own in models)
+    if is_board and sum(len(own.parts()) for own in models) <= limits.BOARD_PARTS + 1:
+        return models[0].then(*models[1:])
+    return options.read_board(values)

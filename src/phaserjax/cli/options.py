@@ -67,17 +67,24 @@ def read_first(values: flags.FlagValues) -> Any:
     return model.parts()[check_choice("--part", values.part, list(model.parts()))]
 
 
-def read_board(values: flags.FlagValues) -> Any:
-    """Those files as one model, with --pots set on the first."""
+def read_models(values: flags.FlagValues) -> list[Any]:
+    """Those files, with --pots set on the first."""
     from phaserjax.files import model_file
     from phaserjax.model import pedal
-    from phaserjax.model.graph.joins import Series
 
     first, later = read_first(values), list(map(model_file.load, model_files(values)[1:]))
     if values.pots:
         pedal.check_model(first)
         first = first.with_pots(**pots(values.pots))
-    return Series(first, *later) if later else first
+    return [first, *later]
+
+
+def read_board(values: flags.FlagValues) -> Any:
+    """The same, as one model."""
+    from phaserjax.model.graph.joins import Series
+
+    models = read_models(values)
+    return Series(*models) if models[1:] else models[0]
 
 
 def _warn_of_dropped_models(values: flags.FlagValues) -> None:

@@ -67,7 +67,7 @@ class Stepper(NamedTuple):
         if values:
             graph = without_signals(graph)
         after, y = graph.step(state, x, self.sample_rate)
-        _check_step(state, after, y)
+        check_step(state, after, y)
         after = jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), state, after)
         return after, as_float32(y)
 
@@ -77,7 +77,7 @@ def without_signals(graph: Block) -> Any:
     return signal_sources.with_values(graph, lambda s: s.values if isinstance(s, Signal) else None)
 
 
-def _check_step(before: Any, after: Any, y: Any) -> None:
+def check_step(before: Any, after: Any, y: Any) -> None:
     shapes = [jax.tree.map(jnp.shape, state) for state in (before, after)]
     if shapes[0] != shapes[1] or jnp.shape(y) != ():
         raise PhaserError(

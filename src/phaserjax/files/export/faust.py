@@ -54,8 +54,9 @@ class _Lfo(NamedTuple):
 
 def to_faust(model: Pedal | Block, channels: int = 2) -> str:
     """The source of a Faust effect, right at any rate up to 384 kHz. A pedal's knobs are its
-    sliders, and a graph has one for each LFO's rate and one for the level."""
+    sliders. A graph or a board has one for each LFO's rate and one for the level."""
     channels = check_integer("channels", channels, 1, limits.CHANNELS)
+    model = model.graph() if isinstance(model, Pedal) and model.board else model
     if isinstance(model, Block):
         return _filled("graph", None, channels=channels, **faust_graph.values(model))
     check_model(model)

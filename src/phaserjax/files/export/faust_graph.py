@@ -13,7 +13,7 @@ import numpy as np
 from phaserjax import limits
 from phaserjax.arrays import Array, on_host
 from phaserjax.engines.graphs import stepping
-from phaserjax.errors import PhaserWarning
+from phaserjax.errors import PhaserError, PhaserWarning
 from phaserjax.files.export.faust_printer import Printer, past
 from phaserjax.model import sections
 from phaserjax.model.graph import block, checking, node, ring_blocks
@@ -21,6 +21,9 @@ from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.joins import Unit
 from phaserjax.model.graph.node import static
 from phaserjax.model.graph.signal_sources import Lfo
+from phaserjax.model.graph.space_blocks import Echo, Room
+
+_MOST_TAPS = 4_096  # Faust writes out a product for each, and takes minutes to compile more.
 
 
 class _Line(Block):
@@ -64,6 +67,13 @@ class _Taps(Block):
 def values(graph: Block) -> dict[str, Any]:
     """What graph.dsp.jinja is filled with."""
     checking.check(graph, graph.usual_sample_rate())
+    for fir in node.find(graph, ring_blocks.Fir):
+        if len(fir.taps) > _MOST_TAPS:
+            raise PhaserError(
+                f"A {type(fir).__name__} in this model has {len(fir.taps)} taps, and a Faust "
+                f"program holds {_MOST_TAPS}. Export it as .vst3 or .c, or export the other parts "
+                "one by one with --part."
+            )
     if rates := {fir.sample_rate for fir in node.find(graph, ring_blocks.Fir)} - {None}:
         warnings.warn(
             f"The export plays a Fir's taps as they are, so it is right only at {min(rates)} Hz. "
@@ -96,6 +106,9 @@ def values(graph: Block) -> dict[str, Any]:
 
 def _without_ring(_: Any, part: Any) -> Any:
     match part:
+        case Echo() | Room():
+            plain = part.at_rate(part.usual_sample_rate())
+            return node.rebuilt(plain, _without_ring)
         case ring_blocks.Delay():
             return _Line(part.delay_ms, part.longest_ms)
         case ring_blocks.Fir():

@@ -10,10 +10,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal, Primitive
+from jax.extend.core import Primitive
 from jax.interpreters import ad
 
 from phaserjax.errors import PhaserError
+from phaserjax.files.export import jaxprs
 
 _INFIX = {"add": "+", "add_any": "+", "sub": "-", "mul": "*", "div": "/", "and": "&", "or": "|"}
 _INFIX |= {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
@@ -39,9 +40,6 @@ _FORMS |= {
     "copy": "{0}",
     "past": "{0} @ max(0, min({1}, {longest}))",
 }
-_MOVES = (
-    "broadcast_in_dim concatenate reshape rev slice split squeeze stack transpose unstack".split()
-)
 
 _past = Primitive("past")
 _past.def_abstract_eval(lambda signal, samples, longest: signal)
@@ -66,33 +64,15 @@ class Printer:
     def call(self, function: Callable[..., Sequence[Any]], inputs: Sequence[str]) -> list[str]:
         """The names of a function's outputs, given those of its float inputs."""
         traced = jax.make_jaxpr(function)(*[np.float32(0)] * len(inputs))
-        outputs = self._run(traced, [np.array(name, object) for name in inputs])
-        return [_spelled(output.item()) for output in outputs]
-
-    def _run(self, closed: ClosedJaxpr, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """Each value is an array of numbers or, if it depends on an input, of names."""
-        jaxpr = closed.jaxpr
-        values = dict(
-            zip([*jaxpr.constvars, *jaxpr.invars], [*map(np.asarray, closed.consts), *inputs])
-        )
-
-        def read(atom: Any) -> np.ndarray:
-            dtype = atom.aval.dtype
-            return np.asarray(atom.val, dtype) if isinstance(atom, Literal) else values[atom]
-
-        for equation in jaxpr.eqns:
-            values.update(
-                zip(equation.outvars, self._apply(equation, list(map(read, equation.invars))))
-            )
-        return list(map(read, jaxpr.outvars))
+        names = [np.array(name, object) for name in inputs]
+        return [_spelled(y.item()) for y in jaxprs.run(traced, names, self._apply, np.asarray)]
 
     def _apply(self, equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
+        """Each value is an array of numbers or, if it depends on an input, of names."""
         name, settings = equation.primitive.name, equation.params
-        if name in ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"):
-            return self._run(settings.get("jaxpr") or settings["call_jaxpr"], operands)
         if all(operand.dtype != object for operand in operands):
-            return _worked_out(equation, operands)
-        if name in _MOVES or (name == "dynamic_slice" and operands[0].dtype == object):
+            return jaxprs.worked_out(equation, operands)
+        if name in jaxprs.MOVES or (name == "dynamic_slice" and operands[0].dtype == object):
             return _moved(equation, operands)
         if name == "dynamic_slice" and settings["slice_sizes"] == (1,):
             points = ", ".join(f"{x:.9e}" for x in operands[0])
@@ -129,22 +109,13 @@ class Printer:
         return self._names[expression]
 
 
-def _worked_out(equation: Any, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
-    results = equation.primitive.bind(*operands, **equation.params)
-    return [np.asarray(x) for x in (results if equation.primitive.multiple_results else [results])]
-
-
 def _moved(equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
     count = 1 if equation.primitive.name == "dynamic_slice" else len(operands)
     if any(operand.dtype == object for operand in operands[count:]):
         raise PhaserError("A block indexes its state by a signal, which the export cannot write.")
     items = np.concatenate([operand.astype(object).ravel() for operand in operands[:count]])
-    firsts = np.cumsum([0, *(operand.size for operand in operands)])
-    places = [
-        (first + np.arange(operand.size, dtype=np.int32)).astype(np.int32).reshape(operand.shape)
-        for first, operand in zip(firsts, operands[:count])
-    ]
-    moved = _worked_out(equation, [*places, *operands[count:]])
+    places = jaxprs.numbered([operand.shape for operand in operands[:count]])
+    moved = jaxprs.worked_out(equation, [*places, *operands[count:]])
     return [items[own.ravel()].reshape(own.shape) for own in moved]
 
 

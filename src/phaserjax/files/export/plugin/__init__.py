@@ -1,0 +1,1 @@
+"""A model as a program that plays by itself: portable C, a VST3 plug-in, or JavaScript."""

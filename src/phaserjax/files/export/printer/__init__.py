@@ -1,0 +1,1 @@
+"""Prints traced JAX functions as C or JavaScript: `lowering`, and then `statements`."""

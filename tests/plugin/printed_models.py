@@ -1,0 +1,75 @@
+"""Models that the tests of the C, the plug-in and the page share."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import phaserjax
+from helpers import FS, every_kind, noise
+from phaserjax import blocks
+
+ODD_TEXT = '"Ünï */ ??/ \\ %s </script><b>&amp; {{ 1 }} 🎸'
+
+
+class Gadgets(blocks.Block):
+    """Has a term for each kind of operation, and a state of each kind."""
+
+    HAS_LONG_MEMORY = True  # So that no Jacobian is taken, which an integer would not allow.
+
+    amount: float = 0.5
+    curve: np.ndarray = None
+
+    def rest(self, sample_rate):
+        rings = np.zeros(40), np.linspace(0, 0.1, 24)
+        return np.array([0.1, -0.2, 0.0]), np.int32(7), *rings
+
+    def step(self, state, x, sample_rate):
+        few, count, ring, line = state
+        count, u = count * 1_103_515_245 + 12_345, 3 * x
+        place = (count // 256) % 40
+        matrix = jnp.array([[0.5, 0.1, 0], [0, 0.2, 0.3], [0.1, 0, -0.4]]) * self.amount
+        terms = [
+            *(f(u) for f in (jnp.sin, jnp.tanh, jnp.arctan, jnp.arcsinh, jnp.expm1, jnp.cbrt)),
+            *(f(u) for f in (jax.nn.sigmoid, jax.nn.softplus, jax.nn.relu, jnp.exp2, jnp.sign)),
+            *(jnp.round(place / 2) / 40, jnp.ceil(place / 8) / 6, (place / 8) % 0.75),
+            *(u**3, (2 + u * u) ** -2, jax.lax.rsqrt(1 + u * u), jnp.arctan2(u, 2.0)),
+            abs(1 / (1 + 1j * u)),
+            jnp.where((count & 4 > 0) ^ (place > 20) | ~jnp.isfinite(u), u, -u),
+            jax.lax.cond(u > 0, jnp.cos, jnp.square, u),
+            jax.lax.fori_loop(0, 3, lambda i, y: jnp.tanh(y + 0.1 * i), u),
+            *(ring[place], ring.max(), line @ np.hanning(24), few[place % 3], few.prod()),
+            jnp.take(self.curve * u, jnp.stack([place, place // 2])).sum(),
+            jnp.exp(-1_000 / sample_rate),
+        ]
+        ring = ring.at[(place + 3) % 40].set(x).at[5].add(-0.5 * ring[5])
+        after = (matrix @ few).at[1].add(x), count, ring, jnp.roll(line, 1).at[0].set(x)
+        return after, sum(terms) / 10
+
+
+class Smoother(blocks.Block):
+    """Needs its sample rate as a plain number."""
+
+    def rest(self, sample_rate):
+        return 0.0
+
+    def step(self, state, x, sample_rate):
+        y = x + math.exp(-3_000 / sample_rate) * (state - x)
+        return y, y
+
+
+def own_graph():
+    gadgets = Gadgets(blocks.Lfo(3.0, 0.2, 0.9, "triangle"), np.cos(np.arange(40)))
+    wah = blocks.Section(blocks.Envelope(400, 2_000, geometric=True), 0.3, 0, 1, 0)
+    loop = blocks.Feedback(
+        blocks.Waveshaper(3.0), blocks.Series(blocks.OnePole(), blocks.Gain(0.5))
+    )
+    fade = blocks.Gain(blocks.Curve([1.0, 0.2, 0.7], 0.4))
+    return blocks.Series(gadgets, blocks.Parallel(wah, blocks.Oversampled(loop)), fade)
+
+
+def board(room_seconds=1.0):
+    length = round(room_seconds * FS)
+    room = blocks.Room(noise(length) * np.geomspace(0.2, 0.002, length), FS)
+    return phaserjax.load("small-stone-full").then(every_kind()["flanger"], blocks.Echo(90.0), room)
