@@ -26,7 +26,7 @@ Run = Callable[[Path], list[Row]]  # Takes a folder for checkpoints.
 
 OUT = flags.DEFINE_string("out", None, "The folder for results.", required=True)
 QUICK = flags.DEFINE_bool("quick", False, "A small version that takes about a minute.")
-_PATIENCE = flags.DEFINE_integer("patience", 200, "See Config.patience; 0 runs all 5000 steps.")
+_PATIENCE = flags.DEFINE_integer("patience", 0, "See Config.patience; 0 runs all 5000 steps.")
 shards.define_flags(flags.FLAGS)
 processes.define_flags(flags.FLAGS)
 

@@ -28,7 +28,7 @@ def train(
     """The paper recipe at a window in seconds, or the auto recipe if there is none."""
     settings = {"recipe": "paper", "window_seconds": window, "init": init} if window else {}
     if window and init == "search":  # Its seeds start alike, and with the LFO locked.
-        settings |= {"seeds": 1, "steps": 1_500, "patience": 200}
+        settings |= {"seeds": 1, "steps": 1_500}
     result = runner.fit(*case.training, folder, **settings)
     return result, {
         "case": name,

@@ -33,6 +33,9 @@ if TYPE_CHECKING:
     from phaserjax.fitting.outcome.result import Result as Result
     from phaserjax.fitting.recipes.evaluate import Evaluation as Evaluation
     from phaserjax.fitting.recipes.evaluate import evaluate as evaluate
+    from phaserjax.fitting.wet_only.blind_lock import Locked as Locked
+    from phaserjax.fitting.wet_only.blind_lock import lock as lock
+    from phaserjax.fitting.wet_only.inversion import undo as undo
     from phaserjax.metrics import esr as esr
     from phaserjax.model.pedal import Pedal as Pedal
     from phaserjax.signals import chirp_train as chirp_train
@@ -42,6 +45,9 @@ _HOMES = {
     "capture": "capture_api",
     "Config": "config",
     "Evaluation": "fitting.recipes.evaluate",
+    "Locked": "fitting.wet_only.blind_lock",
+    "lock": "fitting.wet_only.blind_lock",
+    "undo": "fitting.wet_only.inversion",
     "Pedal": "model.pedal",
     "PhaserError": "errors",
     "PhaserWarning": "errors",

@@ -13,7 +13,7 @@ from absl import flags
 
 from phaserjax.cli import options, runtime
 
-_COMMANDS = ("fit", "capture", "batch", "render", "evaluate", "export", "signal", "demo")
+_COMMANDS = ("fit", "capture", "batch", "render", "undo", "evaluate", "export", "signal", "demo")
 _HELP = {"help", "-h", "--help", "-help", "--helpshort", "--helpfull"}
 
 

@@ -79,12 +79,22 @@ def read_models(values: flags.FlagValues) -> list[Any]:
     return [first, *later]
 
 
-def read_board(values: flags.FlagValues) -> Any:
-    """The same, as one model."""
+def read_board(
+    values: flags.FlagValues, knobs: dict[str, float] | None = None, *, keeps_knobs: bool = False
+) -> Any:
+    """Those files as one model, with --pots and `knobs` set on the first. It is a graph, or a
+    board if it `keeps_knobs` and all are pedals."""
+    from phaserjax.files import model_file
+    from phaserjax.model import pedal
     from phaserjax.model.graph.joins import Series
 
-    models = read_models(values)
-    return Series(*models) if models[1:] else models[0]
+    first, later = read_first(values), list(map(model_file.load, model_files(values)[1:]))
+    if values.pots or knobs:
+        pedal.check_model(first)
+        first = first.with_pots(**pots(values.pots)).with_knobs(**knobs or {})
+    if keeps_knobs and all(isinstance(model, pedal.Pedal) for model in (first, *later)):
+        return first.then(*later)
+    return Series(first, *later) if later else first
 
 
 def _warn_of_dropped_models(values: flags.FlagValues) -> None:

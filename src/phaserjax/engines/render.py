@@ -70,7 +70,7 @@ def render(
     if isinstance(model, Block):
         pedal.refuse_controls({"control": control, "pots": pots or None} | settings)
         return _render_graph(
-            model, _checked_input(x), choose(model, sample_rate, engine, window_seconds)[0]
+            model, checked_input(x), choose(model, sample_rate, engine, window_seconds)[0]
         )
     check_model(model)
     settings = model.pot_knobs(pots) | settings
@@ -80,7 +80,7 @@ def render(
     if is_moved and engine is None and window_seconds is None:
         engine = "samples"
     sample_rate, framing = choose(model, sample_rate, engine, window_seconds)
-    x = _checked_input(x)
+    x = checked_input(x)
     columns = as_columns(x)
     channels = output_channels(model, columns.shape[1])
     if is_moved and framing:
@@ -105,7 +105,7 @@ def render(
         y = _render_at_once(model, *arguments)
     else:
         y = _render_on_host(model, *arguments)
-    return _shaped_as(x, y)
+    return shaped_as(x, y)
 
 
 def _render_board(
@@ -155,10 +155,10 @@ def _render_graph(graph: Block, x: Array, sample_rate: int) -> Array:
         y = np.zeros((0, channels), np.float32)
     else:
         y = stream.advance(stream.stream_init(graph, sample_rate, channels), columns)[1]
-    return _shaped_as(x, y)
+    return shaped_as(x, y)
 
 
-def _checked_input(x: Any) -> Array:
+def checked_input(x: Any) -> Array:
     if is_traced(x):
         x = jnp.asarray(from_pcm(jnp.asarray(x)), jnp.float32)
     else:
@@ -168,7 +168,7 @@ def _checked_input(x: Any) -> Array:
     return x
 
 
-def _shaped_as(x: Array, y: Array) -> Array:
+def shaped_as(x: Array, y: Array) -> Array:
     """An output of (samples, channels), laid out as its input was."""
     return y[:, 0] if x.ndim == 1 and y.shape[1] == 1 else y.T if _is_channels_first(x) else y
 

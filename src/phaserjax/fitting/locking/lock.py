@@ -236,18 +236,38 @@ def _best_of_any_rate(tables: list[Table], own_hz: float) -> tuple[Line, int]:
 
 
 def _best_line(table: Table, slowest_hz: float, fastest_hz: float) -> Line:
-    """Adds the table up along every line at once, as a Fourier series in phase and time."""
-    size, spacing = 16 << len(table.scores).bit_length(), table.seconds[1] - table.seconds[0]
-    series = np.fft.rfft(table.scores, axis=1)[:, : _HARMONICS + 1] / len(table.scores)
+    return best_lines(table, slowest_hz, fastest_hz, _HARMONICS)[0]
+
+
+def best_lines(
+    table: Table,
+    slowest_hz: float,
+    fastest_hz: float,
+    harmonics: int,
+    count: int = 1,
+    apart_cycles: float = 0.0,
+) -> list[Line]:
+    """Adds the table up along every line at once, as a Fourier series in phase and time.
+
+    Args:
+        harmonics: How many of that series in phase are kept.
+        count, apart_cycles: How many lines to give, the best first; and how many cycles each one
+            gains or loses on any other, at the least, in the table's time.
+    """
+    padding, phases = 1 << harmonics.bit_length(), max(_PHASES, 4 * harmonics)
+    size, spacing = padding << len(table.scores).bit_length(), table.seconds[1] - table.seconds[0]
+    series = np.fft.rfft(table.scores, axis=1)[:, : harmonics + 1] / len(table.scores)
     along = np.fft.ifft(series.T, size) * size
     steps = np.arange(int(slowest_hz * size * spacing), int(fastest_hz * size * spacing) + 2)
-    harmonics = np.arange(_HARMONICS + 1)
-    sums = np.fft.irfft(along[harmonics, steps[:, None] * harmonics % size], _PHASES)
-    step, phase = np.unravel_index(sums.argmax(), sums.shape)
-    rate_hz = steps[step] / (size * spacing)
-    return Line(
-        float(sums.max()), float(rate_hz), float(phase / _PHASES - rate_hz * table.seconds[0])
-    )
+    orders, rates_hz = np.arange(harmonics + 1), steps / (size * spacing)
+    sums = np.fft.irfft(along[orders, steps[:, None] * orders % size], phases)
+    peaks, found = sums.max(1), []
+    for _ in range(count):
+        rate_hz, own = float(rates_hz[peaks.argmax()]), sums[peaks.argmax()]
+        phase = float(own.argmax() / phases - rate_hz * table.seconds[0])
+        found.append(Line(float(own.max()), rate_hz, phase))
+        peaks[np.abs(rates_hz - rate_hz) * np.ptp(table.seconds) <= apart_cycles] = -np.inf
+    return found
 
 
 def line_through(table: Table, own_hz: float) -> tuple[float, float]:

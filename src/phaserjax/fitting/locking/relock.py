@@ -18,6 +18,7 @@ from phaserjax.fitting.locking import lock
 from phaserjax.fitting.locking.freedoms import Freedoms, is_playable
 from phaserjax.fitting.refine.descent import PRIOR
 from phaserjax.fitting.refine.target import settling_samples
+from phaserjax.fitting.select.penalties import ERROR_FLOOR, PENALTIES
 from phaserjax.fitting.solve.layout import Layout
 from phaserjax.fitting.solve.solver import Linearisation, Solver
 from phaserjax.fitting.sources import lfo
@@ -137,6 +138,17 @@ def refine(
         if problem.score(rounded).error < _ROUNDING_FACTOR * solver.point.error + _ROUNDING_ESR:
             return rounded
     return now
+
+
+def if_it_wanders(steady: Lock, finish: Callable[[Lock], Lock] | None = None) -> Lock:
+    """With the LFOs' wander followed, if that gains what wander costs in any other fit. Only then
+    is it given to `finish`."""
+    if not steady.model.lfos() or (error := error_of(steady, "samples")) < ERROR_FLOOR:
+        return steady
+    followed = refine(steady.with_knots(), "samples")._replace(input_gain=1.0)
+    if PENALTIES["close wander"] * error_of(followed, "samples") >= error:
+        return steady
+    return (finish(followed) if finish else followed)._replace(input_gain=1.0)
 
 
 def error_of(now: Lock, engine: str) -> float:

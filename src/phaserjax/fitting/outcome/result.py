@@ -16,6 +16,7 @@ from phaserjax.model.graph.block import Block
 from phaserjax.model.pedal import Pedal
 
 _NOT_IDENTIFIED = "No pedal was identified. The model is only the nearest imitation that was found."
+_MOST_BEHIND_ESR = 0.25  # A model that leaves more may have been misled by an echo or a room.
 _ONSET = 0.05  # Of the peak.
 
 
@@ -38,6 +39,8 @@ class Fitted(NamedTuple):
         is_free: Whether the model's one cycle is a sweep that never repeats.
         estimate: The auto recipe's own form of the model.
         close_effects: As in `Result`.
+        is_order_open: Whether a board's two pedals fit as well the other way round.
+        ran_out_of_patience: Whether Adam was stopped on a plateau.
     """
 
     model: Pedal | Any
@@ -51,6 +54,8 @@ class Fitted(NamedTuple):
     estimate: Estimate | None = None
     decisions: tuple[Decision, ...] = ()
     close_effects: tuple[str, ...] = ()
+    is_order_open: bool = False
+    ran_out_of_patience: bool = False
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -111,8 +116,9 @@ class Result:
     @property
     def is_identified(self) -> bool:
         """Whether the model's name and knobs are findings. They are not if the fit is poor, unless
-        what it leaves is only noise."""
-        return self.cause in (None, "noise", "codec")
+        what it leaves is only noise, or an echo or a room that could not be fitted."""
+        is_behind = self.cause in ("echo", "reverb") and self.esr < _MOST_BEHIND_ESR
+        return self.cause in (None, "noise", "codec") or is_behind
 
     def summary(self) -> dict[str, Any]:
         """The contents of summary.json."""
@@ -177,6 +183,7 @@ def _of_pedal(model: Any) -> dict[str, Any]:
     (low, high), rates_hz = model.control_range(), model.modulation().rates_hz
     return {
         "chain": [k for k, part in model.chain._asdict().items() if part] if model.chain else [],
+        "board": list(model.parts()) if model.board else [],
         "rate_hz": model.rate_hz,
         "phase": model.phase,
         "second_rate_hz": rates_hz[1] if rates_hz[1:] else None,

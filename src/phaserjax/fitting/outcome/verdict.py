@@ -122,6 +122,17 @@ def of_fit(result: Result, fitted: Fitted, cause: Cause | None, start_seconds: f
             f"{_SAVED} is steady, and leaves {100 * result.steady_esr:.3g}% of this take. If the "
             "pedal was worked by hand or foot, give render your own control."
         )
+    if cause and fitted.ran_out_of_patience:
+        warnings.append(
+            f"patience ended the training after {len(result.seeds[0].history)} steps, and a seed "
+            "may still have found a better model. Drop it, to run them all."
+        )
+    if fitted.is_order_open:
+        first, second = (k for k, part in model.parts().items() if isinstance(part, Pedal))
+        warnings.append(
+            f"This take does not tell whether the {first} or the {second} comes first: both orders "
+            "fit as well. Faster sweeps and a cleaner take would tell."
+        )
     if (result.right_esr or 0) > max(POOR_ESR, _FAR_WORSE * result.esr):
         warnings.append(
             f"The right channel is not the left one at another LFO phase, polarity or mix: the "

@@ -25,7 +25,7 @@ from phaserjax.fitting.sources.source import Track
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model.parameters import NetworkParams
 
-_KNEES = (6.0, 2.0, 0.7)  # Where a first drive saturates, in standard deviations of its input.
+KNEES = (6.0, 2.0, 0.7)  # Where a first drive saturates, in standard deviations of its input.
 _CABINET_SECONDS, _MOST_TAPS = 1_024 / 44_100, 4_096
 _ONSET_SECONDS = 0.002  # A cabinet's response may begin this long before the peak that aligned it.
 # A cabinet does all that these could, and they would only blur where the pedal ends.
@@ -163,7 +163,7 @@ def _drive(candidate: Candidate, name: str) -> Iterator[Move]:
     outcome, problem = candidate.descent.outcome, candidate.descent.problem
     assert isinstance(problem, Problem)
     signal = outcome.dry if name == "drive_before" else outcome.output
-    gains = 1 / (np.array(_KNEES) * signal.std() + 1e-30)
+    gains = 1 / (np.array(KNEES) * signal.std() + 1e-30)
     driven = [np.tanh(np.float32(g) * signal) / np.float32(g) for g in gains]
     # An asymmetric drive adds even harmonics too.
     driven.append(np.tanh(np.float32(gains[1]) * signal) ** 2 / np.float32(gains[1]))
@@ -237,16 +237,22 @@ def _cabinet(candidate: Candidate, name: str) -> Iterator[Move]:
     )
 
 
+def blank_cabinet(sample_rate: int) -> tuple[float, np.ndarray]:
+    """By how many samples its response may begin before its peak, and taps that are all 0."""
+    taps = np.zeros(min(round(_CABINET_SECONDS * sample_rate), _MOST_TAPS))
+    return _ONSET_SECONDS * sample_rate, taps
+
+
 def _with_cabinet(candidate: Candidate) -> Estimate:
     estimate, fs = candidate.estimate, candidate.refiner.take.sample_rate
-    onset, middle = _ONSET_SECONDS * fs, np.mean(candidate.refiner.span)
+    (onset, taps), middle = blank_cabinet(fs), np.mean(candidate.refiner.span)
     latency, drift = estimate.clock
     drift = drift if candidate.refiner.take.clock.drift else 0.0
     latency += (estimate.clock.drift - drift) * middle
     # A take that was aligned stays so: the cabinet's own delay is all of its latency.
     latency = 0.0 if -1 < latency < onset else float(round(latency - onset))
     flat = NetworkParams.flat(0, 0, 0)
-    return _with(estimate, cabinet=np.zeros(min(round(_CABINET_SECONDS * fs), _MOST_TAPS))).replace(
+    return _with(estimate, cabinet=taps).replace(
         network=estimate.network._replace(pre=flat.pre, post=flat.post),
         clock=Clock(latency, drift),
         held=_HELD_WITH_CABINET,

@@ -4,14 +4,28 @@ from collections.abc import Iterator, Sequence
 
 from phaserjax.fitting.refine.candidate import Candidate
 from phaserjax.fitting.refine.core_fit import Option
-from phaserjax.fitting.select.selection import Move, Proposal
+from phaserjax.fitting.refine.descent import Phase
+from phaserjax.fitting.select.selection import Move, Proposal, Selection
 
 _LATENCIES = ("latency", "fractional latency")
 _IN_SERIES = ("pre filter", "wet filter", "post filter")
 _NEAR_SAMPLES = 0.1  # A loop's delay is rounded to one sample from this near.
+# A part's penalty is a few percent, so the descent must end nearer than that to its minimum.
+_TIGHT_STEPS = (Phase(jacobian_seconds=8.0, most_steps=16, least_gain=0.01),)
+_LAST_STEPS = (Phase(jacobian_seconds=8.0, most_steps=10, least_gain=0.02),)
 
 
-def propose(candidate: Candidate) -> Iterator[Move]:
+def pruned(candidate: Candidate) -> Candidate:
+    """Converged, and without all that it can do without."""
+    refiner = candidate.refiner
+    tight = refiner.start(candidate.estimate).run(_TIGHT_STEPS)
+    best = Candidate(tight.estimate, refiner, candidate.seeds, tight)
+    for moves in (_propose, _round_latency):
+        best = Selection(moves, refiner.ledger, refiner.job.should_stop).run(incumbent=best)[0]
+    return Candidate(best.descent.run(_LAST_STEPS).estimate, refiner, candidate.seeds)
+
+
+def _propose(candidate: Candidate) -> Iterator[Move]:
     """Each option alone, and the filters in series together, for one may only undo another."""
     options = _options(candidate)
     if in_series := [options[name] for name in _IN_SERIES if name in options]:
@@ -23,7 +37,7 @@ def propose(candidate: Candidate) -> Iterator[Move]:
             yield _without(candidate, f"no {name}", [option])
 
 
-def round_latency(candidate: Candidate) -> Iterator[Move]:
+def _round_latency(candidate: Candidate) -> Iterator[Move]:
     """It comes after the other parts, or filters would be kept to stand in for a true fraction."""
     options, (latency, drift) = _options(candidate), candidate.estimate.clock
     if drift or "fractional latency" not in options:

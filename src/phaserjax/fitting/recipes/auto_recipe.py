@@ -4,6 +4,7 @@
 2. Those that end close together are told apart on audio that they were not fitted to.
 3. The winner is carried to the whole take.
 4. It is pruned. That comes last, for no part seems of any use while a larger error is left.
+5. If much is still left, `board_recipe` tries other parts in series with it.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -15,9 +16,8 @@ from phaserjax import registry
 from phaserjax.config import Config
 from phaserjax.fitting.outcome.result import Fitted
 from phaserjax.fitting.propose import chains, extension, mending, pruning, starts, sweeps
-from phaserjax.fitting.recipes import deciding, swap
+from phaserjax.fitting.recipes import board_recipe, deciding, swap
 from phaserjax.fitting.refine.candidate import Candidate, fresh_start
-from phaserjax.fitting.refine.descent import Phase
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.running.job import Job
@@ -31,25 +31,23 @@ from phaserjax.fitting.take.clock import Take
 BUDGET = 8_000
 _SAME_ESR_FACTOR = 1.5  # The least that any mend was kept for.
 _FINISHING_SHARE = 0.1  # Of it. Each later pass gets this much, however much the first one spent.
-# A part's penalty is a few percent, so the descent must end nearer than that to its minimum.
-_TIGHT_STEPS = (Phase(jacobian_seconds=8.0, most_steps=16, least_gain=0.01),)
-_LAST_STEPS = (Phase(jacobian_seconds=8.0, most_steps=10, least_gain=0.02),)
 
 
-def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
+def fit(take: Take, length: int, cfg: Config, job: Job, *, finds_boards: bool = True) -> Fitted:
     """Fits the first `length` samples."""
     recorded = Refiner(take, (0, length), cfg, job, Ledger(BUDGET, job.announce))
     best, is_swapped = _recall_finished(recorded), False
     close_effects: tuple[str, ...] = ()
+    rivals: list[Candidate] = []
     if best is None:
         mender = mending.Mender(recorded)
-        best, close_effects = _choose_structure(recorded, mender)
+        (best, close_effects), rivals = _choose_structure(recorded, mender)
         is_swapped = swap.is_swapped(best)
         best = _prune(_carry_to_whole(best, recorded, mender))
 
     estimate, refiner = best.estimate, best.refiner
     heard = refiner.whole_band or refiner.take
-    return Fitted(
+    single = Fitted(
         estimate.model(take.sample_rate, cfg.effect),
         heard._replace(wet_live=refiner.take.wet_live, clock=estimate.clock),
         best.seeds,
@@ -61,6 +59,9 @@ def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
         close_effects=close_effects,
         decisions=tuple(refiner.ledger.decisions),
     )
+    if not (rivals and finds_boards) or job.should_stop():
+        return single
+    return board_recipe.improve(single, best, [rival.estimate for rival in rivals], length)
 
 
 def _select(
@@ -77,7 +78,10 @@ def _core_moves(candidate: Candidate) -> Iterator[Move]:
         yield from strategy.propose(candidate)
 
 
-def _choose_structure(recorded: Refiner, mender: mending.Mender) -> deciding.Standing:
+def _choose_structure(
+    recorded: Refiner, mender: mending.Mender
+) -> tuple[deciding.Standing, list[Candidate]]:
+    """With the best of each family."""
     starter, chainer = starts.Starter(recorded), chains.Chainer()
 
     def propose(candidate: Candidate) -> list[Move]:
@@ -103,7 +107,7 @@ def _choose_structure(recorded: Refiner, mender: mending.Mender) -> deciding.Sta
         best.estimate, best.refiner.replace(has_structure=True), (*best.seeds, *beaten)
     )
     strategy = registry.strategy(best.estimate.core.blank(recorded.take.sample_rate).CORE)
-    return deciding.Standing(strategy.normalise(best), close_effects)
+    return deciding.Standing(strategy.normalise(best), close_effects), leaders
 
 
 def _carry_to_whole(best: Candidate, recorded: Refiner, mender: mending.Mender) -> Candidate:
@@ -126,11 +130,7 @@ def _prune(best: Candidate) -> Candidate:
     ledger.reserve(_FINISHING_SHARE * BUDGET)
 
     def prune() -> dict[str, Any]:
-        tight = refiner.start(best.estimate).run(_TIGHT_STEPS)
-        pruned = Candidate(tight.estimate, refiner, best.seeds, tight)
-        for propose in (pruning.propose, pruning.round_latency):
-            pruned = _select(refiner, propose, incumbent=pruned)[0]
-        estimate = pruned.descent.run(_LAST_STEPS).estimate
+        estimate = pruning.pruned(best).estimate
         return {"estimate": estimate.to_json(), "decisions": ledger.decisions[before:]}
 
     kept = refiner.job.once("pruned", prune)

@@ -131,7 +131,7 @@ def evaluate(
     found = Clock(take.clock.latency * dry_rate / take.sample_rate, take.clock.drift)
     lfos = model.lfos() if isinstance(model, Block) else list(zip(*model.modulation()[:2]))
     first, second = [*lfos, (0.0, 0.0)][0], lfos[1] if lfos[1:] else None
-    inverse = Clock(-take.clock.latency / (1 + take.clock.drift), 1 / (1 + take.clock.drift) - 1)
+    inverse = take.clock.inverse()
     audio = np.stack([clock.read(channel, inverse, len(take.wet)) for channel in own], axis=1)
     if prepared.wet_rate != take.sample_rate:
         audio = soxr.resample(audio, take.sample_rate, prepared.wet_rate)

@@ -27,6 +27,9 @@ _UNIT_GAINS = (1 / 3, 3)  # Adam's small steps can reach these from 1.
 _SEARCH_EARLY_SAMPLES = 0.375
 # While |z_a| climbs from 0.7 to 1 the undamped LFO is no better than none: that is no plateau.
 _LOCKING_STEPS = 1_000
+# Nor is the wait of a seed that has not found the LFO, which leaves more than this. It may lock
+# thousands of steps later, with no sign before.
+_UNLOCKED_ESR = 0.25
 _SEARCH_RENDERS = 1_500  # Enough for the likeliest few phasers.
 
 
@@ -96,7 +99,9 @@ def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
         refiner = Refiner(take, (0, length), settings, job, Ledger(_SEARCH_RENDERS), "init")
         found = starts.best_start(refiner).estimate
         seeds = warm_start.along(seeds, found.model(cfg.sample_rate), objective.framing)
-    trained = train.train(objective, seeds, data, cfg, job, grace=_LOCKING_STEPS)
+    trained = train.train(
+        objective, seeds, data, cfg, job, grace=_LOCKING_STEPS, lost_score=_UNLOCKED_ESR
+    )
     scores = trained.state.best_score
     best = int(scores.argmin())
     if not np.isfinite(scores[best]):
@@ -108,6 +113,7 @@ def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
         dataclasses.replace(model, gain=float(gain * model.gain)),
         take,
         train.seeds_of(labels, trained.losses, scores, best),
+        ran_out_of_patience=trained.losses.shape[1] < (cfg.steps or _STEPS),
         paper_values=published.normalised(params),
     )
 

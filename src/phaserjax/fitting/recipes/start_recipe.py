@@ -22,7 +22,6 @@ from phaserjax.fitting.outcome.result import Fitted
 from phaserjax.fitting.running.job import Job
 from phaserjax.fitting.running.train import Seed
 from phaserjax.fitting.search import spectra
-from phaserjax.fitting.select.penalties import ERROR_FLOOR, PENALTIES
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model import pedal, stability
 from phaserjax.model.graph import checking
@@ -138,7 +137,7 @@ def _fit(take: Take, start: Start, job: Job, history: list[float]) -> Lock:
         locked = by_playing.steady(now.model, now.take)._replace(input_gain=1.0)
         now = min(now, refined(locked), key=_error)
     if now.model.lfos() and not job.should_stop():
-        now = _if_it_wanders(now, refined)
+        now = relock.if_it_wanders(now, refined)
     now = refined(_at_own_gain(now, start), has_free_gain=False)
     if span == (0, len(take.dry)):
         return now
@@ -146,16 +145,7 @@ def _fit(take: Take, start: Start, job: Job, history: list[float]) -> Lock:
     clock = whole.take.clock.moved(now.take.clock.latency - first_lag)
     steady = Lock(relock.started_at(now.model, -span[0] / fs), take._replace(clock=clock))
     steady = relock.refine(steady, "samples")._replace(input_gain=1.0)
-    return _if_it_wanders(steady, lambda own: relock.refine(own, "samples"))
-
-
-def _if_it_wanders(steady: Lock, refine: Any) -> Lock:
-    """With the LFOs' wander followed, if that gains what wander costs in any other fit."""
-    if not steady.model.lfos() or _error(steady) < ERROR_FLOOR:
-        return steady
-    followed = relock.refine(steady.with_knots(), "samples")._replace(input_gain=1.0)
-    is_needed = PENALTIES["close wander"] * _error(followed) < _error(steady)
-    return refine(followed)._replace(input_gain=1.0) if is_needed else steady
+    return relock.if_it_wanders(steady)
 
 
 def _at_own_gain(now: Lock, start: Start) -> Lock:

@@ -51,7 +51,7 @@ def add(mono: Fitted, right: Take, cfg: Config, job: Job) -> tuple[Fitted, float
 
     def fit(core: str, take: Take) -> Channel:
         settings = dataclasses.replace(cfg, effect=registry.effect_of(core))
-        fitted = auto_recipe.fit(take, length, settings, job.unrecorded())
+        fitted = auto_recipe.fit(take, length, settings, job.unrecorded(), finds_boards=False)
         return Channel(fitted.model, take._replace(clock=fitted.take.clock), fitted.wander)
 
     left = Channel(mono.model, mono.take, mono.wander)
@@ -60,7 +60,7 @@ def add(mono: Fitted, right: Take, cfg: Config, job: Job) -> tuple[Fitted, float
     others = itertools.chain.from_iterable(
         strategy.stereo(left, right, functools.partial(fit, core))
         for core, strategy in starts.strategies(cfg).items()
-        if strategy.stereo and not mono.is_free
+        if strategy.stereo and not (mono.is_free or mono.model.board)
     )
     while right_esr > _OTHER_FACTOR * left_esr + _GOOD_ESR and not job.should_stop():
         if (other := next(others, None)) is None:

@@ -21,6 +21,23 @@ _MIDBAND_HZ = np.geomspace(100, 3_000, 32)
 _SILENT_TAIL = 1e-7  # Of a cabinet's energy.
 
 
+def drive_parameter(numbers: np.ndarray) -> Parameter:
+    return Parameter(numbers, _DRIVE_LOW, _DRIVE_HIGH, stiffness=_DRIVE_STIFFNESS)
+
+
+def drive_of(numbers: np.ndarray) -> Drive:
+    log_gain, bias, log_hardness, clean = numbers.tolist()
+    return Drive(float(np.exp(log_gain)), bias, float(np.exp(log_hardness)), clean)
+
+
+def cabinet_of(taps: np.ndarray, sample_rate: int) -> tuple[Cabinet, float]:
+    """With a midband gain of 1 and no silent tail; and the gain that it was divided by."""
+    size = np.sqrt(np.mean(np.abs(Cabinet(taps).response(_MIDBAND_HZ, sample_rate)) ** 2))
+    level = float(np.copysign(size, taps[np.abs(taps).argmax()])) or 1.0
+    tail = np.cumsum(taps[::-1] ** 2)[::-1]
+    return Cabinet(taps[: max(np.sum(tail > _SILENT_TAIL * tail[0]), 2)] / level), level
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class ChainFit:
     """Its levels are those of the estimate's network, before the estimate's own gain.
@@ -45,11 +62,7 @@ class ChainFit:
     def parameters(self, window: Window) -> dict[str, dict[str, Parameter]]:
         """By group."""
         drives = {
-            name: Parameter(
-                getattr(self, name), _DRIVE_LOW, _DRIVE_HIGH, stiffness=_DRIVE_STIFFNESS
-            )
-            for name in DRIVES
-            if name in self.present()
+            name: drive_parameter(getattr(self, name)) for name in DRIVES if name in self.present()
         }
         return {
             "drives": drives,
@@ -57,10 +70,7 @@ class ChainFit:
         }
 
     def drive(self, name: str) -> Drive | None:
-        if (numbers := getattr(self, name)) is None:
-            return None
-        log_gain, bias, log_hardness, clean = numbers.tolist()
-        return Drive(float(np.exp(log_gain)), bias, float(np.exp(log_hardness)), clean)
+        return None if (numbers := getattr(self, name)) is None else drive_of(numbers)
 
     def around(self, model: Pedal, gain: float) -> Pedal:
         """`model`, which has the estimate's `gain` in it, with this chain.
@@ -74,10 +84,7 @@ class ChainFit:
             peak = float(np.abs(levels).max()) or 1.0
             tremolo = LevelLfo(rate_hz, phase, levels / peak)
         if self.cabinet is not None:
-            size = np.sqrt(np.mean(np.abs(Cabinet(self.cabinet).response(_MIDBAND_HZ, fs)) ** 2))
-            level = float(np.copysign(size, self.cabinet[np.abs(self.cabinet).argmax()])) or 1.0
-            tail = np.cumsum(self.cabinet[::-1] ** 2)[::-1]
-            cabinet = Cabinet(self.cabinet[: max(np.sum(tail > _SILENT_TAIL * tail[0]), 2)] / level)
+            cabinet, level = cabinet_of(self.cabinet, fs)
         chain = Chain(self.drive("drive_before"), tremolo, self.drive("drive_after"), cabinet)
         return dataclasses.replace(
             model, gain=peak * model.gain, chain=chain.after_gain(gain)

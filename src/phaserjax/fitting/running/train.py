@@ -126,11 +126,12 @@ def train(
     name: str = "train",
     grace: int = 0,
     alone: bool = False,
+    lost_score: float = np.inf,
 ) -> Trained:
     """Trains each seed in `params`, with `cfg`'s steps, learning rate, patience and batch.
 
-    `name` is what the job keeps the state under. Patience starts after `grace` steps. Every
-    process must call this alike, unless it trains `alone`.
+    `name` is what the job keeps the state under. Patience starts after `grace` steps, and only
+    once a seed is under `lost_score`. Every process must call this alike, unless it trains `alone`.
     """
     assert cfg.steps and cfg.learning_rate
     state = start(params)
@@ -145,7 +146,8 @@ def train(
     while (done := trained.losses.shape[1]) < cfg.steps:
         if done and (job.should_stop() if alone else job.stop_together()):
             break
-        if done > grace and _is_on_plateau(trained, cfg.patience):
+        has_locked = done > grace and trained.state.best_score.min() < lost_score
+        if has_locked and _is_on_plateau(trained, cfg.patience):
             break
         steps = min(STEPS_PER_CALL, cfg.steps - done)
         settings = devices.replicate((np.float32(cfg.learning_rate), np.int32(steps)), mesh)

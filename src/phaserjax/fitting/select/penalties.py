@@ -51,6 +51,11 @@ PENALTIES = {
     "chain's drive after": 2.0,
     "chain's tremolo": 3.0,  # A real phaser's level moves a little with its sweep.
     "chain's cabinet": 6.0,
+    # A board. A second pedal can take up a little of any error, and a room's taps much of it.
+    "pedal": 3.0,
+    "plain echo": 1.5,
+    "echo": 1.7,  # With a tone filter.
+    "room": 2.5,
     # The modulation.
     "envelope": 1.2,  # Steady strumming makes an envelope nearly periodic.
     "second source": 1.7,  # It can explain a noisy track, a fade or a dropout.

@@ -24,6 +24,10 @@ class Clock(NamedTuple):
     def moved(self, samples: float) -> "Clock":
         return self._replace(latency=self.latency + samples)
 
+    def inverse(self) -> "Clock":
+        """From the wet side's samples to the dry side's."""
+        return Clock(-self.latency / (1 + self.drift), 1 / (1 + self.drift) - 1)
+
     def corrections(self) -> list[str]:
         """Sentences on what aligning did."""
         notes = []

@@ -64,6 +64,11 @@ def prepare(
 
     With `stereo`, a wet side of two channels that are both the effect is taken as such.
     """
+    if dry is None:
+        raise PhaserError(
+            "Learning a pedal needs its dry side. With only the wet one, phaserjax.lock finds the "
+            "rate and phase of a pedal that you already have, and phaserjax.undo takes it out."
+        )
     wet_rate = wet_rate or dry_rate
     [x], dry_notes = channels.choose(dry, "dry", dry_rate, dry_channel)
     ys, wet_notes = channels.choose(wet, "wet", wet_rate, wet_channel, stereo=stereo)

@@ -58,6 +58,7 @@ class Delay(Block):
             weight * jax.lax.dynamic_index_in_dim(ring, (place - nearest - k) & mask, 0, False)
             for k, weight in enumerate([weights[0] - present, *weights[1:]])
         )
+        past = past / sum(weights)  # That is 1. XLA reads the ring once only behind a division.
         return (_written(ring, place, x, past), (place + 1) & mask), past + present * x
 
     def run_whole(self, x: Array, sample_rate: int) -> Array:

@@ -1,0 +1,281 @@
+"""The proposals that put one more thing in series with a pedal, or change what is there."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from phaserjax import limits
+from phaserjax.fitting.boards import long_response
+from phaserjax.fitting.boards.fixed_parts import DrivePart, EchoPart, FixedPart, ResponsePart
+from phaserjax.fitting.boards.rig import Part, Rig
+from phaserjax.fitting.propose import chains, starts, sweeps
+from phaserjax.fitting.refine.candidate import Candidate
+from phaserjax.fitting.refine.core_fit import WholeFit
+from phaserjax.fitting.refine.estimate import Estimate
+from phaserjax.fitting.refine.refiner import Refiner
+from phaserjax.fitting.search import evidence, spectra
+from phaserjax.fitting.select import penalties
+from phaserjax.fitting.select.ledger import Ledger
+from phaserjax.fitting.select.selection import Inquiry, Move, Proposal, Selection, score_of
+from phaserjax.model.parameters import NetworkParams
+
+# What a board is hoped to leave. A real pedal alone leaves about this much, and so tries none.
+_BOARD_HOPE, _PAIR_HOPE = 1e-3, 2e-3
+_PLAIN_PAIR = ("all-pass cascade", "delay line")  # The penalties of a likely board.
+_SEARCH_HOPE_SHARE = 0.01  # Of the ESR, for a pedal that was found while the rest was not known.
+_EVIDENCE_POWER = 4  # As for a `Candidate`.
+_HELD_OUT_SHARE, _EVIDENCE_STEPS = 0.25, 15
+_MOST_TAPS_SHARE = 0.25  # Of the samples that are scored.
+_GUESSING_RENDERS, _SEARCH_RENDERS = 1_200, 3_000
+_MOST_TURNS, _LEAST_TURN_GAIN = 4, 1.3
+_CLEAR_FACTOR = 3.0  # A part that gains so much more than it must is kept before any new search.
+# The order in which the fixed parts play. A pedal comes where None is.
+_ORDER = ("chain's drive before", None, "chain's drive after", "chain's cabinet")
+_ORDER += ("plain echo", "echo", "room")  # type: ignore[assignment]
+
+
+def first_moves(rig: Rig, rivals: Sequence[Estimate]) -> Iterator[Move]:
+    """Where one pedal explains little, the one that was chosen may be no part of the board. So the
+    closest fit is built on too, and so are any voices, which have had no chain.
+
+    Args:
+        rivals: The best fit of each core to the take, as one pedal alone.
+    """
+    swept = sorted((rival for rival in rivals if not rival.is_free), key=lambda rival: rival.esr)
+    chosen = rig.pedals[0]
+    for number, rival in enumerate(swept):
+        own, whose = rig.with_member(0, rival), f" with rival {number + 1}"
+        is_chosen = type(rival.core) is type(chosen.core) and not chosen.is_free
+        if not (number or is_chosen):
+            yield _inquiry(f"the late response{whose}", "plain echo", _late_response, own, whose)
+        if not number or isinstance(rival.core, WholeFit):
+            yield from _chain(own.with_member(0, rival.replace(chain=None)), whose)
+
+
+def propose(rig: Rig) -> Iterator[Move]:
+    if rig.place_of("room") is None:
+        yield _inquiry("the late response", "plain echo", _late_response, rig)
+    if len(rig.pedals) == 1:
+        yield _inquiry("a second pedal", "pedal", _two_pedals, rig)._replace(hope=_PAIR_HOPE)
+    if len(rig.members) == 1:
+        return
+    yield from _chain(rig)
+    for number, place in enumerate(rig.pedals, 1):
+        if place not in rig.searched:
+            search = functools.partial(_searched_again, rig, place)
+            yield _proposal(f"pedal {number} searched for again", rig, _SEARCH_HOPE_SHARE, search)
+    if len(rig.pedals) == 2:
+        yield _settle("the other order", swapped(rig), 0.0)  # It is cheap, and so goes first.
+    for place, member in enumerate(rig.members):
+        if isinstance(member, FixedPart):
+            yield from _simpler(rig, place, member)
+
+
+def swapped(rig: Rig) -> Rig:
+    """With its two pedals the other way round."""
+    (i, first), (j, second) = rig.pedals.items()
+    members = list(rig.members)
+    members[i], members[j] = second, first
+    return rig.with_members(*members)
+
+
+def _proposal(label: str, like: Rig, share: float, make: Callable[[float], Rig]) -> Proposal:
+    """For a rig with the parts of `like`, which might leave this share of its error."""
+
+    def attempt(limit: float) -> Rig:
+        refiner = like.refiner
+
+        def compute() -> dict:
+            return {"rig": make(limit).to_json(), "spent": refiner.ledger.spent}
+
+        kept = refiner.job.once(f"board{len(refiner.ledger.decisions)}.{label}", compute)
+        refiner.ledger.spent = kept["spent"]
+        return like.from_json(kept["rig"])
+
+    return Proposal(f"board: {label}", share * like.esr, like.parts, like.family, attempt)
+
+
+def _settle(label: str, start: Rig, hope: float) -> Proposal:
+    return _proposal(label, start, 1.0, start.settled)._replace(hope=hope)
+
+
+def _inquiry(label: str, adds: str, look: Callable[..., Iterator[Move]], *arguments: Any) -> Move:
+    return Inquiry(label, _BOARD_HOPE, (*_PLAIN_PAIR, adds), functools.partial(look, *arguments))
+
+
+def _added(label: str, start: Rig, hope: float) -> Proposal:
+    """A rig with one more fixed part, without which its pedal was found."""
+
+    def make(limit: float) -> Rig:
+        rig = start.settled(limit)
+        if len(rig.pedals) > 1 or rig.esr < limit / _CLEAR_FACTOR:
+            return rig
+        return min(rig, _searched_again(rig, min(rig.pedals), limit), key=score_of)
+
+    parts = (*_PLAIN_PAIR, *(m.kind for m in start.members if isinstance(m, FixedPart)))
+    return _proposal(label, start, 1.0, make)._replace(
+        hope=hope, parts=min(parts, start.parts, key=penalties.penalty)
+    )
+
+
+def _with(rig: Rig, part: FixedPart) -> Rig:
+    def rank(member: Part) -> int:
+        return _ORDER.index(getattr(member, "kind", None))
+
+    return rig.with_members(*sorted((*rig.members, part), key=rank))
+
+
+def _simpler(rig: Rig, place: int, part: FixedPart) -> Iterator[Move]:
+    """A later part may have made it needless."""
+    without = rig.with_members(*rig.members[:place], *rig.members[place + 1 :])
+    if len(rig.members) > 2:
+        yield _settle(f"no {part.kind}", without, rig.esr)
+    if isinstance(part, EchoPart) and part.kind == "echo":
+        plain = dataclasses.replace(part.with_flat_tone(), kind="plain echo")
+        yield _settle("no tone filter in the echo", rig.with_member(place, plain), rig.esr)
+
+
+def _late_response(rig: Rig, whose: str = "") -> Iterator[Move]:
+    """The evidence is a long response that is fitted without the end of the playing, and what it
+    takes off the error there."""
+    part, fs = rig.refiner.take.part(*rig.refiner.span), rig.refiner.take.sample_rate
+    count = round(min(limits.ROOM_SECONDS * fs + 2, _MOST_TAPS_SHARE * rig.mask.sum()))
+    is_seen = np.arange(len(rig.mask)) < spectra.sample_after(part, 1 - _HELD_OUT_SHARE)
+    output, first = rig.signals[-1], len(chains.blank_cabinet(fs)[1])
+    if count < 2 * first or not (rig.mask & is_seen).any():
+        return
+
+    def fitted(count: int) -> tuple[np.ndarray, float]:
+        direct = np.eye(1, count)[0]
+        taps = long_response.improve(output, rig.wet, rig.mask & is_seen, direct, _EVIDENCE_STEPS)
+        left = (rig.wet - long_response.convolve(output, taps)) * rig.mask
+        rig.refiner.ledger.spent += _EVIDENCE_STEPS
+        return taps, float(np.sum(left[~is_seen] ** 2, dtype=float)) + 1e-300
+
+    taps, error = fitted(count)
+    before = float(np.sum(rig.residual[~is_seen] ** 2, dtype=float)) + 1e-300
+    if error < before:  # What a response as short as a cabinet's would do is no sign of a room.
+        before = min(before, fitted(first)[1])
+    hope = _hope(rig, error / before)
+    if rig.place_of("echo", "plain echo") is None:
+        peak = first + int(np.abs(taps[first:]).argmax())
+        repeat = np.r_[np.zeros(peak, np.float32), output[:-peak]] * rig.mask
+        level = float(repeat @ rig.residual / (repeat @ repeat + 1e-30))
+        share = level * float(repeat @ rig.residual) / np.sum(rig.residual**2, dtype=float)
+        own_hope = _hope(rig, 1 - share)
+        # If one repeat is much of the late response, the rest of that is likely more of them.
+        own_hope = min(own_hope, hope) if own_hope < rig.esr / 2 else own_hope
+        yield _added(f"an echo{whose}", _with(rig, EchoPart.at(peak, level, fs)), own_hope)
+    yield _added(f"a room{whose}", _with(rig, ResponsePart("room", taps, fs)), hope)
+
+
+def _chain(rig: Rig, whose: str = "") -> Iterator[Move]:
+    """Drives and a cabinet, for pedals that have no chain within their own refinement."""
+    if any(pedal.chain for pedal in rig.pedals.values()):
+        return
+    for name, look in ("drive before", _drive), ("drive after", _drive), ("cabinet", _cabinet):
+        if rig.place_of(kind := f"chain's {name}") is None:
+            yield _inquiry(f"signs of a {name}{whose}", kind, look, rig, kind, f"a {name}{whose}")
+
+
+def _drive(rig: Rig, kind: str, label: str) -> Iterator[Move]:
+    """The evidence is the drive's own fit, with all else as it is."""
+    part = DrivePart(kind, np.zeros(5), rig.refiner.take.sample_rate)
+    place = _with(rig, part).members.index(part)
+    log_gain = -np.log(chains.KNEES[1] * rig.signals[place].std() + 1e-30)
+    start = _with(rig, part.with_numbers(np.array([log_gain, 0, 0, 0.02, 0]))).refitted(place)
+    yield _added(label, start, _hope(rig, start.esr / rig.esr))
+
+
+def _cabinet(rig: Rig, kind: str, label: str) -> Iterator[Move]:
+    fs = rig.refiner.take.sample_rate
+    share = evidence.filter_share(rig.signals[-1] * rig.mask, rig.residual)
+    onset, taps = chains.blank_cabinet(fs)
+    taps[round(onset)] = 1
+    early = rig.with_clock(rig.refiner.take.clock.moved(-round(onset)))
+    yield _added(label, _with(early, ResponsePart(kind, taps, fs)), _hope(rig, 1 - share))
+
+
+def _hope(rig: Rig, left_share: float) -> float:
+    """For a part that, by the evidence, leaves this share of the error."""
+    return rig.esr * float(np.clip(left_share, 0, 1)) ** _EVIDENCE_POWER
+
+
+def _two_pedals(rig: Rig) -> Iterator[Move]:
+    """The first is searched for as if it were alone, which gets its LFO right if little else."""
+    place = min(rig.pedals)
+    refiner = rig.alone(place)[0]
+    for number, first in enumerate(_guesses(refiner)[:2], 1):
+        make = functools.partial(_in_turns, rig, refiner, first)
+        like = rig.with_members(*rig.members[:place], first, first, *rig.members[place + 1 :])
+        move = _proposal(f"two pedals, from guess {number}", like, 1.0, make)
+        yield move._replace(hope=number * _PAIR_HOPE, parts=(*_PLAIN_PAIR, "pedal"))
+
+
+def _in_turns(rig: Rig, refiner: Refiner, first: Estimate, limit: float) -> Rig:
+    """Searches for each pedal with the dry side through the other, which nearly commutes with it.
+
+    Args:
+        refiner: Has the take that the two pedals alone would make.
+    """
+    start, stop = refiner.span
+    pairs: list[tuple[Estimate, Estimate]] = []
+    known = first
+    for _ in range(_MOST_TURNS):
+        known, dry = _bare(known), np.zeros(stop, np.float32)
+        dry[start:] = rig.play([known], refiner.take.dry[start:stop])
+        found = _guesses(refiner.replace(take=refiner.take._replace(dry=dry, clock=known.clock)))
+        if not found:
+            break
+        before = pairs[-1][1].esr if pairs else first.esr
+        pairs.append((known, found[0]))
+        if found[0].esr < _BOARD_HOPE or _LEAST_TURN_GAIN * found[0].esr > before:
+            break
+        known = found[0]
+    if not pairs:
+        return rig
+    pair, place = min(pairs, key=lambda pair: pair[1].esr), min(rig.pedals)
+    both = rig.with_members(*rig.members[:place], *pair, *rig.members[place + 1 :])
+    both = both.with_clock(pair[1].clock)
+    return min(both, swapped(both), key=lambda own: own.esr).settled(limit)
+
+
+def _bare(pedal: Estimate) -> Estimate:
+    """Without the filters in which it may have imitated another pedal's mean response."""
+    flat = NetworkParams.flat(0, 0, 0)
+    return pedal.replace(network=pedal.network._replace(pre=flat.pre, post=flat.post))
+
+
+def _guesses(refiner: Refiner) -> list[Estimate]:
+    """The best first guess of each core that has an LFO or an envelope, the best of all first."""
+    found = _search(refiner, _GUESSING_RENDERS, lambda _: ())
+    return [pedal for pedal in found if not pedal.is_free]
+
+
+def _searched_again(rig: Rig, place: int, limit: float) -> Rig:
+    refiner = rig.alone(place)[0]
+    cores = starts.strategies(refiner.cfg).values()
+
+    def grow(candidate: Candidate) -> list[Move]:
+        proposers = sweeps.propose, *(strategy.propose for strategy in cores)
+        return [move for proposer in proposers for move in proposer(candidate)]
+
+    found = _search(refiner, _SEARCH_RENDERS, grow)
+    after = rig.with_member(place, found[0]).settled(limit)
+    # Another pedal's search stands, unless this one hid much and much is still left.
+    stands = after.esr < _BOARD_HOPE or _CLEAR_FACTOR * after.esr > rig.esr
+    return dataclasses.replace(after, searched=(*(rig.searched if stands else ()), place))
+
+
+def _search(
+    refiner: Refiner, renders: float, grow: Callable[[Candidate], Sequence[Move]]
+) -> list[Estimate]:
+    """Each family's best, from a search that keeps no log."""
+    inner = refiner.replace(job=refiner.job.unrecorded(), ledger=Ledger(renders))
+    selection = Selection(grow, inner.ledger, inner.job.should_stop)
+    leaders = selection.run(starts.search(inner))
+    refiner.ledger.spent += inner.ledger.spent
+    return [leader.estimate for leader in leaders]

@@ -1,0 +1,224 @@
+"""Undoes a linear model, by regularised least squares through its own engine.
+
+It lowers |y − model(x)|² + |λ·x|² by conjugate gradients, with the model's exact adjoint from
+`jax.vjp`. λ is a fixed filter that follows the model's mean response, so a band that the pedal only
+turns down comes back in full. The preconditioner is the model's frozen power response, frame by
+frame, which takes the steps from hundreds to dozens.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+from scipy.sparse import linalg
+
+from phaserjax.arrays import as_float32, is_traced, on_host
+from phaserjax.engines import recurrence, render, stream
+from phaserjax.errors import PhaserError, check_number
+from phaserjax.fitting.locking import relock
+from phaserjax.fitting.wet_only.blind_lock import Locked
+from phaserjax.model import pedal
+from phaserjax.model.graph import checking
+from phaserjax.model.graph.block import Block
+from phaserjax.model.pedal import Pedal
+
+REGULARISATION = 2e-4
+# Long audio is undone in pieces of at least this length. Each has a margin on both sides, in which
+# the model settles.
+_PIECE_SECONDS, _MARGIN_SECONDS = 8.0, 1.0
+_WINDOW_SECONDS = 4_096 / 44_100  # It resolves a notch, and a slow sweep moves little in it.
+_BLURRED_NOTCH = 3e-3  # Of the mean power: about how deep a moving notch is within one frame.
+_STEPS = 40
+_BAND_HZ = (80.0, 5_000.0)  # Where the model's usual gain is taken.
+_FAINT_POWER = 0.01  # Of that. A band that it passes more weakly is not boosted in full.
+_LEVEL_KNOBS = ("drive_before", "drive_after", "drive", "sensitivity")
+_GRAPH_PHASES = 128
+
+
+@recurrence.off_mesh
+def undo(
+    model: Pedal | Block | Locked,
+    y: Any,
+    sample_rate: int | None = None,
+    *,
+    regularisation: float = REGULARISATION,
+) -> np.ndarray:
+    """The dry side that a linear model turned into `y`. What a notch took away stays lost.
+
+    Args:
+        model: With its LFOs at the take's rates and phases, or what `lock` returned.
+        y: The wet side, as `render` takes audio.
+        sample_rate: Of `y`, in Hz; by default the model's.
+        regularisation: About the share of `y`'s power that is noise or the model's own error. Less
+            restores more of each notch, and more of that noise.
+
+    Returns:
+        float32 audio of the shape of `y`.
+
+    Raises:
+        PhaserError: If the model responds to its level. It names the knob that switches that off.
+    """
+    model = model.model if isinstance(model, Locked) else model
+    sample_rate = pedal.checked_rate(model, sample_rate)
+    if is_traced(model, y):
+        raise PhaserError("undo runs on the host, so call it outside jit, vmap and grad.")
+    check_linear(model, sample_rate)
+    y = render.checked_input(y)
+    pieces = undo_blocks(on_host(model), [render.as_columns(y)], sample_rate, regularisation)
+    return render.shaped_as(y, np.concatenate([render.as_columns(y)[:0], *pieces]))
+
+
+def check_linear(model: Pedal | Block, sample_rate: int) -> None:
+    if isinstance(model, Block):
+        checking.check(model, sample_rate)
+        if not model.is_linear:
+            raise PhaserError(
+                "Only a linear model can be undone, and this graph has a block or an envelope that "
+                "responds to the level. Take that out with replaced."
+            )
+        return
+    amounts = model.board.amounts if model.board else (1.0,)
+    for place, ((name, part), amount) in enumerate(zip(model.parts().items(), amounts)):
+        knobs = part.knobs if amount and isinstance(part, Pedal) else ()
+        on = [f"{name}_{k}" if place else k for k in _LEVEL_KNOBS if k in knobs and part.knob(k)]
+        if on:
+            raise PhaserError(
+                f"Only a linear model can be undone, and this {name} responds to the level. Switch "
+                f"that off with the knob {' and '.join(f'{knob}=0' for knob in on)}."
+            )
+
+
+def undo_blocks(
+    model: Any,
+    blocks: Iterable[np.ndarray],
+    sample_rate: int,
+    regularisation: float,
+    follow: Callable[[Any, np.ndarray], Any] = lambda model, _: model,
+) -> Iterator[np.ndarray]:
+    """From blocks of (samples, channels) to others, in bounded memory.
+
+    Args:
+        follow: Takes the model at a piece's first sample, and that piece, to a better-locked model.
+    """
+    check_number("regularisation", regularisation, 1e-9, 1.0)
+    margin = round(_MARGIN_SECONDS * sample_rate)
+    size = _padded(round(_PIECE_SECONDS * sample_rate) + 2 * margin) - 2 * margin
+    for piece, lead, is_last in _pieces(blocks, size, margin):
+        model = follow(model, piece)
+        sides = [
+            _undo_mono(
+                model.for_channel(c) if isinstance(model, Pedal) else model,
+                side,
+                sample_rate,
+                regularisation,
+            )
+            for c, side in enumerate(piece.T)
+        ]
+        yield np.stack(sides, axis=1)[lead : None if is_last else lead + size]
+        model = relock.started_at(model, (lead + size - margin) / sample_rate)
+
+
+def _pieces(
+    blocks: Iterable[np.ndarray], size: int, margin: int
+) -> Iterator[tuple[np.ndarray, int, bool]]:
+    """Each with its margins, how long the first margin is, and whether it is the last."""
+    waiting, lead = None, 0
+    for block in blocks:
+        waiting = block if waiting is None else np.concatenate([waiting, block])
+        while len(waiting) > lead + size + margin:
+            yield waiting[: lead + size + margin], lead, False
+            waiting, lead = waiting[lead + size - margin :], margin
+    if waiting is not None and len(waiting):
+        yield waiting, lead, True
+
+
+def _undo_mono(model: Any, y: np.ndarray, fs: int, regularisation: float) -> np.ndarray:
+    if isinstance(model, Block) or not model.board:
+        return _solve(model, 1.0, y, fs, regularisation)
+    y = y / np.float32(model.board.gain or 1.0)
+    for part, amount in reversed(list(zip(model.parts().values(), model.board.amounts))):
+        y = _solve(part, amount, y, fs, regularisation) if amount else y
+    return y
+
+
+def _padded(length: int) -> int:
+    """Each length compiles its own adjoint, so there are few."""
+    return 1 << (length - 1).bit_length()
+
+
+def _solve(model: Any, amount: float, y: np.ndarray, fs: int, regularisation: float) -> np.ndarray:
+    """For one part, of which `amount` is switched on."""
+    if not (level := np.abs(y).max()):
+        return y
+    model, length = _without_envelope(model), len(y)
+    size, leaves, share = _padded(length), as_float32(model), np.float32(amount)
+    hop = round(_WINDOW_SECONDS * fs / 2)
+    hz, middles = np.fft.rfftfreq(2 * hop, 1 / fs), hop * np.arange(-(-length // hop) + 1)
+    power = np.abs(1 + amount * (_frozen(model, hz, middles, fs) - 1)) ** 2
+    mean, band = power.mean(0), (hz > _BAND_HZ[0]) & (hz < _BAND_HZ[1])
+    mean = mean + _FAINT_POWER * np.average(mean, weights=band / (hz + 1) + 1e-30) + 1e-30
+    penalty = np.interp(np.fft.rfftfreq(size, 1 / fs), hz, regularisation * mean)
+    inverse = (1 / (power + (regularisation + _BLURRED_NOTCH) * mean)).astype(np.float32)
+
+    def back(v: np.ndarray) -> np.ndarray:
+        padded = np.pad(v, (0, size - length)).astype(np.float32)
+        return v + share * (np.asarray(_adjoint(fs)(leaves, padded))[:length] - v)
+
+    def normal(x: np.ndarray) -> np.ndarray:
+        played = x + share * (stream.play(model, x.astype(np.float32), fs) - x)
+        return back(played) + fft.irfft(fft.rfft(x, size) * penalty, size)[:length]
+
+    shape = length, length
+    operator = linalg.LinearOperator(shape, normal, dtype=np.float32)
+    framed = linalg.LinearOperator(shape, lambda v: _by_frames(v, inverse, hop), dtype=np.float32)
+    x = linalg.cg(operator, back(y / level), rtol=1e-5, maxiter=_STEPS, M=framed)[0]
+    return (level * x).astype(np.float32)
+
+
+@functools.cache
+def _adjoint(sample_rate: int) -> Callable[[Any, np.ndarray], jax.Array]:
+    def transposed(model: Any, y: jax.Array) -> jax.Array:
+        def play(x: jax.Array) -> jax.Array:
+            return render.render(model, x[:, None], sample_rate, engine="samples")[:, 0]
+
+        return jax.vjp(play, 0 * y)[1](y)[0]
+
+    return recurrence.host_jit(transposed)
+
+
+def _without_envelope(model: Any) -> Any:
+    """One with no sensitivity stays at the start of its curve."""
+    if isinstance(model, Block) or not model.envelope:
+        return model
+    sweep = model.control_at(model.position_of(model.sweep) + model.envelope.curve[0])
+    return dataclasses.replace(model.with_sweep(sweep), envelope=None)
+
+
+def _by_frames(x: np.ndarray, gains: np.ndarray, hop: int) -> np.ndarray:
+    """`x` with the spectrum of each half-overlapping sine window multiplied by a row of gains."""
+    window = np.sin(np.pi * (np.arange(2 * hop) + 0.5) / (2 * hop)).astype(np.float32)
+    frames = sliding_window_view(np.pad(x, (hop, hop + -len(x) % hop)), 2 * hop)[::hop]
+    frames = fft.irfft(fft.rfft(frames * window) * gains) * window
+    return (frames[1:, :hop] + frames[:-1, hop:]).ravel()[: len(x)]
+
+
+def _frozen(model: Any, hz: np.ndarray, samples: np.ndarray, fs: int) -> np.ndarray:
+    """The response at each of those samples, (samples, bins). Of a graph it is only that with all
+    its LFOs at the first one's phase."""
+    if isinstance(model, Pedal):
+        moving, control = model.modulation(), model.phase + model.rate_hz * samples / fs
+        if model.HAS_ONE_CONTROL:
+            control = model.control_at(moving.positions(moving.phases_at(samples / fs))[0])
+        return pedal.transfer(model, hz, control, fs)
+    if not model.lfos():
+        return model.response(hz, np.zeros(1), fs)
+    rate_hz, phase = model.lfos()[0]
+    table = model.response(hz, np.arange(_GRAPH_PHASES) / _GRAPH_PHASES, fs)
+    return table[
+        np.rint((phase + rate_hz * samples / fs) * _GRAPH_PHASES).astype(int) % _GRAPH_PHASES
+    ]
