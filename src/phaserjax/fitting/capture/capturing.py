@@ -12,19 +12,23 @@ import numpy as np
 from phaserjax import registry
 from phaserjax.arrays import as_audio
 from phaserjax.config import Config
-from phaserjax.engines import recurrence
+from phaserjax.engines import recurrence, stream
 from phaserjax.errors import PhaserError
 from phaserjax.fitting.capture import dials, joining
 from phaserjax.fitting.capture.findings import Capture, CapturedTake, guessed_tapers
 from phaserjax.fitting.capture.quantities import Single
 from phaserjax.fitting.capture.tapers import Recorded
-from phaserjax.fitting.outcome.result import Result
+from phaserjax.fitting.outcome.result import Audio, Result
 from phaserjax.fitting.outcome.verdict import POOR_ESR
+from phaserjax.fitting.propose import extension
 from phaserjax.fitting.recipes import pipeline
+from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.running.job import Job
+from phaserjax.fitting.take.clock import Take
 from phaserjax.machine import resources
 from phaserjax.model.controls import markings
 from phaserjax.model.controls.pots import RATE
+from phaserjax.model.pedal import Pedal
 
 # A take that the others' circuit leaves this many times worse than its own does is another pedal's.
 _FOREIGN_FACTOR = 5.0
@@ -88,7 +92,23 @@ def capture(recordings: Sequence[Recording], pots: Sequence[str], job: Job) -> C
         next_setting=dials.least_known(*recorded),
         warnings=tuple(_warnings(alone, takes, joined)),
         decisions=joined.decisions,
+        locked=tuple(
+            _locked(joined.model.with_pots(**take.setting), a.single.take, estimate)
+            for a, take, estimate in zip(alone, takes, joined.estimates)
+        ),
     )
+
+
+def _locked(model: Pedal, take: Take, estimate: Estimate) -> tuple[Pedal, Audio]:
+    """The captured pedal with one take's timing, and how it then plays that take."""
+    take, fs = take._replace(clock=estimate.clock), take.sample_rate
+    for number, timing in enumerate(estimate.model(fs).lfos()):
+        model = model.with_lfo(number, *timing)
+    valid, wander = take.valid(), extension.wander(estimate, len(take.dry))
+    cycles = model.phase + model.rate_hz / fs * np.arange(len(valid))
+    sides = take.dry, take.aligned(), stream.play(model, take.dry, fs, wander)
+    dry, wet, played = (side * valid for side in sides)
+    return model, Audio(dry, wet, played, cycles if wander is None else cycles + wander[0])
 
 
 def _check(recordings: Sequence[Recording], pots: Sequence[str]) -> None:

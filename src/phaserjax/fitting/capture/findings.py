@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from phaserjax.fitting.capture import dials
 from phaserjax.fitting.capture.joining import WORDS
 from phaserjax.fitting.capture.tapers import Recorded
+from phaserjax.fitting.outcome.result import Audio
 from phaserjax.fitting.select.ledger import Decision
 from phaserjax.model.controls.pots import RATE, Pots
 from phaserjax.model.pedal import Pedal
@@ -38,6 +39,7 @@ class Capture:
         next_setting: The setting that is farthest from those recorded.
         warnings: Sentences on why the model may be poor.
         decisions: The further terms that were tried, as in a `Result`.
+        locked: For each take, `model` at its setting and LFO, and its `audio` as in a `Result`.
     """
 
     model: Pedal
@@ -46,6 +48,7 @@ class Capture:
     next_setting: dict[str, float | str]
     warnings: tuple[str, ...]
     decisions: tuple[Decision, ...]
+    locked: tuple[tuple[Pedal, Audio], ...] = ()
 
     def moves(self) -> dict[str, list[str]]:
         """What each pot moves, in words."""

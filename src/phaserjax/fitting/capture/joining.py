@@ -23,6 +23,7 @@ from phaserjax.fitting.capture.joint import FLOOR, Law, State
 from phaserjax.fitting.capture.quantities import Gauge, Member, Single
 from phaserjax.fitting.capture.tapers import Recorded
 from phaserjax.fitting.refine.descent import PRIOR
+from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.running.job import Job
 from phaserjax.fitting.select.ledger import Decision, Ledger
 from phaserjax.fitting.select.selection import Move, Proposal, Selection
@@ -61,6 +62,7 @@ class Joined(NamedTuple):
         esrs, left_out_esrs: Each take's, with its own timing and wander: under the laws, and under
             the laws that the other takes alone would give.
         rates_hz: Each take's first LFO's, as measured.
+        estimates: Each take's under the laws, with its own timing and wander.
     """
 
     model: Pedal
@@ -68,6 +70,7 @@ class Joined(NamedTuple):
     left_out_esrs: np.ndarray
     rates_hz: np.ndarray
     decisions: tuple[Decision, ...]
+    estimates: list[Estimate]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -105,9 +108,8 @@ def join(singles: Sequence[Single], reference: Single, recorded: Recorded, job: 
     rates_hz = np.array([[s.rate_hz for s in e.sources if isinstance(s, Lfo)] for e in estimates])
     model = _model(state, reference, recorded, rates_hz)
     left_out = job.once("left_out", lambda: [_left_out(state, i, job) for i in range(len(singles))])
-    return Joined(
-        model, state.esrs, np.array(left_out), rates_hz[:, :1].ravel(), tuple(ledger.decisions)
-    )
+    errors, first_hz = (state.esrs, np.array(left_out)), rates_hz[:, :1].ravel()
+    return Joined(model, *errors, first_hz, tuple(ledger.decisions), estimates)
 
 
 def _error(state: State, esrs: np.ndarray) -> float:

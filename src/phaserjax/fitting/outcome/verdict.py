@@ -208,7 +208,10 @@ def _main_warning(
             "depth up."
         )
     if fitted.is_free:
-        return _describe_free_sweep(model)
+        return (
+            f"{_describe_free_sweep(model)} The circuit holds for other audio, and the sweep does "
+            "not: give render your own control."
+        )
     if own := registry.fitter_class(model.CORE).warnings(model):
         return own[0]
     seconds = np.sum((audio.dry != 0) | (audio.wet != 0)) / model.sample_rate
@@ -243,8 +246,7 @@ def _main_warning(
 def _describe_free_sweep(model: Pedal) -> str:
     return (
         "No LFO or envelope explains the sweep, so it was fitted freely and the model loops it "
-        f"every {1 / model.rate_hz:.1f} s. The circuit holds for other audio, and the sweep does "
-        "not: give render your own control."
+        f"every {1 / model.rate_hz:.1f} s."
     )
 
 
