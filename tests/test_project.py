@@ -28,6 +28,7 @@ LAYERS = [
     {"fitting.propose"},
     {"cores", "fitting.outcome"},
     {"dafx23"},
+    {"fitting.boards", "fitting.wet_only"},
     {"fitting.recipes"},
     {"fitting.capture"},
     {"files", "plots", "paper"},

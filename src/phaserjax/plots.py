@@ -1,8 +1,10 @@
 """The report's plots, as matplotlib figures. They use no pyplot state, and show in a notebook."""
 
 import io
+import math
+import textwrap
+from typing import Any
 
-import matplotlib
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
@@ -24,19 +26,39 @@ __all__ = ["error", "losses", "responses", "sweep"]
 
 _BAND_HZ = (60, 10_000)
 _MOST_FRAMES = 450  # About one for each pixel.
-_WIDTH_INCHES = 5.4  # On a phone, the text of a wider figure is too small to read.
-_MOST_LABELS, _LINE_INCHES = 12, 0.212
+WIDTH_INCHES = 3.8  # On a phone of 320 pixels, its text is then 12 pixels high.
+# The room for the ticks and the label on each side of a panel, and for each line of a legend.
+_LEFT_INCHES, _RIGHT_INCHES, _BELOW_INCHES, _LINE_INCHES = 0.75, 0.2, 0.55, 0.2
+_LINE_LETTERS = 42  # What fits across a figure, beside a legend's handle.
+_MOST_LABELS, _MOST_TICKS = 6, 6
 _MOST_CYCLES_SHOWN = 20
 _CYCLES_SHOWN, _LEAST_SECONDS_SHOWN, _MOST_SECONDS_WITH_NO_LFO = 3.5, 2.0, 8.0
-_MOST_SOURCES = 6
+_MOST_SOURCES, _MOST_NOTCHES = 6, 6
+_RAINBOW = ("C4", "C0", "C2", "C1", "C3")  # Each stands out from white, and from black.
 NO_BAND = (0.0, 0.0)  # For a model that is right in none, so that all is shaded.
 
 
 class _Figure(Figure):
     def _repr_png_(self) -> bytes:
         buffer = io.BytesIO()
-        self.savefig(buffer, format="png", dpi=100)
+        self.savefig(buffer, format="png", dpi=130)
         return buffer.getvalue()
+
+
+class _PlainLocator(ticker.Locator):
+    """A few round numbers on a log axis, however many decades it spans."""
+
+    def __call__(self) -> list[float]:
+        assert self.axis
+        low, high = sorted(self.axis.get_view_interval())
+        decades = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+        for digits in (1, 2, 5), (1, 3), (1,):
+            ticks = [x for k in decades for d in digits if low <= (x := d * 10.0**k) <= high]
+            if len(ticks) <= _MOST_TICKS:
+                break
+        if len(ticks) < 2:
+            return [x for x in ticker.MaxNLocator(4).tick_values(low, high) if low <= x <= high]
+        return ticks[:: math.ceil(len(ticks) / _MOST_TICKS)]
 
 
 def sweep(result: Result) -> Figure:
@@ -57,13 +79,13 @@ def _sources(graph: Block) -> Figure:
     """A panel for each of a graph's first sources: a cycle, a curve of the level, or a path."""
     names = {id(part): name for name, part in reversed(list(node.walk(graph)))}
     sources = node.find(graph, Lfo | Envelope | Curve)[:_MOST_SOURCES]
-    figure = _figure(0.3 + 1.9 * max(len(sources), 1), hspace=0.75)
-    figure.subplots_adjust(top=1 - 0.35 / figure.get_figheight())
+    figure, panels = _figure([1.3] * max(len(sources), 1), lines=1)
     if not sources:
+        panels[0].set_axis_off()
         figure.text(0.5, 0.5, "Nothing in this graph moves.", ha="center")
         return figure
     share = np.linspace(0, 1, 512)
-    for axes, source in zip(figure.subplots(len(sources), squeeze=False)[:, 0], sources):
+    for axes, source in zip(panels, sources):
         if isinstance(source, Lfo):
             x, y = share, source.at(share)
             label = f"phase (cycles of {source.rate_hz:.4g} Hz)"
@@ -72,8 +94,8 @@ def _sources(graph: Block) -> Figure:
         else:
             x, y, label = source.seconds * share, source.at(source.seconds * share), "time (s)"
         axes.plot(x, y, "C3")
-        axes.set(xlabel=label, xlim=x[[0, -1]])
-        axes.set_title(names[id(source)], fontsize="medium", parse_math=False)
+        axes.set(xlabel=label, ylabel="value", xlim=x[[0, -1]])
+        axes.set_title(shortened(names[id(source)], 30), fontsize="medium", parse_math=False)
         axes.grid(alpha=0.3)
     return figure
 
@@ -89,8 +111,7 @@ def _controls(result: Result, part: slice) -> Figure:
     names, positions = model.control_names(), moving.positions(moving.phases_at(seconds))
     owners, quantities = (list(dict.fromkeys(column)) for column in zip(*names))
 
-    figure = _figure(1.0 + 1.4 * len(quantities), right=0.76)
-    panels = figure.subplots(len(quantities), sharex=True, squeeze=False)[:, 0]
+    figure, panels = _figure([1.4] * len(quantities), lines=math.ceil(len(owners) / 3), shared=True)
     for (owner, quantity), position in zip(names, positions):
         axes = panels[quantities.index(quantity)]
         axes.plot(seconds, position, f"C{owners.index(owner)}", linewidth=1.2, label=owner)
@@ -100,12 +121,13 @@ def _controls(result: Result, part: slice) -> Figure:
         low, high = axes.get_ylim()
         axes.set_ylim(min(low, 0), 1.1 * max(high, 0.1))
     panels[-1].set_xlabel("time (s)")
-    panels[0].legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    _legend(panels[0], columns=3)
     return figure
 
 
 def _sweep_over_track(result: Result, part: slice) -> Figure:
-    model, fs, control = result.model, result.model.sample_rate, result.control[part]
+    model, control = _first_pedal(result.model), result.control[part]
+    fs = model.sample_rate
     dry, wet = result.audio.dry[part], result.audio.wet[part]
     live = (dry != 0) | (wet != 0)
     track = lock.measure(model, Take(dry, wet, live, live, fs, Clock()))[0]
@@ -115,14 +137,13 @@ def _sweep_over_track(result: Result, part: slice) -> Figure:
     ours, theirs = (np.average(x, weights=weight) + 1e-12 for x in (control[n], measured))
     measured = measured + (ours - theirs) if model.UNIT else measured * (ours / theirs)
 
-    figure = _figure(3.3)
-    axes, every = figure.subplots(), max(1, len(control) // 4_000)
+    figure, (axes,) = _figure([2.3], lines=1)
+    every = max(1, len(control) // 4_000)
     seconds = (part.start + np.arange(len(control))) / fs
-    axes.plot(
-        seconds[::every], control[::every], "C3", linewidth=1, label=f"learned {model.CONTROL}"
-    )
+    axes.plot(seconds[::every], control[::every], "C3", linewidth=1, label="learned")
     shades = np.c_[np.zeros((len(n), 3)), 0.1 + 0.6 * np.sqrt(weight)]
-    axes.scatter(seconds[n], measured, 7, shades, linewidths=0, label="measured")
+    axes.scatter(seconds[n], measured, 7, shades, linewidths=0)
+    axes.plot([], [], "k.", label="measured")
     low, high = control.min(), control.max()
     margin = 0.15 * (high - low) + 1e-3 * high + 1e-9
     label = f"{model.CONTROL} ({model.UNIT})" if model.UNIT else model.CONTROL
@@ -130,8 +151,7 @@ def _sweep_over_track(result: Result, part: slice) -> Figure:
         xlim=seconds[[0, -1]], ylim=(low - margin, high + margin), xlabel="time (s)", ylabel=label
     )
     axes.grid(alpha=0.3)
-    figure.subplots_adjust(top=0.89)
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
+    _legend(axes)
     return figure
 
 
@@ -141,13 +161,12 @@ def _sweep_over_gain(result: Result, part: slice) -> Figure:
     gain_db = np.where(dry > 1e-7 * dry.max(), _decibels(wet) - _decibels(dry), np.nan)
     top_db, seconds = np.nanpercentile(gain_db, 97), (first + centres) / fs
 
-    figure = _figure(3.4, right=0.97)
-    axes = figure.subplots()
+    figure, (axes, scale) = _figure([2.4, 0.1], lines=1)
     mesh = axes.pcolormesh(
         seconds, hz, gain_db.T, cmap="magma", vmin=top_db - 36, vmax=top_db, rasterized=True
     )
     control = result.control[first + centres].astype(float)
-    axes.plot(seconds, control, color="c", linewidth=2, label=f"learned {model.CONTROL}")
+    axes.plot(seconds, control, color="c", linewidth=2, label="learned sweep")
     fine_hz = np.geomspace(hz[0], hz[-1], 400)
     size = np.abs(pedal.transfer(model, fine_hz, control[::5], fs))
     inner = size[:, 1:-1]
@@ -155,22 +174,22 @@ def _sweep_over_gain(result: Result, part: slice) -> Figure:
         (inner < size[:, :-2]) & (inner < size[:, 2:]) & (inner < 0.7 * np.median(size))
     )
     if len(frame):
-        axes.plot(
-            seconds[::5][frame], fine_hz[1 + band], "w.", markersize=2.5, label="model's notches"
-        )
+        style: dict[str, Any] = {"markersize": 3, "markeredgecolor": "0.4", "markeredgewidth": 0.3}
+        axes.plot(seconds[::5][frame], fine_hz[1 + band], "w.", label="its notches", **style)
     axes.set(
         yscale="log", ylim=hz[[0, -1]], xlabel="time (s)", ylabel="frequency (Hz)", facecolor="0.5"
     )
     plain_ticks(axes.yaxis)
-    figure.subplots_adjust(top=0.89)
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, facecolor="0.1", labelcolor="w")
-    figure.colorbar(mesh, label="measured gain (dB)", pad=0.02)
+    _legend(axes, markerscale=4)
+    figure.colorbar(mesh, scale, label="measured gain (dB)", orientation="horizontal")
     return figure
 
 
 def responses(model: Pedal | Block, heard_band_hz: tuple[float, float] | None = None) -> Figure:
     """The frequency response at five points from the bottom of the sweep to the top, or for a graph
-    at five phases of its LFOs. What lies outside a `Result`'s `heard_band_hz` is shaded."""
+    at five phases of its LFOs. What lies outside a `Result`'s `heard_band_hz` is shaded. Of a
+    board it is the first pedal's."""
+    model = model if isinstance(model, Block) else _first_pedal(model)
     top_hz, model = min(16_000, 0.45 * pedal.checked_rate(model, None)), on_host(model)
     hz = np.geomspace(30, top_hz, 600)
     if isinstance(model, Block):
@@ -181,16 +200,20 @@ def responses(model: Pedal | Block, heard_band_hz: tuple[float, float] | None = 
         controls = model.control_at(np.linspace(low, high, 5, endpoint=model.HAS_ONE_CONTROL))
         is_comb, name, unit = model.is_comb, model.CONTROL, model.UNIT
         if is_comb:  # It is even in frequency, and only its first teeth can be told apart.
-            hz = np.linspace(10, min(top_hz, 6e3 / controls[2]), 900)
+            hz = np.linspace(10, min(top_hz, 3e3 / max(controls[2], 1e-3)), 900)
         gains = pedal.transfer(model, hz, controls, model.sample_rate)
     gain_db = _decibels(np.abs(gains) ** 2)
+    dips = np.flatnonzero(np.diff(np.sign(np.diff(gain_db[len(gain_db) // 2].round(3)))) == 2)
+    if len(dips) > 2 * _MOST_NOTCHES:  # As an ensemble has. Beyond the first few they are a blur.
+        hz, gain_db = hz[: dips[_MOST_NOTCHES]], gain_db[:, : dips[_MOST_NOTCHES]]
 
-    figure = _figure(3.1, right=0.74)
-    axes, colours = figure.subplots(), matplotlib.colormaps["viridis"](np.linspace(0, 0.9, 5))
-    for curve, control, colour in zip(gain_db, controls, colours):
-        value = f"{control:.0f}" if control > 100 else f"{control:.3g}"
-        axes.plot(hz, curve, color=colour, label=f"{value} {unit}")
-    if not is_comb:
+    figure, (axes,) = _figure([2.2], lines=3)
+    for curve, control, colour in zip(gain_db, controls, _RAINBOW):
+        value = f"{control:.0f}" if control > 100 else f"{round(control, 3):.3g}"
+        axes.plot(hz, curve, color=colour, label=value)
+    if is_comb:
+        axes.xaxis.set(major_locator=ticker.MaxNLocator(5), major_formatter=_plain_number)
+    else:
         axes.set_xscale("log")
         plain_ticks(axes.xaxis)
     _shade_unheard(axes, heard_band_hz)
@@ -202,12 +225,7 @@ def responses(model: Pedal | Block, heard_band_hz: tuple[float, float] | None = 
         ylabel="gain (dB)",
     )
     axes.grid(alpha=0.3)
-    axes.legend(
-        title=name.replace(" ", "\n"),
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-        frameon=False,
-    )
+    _legend(axes, columns=3, title=f"{name} ({unit})" if unit else name)
     return figure
 
 
@@ -219,16 +237,13 @@ def error(result: Result) -> Figure:
     wet, left = (np.add.reduceat(x**2, starts, dtype=float) for x in (audio.wet, residual))
     percent = 100 * np.where(wet > 1e-4 * wet.mean(), left, np.nan) / (wet + 1e-300)
 
-    figure = _figure(4.8, hspace=0.35)
-    in_time, in_frequency = figure.subplots(2)
+    figure, (in_time, in_frequency) = _figure([1.4, 1.4], lines=1)
     in_time.semilogy((starts + starts[1] / 2) / fs, percent + 1e-12, color="C3")
     in_time.axhline(100 * result.esr + 1e-12, color="k", linestyle=":", label="whole take")
     for i, (start, stop) in enumerate(result.left_out):
         in_time.axvspan(start, stop, color="C1", alpha=0.3, label=None if i else "left out")
     in_time.set(xlabel="time (s)", ylabel="ESR (%)", xlim=(0, len(residual) / fs))
-    in_time.yaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
-    in_time.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
-    in_time.yaxis.set_minor_formatter(ticker.NullFormatter())
+    plain_ticks(in_time.yaxis)
     _, hz, powers = _powers(fs, audio.wet, residual)
     for power, label, colour in zip(powers, ("wet", "residual"), ("C0", "C3")):
         in_frequency.semilogx(
@@ -239,36 +254,63 @@ def error(result: Result) -> Figure:
     _shade_unheard(in_frequency, result.heard_band_hz or NO_BAND)
     for axes in (in_time, in_frequency):
         axes.grid(alpha=0.3)
-        axes.legend(loc="upper right")
+        _legend(axes)
     return figure
 
 
 def losses(result: Result) -> Figure:
-    """Each seed's loss, step by step. The one that was kept is black."""
+    """Each seed's loss, step by step. The one that was kept is black and thick."""
     seeds = sorted(result.seeds, key=lambda seed: (seed.outcome != "best", seed.esr))
-    legend_inches = 0.1 + _LINE_INCHES * min(len(seeds), _MOST_LABELS)
-    figure = _figure(2.8 + legend_inches, below=legend_inches)
-    axes = figure.subplots()
+    named = len(seeds) if len(seeds) <= _MOST_LABELS else _MOST_LABELS - 1
+    labels = [textwrap.fill(seed.label, _LINE_LETTERS) for seed in seeds[:named]]
+    labels += [f"{len(seeds) - named} others"] if seeds[named:] else []
+    figure, (axes,) = _figure([2.0], lines=sum(1 + label.count("\n") for label in labels))
     for i, seed in enumerate(seeds[:256]):
-        style = (
-            {"color": "k", "linewidth": 2, "zorder": 3}
-            if i == 0
-            else {"linewidth": 1, "color": matplotlib.colormaps["tab20"](i % 20)}
+        colour = "k" if i == 0 else f"C{i - 1}" if i < named else "0.7"
+        label, width = labels[i] if i < len(labels) else None, 1 if i else 2.5
+        axes.semilogy(
+            100 * seed.history, color=colour, linewidth=width, label=label, zorder=3 - i / 256
         )
-        axes.semilogy(100 * seed.history, label=seed.label if i < _MOST_LABELS else None, **style)
     axes.set(xlabel="step", ylabel="loss (%)")
+    axes.locator_params("x", nbins=5, integer=True)
     plain_ticks(axes.yaxis)
     axes.grid(alpha=0.3)
-    figure.legend(loc="lower left", bbox_to_anchor=(0.1, 0), frameon=False)
+    _legend(axes, columns=1)
     return figure
 
 
-def _figure(height: float, right: float = 0.97, hspace: float = 0.2, below: float = 0.0) -> Figure:
-    """With fixed margins, which draw in half the time of an automatic layout. `below` is
-    further room under the axes, in inches."""
-    figure = _Figure((_WIDTH_INCHES, height))
-    figure.subplots_adjust(0.15, (0.55 + below) / height, right, 1 - 0.12 / height, hspace=hspace)
-    return figure
+def _first_pedal(model: Pedal) -> Pedal:
+    return next(iter(model.parts().values()))
+
+
+def _figure(heights: list[float], *, lines: int, shared: bool = False) -> tuple[Figure, list[Axes]]:
+    """Panels of these heights in inches, with fixed margins, which draw in half the time of an
+    automatic layout.
+
+    Args:
+        lines: Of the legend or the title that there is room for above each panel.
+        shared: Whether they have one legend and one horizontal axis.
+    """
+    above = 0.15 + lines * _LINE_INCHES
+    gaps = [above, *[0.2 if shared else _BELOW_INCHES + above * (h > 1) for h in heights[1:]]]
+    total = sum(heights) + sum(gaps) + _BELOW_INCHES
+    figure, top = _Figure((WIDTH_INCHES, total)), total
+    left, width = _LEFT_INCHES / WIDTH_INCHES, 1 - (_LEFT_INCHES + _RIGHT_INCHES) / WIDTH_INCHES
+    for gap, height in zip(gaps, heights):
+        top -= gap + height
+        figure.add_axes((left, top / total, width, height / total))
+    for axes in figure.axes[:-1] if shared else ():
+        axes.tick_params(labelbottom=False)
+    return figure, figure.axes
+
+
+def _legend(axes: Axes, columns: int = 2, **style: Any) -> None:
+    """Above the panel, where it hides nothing, and in the middle of the figure's width."""
+    middle = (WIDTH_INCHES / 2 - _LEFT_INCHES) / (WIDTH_INCHES - _LEFT_INCHES - _RIGHT_INCHES)
+    style |= {"labelspacing": 0.3, "columnspacing": 1.2, "handlelength": 1.4, "borderpad": 0}
+    axes.legend(
+        loc="lower center", bbox_to_anchor=(middle, 1), ncols=columns, frameon=False, **style
+    )
 
 
 def _shade_unheard(axes: Axes, heard_band_hz: tuple[float, float] | None) -> None:
@@ -280,10 +322,24 @@ def _shade_unheard(axes: Axes, heard_band_hz: tuple[float, float] | None) -> Non
 
 
 def plain_ticks(axis: Axis) -> None:
-    """Labels a log axis at 1, 3, 10 and so on, with no powers of ten."""
-    axis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
-    axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    """Labels a log axis with a few round numbers."""
+    axis.set_major_locator(_PlainLocator())
+    axis.set_major_formatter(_plain_number)
     axis.set_minor_locator(ticker.NullLocator())
+
+
+def shortened(text: str, letters: int = _LINE_LETTERS) -> str:
+    return text if len(text) <= letters else f"{text[: letters - 1]}…"
+
+
+def _plain_number(value: float, _: Any = None) -> str:
+    if value >= 1_000:
+        return f"{value / 1_000:g}k"
+    if 0 < value < 0.001:
+        digits, exponent = f"{value:.1e}".split("e")
+        raised = str(int(exponent)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+        return f"{float(digits):g}·10{raised}".removeprefix("1·")
+    return f"{value:g}"
 
 
 def _decibels(power: np.ndarray) -> np.ndarray:

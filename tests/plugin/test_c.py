@@ -8,11 +8,11 @@ import subprocess
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from printed_models import ODD_TEXT, Smoother, board, own_graph
 
 import phaserjax
 from helpers import FS, click, coloured_model, every_kind, guitar, noise, tone, wider_kinds
 from phaserjax import blocks
+from printed_models import ODD_TEXT, Bell, Smoother, board, own_graph
 from support.textbook_graphs import random_graph
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not shutil.which("cc"), reason="Needs cc.")]
@@ -111,12 +111,8 @@ def test_a_block_that_needs_a_plain_sample_rate_plays_at_the_usual_ones(built):
 
 
 def test_an_operation_that_cannot_be_printed_is_named(tmp_path):
-    class Median(blocks.Block):
-        def step(self, state, x, sample_rate):
-            return state, jnp.sort(jnp.stack([x, -x, x * x]))[1]
-
-    with pytest.raises(phaserjax.PhaserError, match="the operation sort"):
-        phaserjax.export(Median(), tmp_path / "median.c")
+    with pytest.raises(phaserjax.PhaserError, match="the operation erf"):
+        phaserjax.export(Bell(), tmp_path / "bell.c")
     assert not list(tmp_path.iterdir())
 
 

@@ -156,7 +156,8 @@ def write(
     return 0 if result.finished else 130
 
 
-def write_report(out: Path, result: Result, names: tuple[str, str]) -> None:
+def write_report(out: Path, result: Result, names: tuple[str, ...]) -> None:
+    """`names` are the dry and the wet file's and, in a batch, the take's."""
     from phaserjax.report import page
 
     atomic.write_text(out / REPORT, page.html(result, *names))

@@ -1,53 +1,55 @@
-"""Fills the report's template. Pictures and audio are embedded, so the page is one file."""
+"""The report of a fit."""
 
-import base64
 import io
-from typing import Any
+import re
 
-import jinja2
 from matplotlib.figure import Figure
 
 from phaserjax import plots
+from phaserjax.files.export.plugin.sources import Labels
+from phaserjax.files.export.web import markup
 from phaserjax.fitting.outcome import verdict
 from phaserjax.fitting.outcome.result import Result
 from phaserjax.model import pedal
 from phaserjax.model.graph.block import Block
-from phaserjax.report import player
+from phaserjax.model.pedal import Pedal
+from phaserjax.report import plain_log, player
+
+_DOTS_AN_INCH = 200  # Sharp on a phone.
+# A warning starts so for the terminal, where no header gives the figure.
+_FIGURE_AGAIN = re.compile(r"^The model leaves [\d.]+% of the wet side unexplained\. ")
 
 
-def html(result: Result, dry_name: str, wet_name: str) -> str:
-    is_graph = isinstance(result.model, Block)
-    return fill(
+def html(result: Result, dry_name: str, wet_name: str, take_name: str | None = None) -> str:
+    """With a `take_name` it is one of a batch, whose index is in the folder above."""
+    model, band = result.model, result.heard_band_hz or plots.NO_BAND
+    is_graph = isinstance(model, Block)
+    parts = {"graph": model} if is_graph else model.parts()
+    swept = {name: part for name, part in parts.items() if is_graph or isinstance(part, Pedal)}
+    take = player.Take("The take's dry side", model, result.audio, result.esr, result.steady_esr)
+    return markup.fill(
+        __package__,
         "report.html.jinja",
         result=result,
+        take_name=take_name,
+        labels=Labels.of(model),
         headline=verdict.headline(result),
+        warnings=[_FIGURE_AGAIN.sub("", warning) for warning in result.warnings],
         renders_far_worse=verdict.renders_far_worse(result),
         names={"dry": dry_name, "wet": wet_name},
-        graph=repr(result.model) if is_graph else None,
-        parameters=None if is_graph else pedal.describe(result.model),
-        player=player.html(result),
+        graph=repr(model) if is_graph else None,
+        parts=list(parts),
+        parameters=None if is_graph else pedal.describe(model),
+        log=plain_log.of(result.decisions),
         sweep=picture(plots.sweep(result)),
-        responses=picture(plots.responses(result.model, result.heard_band_hz or plots.NO_BAND)),
+        responses={name: picture(plots.responses(part, band)) for name, part in swept.items()},
         error=picture(plots.error(result)),
         losses=picture(plots.losses(result)),
+        **player.values(model, [take]),
     )
-
-
-def fill(template: str, **values: Any) -> str:
-    """One of this folder's templates, with every value escaped."""
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(str(__package__), ""),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    return environment.get_template(template).render(**values)
 
 
 def picture(figure: Figure) -> str:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130, pil_kwargs={"compress_level": 3})
-    return _uri("image/png", buffer)
-
-
-def _uri(kind: str, buffer: io.BytesIO) -> str:
-    return f"data:{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    figure.savefig(buffer, format="png", dpi=_DOTS_AN_INCH, pil_kwargs={"compress_level": 3})
+    return markup.data_uri("image/png", buffer.getvalue())

@@ -1,5 +1,5 @@
-// The report's player. All four sounds run in step on one clock, and choosing one only moves their
-// gains, so a switch has no gap and keeps the position.
+// Compares a take with its model. All of its sounds run in step on one clock, and choosing one only
+// moves their gains, so a switch has no gap and keeps the position.
 "use strict";
 
 // The time constant of a switch: too long to click, too short to hear as a fade. Every gain moves
@@ -8,7 +8,10 @@ const FADE_SECONDS = 0.003;
 // Sounds are started this far ahead, so that all begin on the same sample.
 const START_DELAY_SECONDS = 0.02;
 const REDRAW_MILLISECONDS = 50;
-const REFERENCES = { A: "Wet", B: "Model" };
+const ARROW_SECONDS = { ArrowLeft: -1, ArrowRight: 1 };
+const HEARD_SECONDS = 0.3; // Of X, before a trial can be answered. It outlasts a double click.
+// The gains of the sounds that are not embedded themselves.
+const MIXES = { Residual: { Wet: 1, Model: -1 }, FollowedResidual: { Wet: 1, Followed: -1 } };
 
 /** Loops several sounds of one length in step, with one of them audible. */
 class Transport {
@@ -35,7 +38,7 @@ class Transport {
 
   choose(name) {
     for (const track of this.tracks) {
-      const level = track.name === name ? 1 : 0;
+      const level = (MIXES[name] ?? { [name]: 1 })[track.name] ?? 0;
       track.volume.gain.setTargetAtTime(level, this.context.currentTime, FADE_SECONDS);
     }
   }
@@ -58,17 +61,24 @@ class Transport {
     for (const track of this.tracks) track.source.stop();
   }
 
+  close() {
+    this.pause();
+    for (const track of this.tracks) track.volume.disconnect();
+  }
+
   seek(seconds) {
     const wasPlaying = this.playing;
     this.pause();
-    this.offset = seconds % this.seconds;
+    this.offset = Math.max(seconds, 0) % this.seconds;
     if (wasPlaying) this.play();
   }
 }
 
 /** An ABX test with a fixed number of trials. What X is never reaches the document. */
 class BlindTest {
-  constructor(trials) {
+  constructor(trials, model) {
+    this.references = { A: "Wet", B: model };
+    this.heardSeconds = 0;
     const draws = crypto.getRandomValues(new Uint8Array(trials));
     this.truths = Array.from(draws, (draw) => (draw % 2 ? "B" : "A"));
     this.answered = 0;
@@ -79,25 +89,53 @@ class BlindTest {
     return this.answered === this.truths.length;
   }
 
+  get canAnswer() {
+    return this.heardSeconds >= HEARD_SECONDS;
+  }
+
   soundOf(label) {
-    return REFERENCES[label === "X" ? this.truths[this.answered] : label];
+    return this.references[label === "X" ? this.truths[this.answered] : label];
   }
 
   answer(label) {
     if (label === this.truths[this.answered]) this.correct += 1;
     this.answered += 1;
+    this.heardSeconds = 0;
   }
 }
 
 /** Joins the page's buttons and keys to a transport, and to a test while one runs. */
 class Controls {
-  constructor(root, transport) {
+  constructor(root, context) {
     this.root = root;
-    this.transport = transport;
-    this.test = null;
+    this.context = context;
+    this.transport = this.test = null;
+    this.chosen = "Wet";
+    this.countedUntil = 0;
+  }
+
+  async start() {
+    await this.load(0);
     this.listen();
-    this.choose("Wet");
-    setInterval(() => transport.playing && this.drawPosition(), REDRAW_MILLISECONDS);
+    setInterval(() => this.transport.playing && this.act(() => {}), REDRAW_MILLISECONDS);
+  }
+
+  /** Takes are decoded only when they are chosen. The last choice counts. */
+  async load(number) {
+    const takes = this.all(".take"), buffers = {};
+    this.wanted = number;
+    for (const audio of takes[number].querySelectorAll("audio")) {
+      buffers[audio.dataset.name] = await decoded(this.context, audio);
+    }
+    if (this.wanted !== number) return;
+    const wasPlaying = this.transport?.playing;
+    this.transport?.close();
+    this.transport = new Transport(this.context, buffers, buffers.Wet.duration);
+    this.one("#position").max = buffers.Wet.duration;
+    takes.forEach((take, i) => (take.hidden = i !== number));
+    this.choose(this.chosen);
+    if (wasPlaying) this.transport.play();
+    this.draw();
   }
 
   one(selector) {
@@ -108,34 +146,59 @@ class Controls {
     return [...this.root.querySelectorAll(selector)];
   }
 
-  listen() {
-    const on = (element, event, action) =>
-      element.addEventListener(event, () => {
-        action();
-        this.draw();
-      });
-    const { transport } = this;
-    const slider = this.one("#position");
-    on(slider, "input", () => transport.seek(slider.valueAsNumber));
-    on(this.one("#play"), "click", () => (transport.playing ? transport.pause() : transport.play()));
-    on(this.one("#test"), "click", () => (this.test ? this.endTest("") : this.startTest()));
-    for (const button of this.all("[data-sound]")) {
-      on(button, "click", () => {
-        this.choose(button.dataset.sound);
-        transport.play();
-      });
+  /** Does something, once it has counted how long X has been playing. */
+  act(action) {
+    const now = this.context.currentTime;
+    if (this.test && this.chosen === "X" && this.transport.playing) {
+      this.test.heardSeconds += now - this.countedUntil;
     }
-    for (const button of this.all("[data-answer]")) {
-      on(button, "click", () => this.answer(button.dataset.answer));
-    }
-    document.addEventListener("keydown", (event) => this.press(event));
+    this.countedUntil = now;
+    action();
+    this.draw();
   }
 
-  /** Clicks the visible button that has this key. The browser's own shortcuts are left alone. */
+  listen() {
+    const on = (selector, name, action) => {
+      for (const element of this.all(selector)) {
+        element.addEventListener(name, (event) => this.act(() => action(element, event)));
+      }
+    };
+    on("#take", "change", (list) => this.load(list.selectedIndex));
+    on("#position", "input", (slider) => this.transport.seek(slider.valueAsNumber));
+    on("#play", "click", () => (this.transport.playing ? this.transport.pause() : this.play()));
+    on("#test", "click", (_, { detail }) => {
+      if (detail < 2) this.test ? this.endTest("") : this.startTest(); // Not a double click's second.
+    });
+    on("[data-sound]", "click", (button) => {
+      this.choose(button.dataset.sound);
+      this.play();
+    });
+    on("[data-answer]", "click", (button) => this.test.canAnswer && this.answer(button.dataset.answer));
+    document.addEventListener("keydown", (event) => this.press(event));
+    document.addEventListener(STARTED, ({ detail }) => {
+      if (detail !== this) this.act(() => this.transport.pause());
+    });
+  }
+
+  play() {
+    document.dispatchEvent(new CustomEvent(STARTED, { detail: this }));
+    this.transport.play();
+  }
+
+  /** Clicks the visible button that has this key. The browser's shortcuts are left alone, and so
+   * are the keys of any other control. */
   press(event) {
-    if (event.ctrlKey || event.metaKey || event.altKey || event.repeat) return;
+    const { target } = event, isOurs = this.root.contains(target);
+    if (event.ctrlKey || event.metaKey || event.altKey) return;
+    if (target.matches("select, input:not(#position)")) return;
+    if (event.key in ARROW_SECONDS && (isOurs || this.transport.playing)) {
+      event.preventDefault();
+      this.act(() => this.transport.seek(this.transport.position + ARROW_SECONDS[event.key]));
+    }
+    if (event.repeat) return;
     // The digits are found by their place, since some layouts need Shift to type them.
-    const key = /^Digit(\d)$/.exec(event.code)?.[1] ?? event.key.toLowerCase();
+    const letter = (event.shiftKey ? "shift+" : "") + event.key.toLowerCase();
+    const key = /^Digit(\d)$/.exec(event.code)?.[1] ?? letter;
     const button = this.all("[data-key]").find((each) => each.dataset.key === key);
     if (button && !button.closest("[hidden]")) button.click();
   }
@@ -146,14 +209,17 @@ class Controls {
   }
 
   startTest() {
-    this.test = new BlindTest(Number(this.root.dataset.trials));
+    this.test = new BlindTest(Number(this.root.dataset.trials), this.one("#rival")?.value ?? "Model");
     this.startTrial();
-    this.transport.play();
+    this.play();
   }
 
+  /** It starts on A, with the focus on X. So no key that is held down can answer it, or give up. */
   startTrial() {
-    this.choose("X");
+    this.choose("A");
     this.one("#score").textContent = `Trial ${this.test.answered + 1} of ${this.test.truths.length}`;
+    this.draw();
+    this.one("[data-sound=X]").focus();
   }
 
   answer(label) {
@@ -167,6 +233,7 @@ class Controls {
     this.transport.pause();
     this.choose("Wet");
     this.one("#score").textContent = message;
+    this.one("#score").focus();
   }
 
   verdict() {
@@ -181,14 +248,21 @@ class Controls {
   }
 
   draw() {
-    this.one("#play span").textContent = this.transport.playing ? "Pause" : "Play";
-    this.one("#test").textContent = this.test ? "Give up" : "Start the test";
+    this.write("#play span", this.transport.playing ? "Pause" : "Play");
+    this.write("#test", this.test ? "Give up" : "Start the test");
     this.one("#trial").hidden = !this.test;
-    for (const button of this.all("#sounds button")) button.disabled = Boolean(this.test);
+    for (const each of this.all("#sounds button, select")) each.disabled = Boolean(this.test);
+    for (const button of this.all("[data-answer]")) {
+      button.setAttribute("aria-disabled", !this.test?.canAnswer);
+    }
     for (const button of this.all("[data-sound]")) {
       button.setAttribute("aria-pressed", button.dataset.sound === this.chosen);
     }
     this.drawPosition();
+  }
+
+  write(selector, text) {
+    if (this.one(selector).textContent !== text) this.one(selector).textContent = text;
   }
 
   drawPosition() {
@@ -198,23 +272,11 @@ class Controls {
   }
 }
 
-function bytesOf(dataUri) {
-  const text = atob(dataUri.slice(dataUri.indexOf(",") + 1));
-  const bytes = new Uint8Array(text.length);
-  for (let i = 0; i < text.length; i++) bytes[i] = text.charCodeAt(i);
-  return bytes.buffer;
-}
-
 /** Replaces the plain players, which stay if scripts are off or anything here fails. */
 async function setUp(root) {
-  const context = new AudioContext({ sampleRate: Number(root.dataset.rateHz) });
-  const buffers = {};
-  for (const audio of root.querySelectorAll("audio")) {
-    buffers[audio.getAttribute("aria-label")] = await context.decodeAudioData(bytesOf(audio.src));
-  }
-  new Controls(root, new Transport(context, buffers, buffers.Wet.duration)).draw();
-  root.querySelector("#plain-players").hidden = true;
-  root.querySelector("#controls").hidden = false;
+  await new Controls(root, new AudioContext({ sampleRate: Number(root.dataset.rateHz) })).start();
+  for (const figure of root.querySelectorAll("figure")) figure.hidden = true;
+  for (const part of root.querySelectorAll("#controls, #takes")) part.hidden = false;
 }
 
 setUp(document.getElementById("player"));

@@ -1,44 +1,80 @@
-"""The report's player: one transport for four sounds, and a blind test of wet against model."""
+"""The report's players: one compares each take with its model, and the other is the live pedal."""
 
-import base64
-import io
 import math
-from importlib import resources
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
-import jinja2
 import numpy as np
-import soundfile
-import soxr
 
-from phaserjax.fitting.outcome.result import Result, onset
+from phaserjax.engines.render import render
+from phaserjax.errors import PhaserError
+from phaserjax.files.export.web import live_player
+from phaserjax.fitting.outcome.result import Audio, onset
+from phaserjax.metrics import esr
 from phaserjax.model import pedal
+from phaserjax.model.graph.block import Block
+from phaserjax.model.pedal import Pedal
 
-_SECONDS = 10  # Four sounds of this length make a page of about 5 MB.
+# Each take's excerpt, and all of them together. A second adds about 0.3 MB to the page.
+_SECONDS, _LEAST_SECONDS, _SECONDS_IN_ALL = 10, 3, 36
 _LEAD_IN_SECONDS = 0.25
-_RATE_HZ = 44_100
-_PEAK = 0.7  # Leaves room for the peaks that resampling brings out.
 # The count is fixed beforehand, for stopping once the score looks good would bias the p-value.
 _TRIALS = 16
 _SIGNIFICANCE = 0.05
+# Wander that lowers the error by less than this factor, or than this much, is not worth a button.
+_SAME_FACTOR, _SAME_ESR = 1.05, 1e-5
 
 
-def html(result: Result) -> str:
-    """The player's markup, with its sounds, style and script in it."""
-    files = resources.files(__package__)
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    template = environment.from_string(files.joinpath("player.html.jinja").read_text("utf-8"))
-    fs = pedal.checked_rate(result.model, None)
-    start, sounds = _excerpts(result)
-    return template.render(
-        start_seconds=start / fs,
-        seconds=len(sounds["Dry"]) / fs,
-        rate_hz=_RATE_HZ,
-        sounds={name: _wav_uri(sound, fs) for name, sound in sounds.items()},
-        trials=_TRIALS,
-        p_values=[_p_value(correct, _TRIALS) for correct in range(_TRIALS + 1)],
-        significance=_SIGNIFICANCE,
-        script=files.joinpath("player.js").read_text("utf-8"),
-    )
+class Take(NamedTuple):
+    """
+    Attributes:
+        model: As it is saved, at the take's setting and with its steady LFOs locked to the take.
+        audio: Its `estimate` follows the take's wander.
+        steady_esr: Of `model`, on all of the take; None to measure it.
+        knobs: Where the take's pots stood.
+    """
+
+    name: str
+    model: Pedal | Block
+    audio: Audio
+    esr: float
+    steady_esr: float | None = None
+    knobs: Mapping[str, float] = {}
+
+
+class _Excerpt(NamedTuple):
+    take: Take
+    start_seconds: float
+    sounds: dict[str, np.ndarray]
+    dry_gain: float
+    wet_gain: float
+
+
+def values(model: Pedal | Block, takes: Sequence[Take]) -> dict[str, Any]:
+    """What player.html.jinja is filled with."""
+    fs, rate = pedal.checked_rate(model, None), live_player.page_rate(model)
+    seconds = np.clip(_SECONDS_IN_ALL / len(takes), _LEAST_SECONDS, _SECONDS)
+    excerpts = [_excerpt(take, fs, round(seconds * fs)) for take in takes]
+    try:
+        live, refusal = live_player.values(model), None
+    except PhaserError as error:  # A block of the user's cannot be printed.
+        live, refusal = None, str(error)
+    return {
+        "excerpts": excerpts,
+        "has_wander": any(_wanders(own.take) for own in excerpts),
+        "is_stereo": isinstance(model, Pedal) and model.is_stereo,
+        "uri": lambda sound: live_player.sound_uri(sound, fs, rate),
+        "rate_hz": rate,
+        "trials": _TRIALS,
+        "p_values": [_p_value(correct, _TRIALS) for correct in range(_TRIALS + 1)],
+        "significance": _SIGNIFICANCE,
+        "live": live,
+        "refusal": refusal,
+    }
+
+
+def _wanders(take: Take) -> bool:
+    return (take.steady_esr or 0) > _SAME_FACTOR * take.esr + _SAME_ESR
 
 
 def _p_value(correct: int, trials: int) -> float:
@@ -46,24 +82,22 @@ def _p_value(correct: int, trials: int) -> float:
     return sum(math.comb(trials, count) for count in range(correct, trials + 1)) / 2**trials
 
 
-def _excerpts(result: Result) -> tuple[int, dict[str, np.ndarray]]:
-    """The sample at which the excerpt starts, and its sounds. The last three share one gain."""
-    audio, fs = result.audio, pedal.checked_rate(result.model, None)
-    latest = len(audio.dry) - _SECONDS * fs
-    start = max(min(onset(audio.dry) - round(_LEAD_IN_SECONDS * fs), latest), 0)
-    part = slice(start, start + _SECONDS * fs)
-    dry, wet, model = audio.dry[part], audio.wet[part], audio.estimate[part]
-    compared = {"Wet": wet, "Model": model, "Residual": wet - model}
-    gain = min(_gain(sound) for sound in compared.values())
-    return start, {"Dry": _gain(dry) * dry} | {name: gain * x for name, x in compared.items()}
+def _excerpt(take: Take, sample_rate: int, length: int) -> _Excerpt:
+    """From where the playing starts. All sounds but the dry one share a gain."""
+    dry, wet, followed = take.audio[:3]
+    start = max(min(onset(dry) - round(_LEAD_IN_SECONDS * sample_rate), len(dry) - length), 0)
+    part = slice(start, start + length)
+    played = slice(None if take.steady_esr is None else part.stop)
+    is_scored = (wet[played] != 0) | (followed[played] != 0)
+    saved = render(take.model, dry[played, None])[:, 0] * is_scored
+    if take.steady_esr is None:
+        take = take._replace(steady_esr=float(esr(wet, saved)))
+    compared = {"Wet": wet[part], "Model": saved[part], "Followed": followed[part]}
+    residuals = [wet[part] - own for own in compared.values()]
+    dry_gain, gain = _gain(dry[part]), min(map(_gain, [*compared.values(), *residuals]))
+    sounds = {"Dry": dry_gain * dry[part]} | {name: gain * x for name, x in compared.items()}
+    return _Excerpt(take, start / sample_rate, sounds, dry_gain, gain)
 
 
 def _gain(sound: np.ndarray) -> float:
-    return _PEAK / max(float(np.abs(sound).max()), float(np.finfo(np.float32).tiny))
-
-
-def _wav_uri(sound: np.ndarray, sample_rate: int) -> str:
-    buffer = io.BytesIO()
-    resampled = soxr.resample(sound, sample_rate, _RATE_HZ)
-    soundfile.write(buffer, resampled, _RATE_HZ, "PCM_16", format="WAV")
-    return f"data:audio/wav;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    return live_player.PEAK / max(float(np.abs(sound).max()), float(np.finfo(np.float32).tiny))

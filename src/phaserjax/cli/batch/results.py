@@ -4,7 +4,6 @@ import collections
 import contextlib
 import os
 import urllib.parse
-from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ from phaserjax.cli.batch.takes import INDEX_FILE, RESULTS_FILE, Take
 from phaserjax.cli.cluster import shards
 from phaserjax.errors import PhaserError
 from phaserjax.files import atomic, spreadsheet
+from phaserjax.files.export.web import markup
 
 _RECORDS = ".batch"  # No take's name starts with a dot.
 _MODEL, _REPORT = "model.json", "report.html"
@@ -23,6 +23,10 @@ class Outcome(NamedTuple):
     status: str
     summary: dict[str, Any]
     error: str = ""
+
+    @property
+    def is_poor(self) -> bool:
+        return bool(self.summary.get("cause"))
 
 
 class Results:
@@ -73,13 +77,10 @@ class Results:
         return f"{_tally(written)}. Wrote {self._out / RESULTS_FILE}; open {self._out / INDEX_FILE}"
 
     def _page(self, outcomes: list[Outcome]) -> str:
-        import jinja2
-
-        template = resources.files(__package__).joinpath("index.html.jinja").read_text("utf-8")
-        environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
         links = [self._link(take, outcome) for take, outcome in zip(self._takes, outcomes)]
-        return environment.from_string(template).render(
-            tally=_tally(outcomes), rows=zip(self._takes, outcomes, links), table=RESULTS_FILE
+        rows = zip(self._takes, outcomes, links)
+        return markup.fill(
+            __package__, "index.html.jinja", tally=_tally(outcomes), rows=rows, table=RESULTS_FILE
         )
 
     def _link(self, take: Take, outcome: Outcome) -> str | None:
@@ -121,4 +122,6 @@ def _single_values(table: dict[str, Any]) -> dict[str, Any]:
 
 def _tally(outcomes: list[Outcome]) -> str:
     counts = collections.Counter(outcome.status for outcome in outcomes)
-    return ", ".join(f"{count} {status}" for status, count in sorted(counts.items()))
+    tally = ", ".join(f"{count} {status}" for status, count in sorted(counts.items()))
+    poor = sum(outcome.is_poor for outcome in outcomes)
+    return f"{tally}; {poor} {'is a poor fit' if poor == 1 else 'are poor fits'}" if poor else tally

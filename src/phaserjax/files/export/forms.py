@@ -11,6 +11,7 @@ from phaserjax.files import atomic
 from phaserjax.files.export import faust
 from phaserjax.files.export.plugin import bundle, sources
 from phaserjax.files.export.plugin.sources import Labels
+from phaserjax.files.export.web import live_player
 from phaserjax.model import pedal
 from phaserjax.model.graph.block import Block
 from phaserjax.model.pedal import Pedal
@@ -19,6 +20,7 @@ _LABELS = Labels._fields
 # The settings that each kind of file takes.
 _KINDS = {
     ".vst3": ("target", *_LABELS),
+    ".html": _LABELS,
     ".c": ("channels", "highest_rate", *_LABELS),
     ".dsp": ("channels",),
 }
@@ -69,7 +71,10 @@ def export(
         highest_rate = limits.SAMPLE_RATE_HZ[1] if highest_rate is None else highest_rate
         highest_rate = check_integer("highest_rate", highest_rate, *limits.SAMPLE_RATE_HZ)
         return _write_c(model, path, labels, channels, highest_rate)
-    bundle.write(model, path, labels, target)
+    if kind == ".html":
+        atomic.write_text(path, live_player.alone(model, labels))
+    else:
+        bundle.write(model, path, labels, target)
     return [path]
 
 

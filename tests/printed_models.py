@@ -59,6 +59,13 @@ class Smoother(blocks.Block):
         return y, y
 
 
+class Bell(blocks.Block):
+    """Cannot be printed."""
+
+    def step(self, state, x, sample_rate):
+        return state, jax.lax.erf(x)
+
+
 def own_graph():
     gadgets = Gadgets(blocks.Lfo(3.0, 0.2, 0.9, "triangle"), np.cos(np.arange(40)))
     wah = blocks.Section(blocks.Envelope(400, 2_000, geometric=True), 0.3, 0, 1, 0)
