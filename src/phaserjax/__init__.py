@@ -1,7 +1,8 @@
 """Learns a modulation pedal, hidden LFO included, from a dry and a wet recording.
 
-The names here, and those in its modules `blocks`, `nn`, `paper` and `plots`, are the whole public
-API. Each is imported on first use, so that `phaserjax --help` does not wait for JAX.
+The names here, and those in its modules `blocks`, `metrics`, `nn`, `paper`, `plots` and `torch`,
+are the whole public API. Each is imported on first use, so that `phaserjax --help` does not wait
+for JAX.
 """
 
 import importlib
@@ -12,10 +13,12 @@ from phaserjax.engines import forks
 
 if TYPE_CHECKING:
     from phaserjax import blocks as blocks
+    from phaserjax import metrics as metrics
     from phaserjax import nn as nn
     from phaserjax import paper as paper
     from phaserjax import plots as plots
     from phaserjax.api import fit as fit
+    from phaserjax.api import fit_clips as fit_clips
     from phaserjax.capture_api import capture as capture
     from phaserjax.config import Config as Config
     from phaserjax.cores.all_pass.phaser import Phaser as Phaser
@@ -39,6 +42,7 @@ if TYPE_CHECKING:
     from phaserjax.metrics import esr as esr
     from phaserjax.model.pedal import Pedal as Pedal
     from phaserjax.signals import chirp_train as chirp_train
+    from phaserjax.training.random_pedals import random_pedal as random_pedal
 
 _HOMES = {
     "Capture": "fitting.capture.findings",
@@ -57,6 +61,8 @@ _HOMES = {
     "evaluate": "fitting.recipes.evaluate",
     "export": "files.export.forms",
     "fit": "api",
+    "fit_clips": "api",
+    "random_pedal": "training.random_pedals",
     "load": "files.model_file",
     "match_loudness": "engines.loudness",
     "render": "engines.render",
@@ -67,7 +73,7 @@ _HOMES = {
 }
 for _core, _entry in registry.CORES.items():
     _HOMES[_entry.model.partition(".")[2]] = f"cores.{_core}.{_entry.model.partition('.')[0]}"
-_MODULES = ("blocks", "nn", "paper", "plots")
+_MODULES = ("blocks", "metrics", "nn", "paper", "plots", "torch")
 __all__ = list(_HOMES)
 
 forks.watch()

@@ -4,7 +4,7 @@ import contextlib
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +16,10 @@ from phaserjax.errors import PhaserError
 from phaserjax.files import atomic
 from phaserjax.files.checkpoints import Checkpoints
 from phaserjax.fitting.outcome.result import Result
-from phaserjax.fitting.recipes import pipeline
+from phaserjax.fitting.recipes import clips_recipe, pipeline
 from phaserjax.fitting.recipes.start_recipe import Start
 from phaserjax.fitting.running.job import Job, Progress
+from phaserjax.fitting.running.train import Training
 from phaserjax.fitting.select.ledger import Decision
 from phaserjax.model.graph.block import Block
 from phaserjax.model.pedal import Pedal
@@ -34,6 +35,8 @@ def fit(
     resume: bool = True,
     start: Pedal | Block | None = None,
     hold: str | Sequence[str] = (),
+    loss: Callable[[Any, Any], Any] | None = None,
+    optimizer: Any = None,
 ) -> Result:
     """Learns the pedal that turned `x` into `y`.
 
@@ -51,14 +54,56 @@ def fit(
             any rate and phase, and its numbers are refined. By default the structure is found.
         hold: The parameters of `start` that stay as they are: by full name, by a part that holds
             them, or with a `*`, as in ["pre", "*.damping"].
+        loss, optimizer: With either, the paper recipe or a `start` is trained with optax. `loss`
+            takes the wet side and the estimate, both (samples,), to a scalar, as those of
+            `phaserjax.metrics` do; by default it is the ESR. `optimizer` is by default Adam.
 
     Raises:
         PhaserError: If the audio or the checkpoint cannot be used. Problems that still leave a
             model are in `result.warnings`.
     """
+    check_config(cfg)
+    given, training = Start.checked(start, hold, cfg), Training.checked(loss, optimizer, cfg)
+    if training and not (given or cfg.recipe == "paper"):
+        raise PhaserError(
+            "The auto recipe is least squares, and takes no loss or optimizer. Fit without them "
+            'and pass that model as start, or use recipe="paper".'
+        )
+    return run(x, y, cfg, progress, checkpoint_dir, resume, start=given, training=training)
+
+
+@recurrence.off_mesh
+def fit_clips(
+    clips: Iterable[tuple[Any, Any]],
+    cfg: Config,
+    *,
+    progress: Callable[[Progress], None] | None = None,
+    checkpoint_dir: str | os.PathLike[str] | None = None,
+    resume: bool = True,
+) -> Result:
+    """Learns one pedal from several clips of one setting, each at its own LFO phase and latency.
+
+    The clips may be far shorter than the LFO's cycle, if together they cover it. The model is at
+    the first clip's phase, and `result.clips` has each one's.
+
+    Args:
+        clips: Pairs of a dry and a wet recording, as `fit` takes them. They are fitted in mono.
+        cfg, progress, checkpoint_dir, resume: As for `fit`.
+
+    Raises:
+        PhaserError: If a clip or the checkpoint cannot be used.
+    """
+    check_config(cfg)
+    pairs = list(clips) if isinstance(clips, Iterable) else []
+    if not pairs or not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
+        raise PhaserError("clips is not a list of pairs. Pass [(dry, wet), (dry, wet), …].")
+    with open_job(progress, checkpoint_dir, resume, None) as job:
+        return clips_recipe.fit(pairs, cfg, job)
+
+
+def check_config(cfg: Any) -> None:
     if not isinstance(cfg, Config):
         raise PhaserError(f"cfg is {cfg!r:.60}; pass phaserjax.Config(sample_rate=…).")
-    return run(x, y, cfg, progress, checkpoint_dir, resume, start=Start.checked(start, hold, cfg))
 
 
 @recurrence.off_mesh
@@ -72,11 +117,12 @@ def run(
     skipped_seconds: float = 0.0,
     announce: Callable[[Decision], None] | None = None,
     start: Start | None = None,
+    training: Training | None = None,
 ) -> Result:
     """`fit`, for audio that may start part-way into the user's files. `announce` is told of
     each decision as it is made."""
     with open_job(progress, checkpoint_dir, resume, announce) as job:
-        return pipeline.fit(x, y, cfg, job, skipped_seconds, start)
+        return pipeline.fit(x, y, cfg, job, skipped_seconds, start, training)[0]
 
 
 @contextlib.contextmanager

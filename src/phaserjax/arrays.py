@@ -5,6 +5,7 @@ phase in float32. Host code avoids both by passing NumPy values.
 """
 
 import functools
+import sys
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
@@ -122,6 +123,12 @@ def as_numpy(values: Any) -> np.ndarray:
     except (ValueError, TypeError, RuntimeError):
         return np.asarray(None)
     return array.astype(np.float32) if array.dtype.name == "bfloat16" else array
+
+
+def needs_gradient(values: Any) -> bool:
+    """Whether it is a torch tensor whose gradient is being recorded."""
+    torch = sys.modules.get("torch")
+    return bool(torch and getattr(values, "requires_grad", False) and torch.is_grad_enabled())
 
 
 def scaled(array: np.ndarray) -> np.ndarray:

@@ -37,8 +37,7 @@ def capture(
     Raises:
         PhaserError: If a setting is missing, or a take cannot be used or is from another pedal.
     """
-    if not isinstance(cfg, Config):
-        raise PhaserError(f"cfg is {cfg!r:.60}; pass phaserjax.Config(sample_rate=…).")
+    api.check_config(cfg)
     if isinstance(pots, str) or not all(isinstance(pot, str) for pot in pots):
         raise PhaserError(f'pots is {pots!r:.60}; pass a list of names, such as ["rate_hz"].')
     recordings = []

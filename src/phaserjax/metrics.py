@@ -1,36 +1,171 @@
-"""The error measure."""
+"""The field's measures of how far an estimate is from its target.
+
+Each takes what `render` does, and gives a float; or a JAX scalar under `jit`, `vmap` and `grad`, so
+that it can be a loss. PCM of up to 32 bits is scaled to ±1. Time is the longest axis, or the last
+if two tie, and any others are channels or a batch.
+"""
 
 import jax.numpy as jnp
 import numpy as np
 
-from phaserjax.arrays import Array, as_numpy, from_pcm, is_traced, with_usual_promotion
-from phaserjax.errors import PhaserError
+from phaserjax.arrays import Array, as_numpy, from_pcm, is_traced, namespace, with_usual_promotion
+from phaserjax.errors import PhaserError, check_integer, check_number
+
+__all__ = ["a_weighted_esr", "esr", "mae", "multi_resolution_stft", "pre_emphasised_esr", "si_sdr"]
+
+# The DFT length, the hop and the window of each resolution, as in Yamamoto et al., ICASSP 2020.
+_RESOLUTIONS = ((1_024, 120, 600), (2_048, 240, 1_200), (512, 50, 240))
+_LEAST_POWER = 1e-8  # Of a bin, which keeps its log finite.
+_A_POLES_HZ = (20.598997, 107.65265, 737.86223, 12_194.217)  # IEC 61672-1.
+_MOST_REPORTED_SECONDS = 30
 
 
 @with_usual_promotion
 def esr(target: Array, estimate: Array) -> Array:
     """The error-to-signal ratio, Σ(target − estimate)² / Σ target², as a fraction.
 
-    A float, or a JAX scalar under `jit`, `grad` and `vmap`. It takes what `render` does, and
-    scales PCM of up to 32 bits to ±1; plain integers stay as they are. Mono may be
-    (samples,), (samples, 1) or (1, samples) on either side.
+    A float, or a JAX scalar under `jit`, `grad` and `vmap`.
+
+    Args:
+        target, estimate: As `render` takes audio. PCM of up to 32 bits is scaled to ±1, and plain
+            integers stay as they are. Mono may be (samples,), (samples, 1) or (1, samples).
 
     >>> esr([1.0, -1.0], [0.5, -0.5])
     0.25
     """
-    traced = is_traced(target, estimate)
+    target, estimate = _pair(target, estimate)
+    if not is_traced(target, estimate) and not target.any():
+        raise PhaserError("The target is silent, so the ESR is undefined. Score audible audio.")
+    xp = namespace(target, estimate)
+    return _scalar(xp.sum((target - estimate) ** 2) / xp.sum(target**2))
+
+
+@with_usual_promotion
+def pre_emphasised_esr(target: Array, estimate: Array, coefficient: float = 0.85) -> Array:
+    """The ESR after the high-pass 1 − coefficient·z⁻¹, as in Wright et al., DAFx19.
+
+    >>> round(pre_emphasised_esr([1.0, 1.0], [1.0, 0.0], 0.5), 3)
+    0.8
+    """
+    coefficient = check_number("coefficient", coefficient, 0.0, 1.0)
+
+    def emphasised(x: Array) -> Array:
+        return x - coefficient * namespace(x).pad(x[:, :-1], ((0, 0), (1, 0)))
+
+    return esr(*map(emphasised, _rows(target, estimate)))
+
+
+@with_usual_promotion
+def a_weighted_esr(target: Array, estimate: Array, sample_rate: int) -> Array:
+    """The ESR with each frequency weighted as the ear hears quiet sound, by IEC 61672-1's A curve.
+
+    Args:
+        sample_rate: Of both, in Hz.
+
+    >>> round(a_weighted_esr([1.0, -1.0], [0.5, -0.5], 44_100), 6)
+    0.25
+    """
+    target, estimate = _rows(target, estimate)
+    xp, size = namespace(target, estimate), 2 << (target.shape[1] - 1).bit_length()
+    squares = np.fft.rfftfreq(size, 1 / check_integer("sample_rate", sample_rate, 1, 10**7)) ** 2
+    first, second, third, fourth = (squares + hz**2 for hz in _A_POLES_HZ)
+    gains = squares**2 / (first * np.sqrt(second * third) * fourth)
+    gains = gains / gains.max()
+    return esr(*(xp.fft.irfft(xp.fft.rfft(x, size) * gains) for x in (target, estimate)))
+
+
+@with_usual_promotion
+def mae(target: Array, estimate: Array) -> Array:
+    """The mean absolute error, where 1 is full scale.
+
+    >>> mae([1.0, -1.0], [0.5, -1.0])
+    0.25
+    """
+    target, estimate = _pair(target, estimate)
+    return _scalar(abs(target - estimate).mean())
+
+
+@with_usual_promotion
+def si_sdr(target: Array, estimate: Array) -> Array:
+    """The scale-invariant signal-to-distortion ratio in dB, as in Le Roux et al., ICASSP 2019.
+
+    Higher is better, so negate it for a loss. Each channel's mean is taken out first, and the
+    channels' figures are averaged.
+
+    >>> round(si_sdr([1.0, -1.0, 0.0, 0.0], [2.0, -2.0, 0.2, -0.2]), 3)
+    20.0
+    """
+    target, estimate = (x - x.mean(1, keepdims=True) for x in _rows(target, estimate))
+    xp, tiny = namespace(target, estimate), 1e-30
+    scale = xp.sum(target * estimate, 1) / (xp.sum(target**2, 1) + tiny)
+    signal = scale[:, None] * target
+    powers = [xp.sum(x**2, 1) + tiny for x in (signal, estimate - signal)]
+    return _scalar(10 * xp.mean(xp.log10(powers[0]) - xp.log10(powers[1])))
+
+
+@with_usual_promotion
+def multi_resolution_stft(target: Array, estimate: Array) -> Array:
+    """Spectral convergence plus the mean absolute error of the log magnitudes, averaged over three
+    window lengths, as in Yamamoto et al., ICASSP 2020. It needs over 1024 samples.
+
+    >>> round(multi_resolution_stft(np.ones(2_000), np.ones(2_000)), 9)
+    0.0
+    """
+    target, estimate = _rows(target, estimate)
+    xp, length = namespace(target, estimate), target.shape[1]
+    if length <= (least := max(size for size, _, _ in _RESOLUTIONS) // 2):
+        raise PhaserError(f"The audio has {length} samples. Give this measure over {least}.")
+
+    def magnitudes(x: Array, size: int, hop: int, width: int) -> Array:
+        padded = xp.pad(x, ((0, 0), (size // 2, size // 2)), "reflect")
+        places = np.arange(0, length + 1, hop)[:, None] + (size - width) // 2 + np.arange(width)
+        spectra = xp.fft.rfft(padded[:, places] * np.hanning(width + 1)[:-1].astype(x.dtype), size)
+        return xp.sqrt(xp.maximum(spectra.real**2 + spectra.imag**2, _LEAST_POWER))
+
+    total = 0.0
+    for resolution in _RESOLUTIONS:
+        theirs, ours = (magnitudes(x, *resolution) for x in (target, estimate))
+        convergence = xp.sqrt(xp.sum((theirs - ours) ** 2) / xp.sum(theirs**2) + 1e-37)
+        total += convergence + abs(xp.log(theirs / ours)).mean()
+    return _scalar(total / len(_RESOLUTIONS))
+
+
+def report(target: np.ndarray, estimate: np.ndarray, sample_rate: int) -> dict[str, float]:
+    """All but the ESR, by name, for (channels, samples). Of long audio, they are of 30 s from
+    where the target begins."""
+    start = int(np.argmax(target.any(0)))
+    pair = [x[:, start : start + _MOST_REPORTED_SECONDS * sample_rate] for x in (target, estimate)]
+    return {
+        "pre_emphasised_esr": pre_emphasised_esr(pair[0], pair[1]),
+        "a_weighted_esr": a_weighted_esr(pair[0], pair[1], sample_rate),
+        "multi_resolution_stft": multi_resolution_stft(*pair),
+        "mae": mae(*pair),
+        "si_sdr_db": si_sdr(*pair),
+    }
+
+
+def _pair(target: Array, estimate: Array) -> tuple[Array, Array]:
+    """As floats of one shape."""
     target, estimate = _as_floats(target, "The target"), _as_floats(estimate, "The estimate")
     if target.squeeze().shape != estimate.squeeze().shape:
         raise PhaserError(
             f"The target has shape {target.shape} and the estimate {estimate.shape}. "
             "Cut them to the same length and channels."
         )
-    estimate = estimate.reshape(target.shape)
-    if traced:
-        return jnp.sum((target - estimate) ** 2) / jnp.sum(target**2)
-    if not target.any():
-        raise PhaserError("The target is silent, so the ESR is undefined. Score audible audio.")
-    return float(np.sum((target - estimate) ** 2) / np.sum(target**2))
+    return target, estimate.reshape(target.shape)
+
+
+def _rows(target: Array, estimate: Array) -> list[Array]:
+    """As (channels, samples)."""
+    pair = _pair(target, estimate)
+    if not (pair[0].ndim and pair[0].size):
+        raise PhaserError("The audio has no samples. Pass an array of them.")
+    time = pair[0].ndim - 1 - int(np.argmax(pair[0].shape[::-1]))
+    return [namespace(x).moveaxis(x, time, -1).reshape(-1, x.shape[time]) for x in pair]
+
+
+def _scalar(x: Array) -> Array:
+    return x if is_traced(x) else float(x)
 
 
 def _as_floats(samples: Array, name: str) -> Array:

@@ -32,7 +32,7 @@ def apply(params: Params, x: Array, cfg: Config, *, damped: bool = False) -> jax
     x = jnp.asarray(x, float)
     if x.ndim != 1:
         raise PhaserError(f"x has shape {x.shape}. Pass (samples,), and vmap over anything else.")
-    framing, stages = objective_of(cfg)
+    framing, stages, _ = objective_of(cfg)
     spectra = frames.analyse(x, framing)
     breaks = published.warped_breaks(params, len(spectra), damped=damped)
     warped = filters.warp(framing.bin_hz, framing.sample_rate)
@@ -43,4 +43,4 @@ def apply(params: Params, x: Array, cfg: Config, *, damped: bool = False) -> jax
 
 def to_phaser(params: Params, cfg: Config) -> Phaser:
     """The same model in physical units, to print, save, export or play at another window."""
-    return published.to_phaser(params, *objective_of(cfg))
+    return published.to_phaser(params, *objective_of(cfg)[:2])

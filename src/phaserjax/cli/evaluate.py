@@ -54,6 +54,7 @@ def run(values: flags.FlagValues) -> None:
         print(
             f"matched  {100 * (score.matched_esr or 0):.3g}%, at a gain of {score.gain:.4g}{driven}"
         )
+        print(f"metrics  {', '.join(f'{k} {x:.4g}' for k, x in score.metrics.items())}")
         if has_lfo:
             print(f"rate     {score.rate_hz:.7f} Hz\nphase    {_cycles(score.phase)}")
         if score.second_rate_hz is not None:

@@ -1,5 +1,6 @@
 """Learns a pedal from a dry and a wet recording.
 
+--dry and --wet may name two folders of clips of one setting, whose files pair by name.
 Ctrl-C or SIGTERM saves the best model so far, and --resume goes on from there."""
 
 from collections.abc import Iterable
@@ -12,6 +13,7 @@ from phaserjax import registry
 from phaserjax.cli import options
 from phaserjax.cli.cluster import processes
 from phaserjax.config import Config
+from phaserjax.errors import PhaserError
 
 _SETTINGS = {
     "recipe": (str, "auto needs no hints; paper is Carson et al., DAFx23, as published."),
@@ -42,6 +44,9 @@ def define_flags(values: flags.FlagValues) -> None:
     options.define(values, "overwrite", bool, "Replace a run that is in --out.", False)
     options.define(values, "report", bool, "Skip report.html.", True)
     options.define(values, "verbose", bool, "Print each decision as it is made.", False)
+    options.define(values, "error_bars", bool, "Work out 95% intervals of the main numbers.", False)
+    options.define(values, "keep_seeds", bool, "Write each seed's model to seeds/ in --out.", False)
+    options.define(values, "logdir", str, "A folder for TensorBoard's curves.")
     processes.define_flags(values)
 
 
@@ -65,16 +70,33 @@ def run(values: flags.FlagValues) -> int:
     cfg, out = unread_config(settings_of(values)), options.path(values.out)
     with processes.joined(processes.find_peers(values)) as release_signals:
         from phaserjax.cli import run_folder
+        from phaserjax.cli.batch import clips
 
+        dry, wet = options.path(values.dry), options.path(values.wet)
         with processes.failing_together():
-            pair = run_folder.read(options.path(values.dry), options.path(values.wet), cfg)
-            pair = run_folder.with_start(pair, values.start, values.hold)
+            read = clips.read if dry.is_dir() or wet.is_dir() else run_folder.read
+            pair = run_folder.with_start(read(dry, wet, cfg), values.start, values.hold)
+            if values.error_bars and (cfg.recipe != "auto" or pair.is_from_graph):
+                raise PhaserError("--error_bars is for a pedal from the auto recipe. Drop it.")
         run_folder.claim(out, overwrite=values.overwrite, resume=values.resume)
         if values.report:
             run_folder.preload_report()
-        with run_folder.metered(release_signals) as progress:
+        logdir = values.logdir and options.path(values.logdir)
+        with run_folder.metered(release_signals) as meter, run_folder.logged(logdir) as dashboard:
+
+            def progress(report: Any) -> None:
+                meter(report)
+                if dashboard:
+                    dashboard.note(report)
+
             result = run_folder.fit_pair(
                 out, pair, progress, resume=values.resume, verbose=values.verbose
             )
+            if dashboard:
+                dashboard.add(result)
+        if values.error_bars and result.finished:
+            result.error_bars()
+        if values.keep_seeds:
+            run_folder.save_seeds(out, result)
         names = Path(values.dry).name, Path(values.wet).name
         return run_folder.write(out, result, names, report=values.report, resumed=values.resume)

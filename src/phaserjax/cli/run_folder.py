@@ -24,26 +24,33 @@ from phaserjax.config import Config
 from phaserjax.errors import PhaserError, PhaserWarning
 from phaserjax.files import atomic, checkpoints, model_file, text
 from phaserjax.fitting.outcome.result import Result
+from phaserjax.fitting.recipes import clips_recipe
 from phaserjax.fitting.recipes.start_recipe import Start
 from phaserjax.fitting.running import devices
 from phaserjax.fitting.running.job import Progress
 from phaserjax.fitting.select.ledger import Decision
+from phaserjax.model.pedal import Pedal
 
 SUMMARY, REPORT, CHECKPOINTS = "summary.json", "report.html", "checkpoints"
-_UNFINISHED = "model-unfinished.json"
+_UNFINISHED, _SEEDS = "model-unfinished.json", "seeds"
 _SAME_RATE = 1e-3
 _MARGIN_SECONDS = 120  # Read beyond the part chosen, for the wet side may be that early or late.
 
 
 class Pair(NamedTuple):
-    """Both sides from `skipped_seconds` on, their settings, and any warnings about the files."""
+    """Both sides from `skipped_seconds` on, their settings, and any warnings about the files. From
+    folders of clips, each side is a list."""
 
-    dry: np.ndarray
-    wet: np.ndarray
+    dry: Any
+    wet: Any
     config: Config
     skipped_seconds: int
     warnings: list[str]
     start: Start | None = None
+
+    @property
+    def is_from_graph(self) -> bool:
+        return self.start is not None and not isinstance(self.start.model, Pedal)
 
 
 def read(dry_file: Path, wet_file: Path, cfg: Config) -> Pair:
@@ -62,6 +69,8 @@ def read(dry_file: Path, wet_file: Path, cfg: Config) -> Pair:
 def with_start(pair: Pair, model: str | None, hold: str | None) -> Pair:
     """From the flags --start and --hold."""
     patterns = [pattern.strip() for pattern in hold.split(",")] if hold else []
+    if model and isinstance(pair.dry, list):
+        raise PhaserError("--start takes one recording, and no folders of clips. Name two files.")
     loaded = model_file.load(options.path(model)) if model else None
     return pair._replace(start=Start.checked(loaded, patterns, pair.config))
 
@@ -99,6 +108,28 @@ def metered(also: Callable[[], None] = lambda: None) -> Iterator[Callable[[Progr
         yield progress
 
 
+@contextlib.contextmanager
+def logged(logdir: Path | None) -> Iterator[Any]:
+    """A `Dashboard` in process 0, if there is a folder for one; otherwise None."""
+    if not logdir or jax.process_index():
+        yield None
+        return
+    from phaserjax.training.dashboard import Dashboard
+
+    with contextlib.closing(Dashboard(logdir)) as dashboard:
+        yield dashboard
+
+
+def save_seeds(out: Path, result: Result) -> None:
+    """Each model has its seed's place in summary.json as its number."""
+    if jax.process_index() == 0:
+        for stale in (out / _SEEDS).glob("seed-*.json"):
+            stale.unlink()
+        for number, model in enumerate(result.seed_models):
+            if model is not None:
+                model_file.save(model, out / _SEEDS / f"seed-{number}.json")
+
+
 def fit(
     out: Path, dry: np.ndarray, wet: np.ndarray, cfg: Config, *, resume: bool = False
 ) -> Result:
@@ -118,17 +149,15 @@ def fit_pair(
     """Fits with checkpoints in `out`. The result has the settings as the user gave them."""
     start = pair.config.start_seconds - pair.skipped_seconds
     cfg = dataclasses.replace(pair.config, start_seconds=start)
-    result = api.run(
-        pair.dry,
-        pair.wet,
-        cfg,
-        progress,
-        out / CHECKPOINTS,
-        resume,
-        pair.skipped_seconds,
-        print_decision if verbose else None,
-        pair.start,
-    )
+    folder, announce = out / CHECKPOINTS, print_decision if verbose else None
+    if isinstance(pair.dry, list):
+        with api.open_job(progress, folder, resume, announce) as job:
+            result = clips_recipe.fit(list(zip(pair.dry, pair.wet)), cfg, job)
+    else:
+        sides = pair.dry, pair.wet
+        result = api.run(
+            *sides, cfg, progress, folder, resume, pair.skipped_seconds, announce, pair.start
+        )
     notes = (*result.warnings, *pair.warnings)
     return dataclasses.replace(result, config=pair.config, warnings=notes)
 
@@ -146,7 +175,7 @@ def write(
     """Saves the result, the model first, and prints it. Returns the exit status."""
     if jax.process_index() == 0:
         note = save(out, result, resumed)
-        print(dataclasses.replace(result, warnings=()), flush=True)
+        print(result.text(with_warnings=False), flush=True)
         for warning in result.warnings:
             warnings.warn(warning, PhaserWarning, stacklevel=1)
         if report and result.finished:  # A job that is being pre-empted has no time to draw.

@@ -14,6 +14,7 @@ from phaserjax.arrays import (
     from_pcm,
     is_traced,
     namespace,
+    needs_gradient,
     on_host,
     with_usual_promotion,
 )
@@ -67,6 +68,13 @@ def render(
         float32 audio of the shape of `x`, except that a stereo model turns mono to stereo.
     """
     forks.check()
+    if any(map(needs_gradient, (x, control, *settings.values()))):
+        warnings.warn(
+            "render gives NumPy audio, so this tensor's gradient stops here. To train through a "
+            "pedal, use phaserjax.torch.Module; if not, pass tensor.detach().",
+            PhaserWarning,
+            stacklevel=3,
+        )
     if isinstance(model, Block):
         pedal.refuse_controls({"control": control, "pots": pots or None} | settings)
         return _render_graph(

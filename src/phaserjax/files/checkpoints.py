@@ -28,6 +28,7 @@ from phaserjax.files import atomic, migration
 
 _VERSION = 4
 _OTHER = {"audio": "other audio", "start": "another start or hold"}  # These are only hashes.
+_OTHER["training"] = "another loss or optimizer"
 _HEADER = "header"
 _MANIFEST, _FIRST_PROCESS = "manifest.ocdbt", "ocdbt.process_0"  # Orbax's names.
 _LOST_DATA = re.compile("DATA_LOSS|NOT_FOUND|OUT_OF_RANGE")  # Its storage layer's codes.
@@ -66,7 +67,7 @@ class Checkpoints:
             arrays = migration.from_version_3(arrays)
         differences = [
             _OTHER.get(name, f"{name}={value}")
-            for name, value in ({"start": None} | header["fingerprint"]).items()
+            for name, value in ({"start": None, "training": None} | header["fingerprint"]).items()
             if fingerprint.get(name) != value
         ]
         if differences:

@@ -13,8 +13,8 @@ from phaserjax.config import RECIPES
 from phaserjax.errors import PhaserError, check_choice, check_integer, check_number
 from phaserjax.files import fields, graph_format, pots_format
 from phaserjax.model import stability
-from phaserjax.model.board import Board
 from phaserjax.model.chain import Chain
+from phaserjax.model.controls.board import Board
 from phaserjax.model.controls.pots import Pots
 from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.space_blocks import Echo, Room

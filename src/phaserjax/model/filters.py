@@ -1,5 +1,6 @@
 """Second-order filters in state-variable form, and the frequency warping that places them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from phaserjax import limits
 from phaserjax.arrays import Array, constant, namespace, remembering
 
 _MIDBAND_HZ = np.geomspace(100, 3_000, 32)
+_DESCRIBED_HZ = (100.0, 300.0, 1_000.0, 3_000.0, 10_000.0)
 
 
 class Filter(NamedTuple):
@@ -62,6 +64,20 @@ def made_stable(f: Filter) -> Filter:
 def midband(f: Filter, sample_rate: int) -> Array:
     """The complex gains where a guitar has most of its energy."""
     return response(f, warp(_MIDBAND_HZ, sample_rate), sample_rate)
+
+
+def describe_gains(
+    in_series: Sequence[Filter], band_hz: tuple[float, float], sample_rate: int
+) -> str:
+    """Their gain as one, at a few frequencies within a band."""
+    if all(np.ptp(f[2:]) < 1e-9 for f in in_series):
+        return describe(Filter().scaled(np.prod([f.band for f in in_series])))
+    inside = [hz for hz in _DESCRIBED_HZ if band_hz[0] <= hz <= band_hz[1]]
+    hz = np.array(inside or [float(np.sqrt(np.prod(band_hz)))])
+    gains = np.prod([np.abs(response(f, warp(hz, sample_rate), sample_rate)) for f in in_series], 0)
+    return ", ".join(
+        f"{20 * np.log10(g + 1e-9):+.1f} dB at {own:.0f} Hz" for g, own in zip(gains, hz)
+    )
 
 
 def describe(f: Filter) -> str:

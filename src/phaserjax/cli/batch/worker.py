@@ -106,4 +106,7 @@ def _fit(take: Take, orders: Orders, tell: Callable[[str], None]) -> dict[str, A
     if orders.report:
         tell("report")
         run_folder.write_report(out, result, (take.dry.name, take.wet.name))
-    return result.summary()
+    from phaserjax import metrics
+
+    wet, estimate = result.audio.wet[None], result.audio.estimate[None]
+    return result.summary() | {"metrics": metrics.report(wet, estimate, result.model.sample_rate)}

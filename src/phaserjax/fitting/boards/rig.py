@@ -49,7 +49,11 @@ class Rig:
     members: tuple[Part, ...]
     refiner: Refiner
     searched: tuple[int, ...] = ()
-    family = "board"
+
+    @property
+    def family(self) -> int:
+        """Two pedals may gain too little at first, while an echo or a room is still missing."""
+        return len(self.pedals)
 
     @functools.cached_property
     def _sides(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

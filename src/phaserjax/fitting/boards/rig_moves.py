@@ -39,19 +39,21 @@ _ORDER += ("plain echo", "echo", "room")  # type: ignore[assignment]
 
 def first_moves(rig: Rig, rivals: Sequence[Estimate]) -> Iterator[Move]:
     """Where one pedal explains little, the one that was chosen may be no part of the board. So the
-    closest fit is built on too, and so are any voices, which have had no chain.
+    closest fit is built on too, and the closest plain one, for voices can imitate an echo. So are
+    any voices, which have had no chain.
 
     Args:
         rivals: The best fit of each core to the take, as one pedal alone.
     """
     swept = sorted((rival for rival in rivals if not rival.is_free), key=lambda rival: rival.esr)
     chosen = rig.pedals[0]
-    for number, rival in enumerate(swept):
-        own, whose = rig.with_member(0, rival), f" with rival {number + 1}"
+    plain = [rival for rival in swept if not isinstance(rival.core, WholeFit)]
+    for number, rival in enumerate(swept, 1):
+        own, whose = rig.with_member(0, rival), f" with rival {number}"
         is_chosen = type(rival.core) is type(chosen.core) and not chosen.is_free
-        if not (number or is_chosen):
+        if rival in (swept[0], *plain[:1]) and not is_chosen:
             yield _inquiry(f"the late response{whose}", "plain echo", _late_response, own, whose)
-        if not number or isinstance(rival.core, WholeFit):
+        if rival is swept[0] or isinstance(rival.core, WholeFit):
             yield from _chain(own.with_member(0, rival.replace(chain=None)), whose)
 
 
@@ -235,7 +237,7 @@ def _in_turns(rig: Rig, refiner: Refiner, first: Estimate, limit: float) -> Rig:
         if found[0].esr < _BOARD_HOPE or _LEAST_TURN_GAIN * found[0].esr > before:
             break
         known = found[0]
-    if not pairs:
+    if _LEAST_TURN_GAIN * min((pair[1].esr for pair in pairs), default=np.inf) > first.esr:
         return rig
     pair, place = min(pairs, key=lambda pair: pair[1].esr), min(rig.pedals)
     both = rig.with_members(*rig.members[:place], *pair, *rig.members[place + 1 :])
@@ -257,11 +259,9 @@ def _guesses(refiner: Refiner) -> list[Estimate]:
 
 def _searched_again(rig: Rig, place: int, limit: float) -> Rig:
     refiner = rig.alone(place)[0]
-    cores = starts.strategies(refiner.cfg).values()
 
     def grow(candidate: Candidate) -> list[Move]:
-        proposers = sweeps.propose, *(strategy.propose for strategy in cores)
-        return [move for proposer in proposers for move in proposer(candidate)]
+        return [*sweeps.propose(candidate), *starts.core_moves(candidate)]
 
     found = _search(refiner, _SEARCH_RENDERS, grow)
     after = rig.with_member(place, found[0]).settled(limit)

@@ -9,7 +9,7 @@ import numpy as np
 
 from phaserjax.engines import stream
 from phaserjax.fitting.locking import lock, relock
-from phaserjax.fitting.locking.relock import Lock
+from phaserjax.fitting.locking.lock_problem import Lock
 from phaserjax.fitting.search import spectra
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model.graph.block import Block

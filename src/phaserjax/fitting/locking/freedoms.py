@@ -14,6 +14,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from phaserjax import limits
+from phaserjax.arrays import Array, held_within, namespace
 from phaserjax.errors import PhaserError
 from phaserjax.model import stability, waves
 from phaserjax.model.graph import checking, node
@@ -21,20 +22,24 @@ from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.node import Leaf, Scale
 from phaserjax.model.graph.signal_sources import Lfo
 from phaserjax.model.graph.training import LEAST_UNIT
+from phaserjax.model.network import FILTERS
 from phaserjax.model.parameters import Parameter
 from phaserjax.model.pedal import Pedal
 
 # Each number costs one playing of the take at each step. A longer list, such as a cabinet, is held.
 MOST_NUMBERS = 200
 _CURVE_TERMS = 8
-_TIMING = re.compile(r"(.*\.)?(rate_hz|phase)|rate_ratios.*|phase_offsets.*")
+_TIMING = re.compile(r"(.*\.)?(rate_hz|phase|rate_ratios.*|phase_offsets.*)")
 # Of a pedal's leaves: those that only repeat another or pick a form, and those that are positive.
-_NO_FREEDOM = re.compile(r"pots\..*|reference_\w+|.*\.(amount|drive|sensitivity|polarity)")
+_NO_FREEDOM = re.compile(
+    r"pots\..*|board\.amounts.*|reference_\w+|.*\.(amount|drive|sensitivity|polarity)"
+)
 _POSITIVE = re.compile(
     r".*(frequency_hz|damping|_seconds|ratios?|resonance|full_level|hardness|floor_hz|ota)"
     r"|(chain\.\w+|tube)\.gain"
 )
 _CYCLE = re.compile(r"sweep_\w+|.*\.(offsets|levels)|voices\.\d+\.(delay_ms|level)\.\d+")
+_BOARD_PART = re.compile(r"board\.parts\.(\d+)\.(.*)")
 _BOUNDS = {
     "mix": limits.KNOBS["mix"],
     "feedback": limits.KNOBS["feedback"],
@@ -60,12 +65,15 @@ class Freedoms:
     """
     Args:
         hold: Patterns of the names that must not move; see `node.matching`.
+        with_timing: Whether the LFOs' rates and phases move too, where no lock moves them.
 
     Attributes:
         size: How many numbers there are. All are 0 at the model that was given.
     """
 
-    def __init__(self, model: Pedal | Block, hold: Sequence[str]) -> None:
+    def __init__(
+        self, model: Pedal | Block, hold: Sequence[str], *, with_timing: bool = False
+    ) -> None:
         self._start = jax.tree.leaves(model)
         names = names_of(model)
         held = node.matching(names, hold)
@@ -79,10 +87,10 @@ class Freedoms:
         found = [
             _Freedom(name, i, *own)
             for i, name in enumerate(names)
-            if name not in held and not _is_timing(leaves.get(i), name)
+            if name not in held and (with_timing or not _is_timing(leaves.get(i), name))
             if (own := _freedom(model, leaves.get(i), name, np.asarray(self._start[i])))
         ]
-        self._all = [own for own in found if own.basis.shape[-1] <= MOST_NUMBERS]
+        self._all = found
         self.size = sum(own.basis.shape[-1] for own in self._all)
         if self.size > MOST_NUMBERS:
             raise PhaserError(
@@ -108,17 +116,30 @@ class Freedoms:
         lowest, highest = np.concatenate(ends, axis=1)
         return Parameter(np.zeros(self.size), lowest, highest, stiffness=1.0)
 
-    def moved(self, model: Any, vector: np.ndarray) -> Any:
-        """`model`, whose other leaves stay, with these at `vector`."""
-        leaves, structure = jax.tree.flatten(model)
+    def moved(self, model: Any, vector: Array) -> Any:
+        """`model`, whose other leaves stay, with these at `vector`, which may be traced."""
+        xp, (leaves, structure) = namespace(vector), jax.tree.flatten(model)
         for own in self._all:
-            numbers, vector = np.split(vector, [own.basis.shape[-1]])
+            numbers, vector = vector[: own.basis.shape[-1]], vector[own.basis.shape[-1] :]
             start, (low, high, is_log) = self._start[own.leaf], own.scale
-            change = (own.basis @ numbers).reshape(np.shape(start))
-            value = start * np.exp(change.clip(-50, 50)) if is_log else start + change
-            value = np.clip(value, np.minimum(low, start), np.maximum(high, start))
-            leaves[own.leaf] = value if np.ndim(value) else float(value)
+            change = (own.basis * numbers).sum(-1).reshape(np.shape(start))
+            value = start * xp.exp(change.clip(-50, 50)) if is_log else start + change
+            value = held_within(value, np.minimum(low, start), np.maximum(high, start))
+            leaves[own.leaf] = value if xp is not np or np.ndim(value) else float(value)
         return jax.tree.unflatten(structure, leaves)
+
+
+def unfitted(model: Pedal) -> list[str]:
+    """What a fit has done without, as patterns to hold: its flat filters, and a loop's delay of
+    whole samples."""
+    held = []
+    for number, part in enumerate(model.parts().values()):
+        prefix = f"board.parts.{number - 1}." if number else ""
+        if isinstance(part, Pedal):
+            own = [name for name in FILTERS if np.ptp(getattr(part, name)[2:]) < 1e-9]
+            own += ["loop_delay_samples"] * (part.loop_delay_samples in (0, 1))
+            held += [prefix + name for name in own]
+    return held
 
 
 def names_of(model: Pedal | Block) -> list[str]:
@@ -129,7 +150,8 @@ def names_of(model: Pedal | Block) -> list[str]:
 
 def is_playable(model: Pedal | Block, sample_rate: int) -> bool:
     if isinstance(model, Pedal):
-        return not (stability.instability(model) or model.inconsistency())
+        pedals = [part for part in model.parts().values() if isinstance(part, Pedal)]
+        return not any(stability.instability(part) or part.inconsistency() for part in pedals)
     try:
         checking.check(model, sample_rate)
     except PhaserError:
@@ -147,6 +169,12 @@ def _freedom(
     model: Any, leaf: Leaf | None, name: str, value: np.ndarray
 ) -> tuple[Scale, np.ndarray] | None:
     """A leaf's scale and its basis, (values, numbers); None if it cannot move."""
+    if leaf is None and (inside := _BOARD_PART.fullmatch(name)):
+        part = model.board.parts[int(inside[1])]
+        leaves = node.leaves_of(part) if isinstance(part, Block) else []
+        return _freedom(
+            part, next((x for x in leaves if x.name == inside[2]), None), inside[2], value
+        )
     if leaf is None:
         is_loop = name.startswith(("loop", "feedback"))
         if _NO_FREEDOM.fullmatch(name) or (is_loop and not model.HAS_FEEDBACK):
@@ -161,6 +189,8 @@ def _freedom(
         _, _, owner, field = leaf
         scale, is_table = owner.scale(field), field == "table" and checking.is_ours(owner)
         is_cycle, is_curve = is_table and isinstance(owner, Lfo), is_table
+    if value.size > MOST_NUMBERS and not (is_cycle or is_curve):
+        return None
     if scale.is_log and not np.all(value > 0):
         return None  # Such a part is switched off.
     unit = 1.0 if scale.is_log else max(float(np.abs(value).max()), LEAST_UNIT)

@@ -6,7 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from phaserjax.config import Config
+from phaserjax.errors import PhaserError
 from phaserjax.fitting.faults.mends import Mends
+from phaserjax.fitting.locking.lock_problem import Lock
+from phaserjax.fitting.outcome import error_bars
+from phaserjax.fitting.outcome.error_bars import Interval
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.running.train import Seed
 from phaserjax.fitting.select.ledger import Decision
@@ -17,6 +21,7 @@ from phaserjax.model.pedal import Pedal
 
 _NOT_IDENTIFIED = "No pedal was identified. The model is only the nearest imitation that was found."
 _MOST_BEHIND_ESR = 0.25  # A model that leaves more may have been misled by an echo or a room.
+_GUITAR_HZ = (100.0, 4_000.0)
 _ONSET = 0.05  # Of the peak.
 
 
@@ -41,6 +46,8 @@ class Fitted(NamedTuple):
         close_effects: As in `Result`.
         is_order_open: Whether a board's two pedals fit as well the other way round.
         ran_out_of_patience: Whether Adam was stopped on a plateau.
+        seed_models: As in `Result`, but the best seed's may be None.
+        seconds: For how long the LFO was heard, if other clips than `take` tell of it too.
     """
 
     model: Pedal | Any
@@ -56,6 +63,23 @@ class Fitted(NamedTuple):
     close_effects: tuple[str, ...] = ()
     is_order_open: bool = False
     ran_out_of_patience: bool = False
+    seed_models: tuple[Any, ...] = ()
+    seconds: float | None = None
+
+
+class Clip(NamedTuple):
+    """One of the clips that `fit_clips` was given.
+
+    Attributes:
+        esr: With its LFO's wander followed.
+        rate_hz, phase: Its first LFO's. The phase is in cycles, at its first dry sample.
+        latency_samples: How late its wet side is.
+    """
+
+    esr: float
+    rate_hz: float
+    phase: float
+    latency_samples: float
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -73,7 +97,11 @@ class Result:
         drift_ppm: How much faster the wet side's clock ran.
         warnings: Sentences on why the model may be poor.
         corrections: Sentences on what was mended in the recordings.
-        seeds: Each starting point's history and outcome.
+        seeds: Each starting point's history and outcome. Under `auto` they are first guesses: a few
+            were grown into whole models, and the rest have only a rough ESR.
+        seed_models: Each seed's model at its best step; None if it diverged or was only guessed.
+        clips: Each clip's figures, from `fit_clips`. The ESRs above are then of all the clips, and
+            all else is of the first.
         paper_values: For the paper recipe, g1, g2, phi and the biquads, normalised as in Table 2.
         audio: `dry`, `wet` and the model's `estimate`, aligned, at the model's sample rate.
         config: The settings used.
@@ -107,6 +135,31 @@ class Result:
     heard_band_hz: tuple[float, float] | None = None
     decisions: tuple[Decision, ...] = ()
     close_effects: tuple[str, ...] = ()
+    seed_models: tuple[Any, ...] = ()
+    clips: tuple[Clip, ...] = ()
+    _clip_locks: tuple[Lock, ...] = ()
+    _shares_rate: bool = False
+
+    def error_bars(self) -> dict[str, Interval]:
+        """95% intervals of "rate_hz", of the sweep's ends "control_min" and "control_max", of
+        "feedback" and of "mix", as far as the pedal has those. It takes a second or two.
+
+        They are from leaving out each block of the take, or each clip, in turn. So they cover noise
+        and misfit that varies along the audio, and not a wrong structure.
+        """
+        if isinstance(self.model, Block) or self.model.recipe != "auto":
+            raise PhaserError("Error bars are for a pedal from the auto recipe, or from a start.")
+        if "_error_bars" not in vars(self):
+            locks = self._clip_locks or [
+                error_bars.lock_of(self.model, *self.audio[:2], self.wander_cycles > 0)
+            ]
+            vars(self)["_error_bars"] = error_bars.of(locks, shares_rate=self._shares_rate)
+        return dict(vars(self)["_error_bars"])
+
+    def description(self) -> dict[str, str]:
+        """A pedal's parameters as people read them. The audio does not determine a filter's five
+        numbers, so each filter is given by its gains in the band that was heard."""
+        return pedal.describe(self.model, self.heard_band_hz or _GUITAR_HZ)
 
     @property
     def finished(self) -> bool:
@@ -141,6 +194,10 @@ class Result:
             "warnings": list(self.warnings),
             "corrections": list(self.corrections),
             "paper_values": self.paper_values,
+            "clips": [clip._asdict() for clip in self.clips],
+            "error_bars": {
+                k: list(bar[1:]) for k, bar in vars(self).get("_error_bars", {}).items()
+            },
             "seeds": [
                 {
                     "label": seed.label,
@@ -166,17 +223,26 @@ class Result:
             rows["holdout ESR"] = f"{100 * self.holdout_esr:.3g}%, the LFO running free"
         if self.heard_band_hz:
             rows["band heard"] = "{:.0f} to {:.0f} Hz".format(*self.heard_band_hz)
+        if self.clips:
+            esrs = [100 * clip.esr for clip in self.clips]
+            rows["clips"] = f"{len(esrs)}, with ESRs of {min(esrs):.3g} to {max(esrs):.3g}%"
+        if bars := vars(self).get("_error_bars"):
+            rows["95% within"] = "; ".join(f"{name} {bar}" for name, bar in bars.items())
         return rows | {"latency": f"{self.latency_samples:.2f} samples"}
 
     def __repr__(self) -> str:
+        return self.text()
+
+    def text(self, *, with_warnings: bool = True) -> str:
+        """What `print` shows."""
         rows = [f"  {name:<12}{value}" for name, value in self.figures().items()]
         notes = [f"Corrected: {c}" for c in self.corrections]
-        found = (
-            repr(self.model)
-            if self.is_identified or isinstance(self.model, Block)
-            else _NOT_IDENTIFIED
+        found = repr(self.model) if isinstance(self.model, Block) else _NOT_IDENTIFIED
+        if self.is_identified and not isinstance(self.model, Block):
+            found = pedal.text(self.model, self.description())
+        return "\n".join(
+            [found, *rows, *notes, *(f"Warning: {w}" for w in self.warnings * with_warnings)]
         )
-        return "\n".join([found, *rows, *notes, *(f"Warning: {w}" for w in self.warnings)])
 
 
 def _of_pedal(model: Any) -> dict[str, Any]:

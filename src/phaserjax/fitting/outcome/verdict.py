@@ -214,7 +214,7 @@ def _main_warning(
         )
     if own := registry.fitter_class(model.CORE).warnings(model):
         return own[0]
-    seconds = np.sum((audio.dry != 0) | (audio.wet != 0)) / model.sample_rate
+    seconds = fitted.seconds or np.sum((audio.dry != 0) | (audio.wet != 0)) / model.sample_rate
     rates_hz = model.modulation().rates_hz
     cycles = min(rates_hz) * seconds
     if model.has_lfo and cycles < 1 and (model.envelope or max(rates_hz) * seconds >= 1):

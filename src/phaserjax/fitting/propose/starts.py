@@ -51,6 +51,14 @@ class Starter:
             for move in _moves(found, _hope(found.unexplained, self._least))
         ]
 
+    def free_moves(self) -> list[Move]:
+        """Only those with a free sweep."""
+        return [
+            _free_start(found, i, _hope(found.unexplained, self._least) + i * FALLBACK_HOPE)
+            for found in self._searches
+            for i in range(min(len(found.guesses), _MOST_GUESSES))
+        ]
+
     def propose(self, candidate: Candidate) -> Iterator[Move]:
         """Once one core has needed a free sweep, that is no longer a second-best guess for any."""
         for found in self._searches if candidate.estimate.is_free else ():
@@ -76,6 +84,11 @@ def best_start(refiner: Refiner) -> Candidate:
         lambda _: (), refiner.ledger, refiner.job.should_stop
     )
     return selection.run(search(refiner))[0]
+
+
+def core_moves(candidate: Candidate) -> Iterator[Move]:
+    for strategy in strategies(candidate.refiner.cfg).values():
+        yield from strategy.propose(candidate)
 
 
 def _moves(found: Search, hope: float) -> Iterator[Move]:

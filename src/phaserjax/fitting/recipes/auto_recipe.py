@@ -7,7 +7,7 @@
 5. If much is still left, `board_recipe` tries other parts in series with it.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -59,9 +59,27 @@ def fit(take: Take, length: int, cfg: Config, job: Job, *, finds_boards: bool = 
         close_effects=close_effects,
         decisions=tuple(refiner.ledger.decisions),
     )
-    if not (rivals and finds_boards) or job.should_stop():
-        return single
-    return board_recipe.improve(single, best, [rival.estimate for rival in rivals], length)
+    fitted = single
+    if rivals and finds_boards and not job.should_stop():
+        fitted = board_recipe.improve(single, best, [rival.estimate for rival in rivals], length)
+    return _with_grown_seeds(fitted, rivals, cfg)
+
+
+def _with_grown_seeds(fitted: Fitted, rivals: Sequence[Candidate], cfg: Config) -> Fitted:
+    """A seed is a first guess. Each one that was refined and grown ends at what it became."""
+    fs = fitted.take.sample_rate
+    grown = {s.label: c for c in reversed(rivals) for s in c.seeds if s.outcome == "best"}
+    seeds, models = [], []
+    for seed in fitted.seeds:
+        rival = None if seed.outcome == "best" else grown.get(seed.label)
+        if rival:
+            seed = seed._replace(history=np.r_[seed.history, rival.esr], esr=rival.esr)
+        is_grown = rival or seed.outcome == "best"
+        seeds.append(
+            seed._replace(label=f"{'grown from' if is_grown else 'only guessed'}: {seed.label}")
+        )
+        models.append(rival.estimate.model(fs, cfg.effect) if rival else None)
+    return fitted._replace(seeds=tuple(seeds), seed_models=tuple(models))
 
 
 def _select(
@@ -73,11 +91,6 @@ def _select(
     return Selection(propose, refiner.ledger, refiner.job.should_stop).run(moves, incumbent)
 
 
-def _core_moves(candidate: Candidate) -> Iterator[Move]:
-    for strategy in starts.strategies(candidate.refiner.cfg).values():
-        yield from strategy.propose(candidate)
-
-
 def _choose_structure(
     recorded: Refiner, mender: mending.Mender
 ) -> tuple[deciding.Standing, list[Candidate]]:
@@ -85,7 +98,13 @@ def _choose_structure(
     starter, chainer = starts.Starter(recorded), chains.Chainer()
 
     def propose(candidate: Candidate) -> list[Move]:
-        proposers = mender.propose, sweeps.propose, _core_moves, chainer.propose, starter.propose
+        proposers = (
+            mender.propose,
+            sweeps.propose,
+            starts.core_moves,
+            chainer.propose,
+            starter.propose,
+        )
         return [move for proposer in proposers for move in proposer(candidate)]
 
     selection = Selection(propose, recorded.ledger, recorded.job.should_stop)
@@ -115,7 +134,7 @@ def _carry_to_whole(best: Candidate, recorded: Refiner, mender: mending.Mender) 
         yield from sweeps.closer_knots(candidate)
         yield from mending.leave_out_misses(candidate)
         if candidate.estimate.is_free:  # Its jumps may have hidden the circuit.
-            yield from _core_moves(candidate)
+            yield from starts.core_moves(candidate)
 
     recorded.ledger.reserve(_FINISHING_SHARE * BUDGET)
     if best.refiner.span == recorded.span:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from phaserjax.fitting.boards import assembly, rig_moves
 from phaserjax.fitting.boards.rig import Rig
 from phaserjax.fitting.locking import relock
-from phaserjax.fitting.locking.relock import Lock
+from phaserjax.fitting.locking.lock_problem import Lock
 from phaserjax.fitting.outcome.result import Fitted
 from phaserjax.fitting.propose import pruning
 from phaserjax.fitting.refine.candidate import Candidate

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import soxr
 
-from phaserjax import limits
+from phaserjax import limits, metrics
 from phaserjax.arrays import on_host
 from phaserjax.engines import recurrence, stream
 from phaserjax.engines.render import choose
 from phaserjax.errors import PhaserError, check_integer
 from phaserjax.fitting.faults import hum
 from phaserjax.fitting.faults.mends import Mends
-from phaserjax.fitting.locking import by_playing, lock, relock
-from phaserjax.fitting.locking.relock import Lock
+from phaserjax.fitting.locking import any_model, lock, relock
+from phaserjax.fitting.locking.lock_problem import Lock
 from phaserjax.fitting.outcome import verdict
 from phaserjax.fitting.take import clock, intake
 from phaserjax.fitting.take.clock import Clock
@@ -27,7 +27,6 @@ from phaserjax.model.graph.block import Block
 from phaserjax.model.pedal import Pedal
 
 _RATE_POT_ROUNDS = 2
-_MISSED_ESR = 0.1  # A lock that leaves more than an analog LFO's wander does may be a wrong one.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -41,6 +40,7 @@ class Evaluation:
         input_gain: For a model that responds to its level, how much hotter the pedal was driven
             than the dry side says. Otherwise 1.
         matched_esr: With those two gains applied.
+        metrics: The other measures of `phaserjax.metrics`, by name, on what `esr` scores.
         rate_hz, phase: The take's LFO. The phase is in cycles, at the first dry sample.
         second_rate_hz, second_phase: The same for a second LFO; None without one.
         wander_cycles: The farthest that an LFO was followed from its steady rate.
@@ -60,6 +60,7 @@ class Evaluation:
     second_rate_hz: float | None = None
     second_phase: float | None = None
     wander_cycles: float = 0.0
+    metrics: dict[str, float] = dataclasses.field(default_factory=dict, hash=False)
     # These two are no fields, so that `dataclasses.asdict` still gives what JSON can hold.
     locked_model: dataclasses.InitVar[Any] = None
     scored_audio: dataclasses.InitVar[np.ndarray | None] = None
@@ -140,6 +141,7 @@ def evaluate(
         scored_audio=audio[:, 0] if audio.shape[1] == 1 else audio,
         esr=errors[0],
         matched_esr=errors[1],
+        metrics=metrics.report(wet, own * valid, take.sample_rate),
         gain=gain,
         input_gain=locked.input_gain,
         rate_hz=float(first[0]),
@@ -193,16 +195,9 @@ def _lock(
     model: Pedal | Block, take: clock.Take, engine: str, follow_wander: bool
 ) -> tuple[Lock, float | None]:
     """The lock, on the take without hum, and the hum's frequency if it had any."""
-    locks = []
-    if isinstance(model, Pedal) and not (model.chain or model.board):
-        locks.append(relock.refine(Lock(*lock.steady(model, take)), engine))
-    # The quick way can miss one of several LFOs.
-    may_miss = len(model.lfos()) > 1
-    if not locks or (may_miss and relock.error_of(locks[0], engine) > _MISSED_ESR):
-        locks.append(relock.refine(by_playing.steady(model, take), engine))
-    locked = min(locks, key=lambda own: relock.error_of(own, engine)) if locks[1:] else locks[0]
+    locked = any_model.locked(model, take, engine)
     if follow_wander and model.lfos():
-        locked = relock.refine(locked.with_knots(), engine)
+        locked = relock.refine(relock.with_knots(locked), engine)
     take, wander, fs = locked.take, locked.wander(), take.sample_rate
     gain, stable = relock.best_gain(locked, engine), locked.model
     if isinstance(stable, Pedal) and stability.instability(stable):

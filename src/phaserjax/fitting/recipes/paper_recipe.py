@@ -1,7 +1,8 @@
 """The paper's recipe: Adam on the ESR of the frames engine, from random seeds."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,10 +35,12 @@ _SEARCH_RENDERS = 1_500  # Enough for the likeliest few phasers.
 
 
 class Data(NamedTuple):
-    """The dry side's spectra, which no parameter affects, and the wet side."""
+    """The dry side's spectra, which no parameter affects, the wet side, and the gain that it has
+    been divided by."""
 
     spectra: fused_frames.Planes
     wet: jax.Array | np.ndarray
+    gain: Any = 1.0
 
 
 class Objective(NamedTuple):
@@ -45,6 +48,7 @@ class Objective(NamedTuple):
 
     framing: Framing
     stages: int
+    measure: Callable[[jax.Array, jax.Array], jax.Array] = esr
 
     @property
     def is_brief(self) -> bool:
@@ -55,7 +59,7 @@ class Objective(NamedTuple):
         breaks = published.warped_breaks(params, groups * size, damped=damped)
         paths = published.paths(params, self.framing, self.stages)
         estimate = fused_frames.run(self.framing, self.stages, breaks, paths, data.spectra)
-        return esr(data.wet, estimate[: len(data.wet)])
+        return self.measure(data.gain * data.wet, data.gain * estimate[: len(data.wet)])
 
     def score(self, params: published.Params, data: Data) -> jax.Array:
         return self.loss(params, data, damped=False)
@@ -71,7 +75,9 @@ def initial_seeds(cfg: Config) -> published.Params:
     return jax.device_get(_initial_seeds(cfg.seed, cfg.seeds or _SEEDS, objective_of(cfg).framing))
 
 
-def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
+def fit(
+    take: Take, length: int, cfg: Config, job: Job, training: train.Training | None = None
+) -> Fitted:
     """Trains every seed on the first `length` samples, and keeps the best."""
     cfg = dataclasses.replace(
         cfg,
@@ -79,7 +85,8 @@ def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
         steps=cfg.steps or _STEPS,
         learning_rate=cfg.learning_rate or _LEARNING_RATE,
     )
-    objective = objective_of(cfg)
+    training = training or train.Training()
+    objective = objective_of(cfg)._replace(measure=training.loss)
     # The sweep skews the correlation's peak by a sample or so. A fraction is left to h1.
     lag = families.best_lag(take.part(0, length), objective.stages)
     clock = take.clock.moved(lag + _SEARCH_EARLY_SAMPLES)
@@ -92,27 +99,46 @@ def fit(take: Take, length: int, cfg: Config, job: Job) -> Fitted:
     gain = 1.0 if _UNIT_GAINS[0] < gain < _UNIT_GAINS[1] else gain / np.sqrt(2)
     gain = np.copysign(gain, np.dot(dry, wet))
 
-    data = Data(fused_frames.grouped_spectra(dry, objective.framing), wet / np.float32(gain))
+    data = Data(
+        fused_frames.grouped_spectra(dry, objective.framing),
+        wet / np.float32(gain),
+        np.float32(1 if training.loss is esr else gain),
+    )
     seeds = initial_seeds(cfg)
     if cfg.init == "search":
         settings = Config(sample_rate=cfg.sample_rate, stages=objective.stages)
         refiner = Refiner(take, (0, length), settings, job, Ledger(_SEARCH_RENDERS), "init")
         found = starts.best_start(refiner).estimate
         seeds = warm_start.along(seeds, found.model(cfg.sample_rate), objective.framing)
+    lost = _UNLOCKED_ESR if training.loss is esr else np.inf
     trained = train.train(
-        objective, seeds, data, cfg, job, grace=_LOCKING_STEPS, lost_score=_UNLOCKED_ESR
+        objective,
+        seeds,
+        data,
+        cfg,
+        job,
+        grace=_LOCKING_STEPS,
+        lost_score=lost,
+        optimiser=training.optimizer,
     )
     scores = trained.state.best_score
     best = int(scores.argmin())
     if not np.isfinite(scores[best]):
         raise PhaserError("Every seed diverged. Use a lower learning_rate or a longer window.")
-    params = jax.tree.map(lambda x: x[best], trained.state.best)
-    model = published.to_phaser(params, *objective)
+    each = [jax.tree.map(lambda x, i=i: x[i], trained.state.best) for i in range(len(scores))]
+    params, models = each[best], list[Any]()
+    for own, score in zip(each, scores):
+        model = published.to_phaser(own, *objective[:2]) if np.isfinite(score) else None
+        models.append(model and dataclasses.replace(model, gain=float(gain * model.gain)))
+    if training.loss is not esr:
+        by_esr = jax.jit(objective._replace(measure=esr).score)
+        scores = np.where(np.isfinite(scores), [by_esr(own, data) for own in each], np.inf)
     labels = [f"seed {i}" for i in range(len(scores))]
     return Fitted(
-        dataclasses.replace(model, gain=float(gain * model.gain)),
+        models[best],
         take,
         train.seeds_of(labels, trained.losses, scores, best),
+        seed_models=tuple(models),
         ran_out_of_patience=trained.losses.shape[1] < (cfg.steps or _STEPS),
         paper_values=published.normalised(params),
     )

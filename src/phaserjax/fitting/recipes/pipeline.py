@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import importlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,10 @@ from phaserjax.engines.render import render
 from phaserjax.errors import PhaserError
 from phaserjax.fitting.outcome import heard_band, verdict
 from phaserjax.fitting.outcome.result import Audio, Fitted, Result, first_lfo
-from phaserjax.fitting.recipes import start_recipe, stereo
+from phaserjax.fitting.recipes import descent_recipe, start_recipe, stereo
 from phaserjax.fitting.recipes.start_recipe import Start
 from phaserjax.fitting.running.job import Job
+from phaserjax.fitting.running.train import Training
 from phaserjax.fitting.take import intake
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.metrics import esr
@@ -23,56 +25,69 @@ from phaserjax.model.graph.block import Block
 
 
 def fit(
-    x: Any, y: Any, cfg: Config, job: Job, skipped_seconds: float = 0.0, given: Start | None = None
-) -> Result:
-    """`skipped_seconds` of the user's files came before `x` and `y`; times in sentences add it."""
-    return fit_in_full(x, y, cfg, job, skipped_seconds, given)[0]
-
-
-def fit_in_full(
-    x: Any, y: Any, cfg: Config, job: Job, skipped_seconds: float, given: Start | None = None
+    x: Any,
+    y: Any,
+    cfg: Config,
+    job: Job,
+    skipped_seconds: float = 0.0,
+    given: Start | None = None,
+    training: Training | None = None,
 ) -> tuple[Result, Fitted]:
-    """`fit`, with the recipe's own answer too."""
+    """With the recipe's own answer. `skipped_seconds` of the user's files came before `x` and `y`;
+    times in sentences add it."""
     rates, channels = (cfg.sample_rate, cfg.wet_sample_rate), (cfg.dry_channel, cfg.wet_channel)
     prepared = intake.prepare(x, y, *rates, *channels, stereo=cfg.recipe == "auto" and not given)
-    fs = prepared.take.sample_rate
     start, split, stop = _bounds(prepared.take, cfg)
     whole = prepared.take.part(start, stop)
     intake.check_usable(whole.part(0, split), "the part to fit")
     if cfg.holdout_seconds:
         intake.check_usable(whole.part(split, stop), "the held-out part")
 
-    job.begin(_fingerprint(whole, cfg) | {"start": given and given.digest()})
-    if given:
+    digests = {"start": given and given.digest(), "training": training and training.digest(split)}
+    job.begin(fingerprint([whole], cfg) | digests)
+    if given and training:
+        fitted = descent_recipe.fit(whole, split, given, cfg, job, training)
+    elif given:
         fitted = start_recipe.fit(whole, split, given, job)
     else:  # Only the recipe in use is imported: the paper's brings Flax, which is slow to.
         recipe = importlib.import_module(f"phaserjax.fitting.recipes.{cfg.recipe}_recipe")
-        fitted = recipe.fit(whole, split, cfg, job)
+        fitted = recipe.fit(whole, split, cfg, job, *([training] if training else []))
     right_esr = None
     if prepared.right:
         right = prepared.right.part(start, stop)._replace(clock=fitted.take.clock)
         fitted, right_esr = stereo.add(fitted, fitted.mends.apply(right).part(0, split), cfg, job)
     fitted = fitted._replace(model=dataclasses.replace(fitted.model, finished=job.finish()))
 
-    result = dataclasses.replace(_score(fitted, split, cfg), right_esr=right_esr)
+    result = dataclasses.replace(score(fitted, split, cfg), right_esr=right_esr)
+    return judged(result, fitted, prepared, start, skipped_seconds), fitted
+
+
+def judged(
+    result: Result,
+    fitted: Fitted,
+    prepared: intake.Intake,
+    start: int = 0,
+    skipped_seconds: float = 0.0,
+) -> Result:
+    """With its timing and its sentences. `start` is the first sample that was used."""
+    cfg, fs = result.config, fitted.take.sample_rate
     latency, drift = fitted.take.clock
     clock = Clock((latency - start) * cfg.sample_rate / fs, drift)
     start_seconds = skipped_seconds + cfg.start_seconds
     corrections, warnings = fitted.mends.describe(fs, start_seconds)
     cause = verdict.cause_of(result, fitted, prepared.is_related)
-    judged = verdict.of_fit(result, fitted, cause, start_seconds)
-    result = dataclasses.replace(
+    sentences = verdict.of_fit(result, fitted, cause, start_seconds)
+    return dataclasses.replace(
         result,
         cause=cause.name if cause else None,
         latency_samples=clock.latency,
         drift_ppm=1e6 * clock.drift,
-        warnings=(*judged, *warnings, *prepared.warnings),
+        warnings=(*sentences, *warnings, *prepared.warnings),
         corrections=(*prepared.corrections_of(fitted.take), *clock.corrections(), *corrections),
     )
-    return result, fitted
 
 
-def _score(fitted: Fitted, split: int, cfg: Config) -> Result:
+def score(fitted: Fitted, split: int, cfg: Config) -> Result:
     """The result's errors and audio, with no sentences or timing yet."""
     model, take, wander, fs = fitted.model, fitted.take, fitted.wander, fitted.take.sample_rate
     valid, dry = take.valid(), take.dry[:split]
@@ -85,9 +100,16 @@ def _score(fitted: Fitted, split: int, cfg: Config) -> Result:
     control = cycles
     if not isinstance(model, Block) and model.HAS_ONE_CONTROL:
         control = model.control_at(stream.position_of(model, dry, fs, wander))
+    error, seeds = esr(audio.wet, estimate), list(fitted.seeds)
+    models = list(fitted.seed_models or [None] * len(seeds))
+    for i, seed in enumerate(seeds):
+        if seed.outcome == "best":
+            if models[i] is None:  # It has been refined since.
+                seeds[i] = seed._replace(history=np.r_[seed.history, error], esr=error)
+            models[i] = model
     return Result(
         model=model,
-        esr=esr(audio.wet, estimate),
+        esr=error,
         steady_esr=esr(audio.wet, steady[:split]),
         holdout_esr=esr(wet[split:], steady[split:]) if cfg.holdout_seconds else None,
         wander_cycles=0.0 if wander is None else float(np.abs(wander).max()),
@@ -95,7 +117,8 @@ def _score(fitted: Fitted, split: int, cfg: Config) -> Result:
         drift_ppm=0.0,
         warnings=(),
         corrections=(),
-        seeds=fitted.seeds,
+        seeds=tuple(seeds),
+        seed_models=tuple(models),
         paper_values=fitted.paper_values,
         audio=audio,
         config=cfg,
@@ -128,14 +151,11 @@ def _bounds(take: Take, cfg: Config) -> tuple[int, int, int]:
     return start, split, stop
 
 
-def _fingerprint(take: Take, cfg: Config) -> dict[str, Any]:
+def fingerprint(takes: Sequence[Take], cfg: Config) -> dict[str, Any]:
     """All that the result depends on."""
-    settings = dataclasses.asdict(cfg)
+    settings, digest = dataclasses.asdict(cfg), hashlib.sha256()
     del settings["seed_batch"]
-    return settings | {"audio": _audio_hash(take)}
-
-
-def _audio_hash(take: Take) -> str:
-    digest = hashlib.sha256(take.dry.tobytes())
-    digest.update(take.wet.tobytes())
-    return digest.hexdigest()
+    for take in takes:
+        digest.update(take.dry.tobytes())
+        digest.update(take.wet.tobytes())
+    return settings | {"audio": digest.hexdigest()}

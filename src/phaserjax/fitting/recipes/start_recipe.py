@@ -17,12 +17,12 @@ from phaserjax.config import Config
 from phaserjax.errors import PhaserError
 from phaserjax.fitting.locking import by_playing, relock
 from phaserjax.fitting.locking.freedoms import Freedoms, names_of
-from phaserjax.fitting.locking.relock import Lock
+from phaserjax.fitting.locking.lock_problem import Lock
 from phaserjax.fitting.outcome.result import Fitted
 from phaserjax.fitting.running.job import Job
 from phaserjax.fitting.running.train import Seed
 from phaserjax.fitting.search import spectra
-from phaserjax.fitting.take.clock import Clock, Take
+from phaserjax.fitting.take.clock import Take
 from phaserjax.model import pedal, stability
 from phaserjax.model.graph import checking
 from phaserjax.model.graph.block import Block
@@ -74,33 +74,33 @@ class Start(NamedTuple):
 def fit(take: Take, length: int, start: Start, job: Job) -> Fitted:
     """Fits the first `length` samples."""
     fitted = take.part(0, length)
-    if isinstance(start.model, Pedal):
-        start = start._replace(model=_at_rate(start.model, take.sample_rate))
+    start = start._replace(model=at_rate(start.model, take.sample_rate))
 
     def compute() -> dict[str, Any]:
         history: list[float] = []
-        now = _fit(fitted, start, job, history)
-        wanders = [[part.tolist() for part in wander] for wander in now.wanders]
-        leaves = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(now.model)]
-        return {"leaves": leaves, "clock": now.take.clock, "wanders": wanders, "history": history}
+        return _fit(fitted, start, job, history).to_json() | {"history": history}
 
     kept = job.once("started", compute)
-    leaves = map(np.array, kept["leaves"])
-    model = on_host(jax.tree.unflatten(jax.tree.structure(start.model), leaves))
-    if isinstance(model, Block):
-        model = Unit(model.body if isinstance(model, Unit) else model, take.sample_rate)
-    wanders = tuple((np.array(knots), np.array(wander)) for knots, wander in kept["wanders"])
-    history = np.array(kept["history"])
+    now, history = Lock(start.model, fitted).from_json(kept), np.array(kept["history"])
     return Fitted(
-        model,
-        take._replace(clock=Clock(*kept["clock"])),
+        finished(now.model, take.sample_rate),
+        take._replace(clock=now.take.clock),
         (Seed("the start", history, float(history[-1]), "best"),),
-        wander=Lock(model, fitted, wanders).wander(),
+        wander=now.wander(),
     )
 
 
-def _at_rate(model: Pedal, sample_rate: int) -> Pedal:
+def finished(model: Any, sample_rate: int) -> Any:
+    """A graph is put in a `Unit`, which keeps the rate that it was fitted at."""
+    if isinstance(model, Unit):
+        return dataclasses.replace(model, sample_rate=sample_rate)
+    return Unit(model, sample_rate) if isinstance(model, Block) else model
+
+
+def at_rate(model: Any, sample_rate: int) -> Any:
     """Nearly the same sound, as a model of the take's rate."""
+    if isinstance(model, Block):
+        return model
     chain, delay = model.chain, model.loop_delay_samples * sample_rate / model.sample_rate
     if chain and chain.cabinet:
         taps = chain.cabinet.taps_at(model.sample_rate, sample_rate)[: limits.SWEEP_LENGTH[1]]
@@ -151,7 +151,9 @@ def _fit(take: Take, start: Start, job: Job, history: list[float]) -> Lock:
 def _at_own_gain(now: Lock, start: Start) -> Lock:
     """Until here the take's level was free. A pedal takes it up at once, unless its gain is held,
     and a graph's own gains do in the steps that follow."""
-    if isinstance(now.model, Pedal) and Freedoms(now.model, start.hold).moves("gain"):
+    if isinstance(now.model, Pedal) and Freedoms(now.model, start.hold).moves(
+        "board.gain" if now.model.board else "gain"
+    ):
         return now._replace(model=now.model.scaled(relock.best_gain(now, "samples")))
     return now
 

@@ -1,6 +1,8 @@
 """Adam on many seeds at once. Both recipes train with it."""
 
 import functools
+import hashlib
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -11,8 +13,10 @@ import optax
 from jax.sharding import Mesh
 
 from phaserjax.config import Config
+from phaserjax.errors import PhaserError
 from phaserjax.fitting.running import devices
 from phaserjax.fitting.running.job import Job
+from phaserjax.metrics import esr
 
 STEPS_PER_CALL = 25
 _TEMPORARIES = 6  # A step's memory for each seed, as measured, in multiples of its data.
@@ -33,6 +37,46 @@ class Objective(Protocol):
 
     def score(self, params: Any, data: Any) -> jax.Array:
         """What the best step is chosen by."""
+
+
+class Training(NamedTuple):
+    """A user's own loss, which takes the wet side and the estimate, and optax optimiser. With no
+    optimiser it is Adam."""
+
+    loss: Callable[[jax.Array, jax.Array], jax.Array] = esr
+    optimizer: Any = None
+
+    @classmethod
+    def checked(cls, loss: Any, optimizer: Any, cfg: Config) -> "Training | None":
+        """None if neither is given."""
+        if loss is None and optimizer is None:
+            return None
+        if not (loss is None or callable(loss)):
+            raise PhaserError(f"loss is {loss!r:.60}. Pass a function of (target, estimate).")
+        if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+            raise PhaserError(f"optimizer is {optimizer!r:.60}. Pass one such as optax.adam(1e-3).")
+        if optimizer is not None and cfg.learning_rate:
+            raise PhaserError("An optimizer has its own learning rate. Drop learning_rate.")
+        return cls(loss or esr, optimizer)
+
+    def digest(self, length: int) -> str:
+        """Of what the two compute, so that a checkpoint is not resumed with others."""
+        audio = jax.ShapeDtypeStruct((length,), np.float32)
+        try:
+            programs = [jax.make_jaxpr(self.loss)(audio, audio)]
+        except jax.errors.JAXTypeError as error:
+            raise PhaserError(
+                "loss cannot be traced, so it has no gradient. Write it with jax.numpy."
+            ) from error
+        if [shape.shape for shape in programs[0].out_avals] != [()]:
+            raise PhaserError("loss gives more than one number. Return their mean.")
+        if own := self.optimizer:
+            programs.append(
+                jax.make_jaxpr(lambda x: own.update(x, own.init(x), x))(np.ones(2, "f"))
+            )
+        text = re.sub(r"0x\w+", "", "".join(map(str, programs))).encode()
+        constants = b"".join(np.asarray(x).tobytes() for own in programs for x in own.consts)
+        return hashlib.sha256(text + constants).hexdigest()[:12]
 
 
 class State(NamedTuple):
@@ -76,24 +120,29 @@ def seeds_of(
     return tuple(map(Seed, labels, losses, scores.tolist(), outcomes))
 
 
-def start(params: Any) -> State:
+def start(params: Any, optimiser: Any = None) -> State:
     """The state of NumPy parameters with a leading axis of seeds."""
     seeds = len(jax.tree.leaves(params)[0])
-    shapes = jax.eval_shape(jax.vmap(optax.adam(1.0).init), params)
-    adam = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+    if optimiser:
+        adam = jax.device_get(jax.vmap(optimiser.init)(params))
+    else:  # Adam's is all zeros, which need not be compiled.
+        shapes = jax.eval_shape(jax.vmap(optax.adam(1.0).init), params)
+        adam = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
     return State(params, adam, params, np.full(seeds, np.inf, np.float32))
 
 
-def advance(objective: Objective, state: State, shared: tuple) -> tuple[State, jax.Array]:
+def advance(
+    objective: Objective, state: State, shared: tuple, optimiser: Any = None
+) -> tuple[State, jax.Array]:
     """Up to `STEPS_PER_CALL` Adam steps of one seed, then a look at whether it is at its best."""
     data, learning_rate, steps = shared
-    optimiser = optax.adam(learning_rate)
+    optimiser = optimiser or optax.adam(learning_rate)
 
     def step(i: jax.Array, carry: tuple) -> tuple:
         params, adam, losses = carry
         loss, gradient = jax.value_and_grad(objective.loss)(params, data)
         # For a complex parameter JAX returns the conjugate of the direction of steepest ascent.
-        updates, adam = optimiser.update(optax.tree.conj(gradient), adam)
+        updates, adam = optimiser.update(optax.tree.conj(gradient), adam, params)
         return optax.apply_updates(params, updates), adam, losses.at[i].set(loss)
 
     carry = (state.params, state.adam, jnp.zeros(STEPS_PER_CALL, jnp.float32))
@@ -105,9 +154,13 @@ def advance(objective: Objective, state: State, shared: tuple) -> tuple[State, j
 
 
 @functools.lru_cache(maxsize=16)
-def compiled(objective: Objective, mesh: Mesh, batch: int) -> Callable[..., Any]:
+def compiled(
+    objective: Objective, mesh: Mesh, batch: int, optimiser: Any = None
+) -> Callable[..., Any]:
     """`advance` for all seeds, as one program."""
-    program = devices.map_seeds(functools.partial(advance, objective), mesh, batch)
+    program = devices.map_seeds(
+        functools.partial(advance, objective, optimiser=optimiser), mesh, batch
+    )
     return devices.jit(program, is_brief=objective.is_brief)
 
 
@@ -127,6 +180,7 @@ def train(
     grace: int = 0,
     alone: bool = False,
     lost_score: float = np.inf,
+    optimiser: Any = None,
 ) -> Trained:
     """Trains each seed in `params`, with `cfg`'s steps, learning rate, patience and batch.
 
@@ -134,14 +188,15 @@ def train(
     once a seed is under `lost_score`. Every process must call this alike, unless it trains `alone`.
     """
     assert cfg.steps and cfg.learning_rate
-    state = start(params)
+    state = start(params, optimiser)
     seeds, mesh = len(state.best_score), devices.mesh(alone=alone)
     empty = np.zeros((seeds, 0), np.float32)
     trained = Trained(state, empty, empty)
     trained = job.recall(name, trained) or trained
 
     batch = batch_size(data, cfg, seeds, mesh)
-    call, data = compiled(objective, mesh, batch), devices.replicate(data, mesh)
+    own = [optimiser] if optimiser else []  # The cache tells an argument of None from none.
+    call, data = compiled(objective, mesh, batch, *own), devices.replicate(data, mesh)
 
     while (done := trained.losses.shape[1]) < cfg.steps:
         if done and (job.should_stop() if alone else job.stop_together()):

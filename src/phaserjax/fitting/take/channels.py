@@ -10,6 +10,7 @@ from phaserjax.errors import PhaserError, check_integer
 
 SILENCE = 1e-9
 _LOUDEST = 1e10  # Squares of more would overflow float32.
+_MOST_CLIPS = 1_000  # A longer list is one of samples.
 _AS_LOUD = 0.99  # Of the power: of channels that tie, the first is taken.
 _ALIKE = 0.999  # Of the squared correlation.
 # An unused input still has its noise. It is told from a quiet signal by being unrelated.
@@ -30,6 +31,12 @@ def choose(
     label = f"The {name} side"
     if shape := getattr(samples, "shape", None):  # Before any copy is made.
         limits.check_seconds(label, max(shape) / rate)
+    is_list = isinstance(samples, list | tuple) and samples and hasattr(samples[0], "__len__")
+    if is_list and len(samples) <= _MOST_CLIPS and len({np.shape(own)[:1] for own in samples}) > 1:
+        raise PhaserError(
+            f"{label} is a list of clips of different lengths. For several clips of one setting, "
+            "call phaserjax.fit_clips([(x, y), …], cfg)."
+        )
     audio = as_audio(samples, label)
     limits.check_seconds(label, max(audio.shape) / rate)
     audio = audio[None] if audio.ndim == 1 else audio.T if len(audio) > audio.shape[1] else audio

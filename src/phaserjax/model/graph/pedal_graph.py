@@ -10,8 +10,8 @@ import numpy as np
 
 from phaserjax.arrays import Array, is_traced, namespace
 from phaserjax.model import modulation, oversampling
-from phaserjax.model.board import Board
 from phaserjax.model.chain import Chain, Drive
+from phaserjax.model.controls.board import Board
 from phaserjax.model.filters import Filter
 from phaserjax.model.graph.basic_blocks import Gain, Section, ShortDelay, Waveshaper
 from phaserjax.model.graph.block import Block

@@ -1,0 +1,208 @@
+"""A fit to several clips of one setting, each of which has its own LFO phase and latency.
+
+One clip gives the structure, and all are then locked to that model and refine it together. A clip
+of less than a cycle or so cannot tell the LFO, and then all are fitted end to end with a free
+sweep. That gives the circuit, and tracks in which one LFO is looked for.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from phaserjax import limits
+from phaserjax.config import Config
+from phaserjax.errors import PhaserError
+from phaserjax.fitting.locking import any_model, freedoms, relock
+from phaserjax.fitting.locking.freedoms import Freedoms
+from phaserjax.fitting.locking.lock_problem import Lock
+from phaserjax.fitting.outcome import verdict
+from phaserjax.fitting.outcome.result import Clip, Fitted, Result, first_lfo
+from phaserjax.fitting.propose import starts
+from phaserjax.fitting.recipes import auto_recipe, pipeline
+from phaserjax.fitting.refine.candidate import Candidate
+from phaserjax.fitting.refine.refiner import Refiner
+from phaserjax.fitting.running.job import Job
+from phaserjax.fitting.select.ledger import Ledger
+from phaserjax.fitting.select.selection import Selection
+from phaserjax.fitting.sources import fragments
+from phaserjax.fitting.take import intake
+from phaserjax.fitting.take.clock import Clock, Take
+from phaserjax.model import network, pedal
+from phaserjax.model.pedal import Pedal
+
+_ENOUGH_CYCLES = 1.2  # A clip with so many shows both turns of the LFO, and tells its rate.
+_MOST_JOINED_SECONDS = 24.0
+_FREE_RENDERS = 4_000
+_SAME_LAG_SECONDS = 0.05  # The aligner may be off by a whole delay line.
+_MOST_REFINED_SECONDS = 60.0  # Any further clips are only locked and scored.
+_ODD_FACTOR = 10.0  # A clip whose ESR is so many times the median is from another setting.
+
+
+def fit(clips: Sequence[tuple[Any, Any]], cfg: Config, job: Job) -> Result:
+    if cfg.recipe != "auto" or cfg.start_seconds or cfg.duration_seconds or cfg.holdout_seconds:
+        raise PhaserError(
+            "Clips are fitted whole, by the auto recipe. Drop recipe, start_seconds, "
+            "duration_seconds and holdout_seconds, and keep a clip back to evaluate on."
+        )
+    prepared = [_prepared(number, x, y, cfg) for number, (x, y) in enumerate(clips, 1)]
+    takes = [own.take for own in prepared]
+    job.begin(pipeline.fingerprint(takes, cfg))
+    longest = max(takes, key=lambda take: take.valid().sum())
+    alone = auto_recipe.fit(longest, len(longest.dry), cfg, job)
+
+    short = None if _tells_its_lfo(alone) else _from_fragments(takes, cfg, job)
+    model = short[0].model if short else alone.model
+    kept = job.once("clips", lambda: [own.to_json() for own in _refined(model, short, takes, job)])
+    locks = [Lock(model, take).from_json(own) for own, take in zip(kept, takes)]
+    is_finished = job.finish()
+    locks = [own._replace(model=_normalised(own.model, is_finished)) for own in locks]
+    return _result(alone, locks, prepared[0], cfg, shares_rate=bool(short))
+
+
+def _normalised(model: Pedal, is_finished: bool) -> Pedal:
+    """With its filters at the levels at which `mix` and `feedback` mean what they say."""
+    fs, net = model.sample_rate, pedal.network_of(model)
+    fields = network.to_fields(net, fs, model.kernel(fs).is_linear)
+    fields["feedback"] = float(
+        np.clip(fields["feedback"] * model.core_peak(), *limits.KNOBS["feedback"])
+    )
+    fields = fields if model.HAS_FEEDBACK else fields | {"loop": model.loop}
+    return dataclasses.replace(model, **fields, finished=is_finished)
+
+
+def _result(
+    alone: Fitted, locks: Sequence[Lock], first: intake.Intake, cfg: Config, *, shares_rate: bool
+) -> Result:
+    seconds = [own.take.seconds for own in locks]
+    fitted = Fitted(
+        locks[0].model,
+        locks[0].take,
+        alone.seeds,
+        locks[0].wander(),
+        decisions=alone.decisions,
+        close_effects=() if shares_rate else alone.close_effects,
+        is_free=alone.is_free and not shares_rate,
+        seconds=sum(seconds) if shares_rate else max(seconds),
+    )
+    esrs = np.array([own.esr() for own in locks])
+    steady_esrs = [own._replace(wanders=()).esr() for own in locks]
+    is_used, to_dry = ~_are_odd(esrs), cfg.sample_rate / fitted.take.sample_rate
+    weights = is_used * [
+        np.sum((own.take.aligned() * own.take.valid()) ** 2, dtype=float) for own in locks
+    ]
+    result = dataclasses.replace(
+        pipeline.score(fitted, len(fitted.take.dry), cfg),
+        esr=float(np.average(esrs, weights=weights)),
+        steady_esr=float(np.average(steady_esrs, weights=weights)),
+        clips=tuple(
+            Clip(float(esr), *first_lfo(own.model), own.take.clock.latency * to_dry)
+            for own, esr in zip(locks, esrs)
+        ),
+        _clip_locks=tuple(own for own, used in zip(locks, is_used) if used),
+        _shares_rate=shares_rate,
+    )
+    result = pipeline.judged(result, fitted, first)
+    odd = [
+        f"Clip {i + 1} does not agree with the rest: it leaves {100 * esrs[i]:.2g}%, and was left "
+        "out. Check that it is the same pedal, setting and level."
+        for i in np.flatnonzero(~is_used)
+    ]
+    return dataclasses.replace(result, warnings=(*result.warnings, *odd))
+
+
+def _prepared(number: int, x: Any, y: Any, cfg: Config) -> intake.Intake:
+    try:
+        rates = cfg.sample_rate, cfg.wet_sample_rate
+        prepared = intake.prepare(x, y, *rates, cfg.dry_channel, cfg.wet_channel)
+        intake.check_usable(prepared.take, "the clip")
+    except PhaserError as error:
+        raise PhaserError(f"In clip {number}: {error}") from error
+    return prepared
+
+
+def _tells_its_lfo(alone: Fitted) -> bool:
+    rates_hz = [rate_hz for rate_hz, _ in alone.model.lfos()]
+    cycles = min(rates_hz, default=np.inf) * alone.take.seconds
+    is_followed = alone.model.envelope and not rates_hz
+    return not alone.is_free and bool(is_followed or _ENOUGH_CYCLES < cycles < np.inf)
+
+
+def _from_fragments(takes: Sequence[Take], cfg: Config, job: Job) -> list[Lock] | None:
+    """Each clip locked to one LFO, from a free sweep through them all; None if there is none."""
+    fs = takes[0].sample_rate
+    usual = float(np.round(np.median([take.clock.latency for take in takes])))
+    takes = [
+        take._replace(clock=Clock(usual))
+        if abs(take.clock.latency - usual) < _SAME_LAG_SECONDS * fs
+        else take
+        for take in takes
+    ]
+    edges = np.cumsum([0, *(len(take.dry) for take in takes)])
+    count = max(int(np.searchsorted(edges, _MOST_JOINED_SECONDS * fs, "right")) - 1, 1)
+    sides = [(t.dry, t.aligned(), t.valid() & fragments.settled(len(t.dry), fs)) for t in takes]
+    dry, wet, valid = (np.concatenate(side[:count]) for side in zip(*sides))
+    joined = Take(dry, wet, np.ones(len(dry), bool), valid, fs, Clock())
+    refiner = Refiner(joined, (0, len(dry)), cfg, job.part("joined"), Ledger(_FREE_RENDERS))
+    refiner.job.begin({})
+    selection: Selection[Candidate] = Selection(starts.core_moves, refiner.ledger, job.should_stop)
+    leaders = selection.run(starts.Starter(refiner).free_moves())
+    if not (free := [leader for leader in leaders if leader.estimate.is_free]):
+        return None
+    estimate = free[0].estimate
+    model = estimate.model(fs, cfg.effect)
+    lag = float(estimate.clock.lag(len(dry) / 2))
+    tracks = [
+        fragments.Fragment.of(
+            model, takes[i].dry * valid[edges[i] : edges[i + 1]], edges[i] / fs, fs
+        )
+        for i in range(count)
+    ]
+    rate_hz, phases, table = fragments.one_lfo(tracks)
+    model = model.with_sweep(np.clip(model.control_at(table), *model.RANGES[model.SWEEP]))
+    model = dataclasses.replace(model, rate_hz=rate_hz)
+    takes = [take._replace(clock=take.clock.moved(lag)) for take in takes]
+    locks = [Lock(model.with_lfo(0, rate_hz, phase), take) for phase, take in zip(phases, takes)]
+    return locks + [_at_best_phase(model, take) for take in takes[count:]]
+
+
+def _at_best_phase(model: Pedal, take: Take) -> Lock:
+    tried = (Lock(model.with_lfo(0, model.rate_hz, p), take) for p in fragments.PHASES[::2])
+    return min(tried, key=lambda own: relock.error_of(own, "samples"))
+
+
+def _refined(model: Pedal, short: list[Lock] | None, takes: Sequence[Take], job: Job) -> list[Lock]:
+    """`short` is the clips' locks if they share one rate. Otherwise each is locked here."""
+
+    def goes_on(esr: float) -> bool:
+        job.report("join", 0, 0, esr)
+        return not job.should_stop()
+
+    locks = list(short or ())
+    for number, take in enumerate(() if short else takes):
+        job.report("lock", number, len(takes))
+        locks.append(relock.if_it_wanders(any_model.locked(model, take)._replace(input_gain=1.0)))
+    for _ in range(2):  # Which clips are odd is surer once the model is refined.
+        is_used = ~_are_odd(np.array([own.esr() for own in locks]))
+        earlier = np.cumsum([0, *(own.take.seconds * used for own, used in zip(locks, is_used))])
+        used = np.flatnonzero(is_used & (earlier[:-1] < _MOST_REFINED_SECONDS)).tolist()
+        free = Freedoms(locks[used[0]].model, freedoms.unfitted(model))
+        chosen = [locks[i] for i in used]
+        joined = relock.refine_together(
+            chosen, "samples", free, goes_on, has_free_gain=False, shares_rate=bool(short)
+        )
+        model = joined[0].model
+        for i, own in enumerate(locks):
+            if i in used:
+                locks[i] = joined[used.index(i)]
+            else:
+                own = _at_best_phase(model, own.take) if short else own.with_model(model)
+                locks[i] = relock.refine(own, "samples")._replace(input_gain=1.0)
+        if np.array_equal(is_used, ~_are_odd(np.array([own.esr() for own in locks]))):
+            break
+    return locks
+
+
+def _are_odd(esrs: np.ndarray) -> np.ndarray:
+    return esrs > max(verdict.POOR_ESR, _ODD_FACTOR * np.quantile(esrs, 0.5, method="lower"))

@@ -1,0 +1,1 @@
+"""Aids for training networks: random pedals with labels, and curves for TensorBoard."""
