@@ -25,7 +25,7 @@ from phaserjax.engines.streaming import moving
 from phaserjax.engines.tracing.curves import Curves
 from phaserjax.errors import PhaserError, PhaserWarning, check_choice, check_integer, check_number
 from phaserjax.model import pedal, stability
-from phaserjax.model.controls import knobs
+from phaserjax.model.controls import field_laws, knobs
 from phaserjax.model.framing import LEAD, Framing
 from phaserjax.model.graph import checking, node
 from phaserjax.model.graph.block import Block
@@ -122,6 +122,10 @@ def _render_board(
     """Each part on its own engine. `control` is the first pedal's."""
     assert model.board
     board, x = model.board, columns.T  # Channels first, so that a curve multiplies each.
+    if field_laws.are_used(model.pots) and (
+        pots := curves.keys() & set(model.pots.knobs if model.pots else ())
+    ):
+        raise PhaserError(f"A board's {min(pots)} takes one number here. To move it, use a stream.")
     shares = board.by_part({name: curves[name] for name in curves if name in board.knobs})
     shares[0] |= {name: curves[name] for name in curves if name not in (*board.knobs, "level_db")}
     shares[0] |= {} if control is None else {"control": control}

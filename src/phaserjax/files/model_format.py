@@ -80,7 +80,7 @@ def to_document(model: Pedal | Block) -> dict[str, Any]:
 
     def plain(value: Any) -> Any:
         if isinstance(value, Pots):
-            return pots_format.to_document(value)
+            return value  # Its form depends on the version.
         if isinstance(value, Board):
             return _board_document(value)
         if hasattr(value, "_asdict"):
@@ -98,6 +98,7 @@ def to_document(model: Pedal | Block) -> dict[str, Any]:
         1 if model.has_lfo else 2,
         *(added[k] for k, value in _implied(kind, 1).items() if values[k] != plain(value)),
     )
+    values["pots"] = model.pots and pots_format.to_document(model.pots, version)
     core = {"core": kind.CORE} if version >= _NAMES_CORE else {}
     kept = {name: value for name, value in values.items() if added.get(name, 1) <= version}
     return {"format": _FORMAT, "version": version} | core | kept

@@ -12,11 +12,12 @@ import numpy as np
 from phaserjax import limits
 from phaserjax.errors import PhaserError, PhaserWarning, check_integer, check_number
 from phaserjax.files import fields
-from phaserjax.model.controls import markings, turning
+from phaserjax.model.controls import field_laws, markings, turning
 from phaserjax.model.controls.pots import RATE, Dial, Form, Pots
 from phaserjax.model.pedal import Pedal
 
 _UNITS_VERSION = 4  # The first in which a dial has a unit.
+_FIELD_LAWS_VERSION = 5
 _MOST_POWER, _MOST_ITEMS = 63, 4_096
 _REMEDY = "Restore the file from a copy, or capture the pedal again."
 # Fields that are this near to what the laws give, in units of each one's size, came from them.
@@ -25,11 +26,13 @@ _MOST_COMBINATIONS = 256  # Of switches, that are tried for the one that a file'
 
 
 def least_version(pots: Pots | None) -> int:
+    if field_laws.are_used(pots):
+        return _FIELD_LAWS_VERSION
     return _UNITS_VERSION if pots and any(dial.unit for dial in pots.dials) else 1
 
 
-def to_document(pots: Pots) -> dict[str, Any]:
-    names = _dial_fields(least_version(pots))
+def to_document(pots: Pots, version: int) -> dict[str, Any]:
+    names = _dial_fields(version)
     return {
         "dials": [
             {name: getattr(dial, name) for name in names}
@@ -70,7 +73,12 @@ def check(model: Pedal) -> None:
     if not model.pots:
         return
     sizes = {name: rows.shape[1] for name, rows in model.pots.coefficients.items()}
-    needed, optional = turning.quantity_sizes(model)
+    needed: dict[str, int]
+    if field_laws.are_used(model.pots):
+        own = field_laws.fields_of(dataclasses.replace(model, pots=None))
+        needed, optional = {}, {field_laws.PREFIX + name: np.size(x) for name, x in own.items()}
+    else:
+        needed, optional = turning.quantity_sizes(model)
     for name, size in (needed | sizes).items():
         if sizes.get(name) != (optional | needed).get(name):
             fault = "is missing" if name not in sizes else f"of {size} number(s) is not one of its"
@@ -107,7 +115,7 @@ def _setting_of_fields(model: Pedal) -> tuple[float, ...] | None:
     assert pots
 
     def misses(setting: Sequence[float]) -> np.ndarray:
-        return _misses(turning.as_captured(_with_setting(model, setting)), model)
+        return _misses(_as_captured(_with_setting(model, setting)), model)
 
     if np.abs(misses(pots.setting)).max() < _SAME_FIELDS:
         return None
@@ -130,6 +138,10 @@ def _setting_of_fields(model: Pedal) -> tuple[float, ...] | None:
     return None
 
 
+def _as_captured(model: Pedal) -> Pedal:
+    return (field_laws if field_laws.are_used(model.pots) else turning).as_captured(model)
+
+
 def _with_setting(model: Pedal, setting: Sequence[float]) -> Pedal:
     """With other values on its dials, and its fields as they are."""
     assert model.pots
@@ -138,8 +150,13 @@ def _with_setting(model: Pedal, setting: Sequence[float]) -> Pedal:
 
 def _only_knob_turned(model: Pedal) -> str | None:
     """The one knob that takes the pedal as captured to this model, if there is one."""
-    captured = turning.as_captured(model)
-    for name, value in turning.knobs_against(model, captured).items():
+    captured = _as_captured(model)
+    knobs = (
+        turning.knobs_against(model, captured)
+        if model.HAS_ONE_CONTROL
+        else {"rate_hz": model.rate_hz}
+    )
+    for name, value in knobs.items():
         if np.abs(_misses(captured._with_knob(name, value), model)).max() < _SAME_FIELDS:
             return name
     return None

@@ -15,7 +15,7 @@ from phaserjax.arrays import Array, is_traced, namespace, on_host, with_usual_pr
 from phaserjax.errors import PhaserError, PhaserWarning, check_integer
 from phaserjax.model import filters, modulation, network, oversampling
 from phaserjax.model.chain import Chain
-from phaserjax.model.controls import knobs, turning
+from phaserjax.model.controls import field_laws, knobs, turning
 from phaserjax.model.controls.board import Board
 from phaserjax.model.controls.pots import KNOB_PREFIX, RATE, Pots
 from phaserjax.model.filters import Filter
@@ -261,7 +261,7 @@ class Pedal(abc.ABC):
             part = parts[place].with_lfo(own, rate_hz, phase)
             if place:
                 return dataclasses.replace(self, board=self.board.with_part(place - 1, part))
-            return dataclasses.replace(part, board=self.board)
+            return dataclasses.replace(part, board=self.board, pots=self.pots)
         if self.chain and self.chain.tremolo and number == len(self.lfos()) - 1:
             rate_hz = float(np.clip(rate_hz, *self.knob_range("tremolo_rate_hz")))
             return self.with_knobs(tremolo_rate_hz=rate_hz, tremolo_phase=float(phase % 1))
@@ -349,9 +349,10 @@ class Pedal(abc.ABC):
         }
         # The pots go first, for a knob then sets what they would have.
         turned = {name: given.pop(name) for name in list(given) if name.startswith(KNOB_PREFIX)}
-        model = turning.turn(self, turned) if turned else self
-        if self.board and (later := {k: given.pop(k) for k in self.board.knobs if k in given}):
-            model = dataclasses.replace(model, board=self.board.with_knobs(later))
+        turn = field_laws.turn if field_laws.are_used(self.pots) else turning.turn
+        model = turn(self, turned) if turned else self
+        if model.board and (later := {k: given.pop(k) for k in model.board.knobs if k in given}):
+            model = dataclasses.replace(model, board=model.board.with_knobs(later))
         for name, value in given.items():
             model = model._with_knob(name, value)
         return model
@@ -510,7 +511,11 @@ def _later(model: Pedal) -> tuple[Any, ...]:
 
 
 def _parts(model: Pedal) -> list[Any]:
-    return [dataclasses.replace(model, board=None), *model.board.parts] if model.board else [model]
+    """Laws on fields may reach over the whole board, so its first pedal alone has none."""
+    if not model.board:
+        return [model]
+    pots = None if field_laws.are_used(model.pots) else model.pots
+    return [dataclasses.replace(model, board=None, pots=pots), *model.board.parts]
 
 
 def _members(item: Any) -> list[Any]:
@@ -603,6 +608,18 @@ def network_of(model: Pedal) -> Network:
         feedback=model.feedback / loop_peak(model) if model.HAS_FEEDBACK else 0.0,
         delay_samples=model.loop_delay_samples,
     )
+
+
+def normalised(model: Pedal) -> Pedal:
+    """The same sound, with its filters at the levels at which `mix` and `feedback` mean what they
+    say."""
+    fs = model.sample_rate
+    fields = network.to_fields(network_of(model), fs, model.kernel(fs).is_linear)
+    fields["feedback"] = float(
+        np.clip(fields["feedback"] * model.core_peak(), *limits.KNOBS["feedback"])
+    )
+    fields["loop"] = fields["loop"] if model.HAS_FEEDBACK else model.loop
+    return dataclasses.replace(model, **fields)
 
 
 def transfer(model: Pedal, frequency_hz: Array, control: Array, sample_rate: int) -> Array:

@@ -10,7 +10,6 @@ from phaserjax.files.export.plugin.sources import Labels
 from phaserjax.files.export.web import markup
 from phaserjax.fitting.outcome import verdict
 from phaserjax.fitting.outcome.result import Result
-from phaserjax.model import pedal
 from phaserjax.model.graph.block import Block
 from phaserjax.model.pedal import Pedal
 from phaserjax.report import plain_log, player
@@ -39,7 +38,7 @@ def html(result: Result, dry_name: str, wet_name: str, take_name: str | None = N
         names={"dry": dry_name, "wet": wet_name},
         graph=repr(model) if is_graph else None,
         parts=list(parts),
-        parameters=None if is_graph else pedal.describe(model),
+        parameters=None if is_graph else result.description(),
         log=plain_log.of(result.decisions),
         sweep=picture(plots.sweep(result)),
         responses={name: picture(plots.responses(part, band)) for name, part in swept.items()},

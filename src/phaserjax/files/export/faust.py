@@ -3,6 +3,7 @@
 The template here is the network and the modulation. It includes the core's own `core.dsp.jinja`.
 """
 
+import dataclasses
 import functools
 import inspect
 import textwrap
@@ -17,6 +18,7 @@ from phaserjax.engines import patch
 from phaserjax.errors import PhaserWarning, check_integer
 from phaserjax.files.export import faust_graph, faust_pots
 from phaserjax.model import oversampling, parameters, stability
+from phaserjax.model.controls import field_laws
 from phaserjax.model.graph.block import Block
 from phaserjax.model.network import FILTERS
 from phaserjax.model.pedal import Pedal, check_model, loop_peak
@@ -56,6 +58,10 @@ def to_faust(model: Pedal | Block, channels: int = 2) -> str:
     """The source of a Faust effect, right at any rate up to 384 kHz. A pedal's knobs are its
     sliders. A graph or a board has one for each LFO's rate and one for the level."""
     channels = check_integer("channels", channels, 1, limits.CHANNELS)
+    if isinstance(model, Pedal) and field_laws.are_used(model.pots):
+        message = "Faust gets this capture at its present setting. The plug-in has its pots."
+        warnings.warn(message, PhaserWarning, stacklevel=2)
+        model = dataclasses.replace(model, pots=None)
     model = model.graph() if isinstance(model, Pedal) and model.board else model
     if isinstance(model, Block):
         return _filled("graph", None, channels=channels, **faust_graph.values(model))

@@ -14,17 +14,15 @@ from phaserjax.arrays import as_audio
 from phaserjax.config import Config
 from phaserjax.engines import recurrence, stream
 from phaserjax.errors import PhaserError
-from phaserjax.fitting.capture import dials, joining
+from phaserjax.fitting.capture import any_kind, dials, joining
 from phaserjax.fitting.capture.findings import Capture, CapturedTake, guessed_tapers
 from phaserjax.fitting.capture.quantities import Single
 from phaserjax.fitting.capture.tapers import Recorded
+from phaserjax.fitting.locking.lock_problem import Lock
 from phaserjax.fitting.outcome.result import Audio, Result
 from phaserjax.fitting.outcome.verdict import POOR_ESR
-from phaserjax.fitting.propose import extension
 from phaserjax.fitting.recipes import pipeline
-from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.running.job import Job
-from phaserjax.fitting.take.clock import Take
 from phaserjax.machine import resources
 from phaserjax.model.controls import markings
 from phaserjax.model.controls.pots import RATE
@@ -57,19 +55,34 @@ class _Alone(NamedTuple):
         summary = self.result.summary()
         return self.single.model.CORE, summary["stages"], summary["follows_envelope"]
 
+    @property
+    def parts(self) -> int:
+        """How many there are in series."""
+        return len(self.single.model.parts()) + len(self.result.summary()["chain"])
+
 
 def capture(recordings: Sequence[Recording], pots: Sequence[str], job: Job) -> Capture:
     """Raises `KeyboardInterrupt` if the job is stopped, once its checkpoint is written."""
     _check(recordings, pots)
     job.begin(_fingerprint(recordings, pots))
-    alone, reference = _on_one_circuit(_fit_each(recordings, job, "alone"), job)
+    alone = _fit_each(recordings, job, "alone")
+    reference = _reference(alone)
+    alike, locks = _on_one_circuit(alone, reference, job), None
+    if alike is None:
+        locks = _on_one_structure(alone, reference, job)
+    alone = alike or alone
+    models = [own.model for own in locks] if locks else [a.single.model for a in alone]
     columns = [
-        dials.of_column(pot, {a.recording.name: _value(a, pot) for a in alone}) for pot in pots
+        dials.of_column(pot, {r.name: _value(r, m, pot) for r, m in zip(recordings, models)})
+        for pot in pots
     ]
     recorded = Recorded(
         [dial for dial, _ in columns], np.array([values for _, values in columns]).T
     )
-    joined = joining.join([a.single for a in alone], reference.single, recorded, job)
+    if locks:
+        joined = any_kind.join(locks, [a is reference for a in alone].index(True), recorded, job)
+    else:
+        joined = joining.join([a.single for a in alone], reference.single, recorded, job)
     if not job.finish():
         raise KeyboardInterrupt
     takes = tuple(
@@ -93,18 +106,16 @@ def capture(recordings: Sequence[Recording], pots: Sequence[str], job: Job) -> C
         warnings=tuple(_warnings(alone, takes, joined)),
         decisions=joined.decisions,
         locked=tuple(
-            _locked(joined.model.with_pots(**take.setting), a.single.take, estimate)
-            for a, take, estimate in zip(alone, takes, joined.estimates)
+            _locked(lock.with_model(joined.model.with_pots(**take.setting)))
+            for take, lock in zip(takes, joined.locks)
         ),
     )
 
 
-def _locked(model: Pedal, take: Take, estimate: Estimate) -> tuple[Pedal, Audio]:
+def _locked(lock: Lock) -> tuple[Pedal, Audio]:
     """The captured pedal with one take's timing, and how it then plays that take."""
-    take, fs = take._replace(clock=estimate.clock), take.sample_rate
-    for number, timing in enumerate(estimate.model(fs).lfos()):
-        model = model.with_lfo(number, *timing)
-    valid, wander = take.valid(), extension.wander(estimate, len(take.dry))
+    model, take, wander = lock.model, lock.take, lock.wander()
+    valid, fs = take.valid(), take.sample_rate
     cycles = model.phase + model.rate_hz / fs * np.arange(len(valid))
     sides = take.dry, take.aligned(), stream.play(model, take.dry, fs, wander)
     dry, wet, played = (side * valid for side in sides)
@@ -167,69 +178,90 @@ def _fit_each(recordings: Sequence[Recording], job: Job, stage: str) -> list[_Al
     return alone
 
 
-def _on_one_circuit(alone: list[_Alone], job: Job) -> tuple[list[_Alone], _Alone]:
-    """The takes on the commonest circuit among them, and the one that shows most of it.
-
-    With a pot at one end a pedal may well pass for another kind, so such a take is fitted again.
-    """
+def _reference(alone: list[_Alone]) -> _Alone:
+    """Of the takes with the commonest circuit among them, the one that shows most of it."""
     usable = [a for a in alone if a.result.is_identified and not a.single.estimate.is_free]
     if not usable:
         raise PhaserError(
             f"No take fits alone, so none can be joined. {alone[0].result.warnings[0]}"
         )
-    circuit = collections.Counter(a.circuit for a in usable).most_common(1)[0][0]
-    reference = max(
+    # With a pot at one end a take may hide a part, so a board or a chain counts before a vote.
+    most = max(a.parts for a in usable)
+    usable = [a for a in usable if a.parts == most]
+    votes = collections.Counter(a.circuit for a in usable)
+    circuit = max(
+        votes, key=lambda own: (votes[own], not registry.model_class(own[0]).HAS_ONE_CONTROL)
+    )
+    return max(
         (a for a in usable if a.circuit == circuit),
         key=lambda a: (
-            len(a.single.estimate.sources),
+            len(a.single.model.lfos()) + bool(a.single.model.envelope),
+            len(a.single.model.modulation().tables),
             round(abs(a.single.model.feedback), 1),
             -a.single.esr,
         ),
     )
-    effect = reference.single.model.effect
-    if not reference.single.model.HAS_ONE_CONTROL:
-        raise PhaserError(
-            f"This {effect} has several voices, which a capture cannot join. Fit each take alone."
-        )
-    odd = [a for a in alone if a.circuit != circuit or a.single.estimate.is_free]
+
+
+def _on_one_circuit(alone: list[_Alone], reference: _Alone, job: Job) -> list[_Alone] | None:
+    """The takes with the reference's circuit, if that is one pedal with one control and they can
+    all have it. With a pot at one end a pedal may pass for another kind, and is fitted again."""
+    circuit, effect = reference.circuit, reference.single.model.effect
+    if reference.parts > 1 or not reference.single.model.HAS_ONE_CONTROL:
+        return None
+
+    def is_odd(a: _Alone) -> bool:
+        return a.circuit != circuit or a.single.estimate.is_free or a.parts > 1
+
+    odd = list(filter(is_odd, alone))
     asked = effect if registry.EFFECTS[effect] == circuit[0] else registry.effect_of(circuit[0])
-    configs = [
-        dataclasses.replace(a.recording.config, effect=asked, stages=circuit[1]) for a in odd
+    recordings = [
+        a.recording._replace(
+            config=dataclasses.replace(a.recording.config, effect=asked, stages=circuit[1])
+        )
+        for a in odd
     ]
-    again = (
-        _fit_each([a.recording._replace(config=c) for a, c in zip(odd, configs)], job, "again")
-        if odd
-        else []
-    )
+    again = _fit_each(recordings, job, "again") if odd else []
     for before, after in zip(odd, again):
-        is_worse = after.single.esr > max(POOR_ESR / 3, _FOREIGN_FACTOR * before.single.esr)
-        if (
-            is_worse
-            or after.circuit != circuit
-            or after.single.estimate.is_free
-            or not after.result.is_identified
-        ):
+        if _is_foreign(before, after.single.esr) or is_odd(after) or not after.result.is_identified:
+            return None
+    refitted = {a.recording.name: a for a in again}
+    return [refitted.get(a.recording.name, a) for a in alone]
+
+
+def _on_one_structure(alone: list[_Alone], reference: _Alone, job: Job) -> list[Lock]:
+    """The reference's whole model, refined on each take."""
+    locks = any_kind.fit_each([a.single for a in alone], reference.single, job)
+    for a, lock in zip(alone, locks):
+        is_lost = not a.result.is_identified and lock.esr() > POOR_ESR
+        if (is_lost or _is_foreign(a, lock.esr())) and not job.should_stop():
+            own = f"a {a.single.model.effect} of its own"
             seems = (
-                f"a {before.single.model.effect} of its own"
-                if any(before is a for a in usable)
+                own
+                if a.result.is_identified and not a.single.estimate.is_free
                 else "no pedal that fits"
             )
             raise PhaserError(
-                f"The take {before.recording.name!r:.60} seems to be from another pedal: the "
-                f"rest are one {effect}, and it is {seems}. Take it out, or check its files."
+                f"The take {a.recording.name!r:.60} seems to be from another pedal: the rest are "
+                f"one {reference.single.model.effect}, and it is {seems}. Take it out, or check "
+                "its files."
             )
-    refitted = {a.recording.name: a for a in again}
-    return [refitted.get(a.recording.name, a) for a in alone], reference
+    return locks
 
 
-def _value(alone: _Alone, pot: str) -> Any:
+def _is_foreign(alone: _Alone, esr: float) -> bool:
+    """Whether the others' structure, which leaves `esr` of a take, is not that take's."""
+    return esr > max(POOR_ESR / 3, _FOREIGN_FACTOR * alone.single.esr)
+
+
+def _value(recording: Recording, model: Pedal, pot: str) -> Any:
     if pot != RATE:
-        return alone.recording.setting[pot]
-    if not alone.single.model.has_lfo:
+        return recording.setting[pot]
+    if not model.has_lfo:
         raise PhaserError(
             f"This pedal has no LFO, so it has no {RATE}. Leave that out of the pots."
         )
-    return alone.single.model.rate_hz
+    return model.rate_hz
 
 
 def _warnings(
@@ -240,8 +272,6 @@ def _warnings(
         name = f"The take {take.name!r:.60}"
         if a.result.cause:
             warnings.append(f"{name} fits poorly even alone. {a.result.warnings[0]}")
-        elif a.single.model.chain:
-            warnings.append(f"{name} has more than the pedal in it, and a capture keeps no chain.")
         elif take.esr > max(_CLOSE_ESR, _CLOSE_FACTOR * take.single_esr):
             warnings.append(
                 f"{name} does not agree with the rest: it leaves {100 * take.esr:.2g}%, and "

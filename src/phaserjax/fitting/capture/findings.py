@@ -8,6 +8,7 @@ from phaserjax.fitting.capture.joining import WORDS
 from phaserjax.fitting.capture.tapers import Recorded
 from phaserjax.fitting.outcome.result import Audio
 from phaserjax.fitting.select.ledger import Decision
+from phaserjax.model.controls import field_laws
 from phaserjax.model.controls.pots import RATE, Pots
 from phaserjax.model.pedal import Pedal
 
@@ -54,11 +55,13 @@ class Capture:
         """What each pot moves, in words."""
         pots = self.model.pots
         assert pots
-        return {
-            dial.name: [WORDS["rate1"]] * (dial.name == RATE)
-            + [WORDS[form.quantity] for form in pots.forms if any(term[k] for term in form.powers)]
-            for k, dial in enumerate(pots.dials)
-        }
+        found = {}
+        for k, dial in enumerate(pots.dials):
+            moved = ["rate1"] * (dial.name == RATE)
+            moved += [form.quantity for form in pots.forms if any(term[k] for term in form.powers)]
+            words = (WORDS.get(name) or field_laws.words(self.model, name) for name in moved)
+            found[dial.name] = list(dict.fromkeys(words))
+        return found
 
     def summary(self) -> dict[str, Any]:
         """The contents of summary.json."""

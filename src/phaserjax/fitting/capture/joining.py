@@ -22,6 +22,7 @@ from phaserjax.fitting.capture import joint, tapers
 from phaserjax.fitting.capture.joint import FLOOR, Law, State
 from phaserjax.fitting.capture.quantities import Gauge, Member, Single
 from phaserjax.fitting.capture.tapers import Recorded
+from phaserjax.fitting.locking.lock_problem import Lock
 from phaserjax.fitting.refine.descent import PRIOR
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.running.job import Job
@@ -30,6 +31,7 @@ from phaserjax.fitting.select.selection import Move, Proposal, Selection
 from phaserjax.fitting.solve.layout import Layout
 from phaserjax.fitting.solve.solver import Solver
 from phaserjax.fitting.sources.lfo import Lfo
+from phaserjax.fitting.take.clock import Take
 from phaserjax.model.controls import turning
 from phaserjax.model.controls.pots import RATE, Form, Pots
 from phaserjax.model.network import FILTERS
@@ -52,8 +54,9 @@ WORDS = {
 } | {name: f"the {name} filter" for name in FILTERS}
 _SHARED_AT_FIRST = (*FILTERS, "timing")
 _MOST_TRIALS = 24  # The budget, in joint refinements: each takes time in proportion to the takes.
-_RATE_TOLERANCE = 0.01  # An analog LFO's rate holds to about this from one take to the next.
+RATE_TOLERANCE = 0.01  # An analog LFO's rate holds to about this from one take to the next.
 _RELOCKING_STEPS, _RELOCKING_SECONDS = 3, 8.0
+_WANDER_SAMPLES = 256  # Far closer than its own knots.
 
 
 class Joined(NamedTuple):
@@ -62,7 +65,7 @@ class Joined(NamedTuple):
         esrs, left_out_esrs: Each take's, with its own timing and wander: under the laws, and under
             the laws that the other takes alone would give.
         rates_hz: Each take's first LFO's, as measured.
-        estimates: Each take's under the laws, with its own timing and wander.
+        locks: Each take under the laws, with its own timing and wander.
     """
 
     model: Pedal
@@ -70,7 +73,7 @@ class Joined(NamedTuple):
     left_out_esrs: np.ndarray
     rates_hz: np.ndarray
     decisions: tuple[Decision, ...]
-    estimates: list[Estimate]
+    locks: list[Lock]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -108,8 +111,17 @@ def join(singles: Sequence[Single], reference: Single, recorded: Recorded, job: 
     rates_hz = np.array([[s.rate_hz for s in e.sources if isinstance(s, Lfo)] for e in estimates])
     model = _model(state, reference, recorded, rates_hz)
     left_out = job.once("left_out", lambda: [_left_out(state, i, job) for i in range(len(singles))])
+    locks = [_lock(single.take, estimate) for single, estimate in zip(singles, estimates)]
     errors, first_hz = (state.esrs, np.array(left_out)), rates_hz[:, :1].ravel()
-    return Joined(model, *errors, first_hz, tuple(ledger.decisions), estimates)
+    return Joined(model, *errors, first_hz, tuple(ledger.decisions), locks)
+
+
+def _lock(take: Take, estimate: Estimate) -> Lock:
+    knots = np.arange(0, len(take.dry) + _WANDER_SAMPLES, _WANDER_SAMPLES, dtype=float)
+    wanders = (
+        tuple((knots, own) for own in wander) if (wander := estimate.wander(knots)).any() else ()
+    )
+    return Lock(estimate.model(take.sample_rate), take._replace(clock=estimate.clock), wanders)
 
 
 def _error(state: State, esrs: np.ndarray) -> float:
@@ -281,7 +293,7 @@ def _model(state: State, reference: Single, recorded: Recorded, rates_hz: np.nda
         laws[f"wave{number}"] = law._replace(coefficients=shapes @ basis.T)
         if number > 1 or RATE not in [dial.name for dial in recorded.dials]:
             rates = rates_hz[:, number - 1, None]
-            precisions = (_RATE_TOLERANCE * rates[..., None]) ** -2
+            precisions = (RATE_TOLERANCE * rates[..., None]) ** -2
             laws[f"rate{number}"] = tapers.choose(
                 recorded, rates, precisions, np.ones(len(rates)), prefers_log=True
             ).law

@@ -92,7 +92,7 @@ def choose(
     count, size = values.shape
     links = [False, True] if size == 1 and values.min() > 0 else [False]
     choices = []
-    for powers in _term_sets(recorded, _MOST_DEGREE if size == 1 else _MOST_VECTOR_DEGREE):
+    for powers in term_sets(recorded, _MOST_DEGREE if size == 1 else _MOST_VECTOR_DEGREE):
         if len(powers) > count or not is_determined(design := recorded.design(powers)):
             continue
         # With nearly a term for each take any law fits, so each term must then gain more.
@@ -145,7 +145,7 @@ def further_terms(recorded: Recorded, law: Law) -> Iterator[tuple[str, Powers]]:
                     yield words, missing
 
 
-def _term_sets(recorded: Recorded, limit: int) -> Iterator[Powers]:
+def term_sets(recorded: Recorded, limit: int) -> Iterator[Powers]:
     """The simplest terms come first in each."""
     for count in range(_MOST_POTS_A_LAW + 1):
         for active in itertools.combinations(range(len(recorded.dials)), count):

@@ -7,7 +7,7 @@ from phaserjax.fitting.locking.lock_problem import Lock
 from phaserjax.fitting.take.clock import Take
 from phaserjax.model.pedal import Pedal
 
-_MISSED_ESR = 0.1  # A lock that leaves more than an analog LFO's wander does may be a wrong one.
+MISSED_ESR = 0.1  # A lock that leaves more than an analog LFO's wander does may be a wrong one.
 
 
 def locked(model: Any, take: Take, engine: str = "samples") -> Lock:
@@ -17,6 +17,6 @@ def locked(model: Any, take: Take, engine: str = "samples") -> Lock:
         locks.append(relock.refine(Lock(*lock.steady(model, take)), engine))
     # The quick way can miss one of several LFOs.
     may_miss = len(model.lfos()) > 1
-    if not locks or (may_miss and relock.error_of(locks[0], engine) > _MISSED_ESR):
+    if not locks or (may_miss and relock.error_of(locks[0], engine) > MISSED_ESR):
         locks.append(relock.refine(by_playing.steady(model, take), engine))
     return min(locks, key=lambda own: relock.error_of(own, engine)) if locks[1:] else locks[0]

@@ -13,10 +13,10 @@ import jax
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from phaserjax import limits
 from phaserjax.arrays import Array, held_within, namespace
 from phaserjax.errors import PhaserError
 from phaserjax.model import stability, waves
+from phaserjax.model.controls import field_laws
 from phaserjax.model.graph import checking, node
 from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.node import Leaf, Scale
@@ -39,17 +39,6 @@ _POSITIVE = re.compile(
     r"|(chain\.\w+|tube)\.gain"
 )
 _CYCLE = re.compile(r"sweep_\w+|.*\.(offsets|levels)|voices\.\d+\.(delay_ms|level)\.\d+")
-_BOARD_PART = re.compile(r"board\.parts\.(\d+)\.(.*)")
-_BOUNDS = {
-    "mix": limits.KNOBS["mix"],
-    "feedback": limits.KNOBS["feedback"],
-    "loop_delay_samples": (0.0, 1e3),
-    "envelope.power": (0.25, 4.0),
-    "chain.drive_before.clean": (0.0, 1.0),
-    "chain.drive_after.clean": (0.0, 1.0),
-    "chain.drive_before.hardness": (0.1, 100.0),
-    "chain.drive_after.hardness": (0.1, 100.0),
-}
 
 
 class _Freedom(NamedTuple):
@@ -75,7 +64,7 @@ class Freedoms:
         self, model: Pedal | Block, hold: Sequence[str], *, with_timing: bool = False
     ) -> None:
         self._start = jax.tree.leaves(model)
-        names = names_of(model)
+        names = list(field_laws.fields_of(model))
         held = node.matching(names, hold)
         leaves = dict(enumerate(node.leaves_of(model))) if isinstance(model, Block) else {}
         for name in set(hold) & held:
@@ -142,10 +131,9 @@ def unfitted(model: Pedal) -> list[str]:
     return held
 
 
-def names_of(model: Pedal | Block) -> list[str]:
-    """Each leaf's."""
-    paths = [path for path, _ in jax.tree.leaves_with_path(model)]
-    return [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
+def is_positive(name: str) -> bool:
+    """Whether a pedal's field is one that moves in its log."""
+    return bool(_POSITIVE.fullmatch(name)) or name.rpartition(".")[2] == "sweep_hz"
 
 
 def is_playable(model: Pedal | Block, sample_rate: int) -> bool:
@@ -169,7 +157,7 @@ def _freedom(
     model: Any, leaf: Leaf | None, name: str, value: np.ndarray
 ) -> tuple[Scale, np.ndarray] | None:
     """A leaf's scale and its basis, (values, numbers); None if it cannot move."""
-    if leaf is None and (inside := _BOARD_PART.fullmatch(name)):
+    if leaf is None and (inside := field_laws.BOARD_PART.fullmatch(name)):
         part = model.board.parts[int(inside[1])]
         leaves = node.leaves_of(part) if isinstance(part, Block) else []
         return _freedom(
@@ -179,9 +167,7 @@ def _freedom(
         is_loop = name.startswith(("loop", "feedback"))
         if _NO_FREEDOM.fullmatch(name) or (is_loop and not model.HAS_FEEDBACK):
             return None
-        is_log = bool(_POSITIVE.fullmatch(name)) or name == "sweep_hz"
-        low, high = (_BOUNDS | model.RANGES).get(name, Scale()[:2])
-        scale = Scale(low, high, is_log)
+        scale = Scale(*field_laws.bounds(model, name), is_positive(name))
         is_cycle, is_curve = bool(_CYCLE.fullmatch(name)), name == "envelope.curve"
         if name == "stage_ratios" and not np.ptp(value):
             return None  # Equal stages are part of the structure.

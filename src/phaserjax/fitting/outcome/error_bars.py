@@ -6,7 +6,6 @@ in turn, and one Gauss–Newton step says where the fit would then be: H. Künsc
 the bootstrap for general stationary observations", Annals of Statistics 17, 1989.
 """
 
-import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,7 +18,7 @@ from phaserjax.fitting.locking.relock import Together
 from phaserjax.fitting.refine.descent import PRIOR
 from phaserjax.fitting.search import spectra
 from phaserjax.fitting.take.clock import Clock, Take
-from phaserjax.model import network, pedal
+from phaserjax.model import pedal
 from phaserjax.model.pedal import Pedal
 
 _BLOCKS = 10
@@ -92,12 +91,7 @@ def lock_of(model: Pedal, dry: np.ndarray, wet: np.ndarray, wanders: bool) -> Lo
 
 def _quantities(models: Sequence[Pedal]) -> dict[str, float]:
     """Of one model as each take has it, with the filters at the levels that a fit gives them."""
-    model, found = models[0], {}
-    is_linear = model.kernel(model.sample_rate).is_linear
-    fields = network.to_fields(pedal.network_of(model), model.sample_rate, is_linear)
-    model = dataclasses.replace(
-        model, mix=fields["mix"], feedback=fields["feedback"] * model.core_peak()
-    )
+    model, found = pedal.normalised(models[0]), {}
     if model.has_lfo:
         found["rate_hz"] = float(np.mean([own.rate_hz for own in models]))
     if model.HAS_ONE_CONTROL:

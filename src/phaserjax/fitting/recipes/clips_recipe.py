@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from phaserjax import limits
 from phaserjax.config import Config
 from phaserjax.errors import PhaserError
 from phaserjax.fitting.locking import any_model, freedoms, relock
@@ -29,7 +28,7 @@ from phaserjax.fitting.select.selection import Selection
 from phaserjax.fitting.sources import fragments
 from phaserjax.fitting.take import intake
 from phaserjax.fitting.take.clock import Clock, Take
-from phaserjax.model import network, pedal
+from phaserjax.model import pedal
 from phaserjax.model.pedal import Pedal
 
 _ENOUGH_CYCLES = 1.2  # A clip with so many shows both turns of the LFO, and tells its rate.
@@ -57,19 +56,11 @@ def fit(clips: Sequence[tuple[Any, Any]], cfg: Config, job: Job) -> Result:
     kept = job.once("clips", lambda: [own.to_json() for own in _refined(model, short, takes, job)])
     locks = [Lock(model, take).from_json(own) for own, take in zip(kept, takes)]
     is_finished = job.finish()
-    locks = [own._replace(model=_normalised(own.model, is_finished)) for own in locks]
+    locks = [
+        own._replace(model=dataclasses.replace(pedal.normalised(own.model), finished=is_finished))
+        for own in locks
+    ]
     return _result(alone, locks, prepared[0], cfg, shares_rate=bool(short))
-
-
-def _normalised(model: Pedal, is_finished: bool) -> Pedal:
-    """With its filters at the levels at which `mix` and `feedback` mean what they say."""
-    fs, net = model.sample_rate, pedal.network_of(model)
-    fields = network.to_fields(net, fs, model.kernel(fs).is_linear)
-    fields["feedback"] = float(
-        np.clip(fields["feedback"] * model.core_peak(), *limits.KNOBS["feedback"])
-    )
-    fields = fields if model.HAS_FEEDBACK else fields | {"loop": model.loop}
-    return dataclasses.replace(model, **fields, finished=is_finished)
 
 
 def _result(

@@ -78,7 +78,8 @@ def fit(take: Take, length: int, start: Start, cfg: Config, job: Job, training: 
     if not np.isfinite(scores[best := int(scores.argmin())]):
         raise PhaserError("Every seed diverged. Use a lower learning rate, or check the loss.")
     kept = [
-        start_recipe.finished(m, fs) if np.isfinite(s) else None for m, s in zip(models, scores)
+        start_recipe.finished(m, fs, start.hold) if np.isfinite(s) else None
+        for m, s in zip(models, scores)
     ]
     esrs = [
         np.inf if m is None else esr(data[2], stream.play(m, part.dry, fs) * valid) for m in kept

@@ -6,6 +6,7 @@ itself, which may be a pedal or any graph.
 
 import dataclasses
 import hashlib
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from phaserjax.arrays import is_traced, on_host
 from phaserjax.config import Config
 from phaserjax.errors import PhaserError
 from phaserjax.fitting.locking import by_playing, relock
-from phaserjax.fitting.locking.freedoms import Freedoms, names_of
+from phaserjax.fitting.locking.freedoms import Freedoms
 from phaserjax.fitting.locking.lock_problem import Lock
 from phaserjax.fitting.outcome.result import Fitted
 from phaserjax.fitting.running.job import Job
@@ -24,6 +25,7 @@ from phaserjax.fitting.running.train import Seed
 from phaserjax.fitting.search import spectra
 from phaserjax.fitting.take.clock import Take
 from phaserjax.model import pedal, stability
+from phaserjax.model.controls import field_laws
 from phaserjax.model.graph import checking
 from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.joins import Unit
@@ -67,7 +69,7 @@ class Start(NamedTuple):
 
     def digest(self) -> str:
         numbers = np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(self.model))])
-        text = repr([names_of(self.model), sorted(self.hold)]).encode()
+        text = repr([list(field_laws.fields_of(self.model)), sorted(self.hold)]).encode()
         return hashlib.sha256(text + numbers.tobytes()).hexdigest()[:12]
 
 
@@ -83,18 +85,21 @@ def fit(take: Take, length: int, start: Start, job: Job) -> Fitted:
     kept = job.once("started", compute)
     now, history = Lock(start.model, fitted).from_json(kept), np.array(kept["history"])
     return Fitted(
-        finished(now.model, take.sample_rate),
+        finished(now.model, take.sample_rate, start.hold),
         take._replace(clock=now.take.clock),
         (Seed("the start", history, float(history[-1]), "best"),),
         wander=now.wander(),
     )
 
 
-def finished(model: Any, sample_rate: int) -> Any:
-    """A graph is put in a `Unit`, which keeps the rate that it was fitted at."""
+def finished(model: Any, sample_rate: int, hold: Sequence[str]) -> Any:
+    """A graph is put in a `Unit`, which keeps the rate that it was fitted at. A pedal is put in its
+    usual form, unless that could move what was held."""
     if isinstance(model, Unit):
         return dataclasses.replace(model, sample_rate=sample_rate)
-    return Unit(model, sample_rate) if isinstance(model, Block) else model
+    if isinstance(model, Block):
+        return Unit(model, sample_rate)
+    return model if hold else pedal.normalised(model)
 
 
 def at_rate(model: Any, sample_rate: int) -> Any:

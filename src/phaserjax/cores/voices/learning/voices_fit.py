@@ -248,7 +248,14 @@ class VoicesFit(WholeFit):
         return dataclasses.replace(model, voices=voices)
 
     def finish(self, model: Voices, effect: str) -> Voices:
-        """Names it as a musician would, unless the user has."""
+        """Names it as a musician would, unless the user has. Its voices are put in the order of
+        their LFOs and then of their delays, so that two fits of one pedal list them alike."""
+
+        def place(voice: Voice) -> tuple:
+            moving = [max(map(len, pair)) > 1 for pair in zip(voice.delay_ms, voice.level)]
+            return [*moving, True].index(True), sum(map(np.mean, voice.delay_ms))
+
+        model = dataclasses.replace(model, voices=tuple(sorted(model.voices, key=place)))
         return dataclasses.replace(
             model, effect=naming.name(model).effect if effect == "auto" else effect
         )

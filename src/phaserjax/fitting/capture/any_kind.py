@@ -1,0 +1,225 @@
+"""Joins takes of any model, by laws on its own fields: for voices, chains and boards, and for takes
+whose own fits chose different structures.
+
+1. One take's model is the structure for all. It is locked to each take and refined there, with its
+   filters held unless that take needs others.
+2. Every field gets a polynomial in the pots through the takes' values. The terms are chosen by the
+   usual score, on the audio.
+3. Each pot is then taken out of each field's law that can do without it.
+"""
+
+import dataclasses
+import functools
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from phaserjax.arrays import on_host
+from phaserjax.fitting.capture import tapers
+from phaserjax.fitting.capture.joining import RATE_TOLERANCE, Joined
+from phaserjax.fitting.capture.joint import FLOOR, Law
+from phaserjax.fitting.capture.quantities import Single
+from phaserjax.fitting.capture.tapers import Powers, Recorded
+from phaserjax.fitting.locking import any_model, freedoms, relock
+from phaserjax.fitting.locking.freedoms import Freedoms
+from phaserjax.fitting.locking.lock_problem import Lock
+from phaserjax.fitting.running.job import Job
+from phaserjax.fitting.select import penalties
+from phaserjax.fitting.select.ledger import Decision, Ledger
+from phaserjax.model.controls import field_laws
+from phaserjax.model.controls.pots import RATE, Form, Pots
+from phaserjax.model.pedal import Pedal
+
+_FILTER = re.compile(r"(.*\.)?((pre|wet|loop|post|tone)\.\w+|weights|taps)")
+_RATE = re.compile(r"(.*\.)?(rate_hz|rate_ratios\.\d+)")
+_PHASE = re.compile(r"(.*\.)?(phase|phase_offsets\.\d+)")
+_CLOSE_FACTOR = 2.0  # A take that ends within this of its own fit needs no filters of its own.
+_LEAST_TABLE = 16  # A longer list is a wave or a response.
+_MOST_DEGREE, _MOST_TERM_SETS = 3, 24
+
+
+def fit_each(singles: Sequence[Single], reference: Single, job: Job) -> list[Lock]:
+    """The reference's model on each take."""
+
+    def compute(single: Single) -> dict[str, Any]:
+        return _fit(single, reference.model, job).to_json()
+
+    locks = []
+    for number, single in enumerate(singles):
+        job.report("one structure", number, len(singles))
+        kept = job.once(f"shared{number}", functools.partial(compute, single))
+        locks.append(Lock(reference.model, single.take).from_json(kept))
+    return locks
+
+
+def _fit(single: Single, reference: Pedal, job: Job) -> Lock:
+    starts = (
+        [reference] if single.model is reference else [_like(single.model, reference), reference]
+    )
+    locks = [any_model.locked(starts[0], single.take)]
+    if starts[1:] and relock.error_of(locks[0], "samples") > single.esr + any_model.MISSED_ESR:
+        locks.append(any_model.locked(starts[1], single.take))
+    now = min(locks, key=lambda own: relock.error_of(own, "samples"))._replace(input_gain=1.0)
+    now = now._replace(model=now.model.scaled(relock.best_gain(now, "samples")))
+    filters = [name for name in field_laws.fields_of(reference) if _FILTER.fullmatch(name)]
+    for held in filters, freedoms.unfitted(reference):
+        for _ in range(2):  # Once more if the LFOs prove to wander.
+            if now.esr() < _CLOSE_FACTOR * single.esr + FLOOR and held is not filters:
+                return now
+            free = Freedoms(now.model, held)
+            now = relock.refine(
+                now, "samples", free, lambda _: not job.should_stop(), has_free_gain=False
+            )
+            if now.wanders or not (now := relock.if_it_wanders(now)).wanders:
+                break
+    return now
+
+
+def _like(own: Pedal, reference: Pedal) -> Pedal:
+    """The reference with what can be taken from a take's own fit, as far as their fields have the
+    same names: its single numbers, and the mean and the width of each wave."""
+    theirs, fields = field_laws.fields_of(own), {}
+    for name, value in field_laws.fields_of(reference).items():
+        if name not in theirs or _FILTER.fullmatch(name) or name.endswith("gain"):
+            continue
+        if np.size(value) == np.size(theirs[name]) == 1:
+            fields[name] = theirs[name]
+        elif np.size(value) > _LEAST_TABLE and np.ndim(theirs[name]) == 1:
+            is_log = name.endswith("_hz")
+            ours, other = (np.log(x) if is_log else x for x in (value, theirs[name]))
+            moved = other.mean() + (ours - ours.mean()) * other.std() / (ours.std() + 1e-12)
+            moved = np.exp(moved) if is_log else moved
+            fields[name] = np.clip(moved, *field_laws.bounds(reference, name))
+    model = field_laws.with_fields(reference, fields)
+    return model if freedoms.is_playable(model, model.sample_rate) else reference
+
+
+def join(locks: Sequence[Lock], reference: int, recorded: Recorded, job: Job) -> Joined:
+    """From each take's model of the one structure. `reference` is the number of the first."""
+    ledger, takes = Ledger(announce=job.announce), _Takes(locks, recorded)
+
+    def choose() -> dict[str, Any]:
+        powers = _common_terms(takes, ledger)
+        return {"powers": _pruned(takes, powers, job), "decisions": ledger.decisions}
+
+    kept = job.once("field_laws", choose)
+    powers = {name: tuple(map(tuple, terms)) for name, terms in kept["powers"].items()}
+    laws = takes.laws(powers)
+    joined = [takes.relocked(laws, i) for i in range(len(locks))]
+    left_out = []
+    for i in range(len(locks)):
+        left_out.append(takes.relocked(takes.laws(powers, without=i), i).esr())
+        job.report("leave out", i + 1, len(locks), left_out[-1])
+    rates_hz = np.array([own.model.rate_hz for own in locks if own.model.has_lfo])
+    errors = np.array([own.esr() for own in joined]), np.array(left_out)
+    decisions = tuple(Decision(*own) for own in kept["decisions"])
+    return Joined(_model(takes, laws, reference), *errors, rates_hz, decisions, joined)
+
+
+class _Takes:
+    """Each take's value of each field that differs between them, LFOs' timing aside."""
+
+    def __init__(self, locks: Sequence[Lock], recorded: Recorded) -> None:
+        self.locks, self.recorded = locks, recorded
+        each = [field_laws.fields_of(own.model) for own in locks]
+        values = {name: np.array([np.ravel(own[name]) for own in each]) for name in each[0]}
+        self.rates = {
+            name: x for name, x in values.items() if _RATE.fullmatch(name) and x.min() > 0
+        }
+        self.values = {
+            name: x
+            for name, x in values.items()
+            if np.ptp(x, axis=0).any() and not (_RATE.fullmatch(name) or _PHASE.fullmatch(name))
+        }
+        self._shapes = {name: np.shape(value) for name, value in each[0].items()}
+
+    def laws(self, powers: dict[str, Powers], without: int | None = None) -> dict[str, Law]:
+        """By least squares. Without a take, terms that the rest cannot tell are dropped."""
+        used, laws = np.arange(len(self.locks)) != without, {}
+        for name, terms in powers.items():
+            design, kept = self.recorded.design(terms), [0]
+            for k in range(1, len(terms)):
+                kept += [k] * tapers.is_determined(design[used][:, [*kept, k]])
+            is_log = freedoms.is_positive(name) and self.values[name].min() > 0
+            linked = np.log(self.values[name]) if is_log else self.values[name]
+            coefficients = np.linalg.lstsq(design[used][:, kept], linked[used])[0]
+            laws[name] = Law(tuple(terms[k] for k in kept), design[:, kept], coefficients, is_log)
+        return laws
+
+    def fields(self, laws: dict[str, Law], i: int) -> dict[str, Any]:
+        model = self.locks[i].model
+        return {
+            name: np.clip(law.values()[i], *field_laws.bounds(model, name)).reshape(
+                self._shapes[name]
+            )
+            for name, law in laws.items()
+        }
+
+    def under(self, laws: dict[str, Law], i: int) -> Lock:
+        model = field_laws.with_fields(self.locks[i].model, self.fields(laws, i))
+        return self.locks[i]._replace(model=on_host(model))
+
+    def relocked(self, laws: dict[str, Law], i: int) -> Lock:
+        return relock.refine(self.under(laws, i), "samples")._replace(input_gain=1.0)
+
+    def score(self, powers: dict[str, Powers]) -> float:
+        """The log of the product of the takes' errors."""
+        laws = self.laws(powers)
+        return float(sum(np.log(self.under(laws, i).esr() + FLOOR) for i in range(len(self.locks))))
+
+
+def _common_terms(takes: _Takes, ledger: Ledger) -> dict[str, Powers]:
+    recorded, best, least = takes.recorded, takes.recorded.constant, np.inf
+    options = [
+        terms
+        for terms in tapers.term_sets(recorded, _MOST_DEGREE)
+        if len(terms) <= len(takes.locks) and tapers.is_determined(recorded.design(terms))
+    ]
+    options.sort(key=len)
+    for terms in (
+        options[: _MOST_TERM_SETS // 2] + options[_MOST_TERM_SETS // 2 :][-_MOST_TERM_SETS // 2 :]
+    ):
+        error = takes.score(dict.fromkeys(takes.values, terms))
+        score = error + penalties.penalty(recorded.parts(terms))
+        outcome, esr = "kept" if score < least else "rejected", np.exp(error / len(takes.locks))
+        ledger.note(f"{len(terms)} term(s) in every law", outcome, esr, score, least)
+        best, least = (terms, score) if score < least else (best, least)
+    return dict.fromkeys(takes.values, best)
+
+
+def _pruned(takes: _Takes, powers: dict[str, Powers], job: Job) -> dict[str, Powers]:
+    """All the laws together may lose what one pot in one law must gain."""
+    limit = takes.score(powers) + penalties.penalty(["pot in a law"])
+    for name in powers:
+        for k in range(len(takes.recorded.dials)):
+            fewer = powers | {name: tuple(term for term in powers[name] if not term[k])}
+            if fewer != powers and not job.should_stop() and takes.score(fewer) < limit:
+                powers = fewer
+    return powers
+
+
+def _model(takes: _Takes, laws: dict[str, Law], reference: int) -> Pedal:
+    """At the middle of each pot's range, and the first position of each switch."""
+    recorded, laws = takes.recorded, dict(laws)
+    has_rate_pot = RATE in [dial.name for dial in recorded.dials]
+    for name, rates in takes.rates.items():
+        if name != RATE or not has_rate_pot:
+            precisions, errors = (RATE_TOLERANCE * rates[..., None]) ** -2, np.ones(len(rates))
+            laws[name] = tapers.choose(recorded, rates, precisions, errors, prefers_log=True).law
+    model = field_laws.with_fields(takes.locks[reference].model, takes.fields(laws, reference))
+    moving = {name: law for name, law in laws.items() if len(law.coefficients) > 1}
+    # A file needs a law even if only the rate pot does anything.
+    moving = moving or {"mix": Law(recorded.constant, np.ones((1, 1)), np.full((1, 1), model.mix))}
+    pots = Pots(
+        setting=tuple(recorded.settings[reference]),
+        coefficients={field_laws.PREFIX + name: law.coefficients for name, law in moving.items()},
+        gain=1.0,
+        dials=tuple(recorded.dials),
+        forms=tuple(
+            Form(field_laws.PREFIX + k, law.powers or (), law.is_log) for k, law in moving.items()
+        ),
+    )
+    middle = {d.name: 0.0 if d.positions else float(d.value_at(0.0)) for d in recorded.dials}
+    return on_host(on_host(dataclasses.replace(model, pots=pots)).with_pots(**middle))
