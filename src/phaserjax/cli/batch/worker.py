@@ -105,7 +105,7 @@ def _fit(take: Take, orders: Orders, tell: Callable[[str], None]) -> dict[str, A
         raise KeyboardInterrupt
     if orders.report:
         tell("report")
-        run_folder.write_report(out, result, (take.dry.name, take.wet.name))
+        run_folder.write_report(out, result, (take.dry.name, take.wet.name, take.name))
     from phaserjax import metrics
 
     wet, estimate = result.audio.wet[None], result.audio.estimate[None]
