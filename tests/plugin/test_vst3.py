@@ -102,7 +102,8 @@ def test_each_pedal_has_an_id_that_outlasts_a_save_and_a_new_note(tmp_path):
     phaserjax.save(dataclasses.replace(model, note="new"), tmp_path)
     assert bundle.class_id(phaserjax.load(tmp_path), "a") == bundle.class_id(model, "a")
     others = [(model, "a"), (model, "b"), (model.with_knobs(mix=0.4), "a")]
-    assert len({bundle.class_id(*own) for own in others}) == 3
+    others.append((dataclasses.replace(model, analog=not model.analog), "a"))
+    assert len({bundle.class_id(*own) for own in others}) == 4
 
 
 def test_the_windows_build_replaces_our_own_bundle_and_no_other(cli, path, tmp_path):

@@ -1,5 +1,6 @@
 """Builds a model as a VST3 plug-in, which is a folder."""
 
+import dataclasses
 import hashlib
 import importlib.metadata
 import os
@@ -12,6 +13,7 @@ import zlib
 from collections.abc import Mapping, Sequence
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -75,13 +77,23 @@ def write(model: Pedal | Block, path: Path, labels: Labels, target: str | None) 
 def class_id(model: Pedal | Block, name: str) -> bytes:
     """By which a project finds its plug-in again. It follows from the name and the model's numbers,
     so it outlasts a new build, a new note and a move to another system."""
-    kinds = node.find(model, node.Node) if isinstance(model, Block) else [model]
-    digest = hashlib.sha256(repr([name, *(type(part).__name__ for part in kinds)]).encode())
+    parts = node.find(model, node.Node) if isinstance(model, Block) else model.parts().values()
+    digest = hashlib.sha256(repr([name, *map(_structure, parts)]).encode())
     for leaf in jax.tree.leaves(model):
         digest.update(np.asarray(leaf, "<f4").tobytes())
-    settings = [getattr(part, k, None) for part in kinds for k in ("shape", "stereo_phase")]
-    digest.update(repr([own for own in settings if own]).encode())
     return digest.digest()[:16]
+
+
+def _structure(part: Any) -> list[str]:
+    """Its class and its plain settings. Those at their defaults are left out, for a later release
+    may add some."""
+    found = [type(part).__name__]
+    for field in dataclasses.fields(part):
+        value = getattr(part, field.name)
+        is_plain = field.metadata.get("static") and isinstance(value, str | int | float)
+        if is_plain and value != field.default and field.name not in Labels._fields:
+            found.append(f"{field.name}={value if isinstance(value, str) else float(value)}")
+    return found
 
 
 def parameter_ids(controls: Sequence[Control]) -> list[int]:

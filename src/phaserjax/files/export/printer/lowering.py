@@ -30,17 +30,18 @@ def lower(expressions: Expressions, closed: ClosedJaxpr, inputs: Sequence[Any]) 
 def _constant(expressions: Expressions, numbers: np.ndarray) -> Lazy | Pair:
     if numbers.dtype.kind == "c":
         return Pair(*(lazy_arrays.constant(expressions, x) for x in (numbers.real, numbers.imag)))
-    if numbers.dtype.kind not in "fib":
-        raise _refusal(f"numbers of the type {numbers.dtype}")
+    if numbers.dtype.kind not in "fb":  # Any use of an odd type is refused later, and by name.
+        numbers = numbers.astype(np.int32)
     return lazy_arrays.constant(expressions, numbers)
 
 
 def _apply(expressions: Expressions, equation: Any, operands: list[Any]) -> Sequence[Any]:
-    name, types = equation.primitive.name, [str(y.aval.dtype) for y in equation.outvars]
+    name = equation.primitive.name
+    types = [str(x.aval.dtype) for x in (*equation.invars, *equation.outvars)]
     if odd := [own for own in types if own not in _TYPES]:
         raise _refusal(f"the operation {name} on numbers of the type {odd[0]}")
     results: Sequence[Any] | None
-    if "complex64" in types or any(isinstance(x, Pair) for x in operands):
+    if "complex64" in types:
         results = complex_pairs.apply(equation, operands)
     else:
         results = _on_real_numbers(expressions, equation, operands)
