@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from flax import nnx
 
 from phaserjax import limits, registry
@@ -35,21 +36,24 @@ from phaserjax.model.graph.training import RATE_SCALE
 from phaserjax.model.parameters import NetworkParams, Parameter
 from phaserjax.model.pedal import Pedal
 
-__all__ = ["Captured", "Layer"]
+__all__ = ["Captured", "Layer", "scale_steps"]
 
 _LARGEST = 1e3  # A parameter with no bound of its own is held to this, so that nothing overflows.
 _LEAST_FEEDBACK = 1e-5  # At exactly 0 the feedback would have no gradient.
 _USUAL_POSITION_STEP = 0.003  # A phaser's. A touchier core's sweep moves that much more slowly.
 _FRESH_RATE_HZ, _FRESH_SPREAD = (0.3, 3.0), 0.05
+# What `scale_steps` multiplies each step by. With these, a step of 0.01 in any one parameter of any
+# preset changes its sound by an ESR of under 0.1%.
+_STEP_SCALES = {"phase": 0.02, "rate": 0.1, "shape": 0.2, "loss": 0.3, "curve": 0.2}
 _TRANSPOSED = 16  # So many times as many examples as samples are surely samples of channels.
 
 
 class Layer(nnx.Module):
     """A pedal on audio of shape (batch, samples).
 
-    Its `nnx.Param`s are the fit's own parameters, in units in which 1 is a large change, so plain
-    Adam works. They may take any values: each is held to its bounds, within which the pedal is
-    stable. The sweep is the model's, plus the fit's wave, which starts at zero.
+    Its `nnx.Param`s are the fit's own parameters, which docs/flax.md lists. Adam at 0.01 is safe on
+    them with `scale_steps` after it. They may take any values: each is held to its bounds, within
+    which the pedal is stable. The sweep is the model's, plus the fit's wave, which starts at zero.
 
     Args:
         model: A pedal, a graph, or what `phaserjax.load` takes, such as "bf-2". A graph's
@@ -181,6 +185,14 @@ class Layer(nnx.Module):
             return play_all(model, *jax.tree.map(lambda a: a[None], examples))[0]
         return _leaving_sharding_to_xla(play_all, x)(model, *examples)
 
+    def knob(self, name: str) -> jax.Array:
+        """Where one of the pedal's knobs now stands, such as "feedback" or "mix". It has gradients,
+        so a loss may use it."""
+        if self.is_graph:
+            raise PhaserError("A graph has no knobs. Read to_model().parameters().")
+        values = {own: variable[...] for own, variable in self.values.items()}
+        return jnp.asarray(_build(self, values, self.model.model(self.structure)).knob(name))
+
     def to_model(self) -> Pedal | Any:
         """The pedal or the graph as it now is, to print, save, stream or export."""
         if self.is_graph:
@@ -189,6 +201,21 @@ class Layer(nnx.Module):
         base = on_host(self.model.model(self.structure))
         self.model.stamp.check(base.post)
         return on_host(_build(self, on_host(values), base))
+
+
+def scale_steps() -> optax.GradientTransformation:
+    """Shortens an optimiser's steps in any `Layer`'s LFO, to which the sound is far more sensitive
+    than to the rest. A network's other parameters are left alone.
+
+    >>> optimiser = optax.chain(optax.adam(0.01), scale_steps())
+    """
+
+    def scaled(path: tuple, step: jax.Array) -> jax.Array:
+        names = jax.tree_util.keystr(path, simple=True, separator=".").split(".")
+        own = names[-2 if names[-1] == "value" else -1].removeprefix("second_").removesuffix("_hz")
+        return step * _STEP_SCALES.get(own, 1.0) if "values" in names else step
+
+    return optax.stateless(lambda steps, _: jax.tree.map_with_path(scaled, steps))
 
 
 def _build(layer: Layer, values: dict[str, Array], base: Pedal) -> Pedal:

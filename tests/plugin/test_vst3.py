@@ -8,12 +8,12 @@ import sys
 
 import numpy as np
 import pytest
-from printed_models import ODD_TEXT
 
 import phaserjax
 from helpers import FS, click, guitar, tone, wider_kinds
 from phaserjax.cli.main import main
 from phaserjax.files.export.plugin import bundle, compiler
+from printed_models import ODD_TEXT
 from support import hosting
 
 pedalboard = pytest.importorskip("pedalboard")

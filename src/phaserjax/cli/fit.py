@@ -3,6 +3,7 @@
 --dry and --wet may name two folders of clips of one setting, whose files pair by name.
 Ctrl-C or SIGTERM saves the best model so far, and --resume goes on from there."""
 
+import contextlib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -44,7 +45,7 @@ def define_flags(values: flags.FlagValues) -> None:
     options.define(values, "overwrite", bool, "Replace a run that is in --out.", False)
     options.define(values, "report", bool, "Skip report.html.", True)
     options.define(values, "verbose", bool, "Print each decision as it is made.", False)
-    options.define(values, "error_bars", bool, "Work out 95% intervals of the main numbers.", False)
+    options.define(values, "error_bars", bool, "Skip the 95% intervals of the main numbers.", True)
     options.define(values, "keep_seeds", bool, "Write each seed's model to seeds/ in --out.", False)
     options.define(values, "logdir", str, "A folder for TensorBoard's curves.")
     processes.define_flags(values)
@@ -76,8 +77,6 @@ def run(values: flags.FlagValues) -> int:
         with processes.failing_together():
             read = clips.read if dry.is_dir() or wet.is_dir() else run_folder.read
             pair = run_folder.with_start(read(dry, wet, cfg), values.start, values.hold)
-            if values.error_bars and (cfg.recipe != "auto" or pair.is_from_graph):
-                raise PhaserError("--error_bars is for a pedal from the auto recipe. Drop it.")
         run_folder.claim(out, overwrite=values.overwrite, resume=values.resume)
         if values.report:
             run_folder.preload_report()
@@ -94,8 +93,9 @@ def run(values: flags.FlagValues) -> int:
             )
             if dashboard:
                 dashboard.add(result)
-        if values.error_bars and result.finished:
-            result.error_bars()
+        if values.error_bars and result.finished and result.is_identified:
+            with contextlib.suppress(PhaserError):  # A graph or a paper model has none.
+                result.error_bars()
         if values.keep_seeds:
             run_folder.save_seeds(out, result)
         names = Path(values.dry).name, Path(values.wet).name

@@ -29,7 +29,6 @@ from phaserjax.fitting.recipes.start_recipe import Start
 from phaserjax.fitting.running import devices
 from phaserjax.fitting.running.job import Progress
 from phaserjax.fitting.select.ledger import Decision
-from phaserjax.model.pedal import Pedal
 
 SUMMARY, REPORT, CHECKPOINTS = "summary.json", "report.html", "checkpoints"
 _UNFINISHED, _SEEDS = "model-unfinished.json", "seeds"
@@ -47,10 +46,6 @@ class Pair(NamedTuple):
     skipped_seconds: int
     warnings: list[str]
     start: Start | None = None
-
-    @property
-    def is_from_graph(self) -> bool:
-        return self.start is not None and not isinstance(self.start.model, Pedal)
 
 
 def read(dry_file: Path, wet_file: Path, cfg: Config) -> Pair:

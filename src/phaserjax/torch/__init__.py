@@ -73,6 +73,13 @@ class Module(torch.nn.Module):
         tensors = x, *(self.values[_key(name)] for name in self._names), *moving.values()
         return _Played.apply(programs, *tensors).to(x.dtype)
 
+    def parameter_groups(self, learning_rate: float) -> list[dict[str, Any]]:
+        """For a `torch.optim` optimiser, each at the rate that `nn.scale_steps` would give it."""
+        steps = nn.scale_steps().update({"values": dict.fromkeys(self._names, learning_rate)}, ())[
+            0
+        ]
+        return [{"params": [self.values[_key(k)]], "lr": lr} for k, lr in steps["values"].items()]
+
     def to_model(self) -> Any:
         """The pedal or the graph as it now is, to print, save, stream or export."""
         values = [_to_jax(self.values[_key(name)]) for name in self._names]

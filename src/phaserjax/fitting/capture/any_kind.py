@@ -35,46 +35,100 @@ from phaserjax.model.pedal import Pedal
 _FILTER = re.compile(r"(.*\.)?((pre|wet|loop|post|tone)\.\w+|weights|taps)")
 _RATE = re.compile(r"(.*\.)?(rate_hz|rate_ratios\.\d+)")
 _PHASE = re.compile(r"(.*\.)?(phase|phase_offsets\.\d+)")
+_GAIN = re.compile(r"(.*\.)?gain")  # Each fit shares these out in its own way.
 _CLOSE_FACTOR = 2.0  # A take that ends within this of its own fit needs no filters of its own.
 _LEAST_TABLE = 16  # A longer list is a wave or a response.
 _MOST_DEGREE, _MOST_TERM_SETS = 3, 24
 
 
-def fit_each(singles: Sequence[Single], reference: Single, job: Job) -> list[Lock]:
-    """The reference's model on each take."""
+def fit_each(
+    singles: Sequence[Single], reference: int, settings: np.ndarray, job: Job
+) -> list[Lock]:
+    """The model of take number `reference` on each take.
 
-    def compute(single: Single) -> dict[str, Any]:
-        return _fit(single, reference.model, job).to_json()
+    Args:
+        settings: The takes' places on each pot, and a column for each position of a switch.
+    """
+    model, locks = singles[reference].model, dict[int, Lock]()
 
-    locks = []
-    for number, single in enumerate(singles):
-        job.report("one structure", number, len(singles))
-        kept = job.once(f"shared{number}", functools.partial(compute, single))
-        locks.append(Lock(reference.model, single.take).from_json(kept))
-    return locks
+    def compute(i: int) -> dict[str, Any]:
+        single, starts = singles[i], [model]
+        if i != reference:
+            done = [own.model for own in locks.values()]
+            starts = [_like(single.model, model), _foreseen(done, settings[[*locks, i]])]
+        return _fit(
+            single, starts if shapes_of(single.model) == shapes else starts[::-1], job
+        ).to_json()
+
+    # Those that are least like it go last, when the others can tell where they lie.
+    shapes = shapes_of(model)
+    for i in sorted(
+        range(len(singles)), key=lambda i: (i != reference, shapes_of(singles[i].model) != shapes)
+    ):
+        job.report("one structure", len(locks), len(singles))
+        kept = job.once(f"shared{reference}.{i}", functools.partial(compute, i))
+        locks[i] = Lock(model, singles[i].take).from_json(kept)
+    return [locks[i] for i in range(len(singles))]
 
 
-def _fit(single: Single, reference: Pedal, job: Job) -> Lock:
-    starts = (
-        [reference] if single.model is reference else [_like(single.model, reference), reference]
+def shapes_of(model: Pedal) -> tuple:
+    """What two models share if they have one structure: each field's name, and whether it moves."""
+    fields = field_laws.fields_of(model).items()
+    return tuple(
+        (name, np.size(x) > _LEAST_TABLE) for name, x in fields if not _FILTER.fullmatch(name)
     )
-    locks = [any_model.locked(starts[0], single.take)]
-    if starts[1:] and relock.error_of(locks[0], "samples") > single.esr + any_model.MISSED_ESR:
-        locks.append(any_model.locked(starts[1], single.take))
-    now = min(locks, key=lambda own: relock.error_of(own, "samples"))._replace(input_gain=1.0)
-    now = now._replace(model=now.model.scaled(relock.best_gain(now, "samples")))
-    filters = [name for name in field_laws.fields_of(reference) if _FILTER.fullmatch(name)]
-    for held in filters, freedoms.unfitted(reference):
+
+
+def is_close(single: Single, lock: Lock) -> bool:
+    """Whether it is about as good on the take as the take's own fit."""
+    return lock.esr() < _CLOSE_FACTOR * single.esr + FLOOR
+
+
+def _fit(single: Single, starts: Sequence[Pedal], job: Job) -> Lock:
+    def refined(now: Lock, held: Sequence[str]) -> Lock:
         for _ in range(2):  # Once more if the LFOs prove to wander.
-            if now.esr() < _CLOSE_FACTOR * single.esr + FLOOR and held is not filters:
-                return now
             free = Freedoms(now.model, held)
             now = relock.refine(
                 now, "samples", free, lambda _: not job.should_stop(), has_free_gain=False
             )
-            if now.wanders or not (now := relock.if_it_wanders(now)).wanders:
+            if (
+                now.wanders
+                or is_close(single, now)
+                or not (now := relock.if_it_wanders(now)).wanders
+            ):
                 break
-    return now
+        return now
+
+    filters, tried = [k for k in field_laws.fields_of(starts[0]) if _FILTER.fullmatch(k)], []
+    for start in starts:
+        now = any_model.locked(start, single.take)._replace(input_gain=1.0)
+        now = now._replace(model=now.model.scaled(relock.best_gain(now, "samples")))
+        tried.append(refined(now, filters))
+        if is_close(single, tried[-1]):
+            return tried[-1]
+    best = min(tried, key=Lock.esr)
+    return refined(best, freedoms.unfitted(best.model))
+
+
+def _foreseen(models: Sequence[Pedal], settings: np.ndarray) -> Pedal:
+    """The model at the last setting, by straight lines through those at the others."""
+    middle = settings[:-1].mean(0)
+    shares = 1 / len(models) + (settings[-1] - middle) @ np.linalg.pinv(settings[:-1] - middle)
+    each, fields = [field_laws.fields_of(model) for model in models], {}
+    for name in each[0]:
+        if not (_RATE.fullmatch(name) or _PHASE.fullmatch(name)):
+            values = np.array([own[name] for own in each])
+            is_log = _is_log(name, values)
+            value = np.tensordot(shares, np.log(values) if is_log else values, 1)
+            fields[name] = np.clip(
+                np.exp(value) if is_log else value, *field_laws.bounds(models[0], name)
+            )
+    model = on_host(field_laws.with_fields(models[0], fields))
+    return model if freedoms.is_playable(model, model.sample_rate) else models[0]
+
+
+def _is_log(name: str, values: np.ndarray) -> bool:
+    return freedoms.is_positive(name) and bool(values.min() > 0)
 
 
 def _like(own: Pedal, reference: Pedal) -> Pedal:
@@ -82,7 +136,7 @@ def _like(own: Pedal, reference: Pedal) -> Pedal:
     same names: its single numbers, and the mean and the width of each wave."""
     theirs, fields = field_laws.fields_of(own), {}
     for name, value in field_laws.fields_of(reference).items():
-        if name not in theirs or _FILTER.fullmatch(name) or name.endswith("gain"):
+        if name not in theirs or _FILTER.fullmatch(name) or _GAIN.fullmatch(name):
             continue
         if np.size(value) == np.size(theirs[name]) == 1:
             fields[name] = theirs[name]
@@ -142,7 +196,7 @@ class _Takes:
             design, kept = self.recorded.design(terms), [0]
             for k in range(1, len(terms)):
                 kept += [k] * tapers.is_determined(design[used][:, [*kept, k]])
-            is_log = freedoms.is_positive(name) and self.values[name].min() > 0
+            is_log = _is_log(name, self.values[name])
             linked = np.log(self.values[name]) if is_log else self.values[name]
             coefficients = np.linalg.lstsq(design[used][:, kept], linked[used])[0]
             laws[name] = Law(tuple(terms[k] for k in kept), design[:, kept], coefficients, is_log)

@@ -16,6 +16,7 @@ from phaserjax.engines import recurrence, stream
 from phaserjax.errors import PhaserError
 from phaserjax.fitting.capture import any_kind, dials, joining
 from phaserjax.fitting.capture.findings import Capture, CapturedTake, guessed_tapers
+from phaserjax.fitting.capture.joint import FLOOR
 from phaserjax.fitting.capture.quantities import Single
 from phaserjax.fitting.capture.tapers import Recorded
 from phaserjax.fitting.locking.lock_problem import Lock
@@ -31,6 +32,7 @@ from phaserjax.model.pedal import Pedal
 # A take that the others' circuit leaves this many times worse than its own does is another pedal's.
 _FOREIGN_FACTOR = 5.0
 _CLOSE_FACTOR, _CLOSE_ESR = 3.0, 2e-3  # Within either, the joint model is as good as the single.
+_MOST_STRUCTURES = 2
 _RATE_MISS = 1.1
 
 
@@ -56,6 +58,10 @@ class _Alone(NamedTuple):
         return self.single.model.CORE, summary["stages"], summary["follows_envelope"]
 
     @property
+    def is_usable(self) -> bool:
+        return self.result.is_identified and not self.single.estimate.is_free
+
+    @property
     def parts(self) -> int:
         """How many there are in series."""
         return len(self.single.model.parts()) + len(self.result.summary()["chain"])
@@ -67,9 +73,9 @@ def capture(recordings: Sequence[Recording], pots: Sequence[str], job: Job) -> C
     job.begin(_fingerprint(recordings, pots))
     alone = _fit_each(recordings, job, "alone")
     reference = _reference(alone)
-    alike, locks = _on_one_circuit(alone, reference, job), None
+    alike, locks, first = _on_one_circuit(alone, reference, job), None, 0
     if alike is None:
-        locks = _on_one_structure(alone, reference, job)
+        first, locks = _on_one_structure(alone, reference, pots, job)
     alone = alike or alone
     models = [own.model for own in locks] if locks else [a.single.model for a in alone]
     columns = [
@@ -80,7 +86,7 @@ def capture(recordings: Sequence[Recording], pots: Sequence[str], job: Job) -> C
         [dial for dial, _ in columns], np.array([values for _, values in columns]).T
     )
     if locks:
-        joined = any_kind.join(locks, [a is reference for a in alone].index(True), recorded, job)
+        joined = any_kind.join(locks, first, recorded, job)
     else:
         joined = joining.join([a.single for a in alone], reference.single, recorded, job)
     if not job.finish():
@@ -180,7 +186,7 @@ def _fit_each(recordings: Sequence[Recording], job: Job, stage: str) -> list[_Al
 
 def _reference(alone: list[_Alone]) -> _Alone:
     """Of the takes with the commonest circuit among them, the one that shows most of it."""
-    usable = [a for a in alone if a.result.is_identified and not a.single.estimate.is_free]
+    usable = [a for a in alone if a.is_usable]
     if not usable:
         raise PhaserError(
             f"No take fits alone, so none can be joined. {alone[0].result.warnings[0]}"
@@ -195,8 +201,7 @@ def _reference(alone: list[_Alone]) -> _Alone:
     return max(
         (a for a in usable if a.circuit == circuit),
         key=lambda a: (
-            len(a.single.model.lfos()) + bool(a.single.model.envelope),
-            len(a.single.model.modulation().tables),
+            len(a.single.estimate.sources),
             round(abs(a.single.model.feedback), 1),
             -a.single.esr,
         ),
@@ -229,24 +234,41 @@ def _on_one_circuit(alone: list[_Alone], reference: _Alone, job: Job) -> list[_A
     return [refitted.get(a.recording.name, a) for a in alone]
 
 
-def _on_one_structure(alone: list[_Alone], reference: _Alone, job: Job) -> list[Lock]:
-    """The reference's whole model, refined on each take."""
-    locks = any_kind.fit_each([a.single for a in alone], reference.single, job)
+def _on_one_structure(
+    alone: list[_Alone], reference: _Alone, pots: Sequence[str], job: Job
+) -> tuple[int, list[Lock]]:
+    """One take's number, and its whole model refined on each take. Of the structures that have the
+    reference's circuit the commonest is tried first, or the smallest."""
+    singles, columns = [a.single for a in alone], [np.zeros((len(alone), 0))]
+    for pot in (pot for pot in pots if pot != RATE):
+        dial, values = dials.of_column(
+            pot, {a.recording.name: a.recording.setting[pot] for a in alone}
+        )
+        powers = range(1, len(dial.positions)) if dial.positions else [1]
+        columns.append(np.array([dial.factor(np.array(values), power) for power in powers]).T)
+    by_structure = collections.defaultdict(list)
+    for i, a in sorted(enumerate(alone), key=lambda item: item[1].single.esr):
+        if (a.circuit, a.parts) == (reference.circuit, reference.parts) and a.is_usable:
+            by_structure[any_kind.shapes_of(a.single.model)].append(i)
+    tried = []
+    for _, numbers in sorted(by_structure.items(), key=lambda item: (-len(item[1]), len(item[0])))[
+        :_MOST_STRUCTURES
+    ]:
+        tried.append((numbers[0], any_kind.fit_each(singles, numbers[0], np.hstack(columns), job)))
+        if all(map(any_kind.is_close, singles, tried[-1][1])):
+            break
+    first, locks = min(tried, key=lambda own: sum(np.log(lock.esr() + FLOOR) for lock in own[1]))
     for a, lock in zip(alone, locks):
         is_lost = not a.result.is_identified and lock.esr() > POOR_ESR
         if (is_lost or _is_foreign(a, lock.esr())) and not job.should_stop():
             own = f"a {a.single.model.effect} of its own"
-            seems = (
-                own
-                if a.result.is_identified and not a.single.estimate.is_free
-                else "no pedal that fits"
-            )
+            seems = own if a.is_usable else "no pedal that fits"
             raise PhaserError(
                 f"The take {a.recording.name!r:.60} seems to be from another pedal: the rest are "
                 f"one {reference.single.model.effect}, and it is {seems}. Take it out, or check "
                 "its files."
             )
-    return locks
+    return first, locks
 
 
 def _is_foreign(alone: _Alone, esr: float) -> bool:

@@ -23,6 +23,7 @@ from phaserjax.model.pedal import Pedal
 
 _BLOCKS = 10
 _LEAST_CLIPS = 3  # With fewer, the takes are cut into blocks.
+_CYCLES, _SECONDS = 2, (12.0, 30.0)  # A longer take is cut to this, which bounds the memory.
 _COVERAGE = 0.95
 _ROUNDING_RIDGE = 1e-7  # Of the diagonal: about the error of a float32 product.
 _SMALL_STEP = 1e-3  # Of each replicate's, so that a quantity is linear in it.
@@ -41,11 +42,10 @@ class Interval(NamedTuple):
         return f"{self.value:.{digits}f} ± {half:.{digits}f}"
 
 
-def of(locks: Sequence[Lock], *, shares_rate: bool = False) -> dict[str, Interval]:
-    """For the model of the first lock, which has been fitted to all of them."""
-    from scipy import stats  # Slow to import.
+def of(model: Pedal, locks: Sequence[Lock], *, shares_rate: bool = False) -> dict[str, Interval]:
+    """For a model that has been fitted to the locks' takes."""
+    from scipy import special  # Slow to import.
 
-    model = locks[0].model
     free = Freedoms(model, [*freedoms.unfitted(model), *(["board"] if model.board else [])])
     together = Together(locks, "samples", free, has_free_gain=False, shares_rate=shares_rate)
     point = together.evaluate(together.layout.start)
@@ -77,15 +77,22 @@ def of(locks: Sequence[Lock], *, shares_rate: bool = False) -> dict[str, Interva
     if model.has_lfo and len(locks) >= _LEAST_CLIPS and not shares_rate:  # Each has its own rate.
         error[0] = np.std([own.model.rate_hz for own in locks], ddof=1) / np.sqrt(len(locks))
     # The fit stops a little short of its minimum, and that distance counts as an error too.
-    half = np.hypot(stats.t.ppf((1 + _COVERAGE) / 2, count - 1) * error, change(hessian, gradient))
+    half = np.hypot(
+        special.stdtrit(count - 1, (1 + _COVERAGE) / 2) * error, change(hessian, gradient)
+    )
+    here = here if locks[1:] else _quantities([model])
     return {name: Interval(x, x - h, x + h) for (name, x), h in zip(here.items(), half.tolist())}
 
 
 def lock_of(model: Pedal, dry: np.ndarray, wet: np.ndarray, wanders: bool) -> Lock:
     """A model on the aligned sides that it was fitted to, which are 0 where they were not used."""
     is_live = (dry != 0) | (wet != 0)
-    steady = Lock(model, Take(dry, wet, is_live, is_live, model.sample_rate, Clock()))
-    followed = relock.refine(relock.with_knots(steady), "samples") if wanders else steady
+    take = Take(dry, wet, is_live, is_live, model.sample_rate, Clock())
+    slowest_hz = min((rate_hz for rate_hz, _ in model.lfos()), default=1.0)
+    seconds = np.clip(_CYCLES / max(slowest_hz, 1e-3), *_SECONDS)
+    start, stop = spectra.richest_part(take, seconds)
+    steady = Lock(relock.started_at(model, start / take.sample_rate), take.part(start, stop))
+    followed = relock.refine(relock.with_knots(steady), "samples") if wanders or start else steady
     return followed._replace(input_gain=1.0)
 
 

@@ -153,7 +153,9 @@ class Result:
             locks = self._clip_locks or [
                 error_bars.lock_of(self.model, *self.audio[:2], self.wander_cycles > 0)
             ]
-            vars(self)["_error_bars"] = error_bars.of(locks, shares_rate=self._shares_rate)
+            vars(self)["_error_bars"] = error_bars.of(
+                self.model, locks, shares_rate=self._shares_rate
+            )
         return dict(vars(self)["_error_bars"])
 
     def description(self) -> dict[str, str]:
