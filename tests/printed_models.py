@@ -1,5 +1,6 @@
 """Models that the tests of the C, the plug-in and the page share."""
 
+import dataclasses
 import math
 
 import jax
@@ -9,6 +10,8 @@ import numpy as np
 import phaserjax
 from helpers import FS, every_kind, noise
 from phaserjax import blocks
+from phaserjax.model.chain import Cabinet, Chain
+from phaserjax.model.controls.pots import Dial, Form, Pots
 
 ODD_TEXT = '"Ünï */ ??/ \\ %s </script><b>&amp; {{ 1 }} 🎸'
 
@@ -74,6 +77,22 @@ def own_graph():
     )
     fade = blocks.Gain(blocks.Curve([1.0, 0.2, 0.7], 0.4))
     return blocks.Series(gadgets, blocks.Parallel(wah, blocks.Oversampled(loop)), fade)
+
+
+def captured_board():
+    """Its one pot moves a voice, a cabinet, an echo and a room."""
+    cabinet = Chain(cabinet=Cabinet(np.r_[1.0, noise(80)]))
+    voices = dataclasses.replace(phaserjax.Voices.typical("ensemble", FS), chain=cabinet)
+    model = voices.then(blocks.Echo(50.0), blocks.Room(noise(300, 1), FS))
+    slopes = {
+        "voices.0.delay_ms.0": np.linspace(0, 1, 256),
+        "chain.cabinet.taps": noise(81, 2),
+        "board.parts.0.time_ms": np.array([20.0]),
+        "board.parts.1.taps": noise(300, 3),
+    }
+    laws = {f"field:{name}": np.array([0 * row, row], float) for name, row in slopes.items()}
+    forms = tuple(Form(name, ((0,), (1,))) for name in laws)
+    return dataclasses.replace(model, pots=Pots((5.0,), laws, 1.0, (Dial("size", 0, 10),), forms))
 
 
 def board(room_seconds=1.0):

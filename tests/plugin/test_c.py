@@ -12,7 +12,7 @@ import pytest
 import phaserjax
 from helpers import FS, click, coloured_model, every_kind, guitar, noise, tone, wider_kinds
 from phaserjax import blocks
-from printed_models import ODD_TEXT, Bell, Smoother, board, own_graph
+from printed_models import ODD_TEXT, Bell, Smoother, board, captured_board, own_graph
 from support.textbook_graphs import random_graph
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not shutil.which("cc"), reason="Needs cc.")]
@@ -132,6 +132,12 @@ def test_a_captured_pedals_knobs_trim_what_its_pots_give_and_it_follows_a_tempo(
     assert error(on, y, **knobs) < 1e-8
     half_notes = 5
     assert error(model.with_tempo(90, "1/2"), pedal.start(sync=half_notes, bpm=90).play()) < 1e-8
+
+
+def test_a_captured_boards_pot_moves_all_its_parts(built):
+    pedal = built(model := captured_board())
+    y = pedal.start(48_000, pot_size=8, echo_time_ms_trim=0.5, echo_level=0.2).play()
+    assert error(model, y, 48_000, pot_size=8, echo_time_ms=31, echo_level=0.2) < 1e-8
 
 
 def test_a_knob_beyond_its_usual_range_stays_there(built):

@@ -19,7 +19,7 @@ from phaserjax.files.export.web import markup
 from phaserjax.fitting.outcome.result import Audio
 from phaserjax.fitting.select.ledger import Decision
 from phaserjax.report import capture_page, page, plain_log, player
-from printed_models import Bell, own_graph
+from printed_models import Bell, captured_board, own_graph
 from support.textbook_pedals import Lfo, Tremolo
 
 
@@ -134,15 +134,17 @@ def test_every_plot_can_be_read_on_a_phone(fitted, two_settings):
     seeds = tuple(fitted.seeds[0]._replace(label=f"guess {i}, " + "long " * 12) for i in range(13))
     models = fitted.model, vibrato, vibrato.with_knobs(centre_ms=0.1), every_kind()["tremolo"]
     others = phaserjax.Voices.typical("ensemble", FS), own_graph()
+    whole_board = dataclasses.replace(two_settings, model=captured_board(), takes=())
     figures = [
         plots.sweep(fitted),
         plots.error(fitted),
         plots.losses(dataclasses.replace(fitted, seeds=seeds)),
         *map(plots.responses, models),
         *(plots.sweep(dataclasses.replace(fitted, model=model)) for model in others),
-        capture_page.draw(two_settings, two_settings.model.pots.dials[0]),
+        *(capture_page.draw(own, own.model.pots.dials[0]) for own in (two_settings, whole_board)),
     ]
     assert [fault for figure in figures for fault in faults_of(figure)] == []
+    assert [axes.get_ylabel().split()[0] for axes in figures[-1].axes] == ["echo's", "voice"]
     assert figures[2].axes[0].get_legend().texts[-1].get_text() == "8 others"
     assert all(10 / 72 * 320 / figure.get_figwidth() > 11 for figure in figures)
 

@@ -1,5 +1,10 @@
 """The report of a capture: what each pot does, and how well each take is predicted."""
 
+import re
+import textwrap
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -9,7 +14,9 @@ from phaserjax.files.export.web import markup
 from phaserjax.fitting.capture.findings import Capture
 from phaserjax.fitting.outcome.verdict import POOR_ESR
 from phaserjax.model import pedal
+from phaserjax.model.controls import field_laws
 from phaserjax.model.controls.pots import RATE, Dial
+from phaserjax.model.pedal import Pedal
 from phaserjax.report import page, plain_log, player
 
 _POINTS = 41
@@ -20,8 +27,20 @@ _KNOBS = {
     "rate_hz": "rate (Hz)",
     "gain": "gain",
 }
-_STILL_SHARE = 0.01  # A knob that moves by less than this share of its size gets no panel.
+_STILL_SHARE = 0.01  # What moves by less than this share of its size gets no panel.
 _LONGEST_TICKS = 30  # Characters in all. Beyond it a switch's names stand upright.
+_MOST_PANELS, _LABEL_LETTERS = 4, 16
+
+
+class _Panel(NamedTuple):
+    """`curves` has a row for each setting: one number, or the two ends of a sweep."""
+
+    label: str
+    curves: np.ndarray
+
+    @property
+    def movement(self) -> float:
+        return float(np.ptp(self.curves, axis=0).max() / (np.abs(self.curves).max() + 1e-30))
 
 
 def html(capture: Capture, table_name: str) -> str:
@@ -37,6 +56,7 @@ def html(capture: Capture, table_name: str) -> str:
         result=capture,
         table_name=table_name,
         labels=Labels.of(model),
+        parts=list(model.parts()),
         dials=model.pots.dials,
         has_pots=any(not dial.positions for dial in model.pots.dials),
         unchecked=_unchecked(capture),
@@ -62,8 +82,35 @@ def _unchecked(capture: Capture) -> list[str]:
     return [name for name in names if f"taper of {name} is" in " ".join(capture.guessed_tapers)]
 
 
+def _of_one_pedal(model: Pedal, turned: Sequence[Pedal]) -> list[_Panel]:
+    """The sweep, and each knob that moves."""
+    label = f"{model.CONTROL} ({model.UNIT})" if model.UNIT else model.CONTROL
+    sweep = _Panel(label, np.array([own.control_range() for own in turned]))
+    names = [name for name in _KNOBS if name in (*model.knobs, "gain")]
+    knobs = [_Panel(_KNOBS[k], np.array([[getattr(own, k)] for own in turned])) for k in names]
+    return [sweep, *(own for own in knobs if own.movement > _STILL_SHARE)]
+
+
+def _of_fields(model: Pedal, turned: Sequence[Pedal]) -> list[_Panel]:
+    """The fields that move most, filters aside; the gain if none does."""
+    each, panels = list(map(field_laws.fields_of, turned)), {}
+    for name, value in each[0].items():
+        if name.startswith("pots."):
+            continue
+        words = field_laws.words(model, name).removeprefix("the ")
+        unit = re.search(r"_(hz|ms)\b", name)
+        ends = (np.min, np.max) if np.size(value) > 1 else (np.min,)
+        curves = np.array([[end(own[name]) for end in ends] for own in each])
+        if not (words.endswith("filter") or name.endswith("taps")):
+            panels[name] = _Panel(
+                words + (f" ({unit[1].replace('h', 'H')})" if unit else ""), curves
+            )
+    moving = [own for own in panels.values() if own.movement > _STILL_SHARE]
+    return sorted(moving, key=lambda own: -own.movement)[:_MOST_PANELS] or [panels["gain"]]
+
+
 def draw(capture: Capture, dial: Dial) -> Figure:
-    """The sweep, and each knob that moves, along one pot. The others are as the model has them."""
+    """What moves along one pot. The other pots are as the model has them."""
     model, style = capture.model, "o" if dial.positions else "-"
     values = (
         np.arange(len(dial.positions))
@@ -71,24 +118,22 @@ def draw(capture: Capture, dial: Dial) -> Figure:
         else dial.value_at(np.linspace(-1, 1, _POINTS))
     )
     turned = [model.with_pots(**{dial.name: float(value)}) for value in values]
-    names = [name for name in _KNOBS if name in (*model.knobs, "gain") and name != dial.name]
-    curves = {name: np.array([getattr(own, name) for own in turned]) for name in names}
-    curves = {k: x for k, x in curves.items() if np.ptp(x) > _STILL_SHARE * np.abs(x).max()}
+    shown = (_of_fields if field_laws.are_used(model.pots) else _of_one_pedal)(model, turned)
 
-    figure = Figure((plots.WIDTH_INCHES, 2.4 + 1.2 * len(curves)), layout="constrained")
-    heights = [1.5, *[1] * len(curves)]
-    panels = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
-    low, high = np.array([own.control_range() for own in turned]).T
-    panels[0].plot(values, high, style, color="C0", label="top of the sweep")
-    panels[0].plot(values, low, style, color="C9", label="bottom")
-    panels[0].set_ylabel(f"{model.CONTROL}\n({model.UNIT})" if model.UNIT else model.CONTROL)
-    figure.legend(loc="outside upper center", ncols=2, frameon=False)
-    if model.CONTROL_IS_FREQUENCY:
-        panels[0].set_yscale("log")
-        plots.plain_ticks(panels[0].yaxis)
-    for axes, (name, curve) in zip(panels[1:], curves.items()):
-        axes.plot(values, curve, style, color="C1")
-        axes.set_ylabel(_KNOBS[name])
+    figure = Figure((plots.WIDTH_INCHES, 0.9 + 1.4 * len(shown)), layout="constrained")
+    panels = figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
+    for axes, (label, curves) in zip(panels, shown):
+        axes.set_ylabel(textwrap.fill(label, _LABEL_LETTERS))
+        if curves.shape[1] == 1:
+            axes.plot(values, curves, style, color="C1")
+            continue
+        axes.plot(values, curves[:, 1], style, color="C0", label="top of the sweep")
+        axes.plot(values, curves[:, 0], style, color="C9", label="bottom")
+        if label.endswith("(Hz)"):
+            axes.set_yscale("log")
+            plots.plain_ticks(axes.yaxis)
+        if not figure.legends:
+            figure.legend(loc="outside upper center", ncols=2, frameon=False)
     for axes in panels:
         axes.grid(alpha=0.3)
         axes.margins(y=0.12)

@@ -2,7 +2,7 @@
 
 import collections
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 from phaserjax import limits
 from phaserjax.arrays import Array
 from phaserjax.model.controls import knobs
-from phaserjax.model.controls.pots import KNOB_PREFIX, RATE, Dial
+from phaserjax.model.controls.pots import KNOB_PREFIX, RATE, Dial, Pots
 from phaserjax.model.graph import node
 from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.signal_sources import Curve, Lfo
@@ -19,16 +19,15 @@ from phaserjax.model.pedal import Pedal
 
 NOTES = "4/1 2/1 1/1 1/2d 1/2 1/2t 1/4d 1/4 1/4t 1/8d 1/8 1/8t 1/16d 1/16 1/16t".split()
 AMOUNT = ""  # As a part's own name for the knob that switches it on.
+_RATE_POT = KNOB_PREFIX + RATE
 _UNITS = {"hz": "Hz", "ms": "ms", "seconds": "s", "db": "dB"}
 _OFF_ON = ("off", "on")
 _LOG_SPAN = 20  # A range whose top is this many times its bottom gets a log taper.
 _CUBIC_TOP = 10  # One from 0 to this or more is played mostly near its bottom.
-# What a captured pedal's pots set too. Each such knob is a trim on what they give.
-_ADDED_TRIMS = ("feedback", "mix")
-_SCALING_TRIMS = (
-    *("rate_hz", "centre_hz", "centre_ms", "resonance", "drive"),
-    *("second_rate_hz", "attack_seconds", "release_seconds"),
-)
+# A knob that a captured pedal's pots move too is a trim on what they give. Whether they do is tried
+# at so many random settings. A smaller change than this share of the knob's size is only rounding.
+_SETTINGS_TRIED, _STILL_SHARE = 12, 1e-5
+_MULTIPLIED = ("_hz", "_ms", "_seconds", "resonance", "drive", "sensitivity")  # The rest are added.
 _TRIM_FACTOR = 4.0  # Two octaves each way.
 
 
@@ -77,21 +76,29 @@ def controls_of(model: Pedal | Block) -> list[Control]:
     ]
 
 
+def pot_knobs(model: Pedal, settings: Mapping[str, Array], bpm: Array) -> dict[str, Array]:
+    """Where its own pots stand. A rate pot follows the tempo."""
+    pots = {name: settings[name] for name in model.knobs if _is_pot(name)}
+    if _RATE_POT in pots:
+        pots[_RATE_POT] = synced(pots[_RATE_POT], settings["sync"], bpm)
+    return pots
+
+
 def turned(model: Any, settings: Mapping[str, Array], bpm: Array) -> Any:
-    """A pedal that has no board, with its controls set. `stereo_phase` and the foot control are
-    not fields that can be traced, and are left to the caller."""
-    rate_pot, pots = KNOB_PREFIX + RATE, {k: settings[k] for k in model.knobs if _is_pot(k)}
-    if rate_pot in pots:
-        pots[rate_pot] = synced(pots[rate_pot], settings["sync"], bpm)
-    model = model.with_knobs(**pots)
-    for name in model.knobs:
-        # `with_knobs` would clip a value to the usual range, which a fit may have left.
-        if name in settings and name not in (*pots, "stereo_phase"):
-            model = model._with_knob(name, settings[name])
-        elif (trim := settings.get(f"{name}_trim")) is not None and name in _ADDED_TRIMS:
-            model = model._with_knob(name, jnp.clip(model.knob(name) + trim, *limits.KNOBS[name]))
-        elif trim is not None:
-            model = model._with_knob(name, model.knob(name) * trim)
+    """One part of a board with its knobs set, once its pots have been. `stereo_phase` and the foot
+    control are not fields that can be traced, and are left to the caller."""
+    for name in _knobs_of(model):
+        value, trim = settings.get(name), settings.get(f"{name}_trim")
+        if trim is not None:
+            now, (low, high) = _value_of(model, name), _range_of(model, name)
+            value = now * trim if name.endswith(_MULTIPLIED) else now + trim
+            value = jnp.clip(value, jnp.minimum(low, now), jnp.maximum(high, now))
+        if value is None or name == "stereo_phase":
+            continue
+        if isinstance(model, Block):
+            model = node.with_fields(model, **{name: value})
+        else:  # `with_knobs` would clip the value to the usual range, which a fit may have left.
+            model = model._with_knob(name, value)
     if "sync" in settings:  # A tempo may be beyond the range over which a rate pot was recorded.
         model = dataclasses.replace(model, rate_hz=synced(model.rate_hz, settings["sync"], bpm))
     return model
@@ -112,41 +119,64 @@ def _graph_controls(graph: Block) -> Iterator[Control]:
 
 
 def _board_controls(model: Pedal) -> Iterator[Control]:
+    elsewhere = [own.parts() for own in _at_other_settings(model)]
     for place, (name, part) in enumerate(model.parts().items()):
         if model.board:
             amount = float(model.board.amounts[place])
             yield Control(name, f"{name} on", "", 0.0, 1.0, amount, part=name, knob=AMOUNT)
-        if isinstance(part, Pedal):
-            own = list(_pedal_controls(part))
-        else:
-            own = [_knob(k, getattr(part, k), part.scale(k)[:2]) for k in part.KNOBS]
-        for control in own:
+        pots = vars(part if place else model).get("pots")
+        for control in _part_controls(part, pots, [own[name] for own in elsewhere]):
             named = control._replace(name=f"{name}_{control.name}", label=f"{name} {control.label}")
             yield (named if place else control)._replace(part=name)
 
 
-def _pedal_controls(model: Pedal) -> Iterator[Control]:
-    for name in model.knobs:
-        label = _label_and_unit(name)[0]
-        trim = Control(f"{name}_trim", f"{label} trim", "", -1.0, 1.0, 0.0, knob=f"{name}_trim")
-        if name == "level_db" or (name == RATE and KNOB_PREFIX + RATE in model.knobs):
+def _at_other_settings(model: Pedal) -> Iterator[Pedal]:
+    """With all the pots on its board at random, and the same each time."""
+    pots = [name for name in model.knobs if _is_pot(name) or _is_pot(name.partition("_")[2])]
+    rng = np.random.default_rng(0)
+    for _ in range(_SETTINGS_TRIED if pots else 0):
+        yield model.with_knobs(**{name: rng.uniform(*model.knob_range(name)) for name in pots})
+
+
+def _part_controls(part: Any, pots: Pots | None, elsewhere: Sequence[Any]) -> Iterator[Control]:
+    """`elsewhere` is the same part at other settings of the pots."""
+    yield from map(_pot, pots.dials, map(float, pots.setting)) if pots else ()
+    for name in _knobs_of(part):
+        value = _value_of(part, name)
+        if name == RATE and pots and _RATE_POT in pots.knobs:
             continue
-        if model.pots and _is_pot(name):
-            yield _pot(model.pots.dial(name.removeprefix(KNOB_PREFIX)), float(model.knob(name)))
-        elif model.pots and name in _ADDED_TRIMS:
-            yield trim
-        elif model.pots and name in _SCALING_TRIMS:
-            ends = {"low": 1 / _TRIM_FACTOR, "high": _TRIM_FACTOR}
-            yield trim._replace(unit="×", default=1.0, taper="log", **ends)  # type: ignore[arg-type]
+        if not np.allclose([_value_of(own, name) for own in elsewhere], value, _STILL_SHARE):
+            yield _trim(name)
         elif name.endswith("phase") and name != "stereo_phase":
-            yield _knob(name, model.knob(name) % 1, (0.0, 1.0))
+            yield _knob(name, value % 1, (0.0, 1.0))
         else:
-            yield _knob(name, model.knob(name), model.knob_range(name))
-    if model.has_lfo:
+            yield _knob(name, value, _range_of(part, name))
+    if isinstance(part, Pedal) and part.has_lfo:
         yield _switch("sync", ("off", *NOTES))
-    if model.HAS_ONE_CONTROL:
+    if isinstance(part, Pedal) and part.HAS_ONE_CONTROL:
         yield _switch("manual", _OFF_ON)
         yield _knob("position", 0.5, (0.0, 1.0))
+
+
+def _knobs_of(part: Any) -> list[str]:
+    """Those of a pedal, an echo or a room, less any pots and the level."""
+    names = part.knobs if isinstance(part, Pedal) else part.KNOBS
+    return [name for name in names if not _is_pot(name) and name != "level_db"]
+
+
+def _value_of(part: Any, knob: str) -> Array:
+    return getattr(part, knob) if isinstance(part, Block) else part.knob(knob)
+
+
+def _range_of(part: Any, knob: str) -> tuple[float, float]:
+    return part.scale(knob)[:2] if isinstance(part, Block) else part.knob_range(knob)
+
+
+def _trim(knob: str) -> Control:
+    name, label = f"{knob}_trim", f"{_label_and_unit(knob)[0]} trim"
+    if knob.endswith(_MULTIPLIED):
+        return Control(name, label, "×", 1 / _TRIM_FACTOR, _TRIM_FACTOR, 1.0, "log", knob=name)
+    return Control(name, label, "", -1.0, 1.0, 0.0, knob=name)
 
 
 def _knob(name: str, value: Array, ends: tuple[float, float]) -> Control:

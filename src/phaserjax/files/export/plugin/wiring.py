@@ -14,6 +14,7 @@ from phaserjax.files.export.plugin import live_blocks, panel
 from phaserjax.files.export.plugin.live_blocks import Driven, Faded, Network, Phase
 from phaserjax.files.export.plugin.panel import Control
 from phaserjax.model import pedal
+from phaserjax.model.controls import field_laws, pots
 from phaserjax.model.graph import checking, node, pedal_graph
 from phaserjax.model.graph.basic_blocks import Gain
 from phaserjax.model.graph.block import Block
@@ -23,6 +24,15 @@ from phaserjax.model.graph.signal_sources import Lfo
 from phaserjax.model.graph.space_blocks import Room
 from phaserjax.model.modulation import Follower
 from phaserjax.model.pedal import Pedal
+
+_CABINET_TAPS = "chain.cabinet.taps"
+
+
+class _Change(NamedTuple):
+    """Taps that a pot adds to a `Fir`, and how much of them."""
+
+    taps: np.ndarray
+    weight: Array
 
 
 class Host(NamedTuple):
@@ -46,7 +56,16 @@ def graph_of(
     if isinstance(model, Block):
         parts = [_for_any_rate(_with_rates(model, whole, host.bpm), host)]
     else:
-        parts = [_part(part, settings(name), host) for name, part in model.parts().items()]
+        names = list(model.parts())
+        model, changes = _with_pots(model, settings(names[0]), host)
+        parts = []
+        for place, (name, part) in enumerate(model.parts().items()):
+            prefix = f"board.parts.{place - 1}." if place else ""
+            own = [changes.get(prefix + field, []) for field in ("taps", _CABINET_TAPS)]
+            if place and isinstance(part, Pedal):
+                part, later = _with_pots(part, settings(name), host)
+                own.append(later.get(_CABINET_TAPS, []))
+            parts.append(_part(part, settings(name), [x for each in own for x in each], host))
         gain = model.board.gain if model.board else gain
     body = Unit(Series(*parts, Gain(gain * 10 ** (whole["level_db"] / 20))))
     return Series(live_blocks.Guard(), Faded(body, 1 - whole["bypass"]))
@@ -63,17 +82,44 @@ def depends_on_its_rate(model: Pedal | Block) -> bool:
     return False
 
 
-def _part(model: Pedal | Block, settings: dict[str, Array], host: Host) -> Block:
-    amount = settings.pop(panel.AMOUNT, 1.0)
+def _with_pots(
+    model: Pedal, settings: Mapping[str, Array], host: Host
+) -> tuple[Pedal, dict[str, list[_Change]]]:
+    """Its own pots turned. Taps cannot change while they play, so they stay as they are, and the
+    terms that a law would add to them are given by their field's name."""
+    turned, changes = model.with_knobs(**panel.pot_knobs(model, settings, host.bpm)), {}
+    if not (model.pots and turned.pots and field_laws.are_used(model.pots)):
+        return turned, {}
+    for quantity, powers, _ in model.pots.forms:
+        if quantity.endswith("taps"):
+            old, new = (
+                pots.terms(own.dials, powers, own.setting) for own in (model.pots, turned.pots)
+            )
+            terms = zip(powers, model.pots.coefficients[quantity], old, new)
+            name = quantity.removeprefix(field_laws.PREFIX)
+            changes[name] = [_Change(row, b - a) for term, row, a, b in terms if any(term)]
+    fields = field_laws.fields_of(model)
+    return field_laws.with_fields(turned, {name: fields[name] for name in changes}), changes
+
+
+def _with_changes(fir: Fir, changes: Sequence[_Change], host: Host) -> Block:
+    added = (Series(Fir(own.taps, fir.sample_rate), Gain(own.weight)) for own in changes)
+    return _for_any_rate(Parallel(fir, *added), host)
+
+
+def _part(model: Any, settings: dict[str, Array], changes: Sequence[_Change], host: Host) -> Block:
+    """`changes` are to a room, or to a pedal's cabinet."""
+    amount, model = settings.get(panel.AMOUNT, 1.0), panel.turned(model, settings, host.bpm)
+    if isinstance(model, Room):
+        return Faded(_with_changes(model, changes, host), amount)
     if isinstance(model, Block):
-        return Faded(_for_any_rate(node.with_fields(model, **settings), host), amount)
-    model = panel.turned(model, settings, host.bpm)
+        return Faded(_for_any_rate(model, host), amount)
     ahead = dataclasses.replace(
         model, phase=model.phase + settings.get("stereo_phase", 0.0), stereo_phase=0.0
     )
     left, right = (_network(own, settings, host) for own in (model, ahead.for_channel(1)))
     network = jax.tree.map(lambda a, b: a if a is b else jnp.where(host.side, b, a), left, right)
-    return Faded(_in_chain(network, model, host), amount)
+    return Faded(_in_chain(network, model, changes, host), amount)
 
 
 def _network(model: Pedal, settings: Mapping[str, Array], host: Host) -> Network:
@@ -102,7 +148,7 @@ def _network(model: Pedal, settings: Mapping[str, Array], host: Host) -> Network
     )
 
 
-def _in_chain(network: Network, model: Pedal, host: Host) -> Block:
+def _in_chain(network: Network, model: Pedal, changes: Sequence[_Change], host: Host) -> Block:
     if not (chain := model.chain):
         return network
     tremolo = cabinet = None
@@ -110,7 +156,7 @@ def _in_chain(network: Network, model: Pedal, host: Host) -> Block:
         levels = Lfo(own.rate_hz, phase=own.phase, table=own.levels)
         tremolo = Faded(Gain(levels), own.amount)
     if chain.cabinet:
-        fir = _for_any_rate(Fir(chain.cabinet.taps, model.sample_rate), host)
+        fir = _with_changes(Fir(chain.cabinet.taps, model.sample_rate), changes, host)
         cabinet = Faded(fir, chain.cabinet.amount)
     return pedal_graph.in_series(
         before=chain.drive_before and Driven(chain.drive_before),
