@@ -37,6 +37,7 @@ _GLOSSARY = {
     "drift": "A difference between the clocks of the dry and the wet recording.",
     "latency": "How late the wet recording is.",
     "loop": "The feedback path.",
+    "law": "The curve by which a pot moves something. With more terms it can bend more.",
     "held-out": "Fitted without the end of the take, and then judged on that end.",
     "budget": "A limit on the fit's work. What it cut was promising, but was not tried.",
 }
