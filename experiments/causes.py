@@ -35,7 +35,7 @@ CAUSES = (
 _CAUSES = flags.DEFINE_list("causes", list(CAUSES), "Which causes.")
 _SECONDS = 4.0
 _GENERATIONS = 3  # Of MP3 coding. One leaves too little error to draw a warning.
-_PARTS = {"drive_before": "distortion-before", "drive_after": "distortion-after"}
+_PARTS = {"drive_before": "distortion-before", "drive_after": "distortion-after", "room": "reverb"}
 
 
 def take(
@@ -102,6 +102,8 @@ def named(result: phaserjax.Result) -> str:
     """What the user is told. "nothing" is a fair fit of one plain pedal."""
     if result.cause:
         return result.cause
+    if later := list(result.model.parts())[1:]:
+        return "+".join(_PARTS.get(part, part) for part in later)
     if result.model.effect == "ensemble":
         return "voices"
     return "+".join(_PARTS.get(part, part) for part in result.summary()["chain"]) or "nothing"

@@ -59,6 +59,7 @@ def fitted(pair):
 def small_budget(monkeypatch):
     """For a take that nothing fits, which would use all of the usual budget."""
     monkeypatch.setattr("phaserjax.fitting.recipes.auto_recipe.BUDGET", 0)
+    monkeypatch.setattr("phaserjax.fitting.recipes.board_recipe.BUDGET", 0)
 
 
 @pytest.fixture

@@ -44,6 +44,14 @@ def lossless_guitar(letter: str) -> Trial:
     return running_free(dry[: round((seconds + TEST_SECONDS) * RATE_HZ)], wet, seconds, "phaser")
 
 
+def small_stone_into_preset() -> Trial:
+    """The real pedal's recording, played through the model of a BF-2."""
+    dry, wet = (
+        recordings.lossless(name)[: 12 * RATE_HZ] for name in ("dry/test1_*", "exp3/SS-D_*")
+    )
+    return running_free(dry, phaserjax.render(phaserjax.load("bf-2"), wet), 8, "phaser")
+
+
 def chirps(letter: str, is_lossless: bool) -> Trial:
     case = (
         recordings.lossless_chirps(letter)
@@ -147,6 +155,7 @@ def rows() -> dict[str, dict[str, Row]]:
             **{f"small-stone/{k}": row(lossless_guitar, k) for k in _LOSSLESS_SECONDS},
             **{f"small-stone/{k}-chirps": row(chirps, k, True) for k in "AD"},
             **{f"small-stone/{k}-treble": row(guitar_then_chirps, k) for k in "AD"},
+            "boards/small-stone-bf-2": row(small_stone_into_preset),
         },
         "mxrphase90": {f"circuit/phase-90-{n}": row(phase_90, n) for n in (1, 2)},
         "egfxset": {f"notes/{pedal}-{n}": row(note, pedal, n) for pedal, n in notes},

@@ -10,14 +10,14 @@ import random_pedals
 import random_phasers
 from board.trial import Row, Trial, row, running_free
 from phaserjax import signals
-from support import others_effects, textbook_pedals, textbook_phaser
+from support import others_effects, textbook_boards, textbook_pedals, textbook_phaser
 from support.recordings import RATE_HZ
 from support.textbook_pedals import AnalogPhaser, AutoWah, Delay, Lfo, Tremolo
 
 _PLAIN_SEEDS, _WIDER_SEEDS, _NOTE_SEEDS = range(3), range(2), range(3)
 _NOTE_SECONDS, _NOTE_HELD_OUT_SECONDS = 2.0, 0.5
 _NOTE_KINDS = "phaser", "flanger", "chorus", "tremolo", "wah"
-_FAULT_SECONDS = 4.0
+_FAULT_SECONDS, _BOARD_SEED = 4.0, 2
 
 
 def random_pedal(kind: str, seed: int) -> Trial:
@@ -91,6 +91,14 @@ def faulty(fault: str, effect: str) -> Trial:
     return trial._replace(fitted=(x, wet))
 
 
+def board(kind: str, seed: int) -> Trial:
+    """Its first pedal gives it its name."""
+    dry = signals.guitar(12, RATE_HZ, seed)
+    wet = textbook_boards.random_board(kind, seed).play(dry, RATE_HZ)
+    effect = kind.removeprefix("drive+").partition("+")[0]
+    return running_free(dry, _with_noise(wet, np.random.default_rng(seed)), 8.0, effect)
+
+
 def quick(core: str) -> Trial:
     """A short take for each core."""
     kind, seed = {
@@ -132,6 +140,8 @@ def rows() -> dict[str, Row]:
         found |= {f"random/{kind}-{seed}": row(random_pedal, kind, seed) for seed in seeds}
     for kind in _NOTE_KINDS:
         found |= {f"plucks/{kind}-{seed}": row(single_note, kind, seed) for seed in _NOTE_SEEDS}
+    for kind in textbook_boards.KINDS:
+        found[f"boards/{kind.replace('+', '-')}"] = row(board, kind, _BOARD_SEED)
     found |= {f"broken/{cause}": row(spoiled, cause) for cause in causes.CAUSES}
     for i, fault in enumerate(("dropout", "on-late", "off-early", "fade", "hum")):
         found[f"broken/{fault}"] = row(faulty, fault, ("phaser", "flanger")[i % 2])

@@ -97,4 +97,5 @@ def structure(model: phaserjax.Pedal) -> str:
     lfos = len(model.modulation().rates_hz) * model.has_lfo
     parts += [f"{lfos} LFO{'s' * (lfos > 1)}"] * bool(lfos) + ["envelope"] * bool(model.envelope)
     chain = model.chain._asdict() if model.chain else {}
+    parts += [f"then {name}" for name in list(model.parts())[1:]]
     return ", ".join(parts + [name.replace("_", " ") for name, part in chain.items() if part])

@@ -113,6 +113,8 @@ def _effect(kind: str, maker: Callable[..., np.ndarray], setting: Any) -> Effect
 
 _SWEEP = "(0.5 + 0.5 * os.osc(1.3))"
 _DRIVE = {"Distortion": {"drive_db": 18}}
+_ECHO = {"delay_seconds": 0.33, "feedback": 0.4, "mix": 0.3}
+_SMALL_ROOM = {"room_size": 0.3, "wet_level": 0.15}
 # These are tried whether a model can hold them or not. ffmpeg's and SoX's "phasers" are delays.
 WIDER_EFFECTS = {
     "ffmpeg_chorus": _effect("chorus", ffmpeg, "chorus=0.7:0.9:55:0.4:0.25:2"),
@@ -136,6 +138,12 @@ WIDER_EFFECTS = {
     "pedalboard_phaser_drive": _effect("phaser", pedalboard_chain, {"Phaser": {}} | _DRIVE),
     "pedalboard_phaser_chorus": _effect(
         "phaser", pedalboard_chain, {"Phaser": {"rate_hz": 0.6}, "Chorus": {}}
+    ),
+    "pedalboard_phaser_echo": _effect(
+        "phaser", pedalboard_chain, {"Phaser": {"rate_hz": 0.8}, "Delay": _ECHO}
+    ),
+    "pedalboard_phaser_room": _effect(
+        "phaser", pedalboard_chain, {"Phaser": {"rate_hz": 0.8}, "Reverb": _SMALL_ROOM}
     ),
     "faust_phaser2": _effect(
         "phaser", faust, "pf.phaser2_mono(4, 0, 1000, 100, 1.5, 800, 0.5, 1, 0, 0)"

@@ -9,7 +9,6 @@ whose own fits chose different structures.
 """
 
 import dataclasses
-import functools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -49,26 +48,24 @@ def fit_each(
     Args:
         settings: The takes' places on each pot, and a column for each position of a switch.
     """
-    model, locks = singles[reference].model, dict[int, Lock]()
+    model = singles[reference].model
 
-    def compute(i: int) -> dict[str, Any]:
-        single, starts = singles[i], [model]
-        if i != reference:
-            done = [own.model for own in locks.values()]
-            starts = [_like(single.model, model), _foreseen(done, settings[[*locks, i]])]
-        return _fit(
-            single, starts if shapes_of(single.model) == shapes else starts[::-1], job
-        ).to_json()
+    def compute() -> list[dict[str, Any]]:
+        locks = []
+        for i, single in enumerate(singles):
+            job.report("one structure", i, len(singles))
+            locks.append(_fit(single, model if i == reference else _like(single.model, model), job))
+        # A take's own fit may have been no guide. Then the others tell where it lies.
+        close = [i for i, own in enumerate(locks) if i == reference or is_close(singles[i], own)]
+        for i in sorted(set(range(len(singles))) - set(close)):
+            start = _foreseen([locks[k].model for k in close], settings[[*close, i]])
+            locks[i] = min(locks[i], _fit(singles[i], start, job), key=Lock.esr)
+            if not is_close(singles[i], locks[i]):
+                locks[i] = _refined(singles[i], locks[i], freedoms.unfitted(model), job)
+        return [own.to_json() for own in locks]
 
-    # Those that are least like it go last, when the others can tell where they lie.
-    shapes = shapes_of(model)
-    for i in sorted(
-        range(len(singles)), key=lambda i: (i != reference, shapes_of(singles[i].model) != shapes)
-    ):
-        job.report("one structure", len(locks), len(singles))
-        kept = job.once(f"shared{reference}.{i}", functools.partial(compute, i))
-        locks[i] = Lock(model, singles[i].take).from_json(kept)
-    return [locks[i] for i in range(len(singles))]
+    kept = job.once(f"shared{reference}", compute)
+    return [Lock(model, single.take).from_json(own) for single, own in zip(singles, kept)]
 
 
 def shapes_of(model: Pedal) -> tuple:
@@ -84,30 +81,22 @@ def is_close(single: Single, lock: Lock) -> bool:
     return lock.esr() < _CLOSE_FACTOR * single.esr + FLOOR
 
 
-def _fit(single: Single, starts: Sequence[Pedal], job: Job) -> Lock:
-    def refined(now: Lock, held: Sequence[str]) -> Lock:
-        for _ in range(2):  # Once more if the LFOs prove to wander.
-            free = Freedoms(now.model, held)
-            now = relock.refine(
-                now, "samples", free, lambda _: not job.should_stop(), has_free_gain=False
-            )
-            if (
-                now.wanders
-                or is_close(single, now)
-                or not (now := relock.if_it_wanders(now)).wanders
-            ):
-                break
-        return now
+def _fit(single: Single, start: Pedal, job: Job) -> Lock:
+    """With its filters held."""
+    now = any_model.locked(start, single.take)._replace(input_gain=1.0)
+    now = now._replace(model=now.model.scaled(relock.best_gain(now, "samples")))
+    return _refined(single, now, list(filter(_FILTER.fullmatch, field_laws.fields_of(start))), job)
 
-    filters, tried = [k for k in field_laws.fields_of(starts[0]) if _FILTER.fullmatch(k)], []
-    for start in starts:
-        now = any_model.locked(start, single.take)._replace(input_gain=1.0)
-        now = now._replace(model=now.model.scaled(relock.best_gain(now, "samples")))
-        tried.append(refined(now, filters))
-        if is_close(single, tried[-1]):
-            return tried[-1]
-    best = min(tried, key=Lock.esr)
-    return refined(best, freedoms.unfitted(best.model))
+
+def _refined(single: Single, now: Lock, held: Sequence[str], job: Job) -> Lock:
+    for _ in range(2):  # Once more if the LFOs prove to wander.
+        free = Freedoms(now.model, held)
+        now = relock.refine(
+            now, "samples", free, lambda _: not job.should_stop(), has_free_gain=False
+        )
+        if now.wanders or is_close(single, now) or not (now := relock.if_it_wanders(now)).wanders:
+            break
+    return now
 
 
 def _foreseen(models: Sequence[Pedal], settings: np.ndarray) -> Pedal:

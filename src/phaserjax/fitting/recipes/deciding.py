@@ -98,7 +98,10 @@ def _finalists(leaders: Sequence[Candidate], forerunners: Sequence[Candidate]) -
         is_close = score_of(candidate) < (worst if candidate.estimate.is_free else close)
         if candidate is best or (is_same_audio and is_close):
             by_structure.setdefault(tuple(sorted(candidate.parts)), candidate)
-    return list(by_structure.values())[:_MOST_FINALISTS]
+    # Each family has a place before any has a second.
+    ranked = list(by_structure.values())
+    firsts = {candidate.family: candidate for candidate in reversed(ranked)}.values()
+    return sorted(ranked, key=lambda candidate: candidate not in firsts)[:_MOST_FINALISTS]
 
 
 def _errors(finalist: Candidate, start: int, split: int, stop: int) -> tuple[float, float]:
