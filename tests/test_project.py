@@ -32,8 +32,8 @@ LAYERS = [
     {"fitting.recipes"},
     {"fitting.capture"},
     {"files", "plots", "paper"},
-    {"report", "api", "nn", "blocks"},
-    {"capture_api"},
+    {"report", "api", "nn", "blocks", "training"},
+    {"capture_api", "torch"},
     {"cli"},
 ]
 SOURCE = ROOT / "src/phaserjax"

@@ -101,9 +101,9 @@ def test_files_load_as_editors_save_them(path, encoding):
     [
         (TEXT[:200], "damaged"),
         ("[" * 100_000, "damaged"),
-        (TEXT + " " * 1_000_000, "limit"),
+        (TEXT + " " * 16_000_000, "limit"),
         ('{"esr": 0.1}', "not a model"),
-        (json.dumps(DOCUMENT | {"version": 5}), "newer.*Upgrade"),
+        (json.dumps(DOCUMENT | {"version": 6}), "newer.*Upgrade"),
         (json.dumps({k: v for k, v in DOCUMENT.items() if k != "mix"}), 'missing the field "mix"'),
         (json.dumps(DOCUMENT | {"feedbak": 0.1}), 'edit "feedback"'),
         (json.dumps(DOCUMENT | {"feedback": 1.2}), "unstable.*feedback"),
@@ -165,7 +165,7 @@ def edited(document, keys, edit):
     return json.dumps(copy)
 
 
-@pytest.mark.parametrize("file", sorted(SAMPLES.glob("model-v[34]/*.json")), ids=lambda f: f.stem)
+@pytest.mark.parametrize("file", sorted(SAMPLES.glob("model-v[345]/*.json")), ids=lambda f: f.stem)
 def test_every_part_refuses_a_wrong_type_a_missing_field_and_an_unknown_one(path, file):
     document = json.loads(file.read_text("utf-8"))
     for keys in places_in(document):

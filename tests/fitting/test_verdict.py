@@ -30,7 +30,7 @@ def judged(model, dry=DRY, wander=None):
     """The warnings on a fit that has found `model`, which is exact."""
     live, wet = np.ones(len(dry), bool), stream.play(model, dry, FS, wander)
     fitted = Fitted(model, Take(dry, wet, live, live, FS, Clock()), (), wander)
-    result = pipeline._score(fitted, len(dry), phaserjax.Config(sample_rate=FS))
+    result = pipeline.score(fitted, len(dry), phaserjax.Config(sample_rate=FS))
     return verdict.of_fit(result, fitted, verdict.cause_of(result, fitted, True), 0.0)
 
 

@@ -26,7 +26,7 @@ import numpy as np
 from phaserjax.errors import PhaserError, PhaserWarning
 from phaserjax.files import atomic, migration
 
-_VERSION = 4
+_VERSION = 5
 _OTHER = {"audio": "other audio", "start": "another start or hold"}  # These are only hashes.
 _OTHER["training"] = "another loss or optimizer"
 _HEADER = "header"
@@ -65,6 +65,8 @@ class Checkpoints:
             arrays = migration.from_version_2(arrays)
         if header["version"] == 3:
             arrays = migration.from_version_3(arrays)
+        if header["version"] == 4:
+            arrays = migration.from_version_4(arrays)
         differences = [
             _OTHER.get(name, f"{name}={value}")
             for name, value in ({"start": None, "training": None} | header["fingerprint"]).items()

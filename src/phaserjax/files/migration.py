@@ -124,3 +124,8 @@ def _estimate(leaves: list[np.ndarray]) -> dict[str, Any]:
         "clock": [old["latency"], old["drift"]],
         "esr": old["esr"],
     }
+
+
+def from_version_4(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Its finalists may have been in another order, so their errors are worked out again."""
+    return {name: own for name, own in arrays.items() if not name.endswith("predictions")}
