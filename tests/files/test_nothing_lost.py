@@ -15,11 +15,18 @@ import phaserjax
 from helpers import COMMAND, FS, SAMPLES, guitar
 from phaserjax.cli.progress import Meter
 from phaserjax.files import checkpoints
+from phaserjax.fitting.recipes import pipeline
 from phaserjax.fitting.running.job import Progress
 from support.textbook_pedals import Delay, Lfo
 from support.textbook_phaser import Pedal, play
 
 CFG = phaserjax.Config(sample_rate=FS)
+
+
+def as_if_of_its_audio(monkeypatch, header):
+    """Another CPU rounds the test's audio otherwise."""
+    own, audio = pipeline.fingerprint, {"audio": header["fingerprint"]["audio"]}
+    monkeypatch.setattr(pipeline, "fingerprint", lambda *given: own(*given) | audio)
 
 
 def interrupt_at(stage, done, number=signal.SIGINT):
@@ -127,9 +134,7 @@ def test_a_version_1_checkpoint_resumes(tmp_path, recipe, monkeypatch):
     header, arrays = checkpoints.read(tmp_path / "1")
     assert header["version"] == 1
     settings = {k: v for k, v in header["fingerprint"].items() if k != "audio"}
-    monkeypatch.setattr(
-        "phaserjax.fitting.recipes.pipeline._audio_hash", lambda _: header["fingerprint"]["audio"]
-    )
+    as_if_of_its_audio(monkeypatch, header)
     dry, reports = guitar(1), []
     wet = play(Pedal(rate_hz=3), dry, FS)
     result = phaserjax.fit(
@@ -149,9 +154,7 @@ def test_a_later_checkpoint_is_recalled_whole(tmp_path, monkeypatch, version):
     shutil.copytree(SAMPLES / f"checkpoint-v{version}-flanger", tmp_path / "1")
     header = checkpoints.read(tmp_path / "1")[0]
     assert header["version"] == version
-    monkeypatch.setattr(
-        "phaserjax.fitting.recipes.pipeline._audio_hash", lambda _: header["fingerprint"]["audio"]
-    )
+    as_if_of_its_audio(monkeypatch, header)
     wet, reports = Delay(Lfo(3.0), width_ms=1.0, feedback=0.4).play(guitar(1), FS), []
     result = phaserjax.fit(guitar(1), wet, CFG, progress=reports.append, checkpoint_dir=tmp_path)
     assert result.model.effect == "flanger" and result.esr < 1e-4

@@ -55,9 +55,9 @@ def test_each_has_the_gradient_of_its_finite_difference(measure):
     target, error = noise(3_000), noise(3_000, 1)
     value, slope = quick_jit(jax.value_and_grad(lambda k: measure(target, target + k * error)))(0.5)
     low, here, high = (
-        measure(target, target + k * error.astype(float)) for k in (0.499, 0.5, 0.501)
+        measure(target, target + k * error.astype(float)) for k in (0.49999, 0.5, 0.50001)
     )
-    assert (value, slope) == pytest.approx((here, (high - low) / 0.002), rel=0.02)
+    assert (value, slope) == pytest.approx((here, (high - low) / 2e-5), rel=0.02)
 
 
 def test_channels_may_come_first_or_last():

@@ -140,7 +140,7 @@ def idle_parts(model: Pedal) -> frozenset[str]:
 
 
 def _are_equal(*numbers: Array) -> bool:
-    return not is_traced(*numbers) and all(x == numbers[0] for x in numbers)
+    return not is_traced(*numbers) and all(np.equal(x, numbers[0]) for x in numbers)
 
 
 def at_rest(layout: Layout) -> np.ndarray:

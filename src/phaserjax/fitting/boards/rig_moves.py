@@ -11,19 +11,19 @@ from phaserjax import limits
 from phaserjax.fitting.boards import long_response
 from phaserjax.fitting.boards.fixed_parts import DrivePart, EchoPart, FixedPart, ResponsePart
 from phaserjax.fitting.boards.rig import Part, Rig
+from phaserjax.fitting.outcome import marks
 from phaserjax.fitting.propose import chains, starts, sweeps
 from phaserjax.fitting.refine.candidate import Candidate
 from phaserjax.fitting.refine.core_fit import WholeFit
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.search import evidence, spectra
-from phaserjax.fitting.select import penalties
 from phaserjax.fitting.select.ledger import Ledger
 from phaserjax.fitting.select.selection import Inquiry, Move, Proposal, Selection, score_of
 from phaserjax.model.parameters import NetworkParams
 
 # What a board is hoped to leave. A real pedal alone leaves about this much, and so tries none.
-_BOARD_HOPE, _PAIR_HOPE = 1e-3, 2e-3
+_BOARD_HOPE, _PAIR_HOPE = 1e-3, 3.5e-3
 _PLAIN_PAIR = ("all-pass cascade", "delay line")  # The penalties of a likely board.
 _SEARCH_HOPE_SHARE = 0.01  # Of the ESR, for a pedal that was found while the rest was not known.
 _EVIDENCE_POWER = 4  # As for a `Candidate`.
@@ -35,6 +35,11 @@ _CLEAR_FACTOR = 3.0  # A part that gains so much more than it must is kept befor
 # The order in which the fixed parts play. A pedal comes where None is.
 _ORDER = ("chain's drive before", None, "chain's drive after", "chain's cabinet")
 _ORDER += ("plain echo", "echo", "room")  # type: ignore[assignment]
+
+
+def leaves_enough(rig: Rig) -> bool:
+    """Whether it leaves more than a board is hoped to, so that another part is worth a look."""
+    return rig.error > _BOARD_HOPE
 
 
 def first_moves(rig: Rig, rivals: Sequence[Estimate]) -> Iterator[Move]:
@@ -58,13 +63,15 @@ def first_moves(rig: Rig, rivals: Sequence[Estimate]) -> Iterator[Move]:
 
 
 def propose(rig: Rig) -> Iterator[Move]:
-    if rig.place_of("room") is None:
-        yield _inquiry("the late response", "plain echo", _late_response, rig)
-    if len(rig.pedals) == 1:
-        yield _inquiry("a second pedal", "pedal", _two_pedals, rig)._replace(hope=_PAIR_HOPE)
+    if leaves_enough(rig):
+        if rig.place_of("room") is None:
+            yield _inquiry("the late response", "plain echo", _late_response, rig)
+        if len(rig.pedals) == 1:
+            yield _inquiry("a second pedal", "pedal", _two_pedals, rig)._replace(hope=_PAIR_HOPE)
+        if len(rig.members) > 1:
+            yield from _chain(rig)
     if len(rig.members) == 1:
         return
-    yield from _chain(rig)
     for number, place in enumerate(rig.pedals, 1):
         if place not in rig.searched:
             search = functools.partial(_searched_again, rig, place)
@@ -117,10 +124,7 @@ def _added(label: str, start: Rig, hope: float) -> Proposal:
             return rig
         return min(rig, _searched_again(rig, min(rig.pedals), limit), key=score_of)
 
-    parts = (*_PLAIN_PAIR, *(m.kind for m in start.members if isinstance(m, FixedPart)))
-    return _proposal(label, start, 1.0, make)._replace(
-        hope=hope, parts=min(parts, start.parts, key=penalties.penalty)
-    )
+    return _proposal(label, start, 1.0, make)._replace(hope=hope)
 
 
 def _with(rig: Rig, part: FixedPart) -> Rig:
@@ -208,7 +212,9 @@ def _hope(rig: Rig, left_share: float) -> float:
 
 def _two_pedals(rig: Rig) -> Iterator[Move]:
     """The first is searched for as if it were alone, which gets its LFO right if little else."""
-    place = min(rig.pedals)
+    place, fs = min(rig.pedals), rig.refiner.take.sample_rate
+    if marks.is_noise(rig.signals[-1] * rig.mask, rig.residual, fs):
+        return
     refiner = rig.alone(place)[0]
     for number, first in enumerate(_guesses(refiner)[:2], 1):
         make = functools.partial(_in_turns, rig, refiner, first)

@@ -135,7 +135,7 @@ class Residual:
 
     @property
     def is_noise(self) -> bool:
-        return _is_noise(self.estimate, self.error, self._fs)
+        return is_noise(self.estimate, self.error, self._fs)
 
     def resonance(self, signal: np.ndarray) -> float:
         """Its mean power gain over its usual one, which only sharp peaks make large."""
@@ -187,7 +187,7 @@ class Echoes:
         return bool(excess.sum() > _SKIRT_SHARE * self._after[distance < 1].sum())
 
 
-def _is_noise(estimate: np.ndarray, error: np.ndarray, sample_rate: int) -> bool:
+def is_noise(estimate: np.ndarray, error: np.ndarray, sample_rate: int) -> bool:
     size = round(_BLOCK_SECONDS * sample_rate)
     left = np.mean(error[: len(error) // size * size].reshape(-1, size) ** 2, 1)
     left = left[left > 0]

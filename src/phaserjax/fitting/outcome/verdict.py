@@ -212,8 +212,9 @@ def _main_warning(
             f"{_describe_free_sweep(model)} The circuit holds for other audio, and the sweep does "
             "not: give render your own control."
         )
-    if own := registry.fitter_class(model.CORE).warnings(model):
-        return own[0]
+    for place, (name, part) in enumerate(model.parts().items()):
+        if isinstance(part, Pedal) and (own := registry.fitter_class(part.CORE).warnings(part)):
+            return f'Of the part "{name}" after it: {own[0]}' if place else own[0]
     seconds = fitted.seconds or np.sum((audio.dry != 0) | (audio.wet != 0)) / model.sample_rate
     rates_hz = model.modulation().rates_hz
     cycles = min(rates_hz) * seconds

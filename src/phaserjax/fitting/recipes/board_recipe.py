@@ -25,6 +25,8 @@ def improve(single: Fitted, best: Candidate, rivals: Sequence[Estimate], length:
     refiner = best.refiner.narrowed().replace(has_structure=False)
     ledger, job = refiner.ledger, refiner.job
     alone = Rig((best.estimate,), refiner).with_clock(best.estimate.clock)
+    if not rig_moves.leaves_enough(alone):
+        return single
     ledger.reserve(BUDGET)
     selection = Selection(rig_moves.propose, ledger, job.should_stop)
     rig = selection.run(rig_moves.first_moves(alone, rivals), alone)[0]
