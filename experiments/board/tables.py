@@ -81,7 +81,7 @@ def _headlines(rows: dict[str, Row]) -> str:
 
 
 def _found(row: Row) -> str:
-    if row.get("cause") not in (None, "noise", "codec"):
+    if row.get("cause") not in (None, "noise", "codec", "echo", "reverb"):
         return f"not identified; cause: {row['cause']}"
     wrongly = "" if comparison.is_named(row) else ", **wrongly**"
     return f"{row['effect']}{wrongly}: {row['structure']}" + " †" * bool(row["warnings"])
