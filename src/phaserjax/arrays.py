@@ -34,6 +34,12 @@ def is_traced(*trees: Any) -> bool:
     return _has_any(jax.core.Tracer, trees)
 
 
+def is_known(value: Array, number: float) -> bool:
+    """Whether it is sure to be that number, so that a part can be left out. Only the host's
+    numbers are looked at, for JAX's may be traced."""
+    return not isinstance(value, jax.Array) and bool(np.all(value == number))
+
+
 def _has_any(kind: type, trees: Any) -> bool:
     """Asking JAX about a leaf is slow, and a turned knob asks about hundreds of plain ones."""
     if _PLAIN.issuperset(map(type, trees)):

@@ -111,10 +111,9 @@ def test_a_kernel_keeps_its_promises_on_a_random_state(name):
     def step(rows, x):
         told = []
         coefficients = kernel.coefficients(constants, [jnp.asarray(position)])
-        state, y = kernel.step(
-            constants, kernel.unpack(rows), coefficients, lambda *a: told.append(a) or x, 0
-        )
-        return jnp.concatenate([y[None], *kernel.pack(state, 1)]), told[-1][0] * x + told[-1][1]
+        fixed, state = kernel.fixed(constants), kernel.unpack(rows)
+        state, y = kernel.step(fixed, state, coefficients, lambda *a: told.append(a) or x)
+        return jnp.concatenate([y[None], *kernel.pack(state)]), told[-1][0] * x + told[-1][1]
 
     rows, x = rng.normal(0, 0.3, kernel.state_size).astype("f"), np.float32(0.2)
     (after, promised), (doubled, _) = jax.device_get((step(rows, x), step(2 * rows, 2 * x)))

@@ -40,13 +40,12 @@ def play(
     def play_period(fixed: tuple, state: samples.State, inputs: tuple) -> tuple:
         (circuit, coefficients), (x, period) = fixed, inputs
         first, last = ([c[point] for c in coefficients] for point in (period, period + 1))
-        tick = period_samples * period
         slopes = [(b - a) * np.float32(1 / period_samples) for a, b in zip(first, last)]
 
         def play_sample(carry: tuple, x: jax.Array) -> tuple:
             state, i = carry
             now = tuple(a + i.astype(jnp.float32) * slope for a, slope in zip(first, slopes))
-            state, y = samples.step(kernel, circuit, state, (x, now, tick + i))
+            state, y = samples.step(kernel, circuit, state, (x, now))
             return (state, i + 1), y
 
         y: jax.Array
@@ -54,9 +53,9 @@ def play(
         return state, y
 
     inputs = x.reshape(periods, period_samples, -1), jnp.arange(periods, dtype=jnp.int32)
-    fixed = circuit, coefficients
+    fixed = circuit.ready(kernel), coefficients
     state, y = recurrence.scan(play_period, fixed, samples.State.of(kernel, rows), inputs)
-    return state.rows(kernel, len(x)), y.reshape(x.shape)
+    return state.rows(kernel), y.reshape(x.shape)
 
 
 def settle(

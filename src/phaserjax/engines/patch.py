@@ -62,7 +62,7 @@ class Layout(NamedTuple):
     @property
     def smooth_control_samples(self) -> int:
         """The same for tables that are known to have no edges."""
-        is_tolerant = self.kernel.CONTROL_SAMPLES > _SMOOTH_CONTROL_SAMPLES
+        is_tolerant = self.kernel.control_samples > _SMOOTH_CONTROL_SAMPLES
         return _SMOOTH_CONTROL_SAMPLES if is_tolerant and not self.curve_points else 1
 
 

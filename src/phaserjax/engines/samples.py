@@ -20,7 +20,7 @@ _FEEDBACK_ROUNDING = 1.0001  # So that a model at the limit keeps its gradient.
 
 
 class Circuit(NamedTuple):
-    """A `Network` and a core's constants, at one sample rate."""
+    """A `Network` and a core's constants, at one sample rate. `step` takes it `ready`."""
 
     pre: Section | Flat
     wet: Section | Flat
@@ -47,6 +47,10 @@ class Circuit(NamedTuple):
         flat = {name: Flat(getattr(self, name).from_x) for name in FILTERS if name in idle}
         return self._replace(**flat, delay=None if "delay" in idle else self.delay)
 
+    def ready(self, kernel: Kernel) -> "Circuit":
+        """With the core's fixed coefficients in place of its constants."""
+        return self._replace(core=kernel.fixed(self.core))
+
     def vector(self) -> Array:
         xp = namespace(self)
         return xp.stack(xp.broadcast_arrays(*jax.tree.leaves(self)))
@@ -68,10 +72,10 @@ class State(NamedTuple):
         interpolator = tuple(rows[i] for i in range(_NETWORK_STATES, shared))
         return cls(pairs, rows[_NETWORK_STATES - 1], kernel.unpack(rows[shared:]), interpolator)
 
-    def rows(self, kernel: Kernel, ticks: Array) -> jax.Array:
-        """The inverse of `of`, after `ticks` steps."""
+    def rows(self, kernel: Kernel) -> jax.Array:
+        """The inverse of `of`."""
         shared = jnp.stack(jax.tree.leaves((self.filters, self.delay, self.interpolator)))
-        return jnp.concatenate([shared, *kernel.pack(self.core, ticks)])
+        return jnp.concatenate([shared, *kernel.pack(self.core)])
 
 
 def at_rest(kernel: Kernel) -> np.ndarray:
@@ -117,19 +121,19 @@ def circuit(
 
 
 def step(kernel: Kernel, c: Circuit, state: State, inputs: tuple) -> tuple[State, jax.Array]:
-    """One sample. `inputs` is the dry sample, the kernel's coefficients and the tick.
+    """One sample. `inputs` is the dry sample and the kernel's coefficients.
 
     XLA would work out u, w and the mix again for each state that needs them, but it never repeats
     a division. So each is divided by a 1 that it cannot see, which saves a third of the time.
     """
-    x, coefficients, tick = inputs
+    x, coefficients = inputs
     pre, wet, loop, post = state.filters
     u = c.pre.output(pre, x) / c.one
     looped, interpolator = (loop, state.delay, state.core), state.interpolator
     if kernel.is_oversampled:
         interpolator, midpoint, u = oversampling.interpolate(interpolator, u)
-        looped = _step_loop(kernel, c, looped, (midpoint / c.one, coefficients, tick))[0]
-    (loop, delay, core), w = _step_loop(kernel, c, looped, (u, coefficients, tick))
+        looped = _step_loop(kernel, c, looped, (midpoint / c.one, coefficients))[0]
+    (loop, delay, core), w = _step_loop(kernel, c, looped, (u, coefficients))
     mixed = (c.dry * u + c.level * c.wet.output(wet, w)) / c.one
     after = c.pre.advance(pre, x), c.wet.advance(wet, w), loop, c.post.advance(post, mixed)
     return State(after, delay, core, interpolator), c.post.output(post, mixed)
@@ -137,7 +141,7 @@ def step(kernel: Kernel, c: Circuit, state: State, inputs: tuple) -> tuple[State
 
 def _step_loop(kernel: Kernel, c: Circuit, state: tuple, inputs: tuple) -> tuple[tuple, Array]:
     """The core in its feedback loop. `state` is the loop filter's, the delay's and the core's."""
-    (loop, delay, core), (u, coefficients, tick) = state, inputs
+    (loop, delay, core), (u, coefficients) = state, inputs
 
     def delayed(w: Array) -> tuple[Array, Array]:
         if c.delay is None:
@@ -150,7 +154,7 @@ def _step_loop(kernel: Kernel, c: Circuit, state: tuple, inputs: tuple) -> tuple
         direct = c.feedback * c.loop.from_x * (1 if c.delay is None else c.delay)
         return (u + c.feedback * returned) / (1 - direct * gain)
 
-    core, w = kernel.step(c.core, core, coefficients, close_loop, tick)
+    core, w = kernel.step(c.core, core, coefficients, close_loop)
     w = w / c.one
     late, next_delay = delayed(w)
     return (c.loop.advance(loop, late), next_delay, core), w

@@ -94,7 +94,7 @@ def _run_steady(
         follower = as_float32(Follower.of(model.envelope, sample_rate))
         place = follower.place(follow(follower, None, follower.rectify(x)))
     coarse = coefficients_of(sample_rate, model, (turned, place, control))
-    if kernel.HAS_DELAY_LINE:
+    if kernel.has_delay_line:
         coefficients = tuple(interpolate(c, period, len(x)) for c in coarse)
         return echoes.run(kernel, circuit, coefficients, x, "feedback" not in idle)
     return _recur(kernel, circuit, None, x, _by_block(coarse, period, len(x)))
@@ -119,12 +119,12 @@ def _run_moving(
     signals = turned, place, control
     coefficients = curves.cross_faded(functools.partial(coefficients_of, sample_rate), signals)
     circuits = curves.at_points(lambda m: circuit_of(m, sample_rate))
-    if not kernel.HAS_DELAY_LINE:
+    if not kernel.has_delay_line:
         moving, given = _by_block(circuits, PERIOD, len(x)), _by_block(coefficients, 1, len(x))
         return _recur(kernel, None, moving, x, given)
     moving = each_sample(circuits)
     if curves.moves_filters:  # No FFT applies those, so this takes a step for each sample.
-        items = moving, (x, coefficients, jnp.arange(len(x), dtype=jnp.int32))
+        items = moving, (x, coefficients)
         rest = samples.State.of(kernel, jnp.asarray(samples.at_rest(kernel)))
         return jax.lax.scan(lambda s, i: samples.step(kernel, i[0], s, i[1]), rest, items)[1]
     circuit = jax.tree.map(lambda points: points[0], circuits)
@@ -133,7 +133,7 @@ def _run_moving(
 
 
 def circuit_of(model: Pedal, sample_rate: int) -> samples.Circuit:
-    return as_float32(patch.circuit_of(model, sample_rate))
+    return as_float32(patch.circuit_of(model, sample_rate).ready(model.kernel(sample_rate)))
 
 
 def coefficients_of(sample_rate: int, model: Pedal, signals: tuple) -> tuple:
@@ -142,7 +142,7 @@ def coefficients_of(sample_rate: int, model: Pedal, signals: tuple) -> tuple:
     positions = moving.positions([a + b for a, b in zip(moving.phases, turned)], place)
     if control is not None:
         positions[0] = model.position_of(control)
-    constants = as_float32(tuple(model.constants(sample_rate)))
+    constants = model.constants(sample_rate)
     coefficients = model.kernel(sample_rate).coefficients(constants, as_float32(positions))
     return as_float32(tuple(jnp.broadcast_to(c, positions[0].shape) for c in coefficients))
 
@@ -173,7 +173,7 @@ def follow(fixed: Follower | None, moving: Follower | None, rectified: jax.Array
 
 @functools.partial(jax.jit, static_argnums=0)  # So that it is traced once, however it is used.
 def _step(kernel: Kernel, circuit: samples.Circuit, state: samples.State, inputs: tuple) -> tuple:
-    return samples.step(kernel, circuit, state, (*inputs, 0))
+    return samples.step(kernel, circuit, state, inputs)
 
 
 def _play_block(

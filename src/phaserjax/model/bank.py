@@ -14,27 +14,31 @@ CORNERS_HZ = np.geomspace(60.0, 12_000.0, 15)
 SIZE = 1 + len(CORNERS_HZ)  # The number of outputs, and of a filter's weights.
 
 
-def corners(sample_rate: int) -> np.ndarray:
+def _corners(sample_rate: Array, count: int) -> list[Array]:
     """The stages' warped frequencies. They are not pre-warped, so any sample rate can hold them."""
-    return np.pi * CORNERS_HZ / sample_rate
+    return [np.pi * hz / sample_rate for hz in CORNERS_HZ[:count].tolist()]
+
+
+def shares(sample_rate: Array, count: int) -> tuple[Array, ...]:
+    """The coefficients of the first `count` stages."""
+    return tuple(corner / (1 + corner) for corner in _corners(sample_rate, count))
 
 
 def responses(warped: Array, sample_rate: int, size: int = SIZE) -> Array:
     """The complex gains of the first `size` outputs, of shape (size, *warped.shape)."""
     passed = 1 + 0j * warped
     outputs = [passed]
-    for corner in corners(sample_rate)[: size - 1].tolist():
+    for corner in _corners(sample_rate, size - 1):
         outputs.append(passed / (1 + 1j * warped / corner))
         passed = 2 * outputs[-1] - passed
-    return namespace(warped).stack(outputs)
+    return namespace(outputs).stack(outputs)
 
 
-def step(state: tuple, x: Array, sample_rate: int) -> tuple[tuple, list[Array]]:
-    """One sample through as many stages as `state` has integrators: their next, and the outputs."""
+def step(state: tuple, x: Array, shares: tuple) -> tuple[tuple, list[Array]]:
+    """One sample through stages with these `shares`: their next states, and the outputs."""
     outputs, after = [x], []
-    for held, corner_hz in zip(state, CORNERS_HZ.tolist()):
-        corner = np.pi * corner_hz / sample_rate
-        change = corner / (1 + corner) * (x - held)
+    for held, share in zip(state, shares):
+        change = share * (x - held)
         outputs.append(held + change)
         after.append(held + 2 * change)
         x = 2 * outputs[-1] - x

@@ -42,10 +42,12 @@ def warp(frequency_hz: Array, sample_rate: Array) -> Array:
     return xp.tan(np.pi * xp.minimum(frequency_hz / sample_rate, 0.499999))
 
 
-def warp_swept(frequency_hz: Array, sample_rate: Array) -> Array:
+def warp_swept(
+    frequency_hz: Array, sample_rate: Array, lowest_hz: float = limits.BREAK_HZ
+) -> Array:
     """`warp` for a frequency that is swept, which is first held to its limits."""
     xp = namespace(frequency_hz, sample_rate)
-    held = xp.clip(frequency_hz, limits.BREAK_HZ, limits.BREAK_FRACTION * sample_rate)
+    held = xp.clip(frequency_hz, lowest_hz, limits.BREAK_FRACTION * sample_rate)
     # The tangent's Padé approximant: good to 1e-7 here, and XLA vectorises it.
     x = held * (np.pi / sample_rate)
     s = x * x
@@ -92,8 +94,12 @@ def describe(f: Filter) -> str:
 def response(f: Filter, warped: Array, sample_rate: Array) -> Array:
     """The complex gain at warped frequencies."""
     xp = namespace(f)
-    ratio = warped / warp(xp.abs(f.frequency_hz), sample_rate)
-    sign, middle = xp.sign(f.frequency_hz), 2j * f.damping * ratio
+    return prototype(f, warped / warp(xp.abs(f.frequency_hz), sample_rate), xp.sign(f.frequency_hz))
+
+
+def prototype(f: Filter, ratio: Array, sign: Array = 1.0) -> Array:
+    """H at s = j·`ratio`. `sign` is that of its `frequency_hz`."""
+    middle = 2j * f.damping * ratio
     return (sign * f.low + f.band * middle - f.high * ratio**2) / (sign + middle - ratio**2)
 
 

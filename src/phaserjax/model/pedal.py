@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import math
 import warnings
 from collections.abc import Mapping, Sequence
@@ -13,7 +14,7 @@ import numpy as np
 from phaserjax import limits
 from phaserjax.arrays import Array, is_traced, namespace, on_host, with_usual_promotion
 from phaserjax.errors import PhaserError, PhaserWarning, check_integer
-from phaserjax.model import filters, modulation, network, oversampling
+from phaserjax.model import filters, kernel, modulation, network, oversampling
 from phaserjax.model.chain import Chain
 from phaserjax.model.controls import field_laws, knobs, turning
 from phaserjax.model.controls.board import Board
@@ -21,6 +22,7 @@ from phaserjax.model.controls.pots import KNOB_PREFIX, RATE, Pots
 from phaserjax.model.filters import Filter
 from phaserjax.model.graph import pedal_graph
 from phaserjax.model.graph.block import Block
+from phaserjax.model.graph.signal_sources import Signal
 from phaserjax.model.graph.space_blocks import Echo, Room
 from phaserjax.model.kernel import Kernel
 from phaserjax.model.modulation import Envelope, Modulation, Oscillator
@@ -28,6 +30,7 @@ from phaserjax.model.network import FILTERS, Network
 
 T = TypeVar("T", bound=type)
 _NUMBERS = (int, float, np.generic, np.ndarray, jax.Array)  # Tools put stand-ins in their place.
+_HIGHEST_POSITION = 40.0  # Far beyond any frequency, and short of overflow.
 _ENVELOPE_KNOBS = ("sensitivity", "attack_seconds", "release_seconds")
 
 
@@ -79,6 +82,7 @@ class Pedal(abc.ABC):
     LENGTHS: ClassVar[dict[str, tuple[int, int]]] = {}  # Of each list of the core's but the sweep.
     SINCE_VERSION: ClassVar[int] = 2  # The first version of the file that could hold this class.
     ADDED: ClassVar[dict[str, int]] = {}  # The version of each later field, which needs a default.
+    CONTROL_SAMPLES: ClassVar[int] = 16  # A fit computes the control this often.
     HAS_FEEDBACK: ClassVar[bool] = True
     HAS_ONE_CONTROL: ClassVar[bool] = True  # If not, no signal can take the modulation's place.
     CONTROL_IS_FREQUENCY: ClassVar[bool] = False  # If so, it can be drawn over a spectrogram.
@@ -118,20 +122,29 @@ class Pedal(abc.ABC):
         """A plain example of an effect, to start training from or to show."""
 
     @abc.abstractmethod
-    def kernel(self, sample_rate: int) -> Kernel:
-        """The core's step."""
+    def core(self, *controls: Any) -> Block:
+        """The core as a graph of blocks. It is the core's one definition: its step, its response
+        and its part of `graph` all follow from this.
 
-    @abc.abstractmethod
-    def constants(self, sample_rate: int) -> tuple:
-        """The scalars that the kernel needs."""
+        It may read the subclass's own fields, but for the sweep. Any of those may be traced, and a
+        list may come as a tuple of scalars.
 
-    @abc.abstractmethod
-    def core_response(self, control: Array, frequency_hz: Array, warped: Array) -> Array:
-        """The core's complex gain, of shape control.shape + (bins,)."""
+        Args:
+            controls: The control, in its `UNIT`, as a source or a number.
+        """
 
-    @abc.abstractmethod
-    def core_graph(self) -> Block:
-        """The core as blocks, with its sources. `control_source` gives the usual one."""
+    def core_fields(self) -> dict[str, Any]:
+        """The fields that `core` reads."""
+        return {name: getattr(self, name) for name in _own_fields(type(self))}
+
+    def fused(self, core: Block) -> Block:
+        """A rewrite of the tuned core that has the same sound, and is faster."""
+        return core
+
+    @property
+    def is_oversampled(self) -> bool:
+        """Whether the core and its feedback loop take two steps for each sample."""
+        return False
 
     def position_of(self, control: Array) -> Array:
         """The control on the scale on which the modulation adds up."""
@@ -139,7 +152,16 @@ class Pedal(abc.ABC):
 
     def control_at(self, position: Array) -> Array:
         """The inverse of `position_of`."""
-        return namespace(position).exp(position)
+        xp = namespace(position)
+        return xp.exp(xp.minimum(position, _HIGHEST_POSITION))
+
+    def controls_at(self, control: Array) -> list[Array]:
+        """What `core` takes, given the one number that stands for it in `response`."""
+        return [control]
+
+    def control_sources(self) -> list[Any]:
+        """What `core` takes in a graph."""
+        return [self.control_source()]
 
     def core_peak(self) -> Array:
         """A bound on the core's gain, at any frequency and control. `feedback` allows for it."""
@@ -178,6 +200,28 @@ class Pedal(abc.ABC):
         """How fields that are each within range contradict each other, and the remedy."""
         return None
 
+    # What follows from the core.
+
+    def core_graph(self) -> Block:
+        """The core with its sources."""
+        return self.core(*self.control_sources())
+
+    def kernel(self, sample_rate: int) -> Kernel:
+        """The core as the engines compile it."""
+        controls = len(self.control_names()) or 1
+        return kernel.of(type(self), self.core_fields(), controls, sample_rate)
+
+    def constants(self, sample_rate: int) -> tuple:
+        """The scalars that the kernel takes: the native and the playing rate, and the fields."""
+        steps, own = 1 + self.is_oversampled, kernel.scalars(type(self), self.core_fields())
+        return steps * self.sample_rate, steps * sample_rate, *own
+
+    def core_response(self, control: Array, frequency_hz: Array, warped: Array) -> Array:
+        """The core's complex gain, of shape control.shape + (bins,)."""
+        core = self.core(*(Signal(own[..., None]) for own in self.controls_at(control)))
+        steps = 1 + self.is_oversampled
+        return kernel.response(core, frequency_hz, warped / steps, steps * self.sample_rate)
+
     # What every pedal shares.
 
     def graph(self) -> Block:
@@ -196,9 +240,8 @@ class Pedal(abc.ABC):
         return pedal_graph.board(parts, model.board, model.sample_rate)
 
     def _own_graph(self) -> Block:
-        is_oversampled = self.kernel(self.sample_rate).is_oversampled
         return pedal_graph.around(
-            self.core_graph(), network_of(self), self.chain, self.sample_rate, is_oversampled
+            self.core_graph(), network_of(self), self.chain, self.sample_rate, self.is_oversampled
         )
 
     def parts(self) -> dict[str, Any]:
@@ -506,6 +549,12 @@ class Pedal(abc.ABC):
         return self._turn(name, value)
 
 
+@functools.cache
+def _own_fields(kind: Any) -> tuple[str, ...]:
+    shared = {field.name for field in dataclasses.fields(Pedal)} | {kind.SWEEP}
+    return tuple(field.name for field in dataclasses.fields(kind) if field.name not in shared)
+
+
 def _later(model: Pedal) -> tuple[Any, ...]:
     return model.board.parts if model.board else ()
 
@@ -634,7 +683,7 @@ def _own_transfer(model: Pedal, frequency_hz: Array, control: Array, sample_rate
     native = model.sample_rate
     warped = filters.warp(frequency_hz, sample_rate) * (sample_rate / native)
     paths = network.paths(network_of(model), warped, frequency_hz, native)
-    if not model.kernel(sample_rate).is_oversampled:
+    if not model.is_oversampled:
         return paths.transfer(model.core_response(control, frequency_hz, warped))
 
     def looped(hz: Array) -> Array:

@@ -86,6 +86,13 @@ def all_pass(coefficient: Array, held: Array, x: Array) -> tuple[Array, Array]:
     return held + shared, x + shared
 
 
+def all_pass_turn(ratio: Array) -> tuple[Array, Array]:
+    """The real and imaginary parts of its gain at a warped frequency that is `ratio` times its
+    break. They are apart because XLA vectorises real arithmetic only."""
+    scale = 2 / (1 + ratio**2)
+    return scale - 1, -scale * ratio
+
+
 def instant_gain(warped_break: Array) -> Array:
     """The coefficient of `all_pass`, which is also its gain within one sample."""
     return (warped_break - 1) / (warped_break + 1)
@@ -130,8 +137,3 @@ def delay_taps(delay: Array, level: Array) -> tuple[Array, list[Array]]:
     linear = 1 - t, t, 0, 0
     weights = [level * xp.where(whole < 1, a, b) for a, b in zip(linear, cubic)]
     return xp.maximum(whole - 1, 0).astype(np.int32), weights
-
-
-def read_ring(ring: Array, index: Array) -> Array:
-    """Each lane's own row."""
-    return jnp.take_along_axis(ring, index[None], axis=0, mode="promise_in_bounds")[0]

@@ -1,19 +1,17 @@
 """A phaser, as a model."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from phaserjax import limits
 from phaserjax.arrays import Array
-from phaserjax.cores.all_pass import cascade
-from phaserjax.model import filters, pedal
+from phaserjax.model import pedal
 from phaserjax.model.graph import pedal_graph
 from phaserjax.model.graph.basic_blocks import AllPass, BendingAllPass
 from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.joins import Series
-from phaserjax.model.kernel import Kernel
 from phaserjax.model.pedal import Pedal
 
 
@@ -107,32 +105,15 @@ class Phaser(Pedal):
         is_plain = not (self.envelope or self.second_lfo or self.chain or self.board)
         return ("frames", "samples") if is_plain else ("samples",)
 
-    def kernel(self, sample_rate: int) -> Kernel:
-        return (cascade.BentCascade if self.bend else cascade.Cascade)(self.stages, self.analog)
+    @property
+    def is_oversampled(self) -> bool:
+        return self.analog
 
-    def constants(self, sample_rate: int) -> tuple:
-        bend, per_hz = self.bend or Bend(), np.pi / (self._steps * sample_rate)
-        return (
-            self._steps * self.sample_rate,
-            self.sample_rate / sample_rate,
-            bend.jfet_hz * bend.drive * per_hz,
-            bend.floor_hz * per_hz,
-            bend.ota * bend.drive**2,
-            bend.polarity,
-            *(self.stage_ratios[k] for k in range(self.stages)),
-        )
-
-    def core_response(self, control: Array, frequency_hz: Array, warped: Array) -> Array:
-        breaks = filters.warp_swept(
-            control[..., None] * self.stage_ratios, self._steps * self.sample_rate
-        )
-        return cascade.response(breaks, warped / self._steps)
-
-    def core_graph(self) -> Block:
-        sweep = self.control_source()
+    def core(self, *controls: Any) -> Block:
+        (sweep_hz,) = controls
         stages: list[Block] = []
-        for k in range(self.stages):
-            break_hz = pedal_graph.times(sweep, self.stage_ratios[k])
+        for k, ratio in enumerate(self.stage_ratios):
+            break_hz = pedal_graph.times(sweep_hz, ratio)
             if bend := self.bend:
                 jfet_hz = bend.jfet_hz * bend.drive * bend.polarity**k
                 stages.append(
@@ -154,11 +135,6 @@ class Phaser(Pedal):
             laws += [f"as OTAs (from a level of {bend.ota**-0.5:.3g})"] if bend.ota else []
             rows["bend"] = f"{' and '.join(laws) or 'none'}; drive {bend.drive:.3g}"
         return rows
-
-    @property
-    def _steps(self) -> int:
-        """Those that the stages take for each sample."""
-        return 2 if self.analog else 1
 
     def _core_knobs(self) -> tuple[str, ...]:
         return ("centre_hz", "drive") if self.bend else ("centre_hz",)

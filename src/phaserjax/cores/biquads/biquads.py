@@ -15,7 +15,6 @@ from phaserjax.model.graph import pedal_graph
 from phaserjax.model.graph.basic_blocks import Section
 from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.joins import Series
-from phaserjax.model.kernel import Kernel
 from phaserjax.model.pedal import Pedal
 
 COUNT = (1, 6)
@@ -79,13 +78,6 @@ class Biquads(Pedal):
                 )
         return None
 
-    def kernel(self, sample_rate: int) -> Kernel:
-        return series.Series(np.shape(self.sections.ratio)[-1])
-
-    def constants(self, sample_rate: int) -> tuple:
-        numbers = (field[k] for field in self.sections for k in range(len(field)))
-        return (self.sample_rate, self.sample_rate / sample_rate, self.reference_hz, *numbers)
-
     def core_peak(self) -> Array:
         """A section's peak only grows as its damping falls, so each is taken at its least."""
         xp = namespace(self.sections, self.reference_hz)
@@ -94,27 +86,12 @@ class Biquads(Pedal):
         sharpest = Filter(xp.ones_like(swept.low), swept.damping.min(0), *swept[2:])
         return xp.maximum(xp.prod(filters.peak_gain(sharpest)), 1)
 
-    def core_response(self, control: Array, frequency_hz: Array, warped: Array) -> Array:
-        xp = namespace(self.sections, control, warped)
-        swept = self.sections.filter_at(
-            self.reference_hz, self.position_of(control)[..., None, None]
-        )
-        return xp.prod(series.response(swept, warped[:, None], self.sample_rate), axis=-1)
-
-    def core_graph(self) -> Block:
-        away = pedal_graph.log(self.control_source() / self.reference_hz)
-        away = pedal_graph.clip(away, -series.FARTHEST_NEPERS, series.FARTHEST_NEPERS)
-
-        def factor(slope: Array, curve: Array) -> Any:
-            return pedal_graph.exp((away * curve + slope) * away)
-
-        sections = []
-        for own in map(Laws._make, zip(*self.sections)):
-            hz = factor(own.tracking, own.tracking_curve) * (self.reference_hz * own.ratio)
-            damping = factor(own.damping_slope, own.damping_curve) * own.damping
+    def core(self, *controls: Any) -> Block:
+        away, sections = series.within_reach(pedal_graph.log(controls[0] / self.reference_hz)), []
+        for laws in map(Laws._make, zip(*self.sections)):
+            hz, *shape = laws.filter_away(self.reference_hz, away)
             hz = pedal_graph.clip(hz, limits.BREAK_HZ, limits.SAMPLE_RATE_HZ[1])
-            damping = pedal_graph.clip(damping, *series.DAMPING)
-            sections.append(Section(hz, damping, own.low, own.band, own.high))
+            sections.append(Section(hz, *shape))
         return Series(*sections)
 
     def describe_core(self) -> dict[str, str]:

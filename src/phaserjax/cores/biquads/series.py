@@ -1,14 +1,11 @@
-"""Second-order sections in series, sample by sample."""
+"""The laws by which second-order sections in series follow their control."""
 
-import dataclasses
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from phaserjax.arrays import Array, namespace
 from phaserjax.model import filters
 from phaserjax.model.filters import Filter
-from phaserjax.model.kernel import CloseLoop, Kernel
-from phaserjax.model.sections import Section
+from phaserjax.model.graph import pedal_graph
 
 FARTHEST_NEPERS = 3.0  # From the reference. Beyond it the sections stop moving.
 DAMPING = (0.01, 100.0)
@@ -39,64 +36,25 @@ class Laws(NamedTuple):
 
     def filter_at(self, reference_hz: Array, position: Array) -> Filter:
         """The sections at a log control, which must broadcast against the fields."""
-        xp = namespace(self, position, reference_hz)
-        p = xp.clip(position - xp.log(reference_hz), -FARTHEST_NEPERS, FARTHEST_NEPERS)
+        nepers = position - namespace(reference_hz).log(reference_hz)
+        return self.filter_away(reference_hz, within_reach(nepers))
 
-        def factor(slope: Array, curve: Array) -> Array:
-            return xp.exp(xp.clip(p * (slope + p * curve), -MOST_NEPERS, MOST_NEPERS))
+    def filter_away(self, reference_hz: Array, p: Any) -> Filter:
+        """The same at p, which is `within_reach`, and may be a source."""
 
-        hz = reference_hz * self.ratio * factor(self.tracking, self.tracking_curve)
-        damping = xp.clip(self.damping * factor(self.damping_slope, self.damping_curve), *DAMPING)
-        return Filter(hz, damping, self.low, self.band, self.high)
+        def factor(slope: Array, curve: Array) -> Any:
+            exponent = (p * curve + slope) * p
+            return pedal_graph.exp(pedal_graph.held_within(exponent, -MOST_NEPERS, MOST_NEPERS))
+
+        hz = factor(self.tracking, self.tracking_curve) * (reference_hz * self.ratio)
+        damping = factor(self.damping_slope, self.damping_curve) * self.damping
+        return Filter(hz, pedal_graph.clip(damping, *DAMPING), self.low, self.band, self.high)
+
+
+def within_reach(nepers: Any) -> Any:
+    return pedal_graph.clip(nepers, -FARTHEST_NEPERS, FARTHEST_NEPERS)
 
 
 def response(f: Filter, warped: Array, sample_rate: Array) -> Array:
     """The complex gain of swept sections, whose frequency is held to its limits."""
-    ratio = warped / filters.warp_swept(f.frequency_hz, sample_rate)
-    middle = 2j * f.damping * ratio
-    return (f.low + f.band * middle - f.high * ratio**2) / (1 + middle - ratio**2)
-
-
-@dataclasses.dataclass(frozen=True)
-class Series(Kernel):
-    """Its constants are the native rate, the speed, the reference, and each section's `Laws`. Its
-    coefficients are each section's warped frequency and damping."""
-
-    count: int
-
-    @property
-    def state_size(self) -> int:
-        return 2 * self.count
-
-    def coefficients(self, constants: tuple, positions: Sequence[Array]) -> tuple:
-        (position,), (native_rate, speed, reference_hz) = positions, constants[:3]
-        swept = [laws.filter_at(reference_hz, position) for laws in self._laws(constants)]
-        breaks = [filters.warp_swept(f.frequency_hz, native_rate) * speed for f in swept]
-        return (*breaks, *(f.damping for f in swept))
-
-    def step(
-        self,
-        constants: tuple,
-        state: tuple,
-        coefficients: tuple,
-        close_loop: CloseLoop,
-        tick: Array,
-    ) -> tuple[tuple, Array]:
-        sections = [
-            Section.warped(Filter(g, damping, laws.low, laws.band, laws.high), g)
-            for g, damping, laws in zip(
-                coefficients, coefficients[self.count :], self._laws(constants)
-            )
-        ]
-        states = list(zip(state[::2], state[1::2]))
-        gain, offset = 1.0, 0.0
-        for section, held in zip(sections, states):
-            gain, offset = gain * section.from_x, section.output(held, offset)
-        x = close_loop(gain, offset)
-        after: tuple[Array, ...] = ()
-        for section, held in zip(sections, states):
-            x, after = section.output(held, x), (*after, *section.advance(held, x))
-        return after, x
-
-    def _laws(self, constants: tuple) -> list[Laws]:
-        return [Laws(*constants[3 + k :: self.count]) for k in range(self.count)]
+    return filters.prototype(f, warped / filters.warp_swept(f.frequency_hz, sample_rate))

@@ -1,21 +1,19 @@
 """A flanger, a chorus or a vibrato, as a model."""
 
 import dataclasses
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from phaserjax import limits
-from phaserjax.arrays import Array, namespace
+from phaserjax.arrays import Array, is_known, namespace
 from phaserjax.cores.delay import line
 from phaserjax.model import filters, pedal
 from phaserjax.model.filters import Filter
 from phaserjax.model.graph import pedal_graph, ring_blocks
 from phaserjax.model.graph.basic_blocks import Gain
 from phaserjax.model.graph.block import Block
-from phaserjax.model.kernel import Kernel
 from phaserjax.model.pedal import Pedal
-from phaserjax.model.sections import TAPS, Section
 
 
 @pedal.register
@@ -86,41 +84,24 @@ class Delay(Pedal):
     def control_at(self, position: Array) -> Array:
         return line.delay_at(position, self.reference_ms, self.law)
 
-    def kernel(self, sample_rate: int) -> Kernel:
-        longest = int(limits.DELAY_MS * sample_rate / 1_000) + TAPS
-        return line.Line(1 << longest.bit_length())
-
-    def constants(self, sample_rate: int) -> tuple:
-        tone = Section.of(self.unit_tone(), self.sample_rate, sample_rate)
-        losses = self.loss_per_ms, self.short_loss_ms
-        return (sample_rate / 1_000, self.reference_ms, self.law, *losses, *tone)
-
     def unit_tone(self) -> Filter:
         """`tone` as it is played: stable, and with no gain that could make the loop unstable."""
         tone = filters.made_stable(self.tone)
         return tone.scaled(1 / filters.peak_gain(tone))
 
-    def core_response(self, control: Array, frequency_hz: Array, warped: Array) -> Array:
-        delay_ms, per_ms = control[..., None], -2e-3j * np.pi * frequency_hz
-        level = line.level_at(delay_ms, self.loss_per_ms, self.short_loss_ms)
-        tone = filters.response(self.unit_tone(), warped, self.sample_rate)
-        return level * tone * namespace(control, per_ms).exp(delay_ms * per_ms)
-
-    def core_graph(self) -> Block:
+    def control_source(self) -> Any:
         if self.second_lfo or self.envelope:
-            delay_ms = line.delay_source(self.position_source(), self.reference_ms, self.law)
-        else:
-            delay_ms = pedal_graph.lfo(self.rate_hz, self.phase, self.sweep_ms)
-        loss = None
-        if not (
-            pedal_graph.equals(self.loss_per_ms, 0) and pedal_graph.equals(self.short_loss_ms, 0)
-        ):
-            nepers = delay_ms * -abs(self.loss_per_ms) - abs(self.short_loss_ms) / pedal_graph.clip(
-                delay_ms, line.SHORTEST_MS, limits.DELAY_MS
-            )
-            loss = Gain(pedal_graph.exp(nepers))
-        own, tone = ring_blocks.Delay(delay_ms, limits.DELAY_MS), self.unit_tone()
-        return pedal_graph.in_series(line=own, loss=loss, tone=pedal_graph.section(tone))
+            return line.delay_source(self.position_source(), self.reference_ms, self.law)
+        return pedal_graph.lfo(self.rate_hz, self.phase, self.sweep_ms)
+
+    def core(self, *controls: Any) -> Block:
+        (delay_ms,), losses = controls, (self.loss_per_ms, self.short_loss_ms)
+        is_lossless = all(is_known(loss, 0) for loss in losses)
+        return pedal_graph.in_series(
+            line=ring_blocks.Delay(delay_ms, limits.DELAY_MS),
+            loss=None if is_lossless else Gain(line.level_at(delay_ms, *losses)),
+            tone=pedal_graph.section(self.unit_tone()),
+        )
 
     def describe_core(self) -> dict[str, str]:
         low, high = self.control_range()

@@ -7,7 +7,7 @@ import numpy as np
 
 from phaserjax.cores.gain import carrier
 from phaserjax.cores.gain.gain_fit import GainFit
-from phaserjax.cores.gain.tremolo import MOST_LEAN, Gain
+from phaserjax.cores.gain.tremolo import MOST_LEAN, Tremolo
 from phaserjax.fitting.refine.candidate import Candidate
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.refine.strategy import Guess, Search, Strategy
@@ -81,7 +81,7 @@ def _tube(candidate: Candidate) -> Iterator[Move]:
     outcome = candidate.descent.outcome
     size, is_scored = outcome.dry.std() + 1e-30, outcome.residual.ravel() != 0
     x, y = np.tanh(_FIRST_DRIVE * outcome.dry.ravel() / size), outcome.output.ravel() * is_scored
-    level = np.repeat(outcome.position[:, :-1].ravel(), Gain.CONTROL_SAMPLES)
+    level = np.repeat(outcome.position[:, :-1].ravel(), Tremolo.CONTROL_SAMPLES)
     basis = np.array([-x * y, -x * y * level, x * x * y, y], float)
     moments, residual = basis @ -outcome.residual.ravel(), outcome.residual.astype(float)
     weights = np.linalg.lstsq(basis @ basis.T, moments)[0]

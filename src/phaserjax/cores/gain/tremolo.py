@@ -1,10 +1,8 @@
-"""A tremolo, as a model and sample by sample."""
+"""A tremolo, as a model."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
-import jax.numpy as jnp
 import numpy as np
 
 from phaserjax import limits
@@ -12,36 +10,10 @@ from phaserjax.arrays import Array, namespace
 from phaserjax.model import pedal
 from phaserjax.model.graph import basic_blocks, pedal_graph
 from phaserjax.model.graph.block import Block
-from phaserjax.model.kernel import CloseLoop, Kernel
 from phaserjax.model.pedal import Pedal
 
 MOST_LEAN = 0.98
 LEAST_GAIN = 1e-4  # Of a tube, at which it is as good as linear.
-
-
-@dataclasses.dataclass(frozen=True)
-class Gain(Kernel):
-    """Its one coefficient is the level."""
-
-    CONTROL_SAMPLES: ClassVar[int] = 4  # A square wave's edge may be one sample long.
-
-    @property
-    def state_size(self) -> int:
-        return 0
-
-    def coefficients(self, constants: tuple, positions: Sequence[Array]) -> tuple:
-        (position,) = positions
-        return (jnp.maximum(position, 0),)
-
-    def step(
-        self,
-        constants: tuple,
-        state: tuple,
-        coefficients: tuple,
-        close_loop: CloseLoop,
-        tick: Array,
-    ) -> tuple[tuple, Array]:
-        return state, coefficients[0] * close_loop(0.0, 0.0)
 
 
 class Tube(NamedTuple):
@@ -56,30 +28,6 @@ class Tube(NamedTuple):
     lean_slope: Array = 0.0
     lean_curve: Array = 0.0
     drive: Array = 1.0
-
-
-@dataclasses.dataclass(frozen=True)
-class TubeGain(Gain):
-    """Its constants are a `Tube`'s first four, with the drive in the gain."""
-
-    @property
-    def is_linear(self) -> bool:
-        return False
-
-    def step(
-        self,
-        constants: tuple,
-        state: tuple,
-        coefficients: tuple,
-        close_loop: CloseLoop,
-        tick: Array,
-    ) -> tuple[tuple, Array]:
-        tube, (level,) = Tube(*constants), coefficients
-        lean = jnp.clip(
-            tube.lean + level * (tube.lean_slope + level * tube.lean_curve), -MOST_LEAN, MOST_LEAN
-        )
-        saturated = jnp.tanh(tube.gain * close_loop(0.0, 0.0))
-        return state, level * saturated / (tube.gain * (1 + lean * saturated))
 
 
 @pedal.register
@@ -102,6 +50,7 @@ class Tremolo(Pedal):
         "tube.drive": (0.0, 10.0),
     }
     ADDED: ClassVar = {"tube": 3}
+    CONTROL_SAMPLES: ClassVar = 4  # A square wave's edge may be one sample long.
     HAS_FEEDBACK: ClassVar = False
 
     sweep_level: Array
@@ -119,13 +68,6 @@ class Tremolo(Pedal):
     def control_at(self, position: Array) -> Array:
         return namespace(position).maximum(position, 0)
 
-    def kernel(self, sample_rate: int) -> Kernel:
-        return TubeGain() if self.tube else Gain()
-
-    def constants(self, sample_rate: int) -> tuple:
-        tube = self.tube
-        return (tube.gain * tube.drive + LEAST_GAIN, *tube[1:4]) if tube else ()
-
     @property
     def drive(self) -> Array:
         """The level that the tube sees, against the one captured; 0 if there is none."""
@@ -139,9 +81,6 @@ class Tremolo(Pedal):
             return dataclasses.replace(self, tube=self.tube._replace(drive=value))
         return super()._turn(name, value)
 
-    def core_response(self, control: Array, frequency_hz: Array, warped: Array) -> Array:
-        return control[..., None] + 0j * warped
-
     def knob_range(self, name: str) -> tuple[float, float]:
         return (0.0, limits.FAST_RATE_HZ) if name == "rate_hz" else super().knob_range(name)
 
@@ -150,11 +89,13 @@ class Tremolo(Pedal):
         """None that can be told from an offset in the level."""
         return False
 
-    def core_graph(self) -> Block:
+    def control_source(self) -> Any:
+        level, is_sum = self.position_source(), self.second_lfo or self.envelope
+        return pedal_graph.clip(level, *self.RANGES[self.SWEEP]) if is_sum else level
+
+    def core(self, *controls: Any) -> Block:
         """A tube is tanh about a bias, whose slope there is taken out of the level."""
-        level = self.position_source()
-        if self.second_lfo or self.envelope:
-            level = pedal_graph.clip(level, *self.RANGES[self.SWEEP])
+        (level,) = controls
         if not (tube := self.tube):
             return basic_blocks.Gain(level)
         lean = (level * tube.lean_curve + tube.lean_slope) * level + tube.lean

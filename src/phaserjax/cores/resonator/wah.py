@@ -1,73 +1,21 @@
-"""A wah, as a model and sample by sample."""
+"""A wah, as a model."""
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
 
 from phaserjax import limits
-from phaserjax.arrays import Array, namespace
-from phaserjax.model import filters, pedal
-from phaserjax.model.filters import Filter
+from phaserjax.arrays import Array, is_known
+from phaserjax.model import pedal
 from phaserjax.model.graph import basic_blocks, pedal_graph
 from phaserjax.model.graph.block import Block
-from phaserjax.model.kernel import CloseLoop, Kernel
 from phaserjax.model.pedal import Pedal
-from phaserjax.model.sections import Section
 
 REFERENCE_HZ = 1_000.0  # The cutoff at which the slopes change nothing.
 FARTHEST_NEPERS = 5.0  # From there. Beyond it the cutoff is at its limit, so the slopes stop.
 DAMPING = (0.005, 50.0)
-
-
-class Constants(NamedTuple):
-    native_rate: Array
-    speed: Array
-    resonance: Array
-    resonance_slope: Array
-    level_slope: Array
-    low: Array
-    band: Array
-    high: Array
-
-    def filter_at(self, position: Array) -> Filter:
-        """The filter at a log cutoff."""
-        xp = namespace(self, position)
-        away = xp.clip(position - math.log(REFERENCE_HZ), -FARTHEST_NEPERS, FARTHEST_NEPERS)
-        damping = xp.clip(0.5 / self.resonance * xp.exp(-self.resonance_slope * away), *DAMPING)
-        unit = Filter(REFERENCE_HZ * xp.exp(away), damping, self.low, self.band, self.high)
-        return unit.scaled(xp.exp(self.level_slope * away))
-
-
-@dataclasses.dataclass(frozen=True)
-class Resonator(Kernel):
-    """Its coefficients are a `Filter` whose frequency is warped."""
-
-    CONTROL_SAMPLES: ClassVar[int] = 8  # A sharp resonance hears an envelope's ripple.
-
-    @property
-    def state_size(self) -> int:
-        return 2
-
-    def coefficients(self, constants: tuple, positions: Sequence[Array]) -> tuple:
-        (position,) = positions
-        c = Constants(*constants)
-        f = c.filter_at(jnp.asarray(position))
-        return (filters.warp_swept(f.frequency_hz, c.native_rate) * c.speed, *f[1:])
-
-    def step(
-        self,
-        constants: tuple,
-        state: tuple,
-        coefficients: tuple,
-        close_loop: CloseLoop,
-        tick: Array,
-    ) -> tuple[tuple, Array]:
-        section, x = Section.warped(Filter(*coefficients), coefficients[0]), close_loop(0.0, 0.0)
-        return section.advance(state, x), section.output(state, x)
 
 
 @pedal.register
@@ -93,6 +41,7 @@ class Wah(Pedal):
         "level_slope": (-3.0, 3.0),
         "sweep_hz": (1e-6, 1e9),
     }
+    CONTROL_SAMPLES: ClassVar = 8  # A sharp resonance hears an envelope's ripple.
     HAS_FEEDBACK: ClassVar = False
 
     sweep_hz: Array
@@ -115,32 +64,13 @@ class Wah(Pedal):
         """The geometric mean of the sweep's two ends."""
         return (self.sweep_hz.min() * self.sweep_hz.max()) ** 0.5
 
-    def kernel(self, sample_rate: int) -> Kernel:
-        return Resonator()
-
-    def constants(self, sample_rate: int) -> Constants:
-        return Constants(
-            self.sample_rate,
-            self.sample_rate / sample_rate,
-            self.resonance,
-            self.resonance_slope,
-            self.level_slope,
-            self.low,
-            self.band,
-            self.high,
-        )
-
-    def core_response(self, control: Array, frequency_hz: Array, warped: Array) -> Array:
-        f = self.constants(self.sample_rate).filter_at(self.position_of(control)[..., None])
-        return filters.response(f, warped, self.sample_rate)
-
-    def core_graph(self) -> Block:
+    def core(self, *controls: Any) -> Block:
         highest_hz = REFERENCE_HZ * math.exp(FARTHEST_NEPERS)
-        hz = pedal_graph.clip(self.control_source(), limits.BREAK_HZ, highest_hz)
+        hz = pedal_graph.clip(controls[0], limits.BREAK_HZ, highest_hz)
         away, damping, level = pedal_graph.log(hz / REFERENCE_HZ), 0.5 / self.resonance, None
-        if not pedal_graph.equals(self.resonance_slope, 0):
+        if not is_known(self.resonance_slope, 0):
             damping = pedal_graph.exp(away * -self.resonance_slope) * damping
-        if not pedal_graph.equals(self.level_slope, 0):
+        if not is_known(self.level_slope, 0):
             level = basic_blocks.Gain(pedal_graph.exp(away * self.level_slope))
         damping = pedal_graph.clip(damping, *DAMPING)
         resonator = basic_blocks.Section(hz, damping, self.low, self.band, self.high)

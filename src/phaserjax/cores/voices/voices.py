@@ -8,13 +8,12 @@ import numpy as np
 
 from phaserjax import limits
 from phaserjax.arrays import Array, namespace
-from phaserjax.cores.voices.parallel import Parallel
+from phaserjax.cores.voices.parallel import SharedVoices
 from phaserjax.model import bank, filters, pedal
 from phaserjax.model.graph import joins, pedal_graph
 from phaserjax.model.graph.basic_blocks import FilterBank, Gain
 from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.ring_blocks import Delay
-from phaserjax.model.kernel import Kernel
 from phaserjax.model.modulation import Modulation
 from phaserjax.model.pedal import Pedal
 
@@ -179,12 +178,26 @@ class Voices(Pedal):
         )
         return dataclasses.replace(super().for_channel(channel), voices=voices)
 
-    def kernel(self, sample_rate: int) -> Kernel:
-        sizes = tuple(np.shape(voice.weights)[-1] for voice in self.voices)
-        return Parallel(sizes, self.longest_ms, sample_rate)
+    def core(self, *controls: Any) -> Block:
+        """The controls are each voice's delay and then its level."""
+        voices = [
+            pedal_graph.in_series(
+                filter=FilterBank(_heard_weights(voice)),
+                line=Delay(
+                    pedal_graph.held_within(delay_ms, 0.0, self.longest_ms), self.longest_ms
+                ),
+                level=Gain(level),
+            )
+            for voice, delay_ms, level in zip(self.voices, controls[::2], controls[1::2])
+        ]
+        return joins.Parallel(*voices)
 
-    def constants(self, sample_rate: int) -> tuple:
-        return tuple(weight for voice in self.voices for weight in _heard_weights(voice))
+    def core_fields(self) -> dict[str, Any]:
+        voices = tuple(Voice((), (), _heard_weights(voice)) for voice in self.voices)
+        return {"voices": voices, "longest_ms": self.longest_ms}
+
+    def fused(self, core: Block) -> Block:
+        return SharedVoices.of(core)
 
     def position_of(self, control: Array) -> Array:
         return control
@@ -205,20 +218,12 @@ class Voices(Pedal):
             for quantity in ("delay (ms)", "level")
         ]
 
-    def core_response(self, control: Array, frequency_hz: Array, warped: Array) -> Array:
-        xp, turned = namespace(self, control, warped), control - self.phase
+    def controls_at(self, control: Array) -> list[Array]:
+        turned = control - self.phase
         others = [self.phase + o + r * turned for r, o in zip(self.rate_ratios, self.phase_offsets)]
-        positions = self.modulation().positions([control, *others])
-        return sum(
-            level[..., None]
-            * xp.exp(
-                -2e-3j * np.pi * frequency_hz * xp.clip(delay_ms, 0, self.longest_ms)[..., None]
-            )
-            * bank.response(_heard_weights(voice), warped, self.sample_rate)
-            for voice, delay_ms, level in zip(self.voices, positions[::2], positions[1::2])
-        )
+        return self.modulation().positions([control, *others])
 
-    def core_graph(self) -> Block:
+    def control_sources(self) -> list[Any]:
         """Each table has an LFO of its own in the graph, for a source has one wave."""
         timing = list(zip(*self.modulation()[:2]))
 
@@ -228,18 +233,7 @@ class Voices(Pedal):
             own = [tables[i] + (steady if i == moving[0] else 0) for i in moving]
             return pedal_graph.total([pedal_graph.lfo(*timing[i], t) for i, t in zip(moving, own)])
 
-        voices = [
-            pedal_graph.in_series(
-                filter=FilterBank(_heard_weights(voice)),
-                line=Delay(
-                    pedal_graph.held_within(source(voice.delay_ms), self.longest_ms),
-                    self.longest_ms,
-                ),
-                level=Gain(source(voice.level)),
-            )
-            for voice in self.voices
-        ]
-        return joins.Parallel(*voices)
+        return [source(own) for voice in self.voices for own in (voice.delay_ms, voice.level)]
 
     def describe_core(self) -> dict[str, str]:
         rows = {"sweep": f"{len(self.voices)} voices" if self.voices[1:] else "1 voice"}

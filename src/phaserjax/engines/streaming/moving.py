@@ -102,11 +102,11 @@ def _play_piece(
         lambda _, held, now: samples.step(kernel, samples.Circuit.of(now[0]), held, now[1]),
         (),
         samples.State.of(kernel, state.rows),
-        (circuits, (x, coefficients, jnp.arange(LONG, dtype=jnp.int32))),
+        (circuits, (x, coefficients)),
     )
     history = state.history
     if chain:
         y, heard = chaining.after_whole(chain, y, tremolo_turned, taps, history)
         history = heard[LONG:]
     ends = jnp.stack([c[-1] for c in cycles])
-    return _State(jnp.stack(followed), last.rows(kernel, LONG), history, ends), y
+    return _State(jnp.stack(followed), last.rows(kernel), history, ends), y

@@ -148,25 +148,25 @@ def _program(
         cycles = [numbers[3 + i] + numbers[3 + lfos + i] * ramp + wander[i] for i in range(lfos)]
         positions = parts.modulation.positions(cycles, place)
         positions[0] = jnp.where(numbers[1] > 0, position, positions[0])
-        circuit, moving = parts.circuit, None
+        circuit = parts.circuit
         if glides:
             time = np.arange(size, dtype=np.float32)[:, None] / (GLIDE_SECONDS * sample_rate)
             (offset, pull), before = glide.reshape(2, -1), numbers[2]
             offset, pull = (jnp.exp(-before) * term for term in (offset + before * pull, pull))
             left = offset * np.exp(-time) + pull * (time * np.exp(-time))
             positions = [position + left[:, i] for i, position in enumerate(positions)]
-            moving = packed[-circuit_size:] + left[:, controls:]
-            circuit = samples.Circuit.of(moving.T)
+            circuit = samples.Circuit.of((packed[-circuit_size:] + left[:, controls:]).T)
+        coefficients, circuit = kernel.coefficients(circuit.core, positions), circuit.ready(kernel)
 
         def step(fixed: Any, state: samples.State, inputs: tuple) -> tuple:
-            tick, (x, coefficients, now) = inputs
+            x, coefficients, now = inputs[1]
             circuit = samples.Circuit.of(now) if glides else fixed
-            return samples.step(kernel, circuit, state, (x, coefficients, tick))
+            return samples.step(kernel, circuit, state, (x, coefficients))
 
-        inputs = x, kernel.coefficients(circuit.core, positions), moving
+        inputs = x, coefficients, circuit.vector().T if glides else None
         first = samples.State.of(kernel, rows)
         state, y = recurrence.scan_first(step, circuit, first, inputs, count)
-        memory = jnp.concatenate([followed, state.rows(kernel, count)])
+        memory = jnp.concatenate([followed, state.rows(kernel)])
         return jnp.concatenate([y, memory, jnp.isfinite(memory).all(keepdims=True)])
 
     whole = recurrence.host_jit(functools.partial(recurrence.as_one_kernel, play))

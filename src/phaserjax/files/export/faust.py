@@ -1,6 +1,7 @@
 """Writes a model as a Faust program: the samples engine, line for line.
 
-The template here is the network and the modulation. It includes the core's own `core.dsp.jinja`.
+The template here is the network and the modulation. It includes the core's own `core.dsp.jinja`,
+which gives the program a slider for each knob. A core with none is printed as its graph.
 """
 
 import dataclasses
@@ -17,7 +18,7 @@ from phaserjax import limits
 from phaserjax.engines import patch
 from phaserjax.errors import PhaserWarning, check_integer
 from phaserjax.files.export import faust_graph, faust_pots
-from phaserjax.model import oversampling, parameters, stability
+from phaserjax.model import kernel, oversampling, parameters, stability
 from phaserjax.model.controls import field_laws
 from phaserjax.model.graph.block import Block
 from phaserjax.model.network import FILTERS
@@ -62,7 +63,8 @@ def to_faust(model: Pedal | Block, channels: int = 2) -> str:
         message = "Faust gets this capture at its present setting. The plug-in has its pots."
         warnings.warn(message, PhaserWarning, stacklevel=2)
         model = dataclasses.replace(model, pots=None)
-    model = model.graph() if isinstance(model, Pedal) and model.board else model
+    if isinstance(model, Pedal) and (model.board or not _template("core", model.CORE).is_file()):
+        model = model.graph()
     if isinstance(model, Block):
         return _filled("graph", None, channels=channels, **faust_graph.values(model))
     check_model(model)
@@ -78,8 +80,9 @@ def to_faust(model: Pedal | Block, channels: int = 2) -> str:
         "pedal",
         model.CORE,
         model=model,
-        core=inspect.getmodule(model.kernel(model.sample_rate)),
-        is_oversampled=model.kernel(model.sample_rate).is_oversampled,
+        core=inspect.getmodule(type(model)),
+        rail=kernel.RAIL,
+        is_oversampled=model.is_oversampled,
         oversampling=oversampling,
         channels=channels,
         sliders=[_slider(model, knob) for knob in model.knobs if knob not in governed],
@@ -97,13 +100,17 @@ def to_faust(model: Pedal | Block, channels: int = 2) -> str:
     )
 
 
+def _template(name: str, folder: str | None) -> Any:
+    package = f"phaserjax.cores.{folder}" if name == "core" else __package__
+    return resources.files(package) / f"{name}.dsp.jinja"
+
+
 def _filled(template: str, /, folder: str | None, **values: Any) -> str:
     """One of this package's templates. "core" is the one in that `folder` of the cores."""
     import jinja2
 
     def source(name: str) -> str:
-        package = f"phaserjax.cores.{folder}" if name == "core" else __package__
-        return (resources.files(package) / f"{name}.dsp.jinja").read_text("utf-8")
+        return _template(name, folder).read_text("utf-8")
 
     environment = jinja2.Environment(
         loader=jinja2.FunctionLoader(source),

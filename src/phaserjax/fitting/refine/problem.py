@@ -94,7 +94,7 @@ class Problem:
             Target(take, window, like.clock, like.gain),
         )
         self._player = segments.Player(self._kernel, self._dry)
-        period = self._kernel.CONTROL_SAMPLES
+        period = self._kernel.control_samples
         self._points = LENGTH // period + 1
         self._n = span[0] + np.arange(0, self._dry.size + 1, period, dtype=float)
 
@@ -119,7 +119,7 @@ class Problem:
         lanes = (self._player.calls + self._jacobian_calls) * segments.lane_count(self._kernel)
         kernel = self._kernel
         is_dear = (
-            kernel.HAS_DELAY_LINE,
+            kernel.has_delay_line,
             not kernel.is_linear,
             kernel.is_oversampled,
             self._like.chain,
@@ -275,11 +275,11 @@ class Problem:
     def _choose(self, seconds: float, turn: int) -> np.ndarray:
         """About `seconds` of segments, spread evenly over the playing."""
         count = -(-round(seconds * self.window.sample_rate / LENGTH) // _CHUNK) * _CHUNK
-        if self._kernel.HAS_DELAY_LINE:
+        if self._kernel.has_delay_line:
             count = max(count, _LINE_SEGMENTS)
         if count > _NEARLY_ALL * len(self._dry) or self._like.is_free:
             return np.arange(len(self._dry))
-        run = _LINE_RUN if self._kernel.HAS_DELAY_LINE else 1
+        run = _LINE_RUN if self._kernel.has_delay_line else 1
         total, picks = np.cumsum(self._weight), np.arange(count // run)
         offsets = _GOLDEN_RATIO * (turn + picks**2) % 1
         firsts = np.searchsorted(total, (picks + offsets) / len(picks) * total[-1])

@@ -25,7 +25,7 @@ _MOST_PASSES = 12
 
 
 def lane_count(kernel: Kernel) -> int:
-    return _LINE_LANES if kernel.HAS_DELAY_LINE else _LANES
+    return _LINE_LANES if kernel.has_delay_line else _LANES
 
 
 def play(
@@ -106,7 +106,7 @@ def _program(kernel: Kernel, circuit_size: int) -> concurrent.futures.Future:
             circuit_size,
             len(samples.at_rest(kernel)),
             LENGTH,
-            LENGTH // kernel.CONTROL_SAMPLES + 1,
+            LENGTH // kernel.control_samples + 1,
         )
         shapes = [jax.ShapeDtypeStruct((n, lane_count(kernel)), np.float32) for n in sizes]
         return recurrence.host_jit(run).lower(*shapes).compile()

@@ -1,8 +1,7 @@
 """The blocks that have no memory, or a few numbers of it.
 
-The filters are trapezoidal integrators in state-variable form, which stay stable however fast they
-are swept: V. Zavalishin, "The Art of VA Filter Design", 2018. Their arithmetic is that of
-`model/sections.py`, which the pedals' own engines run too.
+Those that a pedal's core is made of only map their parameters to coefficients here. Their steps are
+in `tuned_blocks.py`.
 """
 
 from typing import Any, ClassVar
@@ -11,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from phaserjax import limits
-from phaserjax.arrays import Array, namespace
+from phaserjax.arrays import Array, is_known, namespace
 from phaserjax.model import bank, filters, sections
 from phaserjax.model.chain import Drive
 from phaserjax.model.filters import Filter
-from phaserjax.model.graph.block import Block
+from phaserjax.model.graph import tuned_blocks
+from phaserjax.model.graph.block import Block, Rates, Tunable
 from phaserjax.model.graph.node import parameter
 
 _LOWEST_HZ, _HIGHEST_HZ = 1e-3, 1e9  # A filter plays any that is above 0.49·fs as that.
@@ -23,20 +23,14 @@ _LEAST_DAMPING = 1e-3
 _NO_DELAY = 0.9999  # A short delay's coefficient above this is a plain wire.
 
 
-def _warped(frequency_hz: Array, sample_rate: int) -> Array:
-    highest = limits.BREAK_FRACTION * sample_rate
-    return filters.warp(
-        namespace(frequency_hz, sample_rate).clip(frequency_hz, _LOWEST_HZ, highest), sample_rate
+def _warped(frequency_hz: Array, rates: Rates, lowest_hz: float = _LOWEST_HZ) -> Array:
+    return filters.warp_swept(frequency_hz, rates.native, lowest_hz) * (
+        rates.native / rates.playing
     )
 
 
 def _frequency(default: float) -> Any:
     return parameter(default, low=_LOWEST_HZ, high=_HIGHEST_HZ, log=True)
-
-
-def _all_pass_response(warped_break: Array, frequency_hz: Array, sample_rate: int) -> Array:
-    s = 1j * filters.warp(frequency_hz, sample_rate)
-    return (warped_break - s) / (warped_break + s)
 
 
 class Gain(Block):
@@ -52,6 +46,9 @@ class Gain(Block):
 
     def step(self, state: Any, x: Array, sample_rate: int) -> tuple[Any, Array]:
         return state, self.gain * x
+
+    def run_whole(self, x: Array, sample_rate: int) -> Array:
+        return self.gain * x
 
     def transfer(self, frequency_hz: Array, sample_rate: int) -> Array:
         return self.gain
@@ -75,16 +72,20 @@ class OnePole(Block):
         return 0.0
 
     def step(self, state: Any, x: Array, sample_rate: int) -> tuple[Any, Array]:
-        g = _warped(self.cutoff_hz, sample_rate)
+        g = _warped(self.cutoff_hz, Rates.of(sample_rate))
         change = g / (1 + g) * (x - state)
         return state + 2 * change, self.high * x + (self.low - self.high) * (state + change)
 
     def transfer(self, frequency_hz: Array, sample_rate: int) -> Array:
-        s = 1j * filters.warp(frequency_hz, sample_rate) / _warped(self.cutoff_hz, sample_rate)
+        s = (
+            1j
+            * filters.warp(frequency_hz, sample_rate)
+            / _warped(self.cutoff_hz, Rates.of(sample_rate))
+        )
         return (self.low + self.high * s) / (1 + s)
 
 
-class AllPass(Block):
+class AllPass(Tunable):
     """A phaser's stage, (1 − s)/(1 + s), where s is j at the break frequency.
 
     Args:
@@ -98,14 +99,9 @@ class AllPass(Block):
     def rest(self, sample_rate: int) -> Any:
         return 0.0
 
-    def step(self, state: Any, x: Array, sample_rate: int) -> tuple[Any, Array]:
-        g = filters.warp_swept(self.break_hz, sample_rate)
-        y, state = sections.all_pass(sections.instant_gain(g), state, x)
-        return state, y
-
-    def transfer(self, frequency_hz: Array, sample_rate: int) -> Array:
-        g = filters.warp_swept(self.break_hz, sample_rate)
-        return _all_pass_response(g, frequency_hz, sample_rate)
+    def tuned(self, rates: Rates, is_swept: bool) -> Block:
+        g = _warped(self.break_hz, rates, limits.BREAK_HZ)
+        return tuned_blocks.Stage(sections.instant_gain(g))
 
 
 class BendingAllPass(AllPass):
@@ -122,15 +118,12 @@ class BendingAllPass(AllPass):
     floor_hz: Array = parameter(0.0, low=0.0, log=True)
     ota: Array = parameter(0.0, low=0.0, log=True)
 
-    def step(self, state: Any, x: Array, sample_rate: int) -> tuple[Any, Array]:
-        g, per_hz = filters.warp_swept(self.break_hz, sample_rate), np.pi / sample_rate
-        voltage = (x - sections.all_pass(sections.instant_gain(g), state, x)[0]) / 2
-        g = sections.bent(g, voltage, self.jfet_hz * per_hz, self.floor_hz * per_hz, self.ota)
-        y, state = sections.all_pass(sections.instant_gain(g), state, x)
-        return state, y
+    def tuned(self, rates: Rates, is_swept: bool) -> Block:
+        g, per_hz = _warped(self.break_hz, rates, limits.BREAK_HZ), np.pi / rates.playing
+        return tuned_blocks.BendingStage(g, self.jfet_hz * per_hz, self.floor_hz * per_hz, self.ota)
 
 
-class Section(Block):
+class Section(Tunable):
     """A second-order filter, (low + 2·damping·band·s + high·s²)/(1 + 2·damping·s + s²).
 
     Args:
@@ -150,17 +143,13 @@ class Section(Block):
     def rest(self, sample_rate: int) -> Any:
         return 0.0, 0.0
 
-    def step(self, state: Any, x: Array, sample_rate: int) -> tuple[Any, Array]:
-        section = self._section(sample_rate)
-        return section.advance(state, x), section.output(state, x)
-
-    def transfer(self, frequency_hz: Array, sample_rate: int) -> Array:
-        return self._section(sample_rate).response(filters.warp(frequency_hz, sample_rate))
-
-    def _section(self, sample_rate: int) -> sections.Section:
+    def tuned(self, rates: Rates, is_swept: bool) -> Block:
         damping = namespace(self.damping).maximum(self.damping, _LEAST_DAMPING)
         shape = Filter(self.frequency_hz, damping, self.low, self.band, self.high)
-        return sections.Section.warped(shape, _warped(self.frequency_hz, sample_rate))
+        if not is_swept:
+            return tuned_blocks.HeldSection(sections.Section.of(shape, rates.native, rates.playing))
+        g = _warped(self.frequency_hz, rates)
+        return tuned_blocks.SweptSection(shape._replace(frequency_hz=g))
 
 
 class ShortDelay(Block):
@@ -189,7 +178,7 @@ class ShortDelay(Block):
         return (1 - lag) / (1 + lag)
 
 
-class FilterBank(Block):
+class FilterBank(Tunable):
     """Any smooth response, as a weighted sum of the input and of fixed low-passes.
 
     Args:
@@ -203,12 +192,8 @@ class FilterBank(Block):
     def rest(self, sample_rate: int) -> Any:
         return (0.0,) * (len(self.weights) - 1)
 
-    def step(self, state: Any, x: Array, sample_rate: int) -> tuple[Any, Array]:
-        state, outputs = bank.step(state, x, sample_rate)
-        return state, sum(weight * output for weight, output in zip(self.weights, outputs))
-
-    def transfer(self, frequency_hz: Array, sample_rate: int) -> Array:
-        return bank.response(self.weights, filters.warp(frequency_hz, sample_rate), sample_rate)
+    def tuned(self, rates: Rates, is_swept: bool) -> Block:
+        return tuned_blocks.Bank(self.weights, bank.shares(rates.playing, len(self.weights) - 1))
 
 
 class Waveshaper(Block):
@@ -228,3 +213,9 @@ class Waveshaper(Block):
 
     def step(self, state: Any, x: Array, sample_rate: int) -> tuple[Any, Array]:
         return state, Drive(self.gain, self.bias, self.hardness, self.clean).play(x)
+
+    def tuned(self, rates: Rates, is_swept: bool) -> Block:
+        """A plain tanh needs no powers, which XLA does not vectorise."""
+        if is_known(self.hardness, 1) and is_known(self.clean, 0):
+            return tuned_blocks.Tanh(self.gain, namespace(self.bias).tanh(self.bias))
+        return self

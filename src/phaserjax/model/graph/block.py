@@ -1,6 +1,6 @@
 """A block: parameters, a state at rest, and a step of one sample. All else follows from those."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,24 @@ from phaserjax.model.graph.node import Node
 from phaserjax.model.graph.signal_sources import Lfo
 
 USUAL_SAMPLE_RATE = 44_100
+
+
+class Rates(NamedTuple):
+    """The sample rates, in Hz, for which a block is `tuned`. The first two may be traced.
+
+    Attributes:
+        playing: That at which it steps.
+        native: That at which its frequencies are exact. At any other it keeps its analog prototype.
+        highest: That up to which its delay lines must be long enough.
+    """
+
+    playing: Array
+    native: Array
+    highest: int
+
+    @classmethod
+    def of(cls, sample_rate: int) -> "Rates":
+        return cls(sample_rate, sample_rate, sample_rate)
 
 
 class Block(Node):
@@ -56,6 +74,16 @@ class Block(Node):
     def at_rate(self, sample_rate: int) -> Self:
         """Itself, with any work done that is too slow for each sample."""
         return self
+
+    def tuned(self, rates: Rates, is_swept: bool) -> "Block":
+        """A block with the same step, whose parameters are this one's coefficients. A pedal's
+        engines work those out at a control rate, and interpolate them; see `model/kernel.py`."""
+        return self
+
+    def linearised(self, state: Any, x: Array, sample_rate: int) -> tuple["Block", Array]:
+        """For a pedal's feedback loop, when `x` is only a prediction of the input: a linear block
+        that stands in for this one for one sample, and the predicted output."""
+        return self, self.step(state, x, sample_rate)[1]
 
     def run_whole(self, x: Array, sample_rate: int) -> Array:
         """The output for all of `x`, from rest. A parameter that moves has a value for each."""
@@ -127,6 +155,19 @@ class Block(Node):
 
     def __repr__(self) -> str:
         return printing.text(self)
+
+
+class Tunable(Block):
+    """A block whose step and response are those of its `tuned` form."""
+
+    def step(self, state: Any, x: Array, sample_rate: int) -> tuple[Any, Array]:
+        return self._at(sample_rate).step(state, x, sample_rate)
+
+    def transfer(self, frequency_hz: Array, sample_rate: int) -> Array:
+        return self._at(sample_rate).transfer(frequency_hz, sample_rate)
+
+    def _at(self, sample_rate: int) -> Block:
+        return self.tuned(Rates.of(sample_rate), is_swept=True)
 
 
 def at_rest(block: Block, sample_rate: int) -> Any:

@@ -81,6 +81,18 @@ class Series(_Several):
             after.append(own)
         return tuple(after), x
 
+    def linearised(self, state: Any, x: Array, sample_rate: int) -> tuple[Block, Array]:
+        linear = []
+        for block, own in zip(self.blocks, state):
+            block, x = block.linearised(own, x, sample_rate)
+            linear.append(block)
+        return node.with_fields(self, blocks=tuple(linear)), x
+
+    def run_whole(self, x: Array, sample_rate: int) -> Array:
+        for block in self.blocks:
+            x = block.run_whole(x, sample_rate)
+        return x
+
     def transfer(self, frequency_hz: Array, sample_rate: int) -> Array:
         gains = (block.transfer(frequency_hz, sample_rate) for block in self.blocks)
         return functools.reduce(operator.mul, gains)

@@ -1,6 +1,6 @@
 """The parts of a pedal's graph that every core shares: the network, the chain and the modulation.
 
-A core builds its own part from these helpers, in its `core_graph`.
+A core builds its own part from these helpers, in its `core`.
 """
 
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from phaserjax.arrays import Array, is_traced, namespace
+from phaserjax.arrays import Array, is_known, namespace
 from phaserjax.model import modulation, oversampling
 from phaserjax.model.chain import Chain, Drive
 from phaserjax.model.controls.board import Board
@@ -21,11 +21,6 @@ from phaserjax.model.graph.signal_sources import Envelope, Lfo, Source
 from phaserjax.model.network import Network
 
 _FAINTEST = 1e-12
-
-
-def equals(value: Array, number: float) -> bool:
-    """Whether it is sure to, so that a part can be left out. A traced value may be anything."""
-    return not is_traced(value) and bool(np.all(value == number))
 
 
 def lfo(rate_hz: Array, phase: Array, values: Array, *, geometric: bool = False) -> Any:
@@ -57,9 +52,9 @@ def clip(x: Any, low: float, high: float) -> Any:
     return x.clip(low, high) if isinstance(x, Source) else namespace(x).clip(x, low, high)
 
 
-def held_within(delay_ms: Any, longest_ms: float) -> Any:
-    """A line holds a sweep within its ends by itself, and refuses a number that is beyond them."""
-    return delay_ms if isinstance(delay_ms, Source) else clip(delay_ms, 0.0, longest_ms)
+def held_within(x: Any, low: float, high: float) -> Any:
+    """A number that is clipped, or a source as it is, for a block that holds its sweep in range."""
+    return x if isinstance(x, Source) else clip(x, low, high)
 
 
 def total(terms: Sequence[Any]) -> Any:
@@ -68,12 +63,12 @@ def total(terms: Sequence[Any]) -> Any:
 
 
 def times(x: Any, factor: Any) -> Any:
-    return x if not isinstance(factor, Source) and equals(factor, 1) else x * factor
+    return x if not isinstance(factor, Source) and is_known(factor, 1) else x * factor
 
 
 def section(f: Filter) -> Block | None:
     """None for a filter that does nothing."""
-    return None if all(equals(gain, 1) for gain in f[2:]) else Section(*f)
+    return None if all(is_known(gain, 1) for gain in f[2:]) else Section(*f)
 
 
 def in_series(**parts: Block | None) -> Series:
@@ -85,9 +80,9 @@ def around(
 ) -> Unit:
     """The whole pedal. A chain's drive before it is outside the `Unit` of its envelope."""
     dry: Block = Gain(net.dry)
-    if not equals(net.feedback, 0):
+    if not is_known(net.feedback, 0):
         delay = ShortDelay(1_000 * net.delay_samples / sample_rate)
-        delayed = None if equals(net.delay_samples, 0) else delay
+        delayed = None if is_known(net.delay_samples, 0) else delay
         back = in_series(delay=delayed, filter=section(net.loop), feedback=Gain(net.feedback))
         core = Feedback(core, back)
     if is_oversampled:
@@ -116,7 +111,7 @@ def around(
 def board(parts: Sequence[Block], own: Board, sample_rate: int) -> Unit:
     """Its parts' graphs in series, each faded by its amount."""
     faded = {
-        name: part if equals(x, 1) else Parallel(off=Gain(1 - x), on=Series(part, Gain(x)))
+        name: part if is_known(x, 1) else Parallel(off=Gain(1 - x), on=Series(part, Gain(x)))
         for name, part, x in zip(own.names, parts, own.amounts)
     }
     return Unit(Series(**faded, level=Gain(own.gain)), sample_rate)

@@ -9,23 +9,19 @@ import numpy as np
 from phaserjax import limits
 from phaserjax.arrays import Array, namespace
 from phaserjax.errors import check_integer, check_number
-from phaserjax.model import sections
+from phaserjax.model import rings, sections
 from phaserjax.model.chain import Cabinet
 from phaserjax.model.graph import node
-from phaserjax.model.graph.block import Block
+from phaserjax.model.graph.block import Block, Rates, Tunable
 from phaserjax.model.graph.node import Scale, static
-from phaserjax.model.sections import TAPS
+from phaserjax.model.graph.tuned_blocks import Line
+from phaserjax.model.rings import Ring
 
 # XLA hands a longer sum to a library, which it cannot call from within a compiled loop.
 _CHUNK_TAPS = 2_048
 
 
-def _written(ring: Array, place: Array, x: Array, read: Array) -> Array:
-    """XLA copies a ring at every sample, unless what is written depends on what was `read`."""
-    return jax.lax.dynamic_update_index_in_dim(ring, x + 0 * read, place, 0)
-
-
-class Delay(Block):
+class Delay(Tunable):
     """A delay line, read between its samples by cubic Lagrange interpolation.
 
     Args:
@@ -47,37 +43,24 @@ class Delay(Block):
         return Scale(0.0, self.longest_ms, is_log=True)
 
     def rest(self, sample_rate: int) -> Any:
-        return np.zeros(self._size(sample_rate)), np.int32(0)
+        return Ring.at_rest(self._size(sample_rate))
 
-    def step(self, state: Any, x: Array, sample_rate: int) -> tuple[Any, Array]:
-        (ring, place), mask = state, self._size(sample_rate) - 1
-        nearest, weights = self._taps(sample_rate)
-        # The present sample is not in the ring yet, and may be the first tap.
-        present = jnp.where(nearest == 0, weights[0], 0)
-        past = sum(
-            weight * jax.lax.dynamic_index_in_dim(ring, (place - nearest - k) & mask, 0, False)
-            for k, weight in enumerate([weights[0] - present, *weights[1:]])
-        )
-        past = past / sum(weights)  # That is 1. XLA reads the ring once only behind a division.
-        return (_written(ring, place, x, past), (place + 1) & mask), past + present * x
+    def tuned(self, rates: Rates, is_swept: bool) -> Line:
+        delay_ms = namespace(self.delay_ms).clip(self.delay_ms, 0, self.longest_ms)
+        return Line(delay_ms * (rates.playing / 1_000), self._size(rates.highest))
 
     def run_whole(self, x: Array, sample_rate: int) -> Array:
-        size, (nearest, weights) = self._size(sample_rate), self._taps(sample_rate)
-        padded, places = jnp.pad(x, (size, 0)), size + jnp.arange(len(x)) - nearest
-        return sum(weight * padded[places - k] for k, weight in enumerate(weights))
+        return self._at(sample_rate).run_whole(x, sample_rate)
 
     def transfer(self, frequency_hz: Array, sample_rate: int) -> Array:
-        xp = namespace(self, frequency_hz)
-        nearest, weights = self._taps(sample_rate)
+        """That of its interpolator, which loses treble between samples."""
+        xp, line = namespace(self, frequency_hz), self.tuned(Rates.of(sample_rate), is_swept=True)
+        nearest, weights = sections.delay_taps(line.samples, 1.0)
         angle = -2j * np.pi * frequency_hz / sample_rate
         return sum(weight * xp.exp(angle * (nearest + k)) for k, weight in enumerate(weights))
 
     def _size(self, sample_rate: int) -> int:
-        return 1 << (int(self.longest_ms * sample_rate / 1_000) + TAPS).bit_length()
-
-    def _taps(self, sample_rate: int) -> tuple[Array, list[Array]]:
-        delay_ms = namespace(self.delay_ms).clip(self.delay_ms, 0, self.longest_ms)
-        return sections.delay_taps(delay_ms * (sample_rate / 1_000), 1.0)
+        return rings.size_for(self.longest_ms, sample_rate)
 
 
 class Fir(Block):
@@ -122,7 +105,8 @@ class Fir(Block):
         past = jnp.sum(products(count - rest, rest))
         if chunks:
             past += jnp.sum(jax.lax.fori_loop(0, chunks, add, jnp.zeros(_CHUNK_TAPS, past.dtype)))
-        ring = _written(_written(ring, place, x, past), place + count, x, past)
+        for row in (place, place + count):
+            ring = jax.lax.dynamic_update_index_in_dim(ring, rings.after_reading(x, past), row, 0)
         return (ring, jnp.where(place == 0, count, place) - 1), past + self.taps[0] * x
 
     def run_whole(self, x: Array, sample_rate: int) -> Array:

@@ -51,11 +51,11 @@ class Network(Block):
     def rest(self, sample_rate: int) -> Any:
         rows = samples.at_rest(self.kernel)
         shapes = jax.eval_shape(lambda rows: samples.State.of(self.kernel, rows), rows)
-        circuit = jax.tree.map(lambda x: np.zeros(x.shape), shapes)
-        return (0.0,) * FOLLOWER_STATES if self.follower else (), circuit, np.int32(0)
+        circuit = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype)[()], shapes)
+        return (0.0,) * FOLLOWER_STATES if self.follower else (), circuit
 
     def step(self, state: Any, x: Array, sample_rate: int) -> tuple[Any, Array]:
-        (followed, held, tick), kernel, place = state, self.kernel.slowed(sample_rate), None
+        (followed, held), kernel, place = state, self.kernel, None
         if self.follower:
             followed, level = self.follower.step(followed, self.follower.rectify(x))
             place = self.follower.place(level)
@@ -63,8 +63,8 @@ class Network(Block):
         first, *others = moving.positions(self.phases, place)
         positions = [(1 - self.manual) * first + self.manual * self.by_foot, *others]
         coefficients = kernel.coefficients(self.circuit.core, positions)
-        held, y = samples.step(kernel, self.circuit, held, (x, coefficients, tick))
-        return (followed, held, tick + 1), y
+        held, y = samples.step(kernel, self.circuit.ready(kernel), held, (x, coefficients))
+        return (followed, held), y
 
 
 class Driven(Block):
