@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from numpy.lib.stride_tricks import sliding_window_view
 
 from phaserjax.arrays import on_host
-from phaserjax.fitting.locking import lock
+from phaserjax.fitting.locking import by_track
 from phaserjax.fitting.outcome.result import Result, onset
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model import pedal
@@ -130,7 +130,7 @@ def _sweep_over_track(result: Result, part: slice) -> Figure:
     fs = model.sample_rate
     dry, wet = result.audio.dry[part], result.audio.wet[part]
     live = (dry != 0) | (wet != 0)
-    track = lock.measure(model, Take(dry, wet, live, live, fs, Clock()))[0]
+    track = by_track.measure(model, Take(dry, wet, live, live, fs, Clock()))[0]
     n = np.clip(track.n.astype(int), 0, len(dry) - 1)
     measured, weight = model.control_at(track.position), track.weight / track.weight.max()
     # The recordings alone do not tell a vibrato's mean delay, or the level of a tremolo's peak.

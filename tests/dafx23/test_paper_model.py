@@ -14,9 +14,9 @@ from phaserjax import reference
 from phaserjax.cores.all_pass import cascade
 from phaserjax.dafx23 import fused_frames, oscillator, published
 from phaserjax.engines import frames
+from phaserjax.engines.framing import Framing
 from phaserjax.fitting.recipes.paper_recipe import Data, objective_of
 from phaserjax.model import network
-from phaserjax.model.framing import Framing
 
 CFG = phaserjax.Config(sample_rate=FS, recipe="paper", window_seconds=0.02)
 apply = jax.jit(phaserjax.paper.apply, static_argnames=("cfg", "damped"))

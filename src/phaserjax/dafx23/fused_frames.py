@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from phaserjax.engines import frames, recurrence
-from phaserjax.model.framing import LEAD, Framing
+from phaserjax.engines.framing import LEAD, Framing
 from phaserjax.model.network import Paths
 
 _CPU_GROUP_SAMPLES = 2**16

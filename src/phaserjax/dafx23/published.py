@@ -10,9 +10,9 @@ from phaserjax import limits
 from phaserjax.cores.all_pass.phaser import Phaser
 from phaserjax.dafx23 import oscillator
 from phaserjax.dafx23.waveshaper import Waveshaper
+from phaserjax.engines.framing import Framing
 from phaserjax.model import filters, modulation, network
 from phaserjax.model.filters import Filter
-from phaserjax.model.framing import Framing
 from phaserjax.model.network import Network, Paths
 
 _SWEEP_POINTS = 256

@@ -8,7 +8,7 @@ import optax
 from phaserjax.dafx23.oscillator import Oscillator
 from phaserjax.dafx23.published import Params
 from phaserjax.dafx23.waveshaper import Waveshaper
-from phaserjax.model.framing import Framing
+from phaserjax.engines.framing import Framing
 from phaserjax.model.pedal import Pedal
 
 _POINTS = 128

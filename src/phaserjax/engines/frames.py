@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from phaserjax.arrays import Array, namespace, with_usual_promotion
+from phaserjax.engines.framing import LEAD, OVERLAP, Framing
 from phaserjax.model import pedal
-from phaserjax.model.framing import LEAD, OVERLAP, Framing
 
 
 def analyse(x: Array, framing: Framing, frames: int | None = None) -> Array:

@@ -9,9 +9,9 @@ import numpy as np
 from phaserjax import limits
 from phaserjax.arrays import as_audio, is_traced
 from phaserjax.engines import render
+from phaserjax.engines.framing import Framing
 from phaserjax.errors import PhaserError
 from phaserjax.model import pedal
-from phaserjax.model.framing import Framing
 from phaserjax.model.pedal import Pedal
 
 _HOP_SECONDS, _HOPS_IN_A_WINDOW = 0.1, 4

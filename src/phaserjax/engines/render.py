@@ -20,13 +20,13 @@ from phaserjax.arrays import (
 )
 from phaserjax.config import ENGINES
 from phaserjax.engines import forks, frames, recurrence, stream, traced
+from phaserjax.engines.framing import LEAD, Framing
 from phaserjax.engines.graphs import whole_signal
 from phaserjax.engines.streaming import moving
 from phaserjax.engines.tracing.curves import Curves
 from phaserjax.errors import PhaserError, PhaserWarning, check_choice, check_integer, check_number
 from phaserjax.model import pedal, stability
 from phaserjax.model.controls import field_laws, knobs
-from phaserjax.model.framing import LEAD, Framing
 from phaserjax.model.graph import checking, node
 from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.signal_sources import Curve

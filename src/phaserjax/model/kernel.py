@@ -26,8 +26,8 @@ from phaserjax.arrays import Array, as_float32, namespace
 from phaserjax.model.graph import node, signal_sources
 from phaserjax.model.graph.block import Block, Rates
 from phaserjax.model.graph.joins import Join, Series
+from phaserjax.model.graph.rings import Ring
 from phaserjax.model.graph.signal_sources import Signal
-from phaserjax.model.rings import Ring
 
 # Takes the gain and offset by which the core's output will follow from its input at this sample,
 # solves the feedback loop, and returns that input.
@@ -151,9 +151,10 @@ class Kernel:
         """The state from its rows."""
         parts, structure = jax.tree.flatten(self.rest, _is_ring)
         starts = itertools.accumulate((x.size if _is_ring(x) else 1 for x in parts), initial=0)
-        return structure.unflatten(
+        leaves = [
             Ring.of(rows[i : i + x.size]) if _is_ring(x) else rows[i] for x, i in zip(parts, starts)
-        )
+        ]
+        return jax.tree.unflatten(structure, leaves)
 
     def pack(self, state: Any) -> list[Array]:
         """The inverse of `unpack`, as blocks of rows."""

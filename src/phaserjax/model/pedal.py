@@ -135,7 +135,7 @@ class Pedal(abc.ABC):
 
     def core_fields(self) -> dict[str, Any]:
         """The fields that `core` reads."""
-        return {name: getattr(self, name) for name in _own_fields(type(self))}
+        return {name: getattr(self, name) for name in own_fields(type(self))}
 
     def fused(self, core: Block) -> Block:
         """A rewrite of the tuned core that has the same sound, and is faster."""
@@ -178,9 +178,10 @@ class Pedal(abc.ABC):
         """The position that the depth knob leaves in place."""
         return (positions.min() + positions.max()) / 2
 
-    @abc.abstractmethod
     def describe_core(self) -> dict[str, str]:
         """The sweep and the core's parameters, as people read them."""
+        sweep = "{:.4g} to {:.4g} {}".format(*self.control_range(), self.UNIT)
+        return {"sweep": sweep} | {name: f"{x:.4g}" for name, x in self.core_fields().items()}
 
     @property
     def engines(self) -> tuple[str, ...]:
@@ -550,7 +551,8 @@ class Pedal(abc.ABC):
 
 
 @functools.cache
-def _own_fields(kind: Any) -> tuple[str, ...]:
+def own_fields(kind: Any) -> tuple[str, ...]:
+    """Those that a subclass adds, but for its sweep."""
     shared = {field.name for field in dataclasses.fields(Pedal)} | {kind.SWEEP}
     return tuple(field.name for field in dataclasses.fields(kind) if field.name not in shared)
 

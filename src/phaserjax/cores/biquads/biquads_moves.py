@@ -20,8 +20,9 @@ from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.refine.strategy import Search, Strategy
 from phaserjax.fitting.search import fixed
 from phaserjax.fitting.select.selection import Inquiry, Move
+from phaserjax.fitting.solve import normal_equations
 from phaserjax.fitting.solve.layout import Layout
-from phaserjax.fitting.solve.solver import Linearisation, Solver
+from phaserjax.fitting.solve.solver import Solver
 from phaserjax.model import filters, pedal
 from phaserjax.model.parameters import NetworkParams, Parameter
 
@@ -189,7 +190,7 @@ def _solver(table: _Table, start: BiquadsFit, sign: float) -> tuple[Solver[_Fit]
         point, size = solver.point, 1e-5
         stepped = point.vector[:, None] + size * np.eye(len(point.vector))
         jacobian = (residuals(stepped) - point.residual[:, None]) / size
-        solver.step(Linearisation(jacobian.T @ jacobian, jacobian.T @ point.residual))
+        solver.step(normal_equations.dense(jacobian.T, point.residual))
 
     solver = Solver(layout, evaluate, _PRIOR)
     return solver, step

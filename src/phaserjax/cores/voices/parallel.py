@@ -6,10 +6,11 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 
 from phaserjax.arrays import Array
-from phaserjax.model import bank, rings, sections
+from phaserjax.model import bank, sections
+from phaserjax.model.graph import rings
 from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.node import static
-from phaserjax.model.rings import Ring
+from phaserjax.model.graph.rings import Ring
 
 
 class SharedVoices(Block):

@@ -12,6 +12,7 @@ from phaserjax.engines import stream
 from phaserjax.fitting.boards import long_response
 from phaserjax.fitting.refine import chain_fit
 from phaserjax.fitting.refine.descent import PRIOR
+from phaserjax.fitting.solve import normal_equations
 from phaserjax.fitting.solve.layout import Layout
 from phaserjax.fitting.solve.solver import Linearisation, Solver
 from phaserjax.model import filters
@@ -85,11 +86,7 @@ class FixedPart:
             signs = np.where(point.vector + steps > layout.high, -1, 1)
             moved = (evaluate(point.vector + move).residual for move in np.diag(signs * steps))
             rows = (np.array(list(moved), float) - point.residual) / (signs * steps)[:, None]
-
-            def gradient_at(other: _Point) -> np.ndarray:
-                return rows @ other.residual / energy
-
-            return Linearisation(rows @ rows.T / energy, gradient_at(point), gradient_at)
+            return normal_equations.dense(rows, point.residual, energy, keeps=True)
 
         solver = Solver(layout, evaluate, PRIOR)
         solver.embolden()

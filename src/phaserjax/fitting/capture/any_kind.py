@@ -21,7 +21,7 @@ from phaserjax.fitting.capture.joining import RATE_TOLERANCE, Joined
 from phaserjax.fitting.capture.joint import FLOOR, Law
 from phaserjax.fitting.capture.quantities import Single
 from phaserjax.fitting.capture.tapers import Powers, Recorded
-from phaserjax.fitting.locking import any_model, freedoms, relock
+from phaserjax.fitting.locking import freedoms, lock, relock
 from phaserjax.fitting.locking.freedoms import Freedoms
 from phaserjax.fitting.locking.lock_problem import Lock
 from phaserjax.fitting.running.job import Job
@@ -83,7 +83,7 @@ def is_close(single: Single, lock: Lock) -> bool:
 
 def _fit(single: Single, start: Pedal, job: Job) -> Lock:
     """With its filters held."""
-    now = any_model.locked(start, single.take)._replace(input_gain=1.0)
+    now = lock.locked(start, single.take)._replace(input_gain=1.0)
     now = now._replace(model=now.model.scaled(relock.best_gain(now, "samples")))
     return _refined(single, now, list(filter(_FILTER.fullmatch, field_laws.fields_of(start))), job)
 

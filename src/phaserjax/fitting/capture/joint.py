@@ -13,6 +13,7 @@ from phaserjax.fitting.capture.quantities import Gauge, Member, Quantities
 from phaserjax.fitting.refine.descent import PRIOR
 from phaserjax.fitting.refine.problem import Outcome
 from phaserjax.fitting.running.job import Job
+from phaserjax.fitting.solve import normal_equations
 from phaserjax.fitting.solve.layout import Layout
 from phaserjax.fitting.solve.solver import Linearisation, Solver
 from phaserjax.machine import resources
@@ -110,14 +111,14 @@ class State:
         return np.array([outcome.error for outcome in self.outcomes])
 
     @functools.cached_property
-    def normals(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Each take's JᵀJ and Jᵀr, in its linked quantities and then its private parameters."""
+    def normals(self) -> list[Linearisation]:
+        """Each take's, in its linked quantities and then its private parameters."""
         return _each(self._normal, len(self.members))
 
     @functools.cached_property
     def quadratics(self) -> list[Quadratic]:
         found, size = [], sum(map(len, self.places.values()))
-        for (hessian, gradient), esr in zip(self.normals, self.esrs):
+        for (hessian, gradient, _), esr in zip(self.normals, self.esrs):
             hessian = hessian + _RIDGE * (esr + FLOOR) * np.eye(len(hessian))
             coupling, own = hessian[size:, :size], hessian[size:, size:]
             follows = np.linalg.solve(own + 1e-7 * np.diag(np.diag(own)), coupling)
@@ -125,18 +126,18 @@ class State:
             found.append(Quadratic(esr, gradient[:size] - gradient[size:] @ follows, reduced))
         return found
 
-    def _normal(self, i: int) -> tuple[np.ndarray, np.ndarray]:
+    def _normal(self, i: int) -> Linearisation:
         member, outcome = self.members[i], self.outcomes[i]
         seconds = max(_JACOBIAN_SECONDS, _JACOBIAN_SHARE * member.single.take.seconds)
-        hessian, gradient, _ = member.problem.linearise(outcome, member.moving, seconds, 0)
+        own = member.problem.linearise(outcome, member.moving, seconds, 0)
         here, columns = self.quantities(i), []
         for name, law in self.laws.items():
             for step in _STEP * np.eye(len(here[name])):
                 moved = here[name] * np.exp(step) if law.is_log else here[name] + step
                 columns.append(member.vector(here | {name: moved}, self.gauge, self.private[i]))
         by_quantity = (np.array(columns) - outcome.vector).T / _STEP
-        chain = np.hstack([by_quantity, np.eye(len(gradient))[:, member.private]])
-        return chain.T @ hessian @ chain, chain.T @ gradient
+        chain = np.hstack([by_quantity, np.eye(len(own.gradient))[:, member.private]])
+        return normal_equations.together([own], [chain], [1.0])
 
 
 class _Point(NamedTuple):
@@ -166,18 +167,12 @@ def refine(start: State, job: Job) -> State:
         state = start if np.array_equal(vector, layout.start) else state
         return _Point(vector, float(weights @ state.esrs), state)
 
-    def linearise(state: State) -> Linearisation:
-        hessian, gradient = np.zeros_like(layout.prior), np.zeros(len(layout.start))
-        shared = np.concatenate(
-            [np.concatenate(list(layout.index[name].values())) for name in state.laws]
-        )
-        for i, (own_hessian, own_gradient) in enumerate(state.normals):
-            places = np.r_[shared, layout.index["private"][str(i)]]
-            chain = linalg.block_diag(spread(state.laws, i), np.eye(len(state.private[i])))
-            hessian[np.ix_(places, places)] += weights[i] * chain.T @ own_hessian @ chain
-            gradient[places] += weights[i] * chain.T @ own_gradient
-        return Linearisation(hessian, gradient)
-
+    shared = [place for name in start.laws for own in layout.index[name].values() for place in own]
+    maps = [
+        linalg.block_diag(spread(start.laws, i), np.eye(len(private)))
+        @ np.eye(len(layout.start))[np.r_[shared, private]]
+        for i, private in enumerate(layout.index["private"].values())
+    ]
     solver = Solver(layout, evaluate, PRIOR)
     solver.embolden()
     slow_steps = 0
@@ -185,7 +180,7 @@ def refine(start: State, job: Job) -> State:
         before = solver.point.error
         if slow_steps == 2 or job.should_stop():
             break
-        solver.step(linearise(solver.point.state))
+        solver.step(normal_equations.together(solver.point.state.normals, maps, weights))
         job.report("join", step + 1, 0, solver.point.error)
         is_slow = before - solver.point.error < _LEAST_GAIN * (before + FLOOR)
         slow_steps = slow_steps + (2 if solver.is_bold else 1) if is_slow else 0

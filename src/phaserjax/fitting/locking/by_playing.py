@@ -5,10 +5,13 @@ the take matches each phase makes a table, in which the true LFO is a straight l
 locked one by one, and then again with the others in place.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from phaserjax.engines import stream
-from phaserjax.fitting.locking import lock, relock
+from phaserjax.fitting.locking import lags, lines, relock
+from phaserjax.fitting.locking.lines import Table
 from phaserjax.fitting.locking.lock_problem import Lock
 from phaserjax.fitting.search import spectra
 from phaserjax.fitting.take.clock import Clock, Take
@@ -34,9 +37,11 @@ def steady(model: Pedal | Block, take: Take) -> Lock:
     best = now = Lock(model, take._replace(clock=level).part(start, stop))
     least = np.inf
     for _ in range(_MOST_ROUNDS):
-        for number in range(len(model.lfos())):
-            now = _lock_one(now, number)
-        now = relock.refine(now._replace(take=lock.realign(now.model, now.take)), "samples")
+        evidence = _Player(now.take)
+        found = lines.lock_in_turn(now.model, [evidence.table], range(len(model.lfos())))[0]
+        now = relock.refine(
+            now._replace(model=found, take=lags.realign(found, evidence.take)), "samples"
+        )
         error, before = relock.error_of(now, "samples"), least
         best, least = (now, error) if error < least else (best, least)
         if error < _LOCKED_ESR or error > (1 - _LEAST_GAIN) * before:
@@ -49,24 +54,28 @@ def steady(model: Pedal | Block, take: Take) -> Lock:
     return min(locks, key=lambda own: relock.error_of(own, "samples"))
 
 
-def _lock_one(now: Lock, number: int) -> Lock:
-    model, take, fs = now.model, now.take, now.take.sample_rate
-    held = (model.with_lfo(number, 0.0, phase) for phase in np.arange(_PHASES) / _PHASES)
-    outputs = np.array([stream.play(own, take.dry, fs) for own in held]) * take.valid()
-    take = lock.aligned_with(outputs.mean(0), take)
-    wet = take.aligned() * take.valid()
-    gain = np.copysign(wet.std() / (outputs.std() + 1e-30), wet @ outputs.mean(0))
+class _Player:
+    """Its `take` is aligned anew with each table."""
 
-    own_hz = model.lfos()[number][0]
-    size = max(round(fs * min(_BLOCK_SECONDS, 1 / (_BLOCKS_A_CYCLE * own_hz + 1e-9))), 1)
-    count = len(wet) // size
-    outputs -= wet / np.float32(gain)
-    misses = outputs[:, : count * size].reshape(_PHASES, count, size)
-    errors = np.einsum("pbn,pbn->bp", misses, misses, dtype=float)
-    width = min(round(_SMOOTHING_SECONDS * fs / size), count)
-    usual = np.convolve(errors.mean(1), np.ones(width) / width, "same")
-    scores = (errors.mean(1, keepdims=True) - errors) / (usual + _FAINT * usual.mean() + 1e-30)[
-        :, None
-    ]
-    table = lock.Table(scores, (np.arange(count) + 0.5) * size / fs)
-    return now._replace(model=model.with_lfo(number, *lock.line_through(table, own_hz)), take=take)
+    def __init__(self, take: Take) -> None:
+        self.take = take
+
+    def table(self, model: Pedal | Block, number: int, locked: Sequence[int]) -> Table:
+        take, fs = self.take, self.take.sample_rate
+        held = (model.with_lfo(number, 0.0, phase) for phase in np.arange(_PHASES) / _PHASES)
+        outputs = np.array([stream.play(own, take.dry, fs) for own in held]) * take.valid()
+        self.take = take = lags.aligned_with(outputs.mean(0), take)
+        wet = take.aligned() * take.valid()
+        gain = np.copysign(wet.std() / (outputs.std() + 1e-30), wet @ outputs.mean(0))
+
+        own_hz = model.lfos()[number][0]
+        size = max(round(fs * min(_BLOCK_SECONDS, 1 / (_BLOCKS_A_CYCLE * own_hz + 1e-9))), 1)
+        count = len(wet) // size
+        outputs -= wet / np.float32(gain)
+        misses = outputs[:, : count * size].reshape(_PHASES, count, size)
+        errors = np.einsum("pbn,pbn->bp", misses, misses, dtype=float)
+        width = min(round(_SMOOTHING_SECONDS * fs / size), count)
+        usual = np.convolve(errors.mean(1), np.ones(width) / width, "same")
+        scale = usual + _FAINT * usual.mean() + 1e-30
+        scores = (errors.mean(1, keepdims=True) - errors) / scale[:, None]
+        return Table(scores, (np.arange(count) + 0.5) * size / fs)

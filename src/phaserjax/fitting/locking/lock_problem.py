@@ -18,7 +18,10 @@ from phaserjax.engines.render import render
 from phaserjax.errors import PhaserError
 from phaserjax.fitting.locking.freedoms import Freedoms, is_playable
 from phaserjax.fitting.refine.target import settling_samples
+from phaserjax.fitting.solve import normal_equations
 from phaserjax.fitting.solve.layout import Layout
+from phaserjax.fitting.solve.normal_equations import Rows
+from phaserjax.fitting.solve.solver import Linearisation
 from phaserjax.fitting.take import clock
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.machine import resources
@@ -94,38 +97,25 @@ class Score(NamedTuple):
 
 
 class Jacobian(NamedTuple):
-    """Each column is one of a few signals times a slow function of time. So the products are taken
-    block by block, and memory does not grow with the number of knots.
-
+    """
     Attributes:
-        signals: (blocks, signals, samples).
-        slow: Each column's factor in each block, (columns, blocks).
-        owners: Each column's signal.
         ridge: What is added to the diagonal, to carry the wander through silence.
         energy: The wet side's, by which the error is divided.
     """
 
-    signals: np.ndarray
-    slow: np.ndarray
-    owners: np.ndarray
+    rows: Rows
     ridge: np.ndarray
     energy: float
 
-    def hessian(self, blocks: slice = slice(None)) -> np.ndarray:
-        """JᵀJ of those blocks, with the whole ridge."""
-        signals, slow = self.signals[blocks], self.slow[:, blocks]
-        grams = (signals @ signals.swapaxes(1, 2)).astype(float)
-        rows = [
-            slow[self.owners == i] @ (grams[:, i, self.owners] * slow.T)
-            for i in range(grams.shape[1])
-        ]
-        return (np.concatenate(rows) + np.diag(self.ridge)) / self.energy
+    def linearise(self, score: Score) -> Linearisation:
+        def residual_of(other: Score) -> np.ndarray:
+            return _by_block([other.residual / -other.gain], self.rows.signals.shape[2])[:, 0]
 
-    def gradient(self, score: Score, blocks: slice = slice(None)) -> np.ndarray:
-        """Jᵀr of those blocks, for the residual of any score."""
-        residual = _by_block([score.residual / score.gain], self.signals.shape[2])[blocks]
-        products = (self.signals[blocks] @ residual.swapaxes(1, 2))[:, self.owners, 0]
-        return -np.sum(self.slow[:, blocks] * products.T, axis=1) / self.energy
+        size = len(self.ridge)
+        own = normal_equations.build(
+            [self.rows], size, residual_of(score), self.energy, residual_of
+        )
+        return own._replace(hessian=own.hessian + np.diag(self.ridge / self.energy))
 
 
 def _by_block(rows: list[np.ndarray], size: int) -> np.ndarray:
@@ -205,7 +195,8 @@ class LockProblem:
         powers = np.array([np.sum(own**2, dtype=float) for own in signals]) / counts
         ridge = _WANDER_SMOOTHING * powers[owners] * (owners < smoothed)
         energy = float(np.sum((score.estimate + score.residual / score.gain) ** 2)) + 1e-300
-        return Jacobian(_by_block(signals, size), np.concatenate(factors), owners, ridge, energy)
+        places, slow = np.arange(len(owners)), np.concatenate(factors)
+        return Jacobian(Rows.of(0, places, _by_block(signals, size), slow, owners), ridge, energy)
 
     def _by_freedoms(self, score: Score, slope: Callable) -> list[np.ndarray]:
         """Each one's signal. Its step is then made to suit how much it moved the sound."""

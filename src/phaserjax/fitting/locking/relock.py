@@ -4,17 +4,19 @@ It is one least-squares problem for a pedal, a board or a graph, and for one tak
 """
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from phaserjax import registry
-from phaserjax.fitting.locking import lock
+from phaserjax.fitting.locking import phase_drift
 from phaserjax.fitting.locking.freedoms import Freedoms
 from phaserjax.fitting.locking.lock_problem import Lock, LockProblem, Score
 from phaserjax.fitting.refine.descent import PRIOR
 from phaserjax.fitting.select.penalties import ERROR_FLOOR, PENALTIES
+from phaserjax.fitting.solve import normal_equations
 from phaserjax.fitting.solve.layout import Layout
 from phaserjax.fitting.solve.solver import Linearisation, Solver
 from phaserjax.fitting.sources import lfo
@@ -81,16 +83,9 @@ class Together:
         return Point(vector, float(self.weights @ [score.error for score in scores]), scores)
 
     def linearise(self, point: Point) -> Linearisation:
-        jacobians = [own.jacobian(score) for own, score in zip(self.problems, point.scores)]
-        each = list(zip(self.weights, self.maps, jacobians))
-
-        def gradient_at(other: Point) -> np.ndarray:
-            return np.sum([w * j.gradient(s) @ m for (w, m, j), s in zip(each, other.scores)], 0)
-
-        hessian = functools.reduce(np.add, (w * m.T @ j.hessian() @ m for w, m, j in each))
-        return Linearisation(
-            hessian, gradient_at(point), gradient_at if self._has_freedoms else None
-        )
+        each = [own.jacobian(s).linearise(s) for own, s in zip(self.problems, point.scores)]
+        scores_of = operator.attrgetter("scores") if self._has_freedoms else None
+        return normal_equations.together(each, self.maps, self.weights, scores_of)
 
 
 def refine(
@@ -164,7 +159,7 @@ def with_knots(steady: Lock) -> Lock:
     still = steady._replace(wanders=tuple((k, np.zeros(len(k))) for k in knots))
     if isinstance(model, Block) or model.board or not knots:
         return still
-    rough = lock.follow(model, steady.take)
+    rough = phase_drift.follow(model, steady.take)
     moved = steady._replace(wanders=tuple((k, np.interp(k, *w)) for k, w in zip(knots, rough)))
     return min(still, moved, key=lambda start: error_of(start, "samples"))
 

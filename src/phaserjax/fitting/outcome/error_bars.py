@@ -17,6 +17,7 @@ from phaserjax.fitting.locking.lock_problem import Lock
 from phaserjax.fitting.locking.relock import Together
 from phaserjax.fitting.refine.descent import PRIOR
 from phaserjax.fitting.search import spectra
+from phaserjax.fitting.solve import normal_equations
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model import pedal
 from phaserjax.model.pedal import Pedal
@@ -56,10 +57,12 @@ def of(model: Pedal, locks: Sequence[Lock], *, shares_rate: bool = False) -> dic
         jacobian = own.jacobian(score)
         count = 1 if len(locks) >= _LEAST_CLIPS else _BLOCKS // len(locks)
         starts = [spectra.sample_after(score.lock.take, i / count) for i in range(1, count)]
-        edges = [0, *(start // jacobian.signals.shape[2] for start in starts), None]
-        for blocks in map(slice, edges[:-1], edges[1:]):
-            hessians.append(weight * m.T @ jacobian.hessian(blocks) @ m)
-            gradients.append(weight * jacobian.gradient(score, blocks) @ m)
+        edges = [0, *(start // jacobian.rows.signals.shape[2] for start in starts)]
+        for first, stop in zip(edges, [*edges[1:], None]):
+            block = jacobian._replace(rows=jacobian.rows.part(first, stop)).linearise(score)
+            block = normal_equations.together([block], [m], [weight])
+            hessians.append(block.hessian)
+            gradients.append(block.gradient)
 
     hessian, gradient, count = np.sum(hessians, 0), np.sum(gradients, 0), len(hessians)
     ridge = point.error * PRIOR * together.layout.prior

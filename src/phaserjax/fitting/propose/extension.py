@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from phaserjax.engines import stream
-from phaserjax.fitting.locking import lock
+from phaserjax.fitting.locking import by_track, phase_drift
 from phaserjax.fitting.refine.candidate import Candidate
 from phaserjax.fitting.refine.descent import Descent, Phase
 from phaserjax.fitting.refine.estimate import Estimate
@@ -33,7 +33,7 @@ def extend(estimate: Estimate, whole: Refiner) -> Estimate:
         clock = take.clock.moved(gap)
     part, model = take._replace(clock=clock).part(*whole.span), estimate.model(take.sample_rate)
     if estimate.is_free:
-        track = lock.measure(model, part)[0]
+        track = by_track.measure(model, part)[0]
         # A model's position may differ from its estimate's by a constant, or by a factor.
         inside = (track.n > knots[0][0]) & (track.n < knots[0][-1])
         known = estimate.sources[0].position(track.n[inside], whole.window())
@@ -41,7 +41,7 @@ def extend(estimate: Estimate, whole: Refiner) -> Estimate:
         line = np.polyfit(model.position_of(model.control(cycles)), known, 1)
         track = track._replace(position=np.polyval(line, track.position))
         return estimate.replace(clock=clock, sources=(FreeSweep.along(track, whole.window()),))
-    wanders = lock.follow(model, part)
+    wanders = phase_drift.follow(model, part)
     sources = list(estimate.sources)
     for i, (places, wander) in enumerate(wanders):
         if isinstance(lfo := sources[i], Lfo):

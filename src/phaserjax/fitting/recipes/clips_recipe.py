@@ -13,7 +13,7 @@ import numpy as np
 
 from phaserjax.config import Config
 from phaserjax.errors import PhaserError
-from phaserjax.fitting.locking import any_model, freedoms, relock
+from phaserjax.fitting.locking import freedoms, lock, relock
 from phaserjax.fitting.locking.freedoms import Freedoms
 from phaserjax.fitting.locking.lock_problem import Lock
 from phaserjax.fitting.outcome import verdict
@@ -173,7 +173,7 @@ def _refined(model: Pedal, short: list[Lock] | None, takes: Sequence[Take], job:
     locks = list(short or ())
     for number, take in enumerate(() if short else takes):
         job.report("lock", number, len(takes))
-        locks.append(relock.if_it_wanders(any_model.locked(model, take)._replace(input_gain=1.0)))
+        locks.append(relock.if_it_wanders(lock.locked(model, take)._replace(input_gain=1.0)))
     for _ in range(2):  # Which clips are odd is surer once the model is refined.
         is_used = ~_are_odd(np.array([own.esr() for own in locks]))
         earlier = np.cumsum([0, *(own.take.seconds * used for own, used in zip(locks, is_used))])

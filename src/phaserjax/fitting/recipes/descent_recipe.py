@@ -12,7 +12,7 @@ from phaserjax.config import Config
 from phaserjax.engines import stream
 from phaserjax.engines.render import render
 from phaserjax.errors import PhaserError
-from phaserjax.fitting.locking import any_model
+from phaserjax.fitting.locking import lock
 from phaserjax.fitting.locking.freedoms import Freedoms, is_playable
 from phaserjax.fitting.outcome.result import Fitted
 from phaserjax.fitting.recipes import start_recipe
@@ -55,7 +55,7 @@ def fit(take: Take, length: int, start: Start, cfg: Config, job: Job, training: 
     """Fits the first `length` samples. The first seed is the start itself."""
     job.report("lock")
     fs = take.sample_rate
-    locked = any_model.locked(start_recipe.at_rate(start.model, fs), take.part(0, length))
+    locked = lock.locked(start_recipe.at_rate(start.model, fs), take.part(0, length))
     model, part = locked.model, locked.take
     freedoms = Freedoms(model, start.hold, with_timing=True)
     units = _units(freedoms, model, part)

@@ -14,7 +14,7 @@ from phaserjax.engines.render import choose
 from phaserjax.errors import PhaserError, check_integer
 from phaserjax.fitting.faults import hum
 from phaserjax.fitting.faults.mends import Mends
-from phaserjax.fitting.locking import any_model, lock, relock
+from phaserjax.fitting.locking import lock, relock
 from phaserjax.fitting.locking.lock_problem import Lock
 from phaserjax.fitting.outcome import verdict
 from phaserjax.fitting.take import clock, intake
@@ -170,9 +170,9 @@ def _at_own_rate(model: Pedal, take: clock.Take, engine: str) -> Pedal:
     may lock to a wrong rate, so the lock is tried from both ends of its range and the middle."""
     span, trials = model.knob_range(KNOB_PREFIX + RATE), []
     for start_hz in np.clip(np.geomspace(*span, 3), *span):
-        rate_hz = lock.steady(model.with_pots(rate_hz=start_hz), take)[0].rate_hz
+        rate_hz = lock.roughly(model.with_pots(rate_hz=start_hz), take).model.rate_hz
         turned = model.with_pots(rate_hz=np.clip(rate_hz, *span))
-        locked = Lock(*lock.steady(turned, take))
+        locked = lock.roughly(turned, take)
         output, wet = locked.play(engine) * locked.take.valid(), locked.take.aligned()
         trials.append((abs(output @ wet) / (np.linalg.norm(output) + 1e-30), locked))
     locked = max(trials, key=lambda trial: trial[0])[1]
@@ -195,7 +195,7 @@ def _lock(
     model: Pedal | Block, take: clock.Take, engine: str, follow_wander: bool
 ) -> tuple[Lock, float | None]:
     """The lock, on the take without hum, and the hum's frequency if it had any."""
-    locked = any_model.locked(model, take, engine)
+    locked = lock.locked(model, take, engine)
     if follow_wander and model.lfos():
         locked = relock.refine(relock.with_knots(locked), engine)
     take, wander, fs = locked.take, locked.wander(), take.sample_rate

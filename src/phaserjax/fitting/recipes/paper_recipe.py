@@ -11,6 +11,7 @@ import numpy as np
 from phaserjax.config import Config
 from phaserjax.cores.all_pass import families
 from phaserjax.dafx23 import fused_frames, published, warm_start
+from phaserjax.engines.framing import Framing
 from phaserjax.errors import PhaserError
 from phaserjax.fitting.outcome.result import Fitted
 from phaserjax.fitting.propose import starts
@@ -20,7 +21,6 @@ from phaserjax.fitting.running.job import Job
 from phaserjax.fitting.select.ledger import Ledger
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.metrics import esr
-from phaserjax.model.framing import Framing
 
 _STAGES, _SEEDS, _STEPS, _LEARNING_RATE = 4, 3, 5_000, 1e-3  # As published.
 _UNIT_GAINS = (1 / 3, 3)  # Adam's small steps can reach these from 1.

@@ -6,7 +6,7 @@ projected out of the normal equations: variable projection.
 """
 
 import dataclasses
-import functools
+import operator
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -14,9 +14,11 @@ from scipy import fft, linalg
 
 from phaserjax.fitting.refine.chain_fit import ChainFit
 from phaserjax.fitting.refine.estimate import Estimate
-from phaserjax.fitting.refine.problem import MOST_KEPT, Block, Outcome, Problem, gradient_of
+from phaserjax.fitting.refine.problem import MOST_KEPT, Outcome, Problem
 from phaserjax.fitting.refine.segments import LENGTH
 from phaserjax.fitting.search import regression
+from phaserjax.fitting.solve import normal_equations
+from phaserjax.fitting.solve.normal_equations import Rows
 from phaserjax.fitting.solve.solver import Linearisation
 from phaserjax.fitting.take import clock
 
@@ -39,28 +41,22 @@ class ChainProblem(Problem):
         self._start_from(outcome)
         self._target.recentre(outcome.vector[self._lag])
         shaped = self._shaped(outcome.vector, outcome.output[chosen], chosen)
-        blocks = list(self._chained_blocks(outcome, free, chosen, shaped))
-        if outcome.cabinet is None:
-            hessian = np.zeros((size, size))
-            for block in blocks:
-                np.add.at(hessian, np.ix_(block.places, block.places), block.gram)
-
-            gradient: Callable[[np.ndarray], np.ndarray] = functools.partial(
-                gradient_of, blocks, size=size
-            )
-        else:
-            inputs = shaped * self._target.mask[chosen]
-            hessian, gradient = _through_cabinet(blocks, inputs, outcome.cabinet, size)
+        rows = list(self._chained_rows(outcome, free, chosen, shaped))
         energy, residual = self._energy(chosen), self._residual(outcome.vector, outcome.output)[0]
+        if outcome.cabinet is None:
+            residual_of = operator.attrgetter("residual")
+            return normal_equations.build(rows, size, residual, energy, residual_of)
+        inputs = shaped * self._target.mask[chosen]
+        hessian, gradient = _through_cabinet(rows, inputs, outcome.cabinet, size)
         return Linearisation(
             hessian / energy,
             gradient(residual) / energy,
             lambda other: gradient(other.residual) / energy,
         )
 
-    def _chained_blocks(
+    def _chained_rows(
         self, outcome: Outcome, free: np.ndarray, chosen: np.ndarray, shaped: np.ndarray
-    ) -> Iterator[Block]:
+    ) -> Iterator[Rows]:
         """The Jacobian up to any cabinet. `shaped` is the signal there, in the chosen segments."""
         vector, output, index = outcome.vector, outcome.output[chosen], self.layout.index
         step = np.float32(_SLOPE_STEP * output.std() + 1e-12)
@@ -81,17 +77,17 @@ class ChainProblem(Problem):
                 y = self.output_for(outcome, self._input(stepped))[chosen]
             changes.append((self._shaped(stepped, y, chosen) - shaped) * self._target.mask[chosen])
 
-        for i, block in enumerate(self._blocks(outcome, free, chosen)):
-            columns = block.columns
-            columns[:, :-2] *= slopes[i, :, None]
+        for i, rows in enumerate(self._rows(outcome, free, chosen)):
+            columns = rows.signals[0]
+            columns[:-2] *= slopes[i]
             if outcome.cabinet is not None:  # The target's own slopes are past the cabinet.
-                slope = clock.derivative(shaped[i]) * self._target.mask[block.segment]
-                columns[:, -2], columns[:, -1] = self._target.slopes(block.segment, slope)
-            yield Block.of(
-                block.segment,
-                np.r_[block.places, own],
-                np.r_[block.scale, 1 / self.layout.step[own]],
-                np.column_stack([columns, *(change[i] for change in changes)]),
+                slope = clock.derivative(shaped[i]) * self._target.mask[rows.first]
+                columns[-2:] = self._target.slopes(rows.first, slope)
+            yield Rows.of_stretch(
+                rows.first,
+                np.r_[rows.places, own],
+                np.vstack([columns, *(change[i] for change in changes)]),
+                np.r_[rows.factors[:, 0], 1 / self.layout.step[own]],
             )
 
     def _start_from(self, outcome: Outcome) -> None:
@@ -138,21 +134,25 @@ class ChainProblem(Problem):
 
 
 def _through_cabinet(
-    blocks: list[Block], inputs: np.ndarray, taps: np.ndarray, size: int
+    rows: list[Rows], inputs: np.ndarray, taps: np.ndarray, size: int
 ) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
     """JᵀJ, and the function from a residual to Jᵀr, less what other taps would do as well.
 
-    `inputs` is the cabinet's, in the blocks' segments.
+    `inputs` is the cabinet's, in the rows' segments.
     """
-    spectra, segments = regression.spectra_of(inputs), [block.segment for block in blocks]
+    spectra, segments = regression.spectra_of(inputs), [own.first for own in rows]
     response = regression.response_of(taps, spectra)
-    hessian, cross = np.zeros((size, size)), np.zeros((len(response), size), np.complex128)
-    for block, spectrum in zip(blocks, spectra):
-        columns = regression.spectra_of(block.columns, axis=0) * response[:, None]
-        flat = np.concatenate([columns.real, columns.imag])
-        gram = flat.T @ flat * block.scale * block.scale[:, None] / LENGTH  # By Parseval's theorem.
-        np.add.at(hessian, np.ix_(block.places, block.places), gram)
-        cross[:, block.places] += spectrum.conj()[:, None] * columns * block.scale
+    cross = np.zeros((len(response), size), np.complex128)
+
+    def filtered(own: Rows, spectrum: np.ndarray) -> Rows:
+        """As spectra, which have the same products by Parseval's theorem."""
+        columns, scale = regression.spectra_of(own.signals[0]) * response, own.factors[:, 0]
+        cross[:, own.places] += spectrum.conj()[:, None] * columns.T * scale
+        flat = np.hstack([columns.real, columns.imag])
+        return Rows.of_stretch(0, own.places, flat, scale / np.sqrt(LENGTH))
+
+    silence = np.zeros((1, 2 * len(response)), np.float32)
+    hessian = normal_equations.build(map(filtered, rows, spectra), size, silence).hessian
     coupling = regression.lags_of(cross, len(taps))
     normal = regression.normal_matrix(np.sum(np.abs(spectra) ** 2, axis=0), len(taps))
     projection = np.linalg.solve(linalg.toeplitz(normal), coupling)
@@ -161,6 +161,6 @@ def _through_cabinet(
         ahead, pulled_back = regression.with_next(residual)[segments], np.zeros_like(residual)
         pulled_back[segments] = fft.irfft(ahead * response.conj())[:, :LENGTH]
         by_taps = regression.lags_of(np.sum(spectra.conj() * ahead, axis=0), len(taps))
-        return gradient_of(blocks, pulled_back, size) - by_taps @ projection
+        return normal_equations.gradient_of(rows, size, pulled_back) - by_taps @ projection
 
     return hessian - coupling.T @ projection, gradient

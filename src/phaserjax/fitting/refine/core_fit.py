@@ -7,10 +7,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from phaserjax.arrays import Array
+from phaserjax import registry
+from phaserjax.arrays import Array, namespace
 from phaserjax.fitting.sources.source import Source
+from phaserjax.model.graph.block import USUAL_SAMPLE_RATE
 from phaserjax.model.parameters import Parameter
-from phaserjax.model.pedal import Pedal
+from phaserjax.model.pedal import Pedal, own_fields
 
 
 class Option(NamedTuple):
@@ -97,6 +99,52 @@ class CoreFit(abc.ABC):
     def warnings(cls, model: Any) -> list[str]:
         """Those that only this core can give, on a model that fits."""
         return []
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FieldsFit(CoreFit):
+    """Moves each of a core's own fields, which are scalars, within its range: in its log if that
+    range is positive. A subclass need only name its `MODEL`.
+
+    Attributes:
+        numbers: Each field, or its log, in their order.
+    """
+
+    MODEL: ClassVar[type[Pedal]]
+
+    numbers: Array
+
+    @classmethod
+    def typical(cls) -> Self:
+        return cls.of(cls.MODEL.typical(cls._effect(), USUAL_SAMPLE_RATE))
+
+    @classmethod
+    def of(cls, model: Pedal) -> Self:
+        return cls(np.array([cls._scaled(name, x) for name, x in model.core_fields().items()]))
+
+    def blank(self, sample_rate: int) -> Pedal:
+        kind, xp = self.MODEL, namespace(self.numbers)
+        fields = {
+            name: xp.exp(x) if kind.RANGES[name][0] > 0 else x
+            for name, x in zip(own_fields(kind), self.numbers)
+        }
+        fields[kind.SWEEP] = np.ones(1)
+        return kind(sample_rate=sample_rate, rate_hz=0.0, effect=self._effect(), **fields)
+
+    def parameters(self, sample_rate: int) -> dict[str, Parameter]:
+        ends = [self._scaled(name, self.MODEL.RANGES[name]) for name in own_fields(self.MODEL)]
+        return {"numbers": Parameter(self.numbers, *np.reshape(ends, (-1, 2)).T)}
+
+    def parts(self, sources: Sequence[Source]) -> tuple[str, ...]:
+        return ("plain core",)
+
+    @classmethod
+    def _effect(cls) -> str:
+        return registry.CORES[cls.MODEL.CORE].effects[0]
+
+    @classmethod
+    def _scaled(cls, name: str, value: Array) -> Array:
+        return np.log(value) if cls.MODEL.RANGES[name][0] > 0 else value
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import dataclasses
+import operator
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -14,7 +15,9 @@ from phaserjax.fitting.refine.core_fit import CoreFit
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.segments import LENGTH
 from phaserjax.fitting.refine.target import Target, cut
+from phaserjax.fitting.solve import normal_equations
 from phaserjax.fitting.solve.layout import Layout
+from phaserjax.fitting.solve.normal_equations import Rows
 from phaserjax.fitting.solve.solver import Linearisation
 from phaserjax.fitting.sources.source import Source, Track, Window, position_of
 from phaserjax.fitting.take.clock import Take
@@ -57,23 +60,6 @@ class Outcome(NamedTuple):
     states: np.ndarray
     position: np.ndarray
     cabinet: np.ndarray | None
-
-
-class Block(NamedTuple):
-    """One segment's part of a Jacobian: `columns` times `scale`, for the parameters at `places`.
-    `gram` is its JᵀJ."""
-
-    segment: int
-    places: np.ndarray
-    scale: np.ndarray
-    columns: np.ndarray
-    gram: np.ndarray
-
-    @classmethod
-    def of(
-        cls, segment: int, places: np.ndarray, scale: np.ndarray, columns: np.ndarray
-    ) -> "Block":
-        return cls(segment, places, scale, columns, columns.T @ columns * scale * scale[:, None])
 
 
 class Problem:
@@ -162,18 +148,11 @@ class Problem:
         chosen, size = self._choose(seconds, turn), len(outcome.vector)
         self._target.recentre(outcome.vector[self._lag])
         residual, energy = self._residual(outcome.vector, outcome.output)[0], self._energy(chosen)
-        hessian, gradient, kept = np.zeros((size, size)), np.zeros(size), []
-        for block in self._blocks(outcome, free, chosen):
-            np.add.at(hessian, np.ix_(block.places, block.places), block.gram)
-            gradient += gradient_of([block], residual, size)
-            kept += [block] if len(chosen) <= MOST_KEPT else []
+        residual_of = operator.attrgetter("residual") if len(chosen) <= MOST_KEPT else None
+        rows = self._rows(outcome, free, chosen)
+        return normal_equations.build(rows, size, residual, energy, residual_of)
 
-        def gradient_at(other: Outcome) -> np.ndarray:
-            return gradient_of(kept, other.residual, size) / energy
-
-        return Linearisation(hessian / energy, gradient / energy, gradient_at if kept else None)
-
-    def _blocks(self, outcome: Outcome, free: np.ndarray, chosen: np.ndarray) -> Iterator[Block]:
+    def _rows(self, outcome: Outcome, free: np.ndarray, chosen: np.ndarray) -> Iterator[Rows]:
         """The Jacobian of the pedal's output less the target, in each chosen segment."""
         vector, width = outcome.vector, segments.lane_count(self._kernel)
         # The parameters of the network and the core come first in the vector.
@@ -182,25 +161,24 @@ class Problem:
         stepped[fixed, 1 + np.arange(len(fixed))] += self.layout.step[fixed]
         circuits, sources = self._circuits(stepped), self._sources(vector)
 
-        def differentiate(chunk: np.ndarray) -> list[Block]:
+        def differentiate(chunk: np.ndarray) -> list[Rows]:
             tracks, index = self._tangents(sources, free, chunk)
             steps = self._position_step / (np.abs(tracks).max((1, 2), initial=0) + 1e-9)
             tracks *= steps[:, None, None]
             scale = np.r_[1 / self.layout.step[fixed], 1 / steps, -1, -1]
             each = zip(chunk, index.T, self._columns(outcome, circuits, tracks, chunk))
             return [
-                Block.of(segment, np.r_[fixed, moving, self._lag], scale, columns)
+                Rows.of_stretch(segment, np.r_[fixed, moving, self._lag], columns.T, scale)
                 for segment, moving, columns in each
             ]
 
         chunks = [c for c in np.array_split(chosen, 2 * -(-len(chosen) // (2 * _CHUNK))) if len(c)]
         with concurrent.futures.ThreadPoolExecutor(self._threads) as pool:
             for first in range(0, len(chunks), _CHUNKS_AT_ONCE):
-                for blocks in pool.map(differentiate, chunks[first : first + _CHUNKS_AT_ONCE]):
-                    self._jacobian_calls += len(blocks) * -(
-                        -(len(blocks[0].places) - 2) // (width - 1)
-                    )
-                    yield from blocks
+                for rows in pool.map(differentiate, chunks[first : first + _CHUNKS_AT_ONCE]):
+                    calls = -(-(len(rows[0].places) - 2) // (width - 1))
+                    self._jacobian_calls += len(rows) * calls
+                    yield from rows
 
     def output_for(self, outcome: Outcome, dry: np.ndarray) -> np.ndarray:
         """The pedal's output for another input, both by segment."""
@@ -329,11 +307,3 @@ class Problem:
 
     def _energy(self, chosen: np.ndarray | slice) -> float:
         return float(self._target.energies[chosen].sum()) + 1e-30
-
-
-def gradient_of(blocks: list[Block], residual: np.ndarray, size: int) -> np.ndarray:
-    """Jᵀr, for a residual by segment."""
-    gradient = np.zeros(size)
-    for block in blocks:
-        np.add.at(gradient, block.places, block.scale * (residual[block.segment] @ block.columns))
-    return gradient

@@ -74,7 +74,7 @@ class Strategy(NamedTuple):
         propose: Gives the moves from a candidate. It is shown the candidates of every core.
         normalise: Settles what the audio leaves open in its own winner, before that is pruned.
         problem: Makes the least-squares problem from a take, a span of it and an estimate.
-        lock: Takes the place of `lock.steady`, for a core that no one track describes.
+        lock: Locks a model roughly by evidence of its own, if no one track describes its core.
         stereo: Gives stereo fits of this core, from the left channel's fit of any core, the right
             channel, and a function that fits this core to one channel.
     """

@@ -9,9 +9,9 @@ _RIDGE = 1e-6  # Of the input's mean power. Fainter bands keep the taps that the
 _ROUNDS, _FIRST_ROUNDS = 2, 8
 
 
-def spectra_of(segments: np.ndarray, axis: int = -1) -> np.ndarray:
+def spectra_of(segments: np.ndarray) -> np.ndarray:
     """Padded to twice their length, so that products are linear convolutions."""
-    return fft.rfft(segments, 2 * segments.shape[axis], axis=axis)
+    return fft.rfft(segments, 2 * segments.shape[-1])
 
 
 def with_next(segments: np.ndarray) -> np.ndarray:

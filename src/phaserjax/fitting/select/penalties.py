@@ -26,6 +26,7 @@ PENALTIES = {
     "delay line": 1.2,
     "resonator": 1.2,
     "all-pass cascade": 1.2,
+    "plain core": 1.2,  # Any that a `FieldsFit` fits.
     # A two-stage phaser is exactly a dry path plus a blunt band-pass, and is the likelier pedal.
     "blunt resonance under an LFO": 2.5,
     # Parallel voices. Enough of them, each with its filter, can imitate any sweep.

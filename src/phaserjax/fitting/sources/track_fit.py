@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phaserjax.fitting.solve import normal_equations
 from phaserjax.fitting.solve.layout import Layout
 from phaserjax.fitting.solve.solver import Linearisation, Solver
 from phaserjax.fitting.sources.source import Source, Track, Window, position_of
@@ -66,8 +67,8 @@ class _TrackProblem:
             for name, tangents in source.tangents(self._track.n[None], self._window).items():
                 places = self.layout.index[str(i)][name].ravel()[tangents.places[:, 0]]
                 jacobian[places] = tangents.tracks[:, 0]
-        weighted = jacobian * self._weights
-        return Linearisation(weighted @ jacobian.T, weighted @ point.residual)
+        roots = np.sqrt(self._weights)
+        return normal_equations.dense(jacobian * roots, point.residual * roots)
 
     def _weighed(self, vector: np.ndarray, residual: np.ndarray) -> _Point:
         return _Point(vector, float(self._weights @ residual**2), residual)

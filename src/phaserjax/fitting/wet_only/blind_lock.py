@@ -18,8 +18,7 @@ from phaserjax import limits
 from phaserjax.arrays import as_audio, is_traced, on_host
 from phaserjax.engines import render
 from phaserjax.errors import PhaserError, PhaserWarning
-from phaserjax.fitting.locking import lock as lines
-from phaserjax.fitting.locking import relock
+from phaserjax.fitting.locking import lines, relock
 from phaserjax.model import modulation, pedal
 from phaserjax.model.graph import checking
 from phaserjax.model.graph.block import Block
@@ -274,16 +273,21 @@ class _Sweep:
             (changes.seconds[1:] + changes.seconds[:-1]) / 2,
         )
         if not self._second:
-            table, span = lines.Table(scores[0], seconds), (limits.SEARCH_RATE_HZ[0], _FASTEST_HZ)
-            found = lines.best_lines(table, *span, _HARMONICS, _LINES, _APART_CYCLES)
+            table, span = (
+                lines.Table(scores[0], seconds, harmonics=_HARMONICS),
+                (limits.SEARCH_RATE_HZ[0], _FASTEST_HZ),
+            )
+            found = lines.best_lines(table, *span, _LINES, _APART_CYCLES)
             return [np.array([line[1:]]) for line in found]
 
         def with_second(phase: float) -> tuple[float, np.ndarray]:
             timing = np.array([self._own[0], (self._own[1, 0], phase)])
             rows = np.rint(self._offsets(timing)[1:]).astype(int)
-            table = lines.Table(scores[rows, np.arange(len(rows))], seconds)
+            table = lines.Table(
+                scores[rows, np.arange(len(rows))], seconds, harmonics=_HARMONICS // 2
+            )
             span = self._own[0, 0] * (1 - _NEAR_RATE), self._own[0, 0] * (1 + _NEAR_RATE)
-            agreement, *timing[0] = lines.best_lines(table, *span, _HARMONICS // 2)[0]
+            agreement, *timing[0] = lines.best_lines(table, *span)[0]
             return agreement, timing
 
         tried = map(with_second, np.arange(_SECOND_PHASES) / _SECOND_PHASES)

@@ -9,13 +9,13 @@ import numpy as np
 from phaserjax import limits
 from phaserjax.arrays import Array, namespace
 from phaserjax.errors import check_integer, check_number
-from phaserjax.model import rings, sections
+from phaserjax.model import sections
 from phaserjax.model.chain import Cabinet
-from phaserjax.model.graph import node
+from phaserjax.model.graph import node, rings
 from phaserjax.model.graph.block import Block, Rates, Tunable
 from phaserjax.model.graph.node import Scale, static
+from phaserjax.model.graph.rings import Ring
 from phaserjax.model.graph.tuned_blocks import Line
-from phaserjax.model.rings import Ring
 
 # XLA hands a longer sum to a library, which it cannot call from within a compiled loop.
 _CHUNK_TAPS = 2_048

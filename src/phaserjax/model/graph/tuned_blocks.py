@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from phaserjax.arrays import Array, namespace
-from phaserjax.model import bank, filters, rings, sections
+from phaserjax.model import bank, filters, sections
 from phaserjax.model.filters import Filter
+from phaserjax.model.graph import rings
 from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.node import static
-from phaserjax.model.rings import Ring
+from phaserjax.model.graph.rings import Ring
 
 
 class Stage(Block):

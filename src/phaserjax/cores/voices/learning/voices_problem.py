@@ -18,6 +18,7 @@ from phaserjax.cores.voices.learning.excerpt import Points, Taps
 from phaserjax.cores.voices.learning.voice_params import SweepParams, VoiceParams
 from phaserjax.cores.voices.learning.voices_fit import VoicesFit
 from phaserjax.fitting.refine.estimate import Estimate
+from phaserjax.fitting.solve import normal_equations
 from phaserjax.fitting.solve.layout import Layout
 from phaserjax.fitting.solve.solver import Linearisation
 from phaserjax.fitting.sources.lfo import Lfo
@@ -148,12 +149,7 @@ class VoicesProblem:
         """From all the points, however many `seconds` are asked for."""
         rows = self.jacobian(outcome)
         self.renders += _RENDERS_A_PARAMETER * len(rows)
-
-        def gradient_at(other: Outcome) -> np.ndarray:
-            return (rows @ other.residual).astype(float) / self.energy
-
-        hessian = (rows @ rows.T).astype(float) / self.energy
-        return Linearisation(hessian, gradient_at(outcome), gradient_at)
+        return normal_equations.dense(rows, outcome.residual, self.energy, keeps=True)
 
     def is_covered_by(self, seconds: float) -> bool:
         return True
