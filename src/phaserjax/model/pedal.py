@@ -180,7 +180,8 @@ class Pedal(abc.ABC):
 
     def describe_core(self) -> dict[str, str]:
         """The sweep and the core's parameters, as people read them."""
-        sweep = "{:.4g} to {:.4g} {}".format(*self.control_range(), self.UNIT)
+        low, high = self.control_range()
+        sweep = f"{low:.4g} to {high:.4g} {self.UNIT}"
         return {"sweep": sweep} | {name: f"{x:.4g}" for name, x in self.core_fields().items()}
 
     @property

@@ -10,7 +10,6 @@ import numpy as np
 from phaserjax import registry
 from phaserjax.arrays import Array, namespace
 from phaserjax.fitting.sources.source import Source
-from phaserjax.model.graph.block import USUAL_SAMPLE_RATE
 from phaserjax.model.parameters import Parameter
 from phaserjax.model.pedal import Pedal, own_fields
 
@@ -115,10 +114,6 @@ class FieldsFit(CoreFit):
     numbers: Array
 
     @classmethod
-    def typical(cls) -> Self:
-        return cls.of(cls.MODEL.typical(cls._effect(), USUAL_SAMPLE_RATE))
-
-    @classmethod
     def of(cls, model: Pedal) -> Self:
         return cls(np.array([cls._scaled(name, x) for name, x in model.core_fields().items()]))
 
@@ -128,8 +123,8 @@ class FieldsFit(CoreFit):
             name: xp.exp(x) if kind.RANGES[name][0] > 0 else x
             for name, x in zip(own_fields(kind), self.numbers)
         }
-        fields[kind.SWEEP] = np.ones(1)
-        return kind(sample_rate=sample_rate, rate_hz=0.0, effect=self._effect(), **fields)
+        fields[kind.SWEEP], effect = np.ones(1), registry.CORES[kind.CORE].effects[0]
+        return kind(sample_rate=sample_rate, rate_hz=0.0, effect=effect, **fields)
 
     def parameters(self, sample_rate: int) -> dict[str, Parameter]:
         ends = [self._scaled(name, self.MODEL.RANGES[name]) for name in own_fields(self.MODEL)]
@@ -137,10 +132,6 @@ class FieldsFit(CoreFit):
 
     def parts(self, sources: Sequence[Source]) -> tuple[str, ...]:
         return ("plain core",)
-
-    @classmethod
-    def _effect(cls) -> str:
-        return registry.CORES[cls.MODEL.CORE].effects[0]
 
     @classmethod
     def _scaled(cls, name: str, value: Array) -> Array:
