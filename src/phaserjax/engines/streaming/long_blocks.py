@@ -21,9 +21,10 @@ from phaserjax.model.modulation import FOLLOWER_STATES
 # the same lines of the cache.
 TILE = 4_112
 _LEVEL_STRIDE = 61  # A lane's level is judged from one sample in so many.
-_LANES = lanes.ENOUGH
-# With fewer, the further passes would cost more than a second core gains.
-_LEAST_SPLIT_TILES = 4 * _LANES
+# A delay line is read lane by lane, so more lanes gain it little, and it rings for long, so that
+# each lane's start is played twice.
+_LINE_LANES = 32
+_LEAST_SPLIT_TILES = 4 * lanes.ENOUGH  # With fewer, the further passes cost more than a core gains.
 
 
 @recurrence.off_mesh
@@ -48,8 +49,9 @@ def play(
     program, increments = _program(sound.layout, idle), np.c_[sound.increments]
     ramps = np.float32(increments * np.arange(0, TILE + 1, sound.control_samples()) % 1)
     count, played = len(x) // TILE, output.reshape(-1, TILE)
+    width = _LINE_LANES if sound.layout.kernel.has_delay_line else lanes.ENOUGH
     groups = 2 if count >= _LEAST_SPLIT_TILES else 1
-    folding = lanes.Folding.of(count, groups * _LANES)
+    folding = lanes.Folding.of(count, groups * width)
     depth, orders = len(folding.order), np.split(folding.order, groups, axis=1)
     last_lane, last_turn = divmod(count - 1, depth)
     peaks = np.abs(signals[0][:, ::_LEVEL_STRIDE]).max(1)[folding.order].max(0)
@@ -61,7 +63,7 @@ def play(
         phases = (np.add(cycles, own.modulation.phases)[:, None] + increments * TILE * tiles) % 1
         by_lane = [np.ascontiguousarray(s[tiles].T) for s in signals]  # XLA transposes slowly.
         last, y = program(own.packed, rows, np.float32(phases), ramps, *by_lane)
-        used = max(last_lane + (turn <= last_turn) - group * _LANES, 0)
+        used = max(last_lane + (turn <= last_turn) - group * width, 0)
         played[tiles[:used]] = np.asarray(y).T[:used]
         return np.asarray(last)
 
@@ -76,9 +78,9 @@ def play(
             )
             return np.concatenate(list(pool.map(lanes.Passes.run, *given)), axis=1), level, None
 
-        rest = np.zeros((len(first), groups * _LANES), np.float32)
+        rest = np.zeros((len(first), groups * width), np.float32)
         lanes.settle(run, functools.partial(folding.hand_on, first), rest)
-    group, lane = divmod(last_lane, _LANES)
+    group, lane = divmod(last_lane, width)
     return np.r_[followed, passes[group].states[last_turn + 1][:, lane]]
 
 
