@@ -58,9 +58,20 @@ def fit(
             takes the wet side and the estimate, both (samples,), to a scalar, as those of
             `phaserjax.metrics` do; by default it is the ESR. `optimizer` is by default Adam.
 
+    Returns:
+        The model, its errors, and what was found of the recordings.
+
     Raises:
         PhaserError: If the audio or the checkpoint cannot be used. Problems that still leave a
             model are in `result.warnings`.
+
+    Examples:
+        >>> dry = np.random.default_rng(0).normal(0, 0.1, 44_100)
+        >>> pedal = phaserjax.Tremolo.typical("tremolo", 44_100)
+        >>> cfg = phaserjax.Config(sample_rate=44_100, effect="tremolo")
+        >>> result = phaserjax.fit(dry, phaserjax.render(pedal, dry), cfg)
+        >>> round(result.model.rate_hz, 2), result.esr < 1e-4
+        (5.0, True)
     """
     check_config(cfg)
     given, training = Start.checked(start, hold, cfg), Training.checked(loss, optimizer, cfg)
@@ -90,8 +101,19 @@ def fit_clips(
         clips: Pairs of a dry and a wet recording, as `fit` takes them. They are fitted in mono.
         cfg, progress, checkpoint_dir, resume: As for `fit`.
 
+    Returns:
+        As `fit` does. Its ESR is that of all the clips.
+
     Raises:
         PhaserError: If a clip or the checkpoint cannot be used.
+
+    Examples:
+        >>> dry = np.random.default_rng(0).normal(0, 0.1, 44_100)
+        >>> pedal = phaserjax.Tremolo.typical("tremolo", 44_100)
+        >>> cfg = phaserjax.Config(sample_rate=44_100, effect="tremolo")
+        >>> clips = [(dry, phaserjax.render(pedal, dry, phase=phase)) for phase in (0.1, 0.6)]
+        >>> [round(clip.phase, 2) for clip in phaserjax.fit_clips(clips, cfg).clips]
+        [0.1, 0.6]
     """
     check_config(cfg)
     pairs = list(clips) if isinstance(clips, Iterable) else []

@@ -97,10 +97,17 @@ def constant(x: Array) -> Array:
 def on_host(tree: Any) -> Any:
     """`tree` with float64 NumPy arrays and Python floats as its leaves."""
 
+    if all(type(x) is float or _is_on_host(x) for x in jax.tree.leaves(tree)):
+        return tree  # Building a model again would be much of what a turned knob costs a stream.
+
     def convert(x: Array) -> Array:
         return float(x) if isinstance(x, float) or not np.ndim(x) else np.asarray(x, float)
 
     return jax.tree.map(convert, tree)
+
+
+def _is_on_host(x: Any) -> bool:
+    return type(x) is np.ndarray and x.ndim > 0 and x.dtype == float
 
 
 def from_pcm(array: Array) -> Array:

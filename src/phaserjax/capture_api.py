@@ -34,8 +34,22 @@ def capture(
         pots: The pots' names. "rate_hz" needs no setting: it is the LFO's rate, as measured.
         cfg, progress, checkpoint_dir, resume: As for `fit`.
 
+    Returns:
+        The model with its pots, and its error on each take.
+
     Raises:
         PhaserError: If a setting is missing, or a take cannot be used or is from another pedal.
+
+    Examples:
+        >>> dry = np.random.default_rng(0).normal(0, 0.1, 44_100)
+        >>> pedal = phaserjax.Tremolo.typical("tremolo", 44_100)
+        >>> cfg = phaserjax.Config(sample_rate=44_100, effect="tremolo")
+        >>> wets = {knob: phaserjax.render(pedal, dry, depth=knob / 10) for knob in (4, 10)}
+        >>> takes = [{"dry": dry, "wet": wet, "depth": knob} for knob, wet in wets.items()]
+        >>> model = phaserjax.capture(takes, ["depth"], cfg).model.with_pots(depth=7)
+        >>> between = phaserjax.render(pedal, dry, depth=0.7)
+        >>> phaserjax.esr(between, phaserjax.render(model, dry)) < 1e-3
+        True
     """
     api.check_config(cfg)
     if isinstance(pots, str) or not all(isinstance(pot, str) for pot in pots):

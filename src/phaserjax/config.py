@@ -57,6 +57,10 @@ class Config:
         window_seconds: The frame length of the `frames` engine, and so of paper training.
         dft_factor: The DFT length is the frame length's next power of two, times this.
         seed_batch: Seeds that a device trains at once. By default as many as fit in its memory.
+
+    Examples:
+        >>> phaserjax.Config(sample_rate=48_000, recipe="paper", window_seconds=0.08).window_seconds
+        0.08
     """
 
     sample_rate: int

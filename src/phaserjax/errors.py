@@ -7,11 +7,27 @@ from typing import Any
 
 
 class PhaserError(ValueError):
-    """Bad audio, a bad setting or a bad file. The message names the cause and the remedy."""
+    """Bad audio, a bad setting or a bad file. The message names the cause and the remedy.
+
+    Examples:
+        >>> try:
+        ...     phaserjax.load("small-stone").with_knobs(mix=2)
+        ... except phaserjax.PhaserError as error:
+        ...     print(str(error).split()[0])
+        mix
+    """
 
 
 class PhaserWarning(UserWarning):
-    """The result is usable, but not quite what was asked for."""
+    """The result is usable, but not quite what was asked for.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     graph = phaserjax.load("small-stone").with_knobs(stereo_phase=0.25).graph()
+        >>> caught[0].category is phaserjax.PhaserWarning
+        True
+    """
 
 
 def check_number(name: str, value: Any, low: float, high: float) -> float:

@@ -30,8 +30,12 @@ def esr(target: Array, estimate: Array) -> Array:
         target, estimate: As `render` takes audio. PCM of up to 32 bits is scaled to ±1, and plain
             integers stay as they are. Mono may be (samples,), (samples, 1) or (1, samples).
 
-    >>> esr([1.0, -1.0], [0.5, -0.5])
-    0.25
+    Returns:
+        The ratio: 0 for a perfect estimate, and 1 for silence.
+
+    Examples:
+        >>> esr([1.0, -1.0], [0.5, -0.5])
+        0.25
     """
     target, estimate = _pair(target, estimate)
     if not is_traced(target, estimate) and not target.any():
@@ -44,8 +48,16 @@ def esr(target: Array, estimate: Array) -> Array:
 def pre_emphasised_esr(target: Array, estimate: Array, coefficient: float = 0.85) -> Array:
     """The ESR after the high-pass 1 − coefficient·z⁻¹, as in Wright et al., DAFx19.
 
-    >>> round(pre_emphasised_esr([1.0, 1.0], [1.0, 0.0], 0.5), 3)
-    0.8
+    Args:
+        target, estimate: As for `esr`.
+        coefficient: From 0, which gives the plain ESR, to 1.
+
+    Returns:
+        A fraction.
+
+    Examples:
+        >>> round(pre_emphasised_esr([1.0, 1.0], [1.0, 0.0], 0.5), 3)
+        0.8
     """
     coefficient = check_number("coefficient", coefficient, 0.0, 1.0)
 
@@ -60,10 +72,15 @@ def a_weighted_esr(target: Array, estimate: Array, sample_rate: int) -> Array:
     """The ESR with each frequency weighted as the ear hears quiet sound, by IEC 61672-1's A curve.
 
     Args:
+        target, estimate: As for `esr`.
         sample_rate: Of both, in Hz.
 
-    >>> round(a_weighted_esr([1.0, -1.0], [0.5, -0.5], 44_100), 6)
-    0.25
+    Returns:
+        A fraction.
+
+    Examples:
+        >>> round(a_weighted_esr([1.0, -1.0], [0.5, -0.5], 44_100), 6)
+        0.25
     """
     target, estimate = _rows(target, estimate)
     xp, size = namespace(target, estimate), 2 << (target.shape[1] - 1).bit_length()
@@ -78,8 +95,15 @@ def a_weighted_esr(target: Array, estimate: Array, sample_rate: int) -> Array:
 def mae(target: Array, estimate: Array) -> Array:
     """The mean absolute error, where 1 is full scale.
 
-    >>> mae([1.0, -1.0], [0.5, -1.0])
-    0.25
+    Args:
+        target, estimate: As for `esr`.
+
+    Returns:
+        An amplitude.
+
+    Examples:
+        >>> mae([1.0, -1.0], [0.5, -1.0])
+        0.25
     """
     target, estimate = _pair(target, estimate)
     return _scalar(abs(target - estimate).mean())
@@ -92,8 +116,15 @@ def si_sdr(target: Array, estimate: Array) -> Array:
     Higher is better, so negate it for a loss. Each channel's mean is taken out first, and the
     channels' figures are averaged.
 
-    >>> round(si_sdr([1.0, -1.0, 0.0, 0.0], [2.0, -2.0, 0.2, -0.2]), 3)
-    20.0
+    Args:
+        target, estimate: As for `esr`.
+
+    Returns:
+        Decibels.
+
+    Examples:
+        >>> round(si_sdr([1.0, -1.0, 0.0, 0.0], [2.0, -2.0, 0.2, -0.2]), 3)
+        20.0
     """
     target, estimate = (x - x.mean(1, keepdims=True) for x in _rows(target, estimate))
     xp, tiny = namespace(target, estimate), 1e-30
@@ -108,8 +139,15 @@ def multi_resolution_stft(target: Array, estimate: Array) -> Array:
     """Spectral convergence plus the mean absolute error of the log magnitudes, averaged over three
     window lengths, as in Yamamoto et al., ICASSP 2020. It needs over 1024 samples.
 
-    >>> round(multi_resolution_stft(np.ones(2_000), np.ones(2_000)), 9)
-    0.0
+    Args:
+        target, estimate: As for `esr`.
+
+    Returns:
+        A number with no unit; 0 for a perfect estimate.
+
+    Examples:
+        >>> round(multi_resolution_stft(np.ones(2_000), np.ones(2_000)), 9)
+        0.0
     """
     target, estimate = _rows(target, estimate)
     xp, length = namespace(target, estimate), target.shape[1]

@@ -27,7 +27,7 @@ from phaserjax.engines.render import checked_knob, render
 from phaserjax.errors import PhaserError, check_choice, check_integer
 from phaserjax.files import model_file
 from phaserjax.files.layer_state import Captured, Origin, Stamp
-from phaserjax.fitting.refine.core_fit import WholeFit
+from phaserjax.fitting.refine.core_fit import ManyControlsFit
 from phaserjax.model import network, pedal, stability, waves
 from phaserjax.model.controls import knobs
 from phaserjax.model.graph import checking, training
@@ -59,6 +59,11 @@ class Layer(nnx.Module):
         model: A pedal, a graph, or what `phaserjax.load` takes, such as "bf-2". A graph's
             `nnx.Param`s are changes to its parameters, by their names, and start at zero. Each is
             held to its own bounds, but nothing keeps a `Feedback` stable.
+
+    Examples:
+        >>> layer = phaserjax.nn.Layer("small-stone")
+        >>> round(layer.to_model().rate_hz, 2)
+        0.63
     """
 
     def __init__(self, model: Pedal | Block | str | os.PathLike[str]) -> None:
@@ -90,7 +95,7 @@ class Layer(nnx.Module):
         net = pedal.network_of(model)
         net = net._replace(feedback=net.feedback or _LEAST_FEEDBACK)
         parameters = NetworkParams.of(net).parameters(fs, model.HAS_FEEDBACK)
-        if issubclass(fitter, WholeFit):
+        if issubclass(fitter, ManyControlsFit):
             parameters |= fitter.trainable(model) | _modulation_parameters(model)
             del parameters["shape"]
             held, sweep_scale = {}, 1.0
@@ -207,7 +212,12 @@ def scale_steps() -> optax.GradientTransformation:
     """Shortens an optimiser's steps in any `Layer`'s LFO, to which the sound is far more sensitive
     than to the rest. A network's other parameters are left alone.
 
-    >>> optimiser = optax.chain(optax.adam(0.01), scale_steps())
+    Returns:
+        A transformation to chain after the optimiser.
+
+    Examples:
+        >>> import optax
+        >>> optimiser = optax.chain(optax.adam(0.01), phaserjax.nn.scale_steps())
     """
 
     def scaled(path: tuple, step: jax.Array) -> jax.Array:
@@ -228,15 +238,15 @@ def _build(layer: Layer, values: dict[str, Array], base: Pedal) -> Pedal:
     }
     fitter = registry.fitter_class(base.CORE)
     names = [field.name for field in dataclasses.fields(fitter) if field.name in values]
-    if issubclass(fitter, WholeFit):
-        blank = fitter.trained(base, values)
+    if issubclass(fitter, ManyControlsFit):
+        bare = fitter.trained(base, values)
     else:
-        blank = fitter(**dict(layer.form), **{name: values[name] for name in names}).blank(fs)
+        bare = fitter(**dict(layer.form), **{name: values[name] for name in names}).bare_pedal(fs)
     own = {f.name for f in dataclasses.fields(base)} - {f.name for f in dataclasses.fields(Pedal)}
     net = NetworkParams._make(values[name] for name in NetworkParams._fields).network()
     model = dataclasses.replace(
         base,
-        **{name: getattr(blank, name) for name in own},
+        **{name: getattr(bare, name) for name in own},
         **network.to_fields(net, fs, base.kernel(fs).is_linear),
     )
     feedback = xp.clip(model.feedback * model.core_peak(), -limits.FEEDBACK, limits.FEEDBACK)

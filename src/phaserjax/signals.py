@@ -12,7 +12,19 @@ _OPEN_STRINGS = (40, 45, 50, 55, 59, 64)  # MIDI notes.
 
 
 def chirp_train(seconds: float, sample_rate: int = 44_100) -> np.ndarray:
-    """Unit impulses 30 ms apart, through 64 all-passes (p − z⁻¹)/(1 − p·z⁻¹) with p = 0.9."""
+    """Unit impulses 30 ms apart, through 64 all-passes (p − z⁻¹)/(1 − p·z⁻¹) with p = 0.9.
+
+    Args:
+        seconds: Its length.
+        sample_rate: In Hz.
+
+    Returns:
+        The paper's test signal, (samples,).
+
+    Examples:
+        >>> phaserjax.chirp_train(0.5).shape
+        (22050,)
+    """
     from scipy import signal  # Takes over a second to import, and a fit never needs it.
 
     sample_rate = check_integer("sample_rate", sample_rate, *limits.SAMPLE_RATE_HZ)

@@ -68,7 +68,7 @@ def test_a_long_response_predicts_audio_that_it_did_not_see():
 def test_the_late_response_proposes_the_right_part(phaser, later, name):
     wet = later(PHASED, FS)
     moves = list(rig_moves._late_response(rig_on(wet, phaser)))
-    rig = min(moves, key=lambda move: move.hope).attempt(0.1)
+    rig = min(moves, key=lambda move: move.bound).attempt(0.1)
     model = assembly.model_of(rig, "auto")
     assert list(model.parts()) == ["phaser", name]
     assert phaserjax.esr(wet, phaserjax.render(model, DRY)) < 2e-4
@@ -77,14 +77,14 @@ def test_the_late_response_proposes_the_right_part(phaser, later, name):
 
 
 @pytest.mark.slow
-def test_a_cabinet_or_noise_gives_no_hope_of_a_room(phaser):
+def test_a_cabinet_or_noise_gives_no_bound_of_a_room(phaser):
     for wet in (
         textbook_chains.Cabinet(0)(PHASED, FS),
         PHASED + 0.2 * PHASED.std() * 10 * noise(len(DRY)),
     ):
         rig = rig_on(wet, phaser)
         room = list(rig_moves._late_response(rig))[-1]
-        assert room.hope > rig.esr / 2.5
+        assert room.bound > rig.esr / 2.5
 
 
 @pytest.mark.slow

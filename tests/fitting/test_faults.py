@@ -9,7 +9,7 @@ from scipy import signal
 import phaserjax
 from helpers import FS, PEDAL, fit, guitar, noise
 from phaserjax.fitting.faults import dropouts, stretches
-from phaserjax.fitting.faults.mends import Mends
+from phaserjax.fitting.faults.repairs import Repairs
 from phaserjax.fitting.take.clock import Clock, Take
 from support import textbook_pedals as textbook
 from support.textbook_phaser import play
@@ -70,14 +70,14 @@ def test_a_fault_is_found_against_the_pedals_own_output(name):
     clean, spoil, patterns = FAULTS[name]
     wet = np.float32(spoil(clean + 1e-2 * clean.std() * noise(len(clean))))
     take = Take(DRY, wet, np.ones(len(DRY), bool), np.ones(len(wet), bool), FS, Clock())
-    mends = Mends(dropouts.find(take, clean))
-    found = stretches.find(mends.apply(take), clean, unexplained=False)
-    mends = mends._replace(stretches=mends.beyond(found, FS))
-    corrections, warnings = mends.describe(FS, 0)
+    repairs = Repairs(dropouts.find(take, clean))
+    found = stretches.find(repairs.apply(take), clean, unexplained=False)
+    repairs = repairs._replace(stretches=repairs.beyond(found, FS))
+    corrections, warnings = repairs.describe(FS, 0)
     assert len(corrections) == len(patterns) and not warnings
     assert all(map(re.search, patterns, corrections)), corrections
-    mended = mends.apply(take)
-    assert phaserjax.esr(clean * mended.valid(), mended.aligned() * mended.valid()) < 1e-4
+    repaired = repairs.apply(take)
+    assert phaserjax.esr(clean * repaired.valid(), repaired.aligned() * repaired.valid()) < 1e-4
 
 
 @pytest.mark.parametrize("clean", [PHASER, FLANGER, TREMOLO])
@@ -89,7 +89,7 @@ def test_a_sound_take_has_no_fault(clean):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["several", "faded, where a second LFO could imitate that"])
-def test_a_fault_is_mended_and_named(name):
+def test_a_fault_is_repaired_and_named(name):
     clean, spoil, patterns = FAULTS[name]
     result = fit(DRY, spoil(clean + 1e-2 * clean.std() * noise(len(clean))))
     assert phaserjax.esr(clean, phaserjax.render(result.model, DRY)) < 1e-4

@@ -56,7 +56,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_one_fault_is_mended_and_reported(pair, name):
+def test_one_fault_is_repaired_and_reported(pair, name):
     spoil, latency, word = CASES[name]
     score = phaserjax.evaluate(model_of(), *spoil(*pair))
     assert score.esr < 2e-3 and score.latency_samples == pytest.approx(latency, abs=0.1)
@@ -64,7 +64,7 @@ def test_one_fault_is_mended_and_reported(pair, name):
 
 
 @pytest.mark.slow
-def test_a_fit_mends_hum_on_the_dry_side_and_keeps_gain_and_polarity(pair):
+def test_a_fit_repairs_hum_on_the_dry_side_and_keeps_gain_and_polarity(pair):
     dry, wet = (np.pad(side, (FS, FS)) for side in (hum(pair[0], 59.9), late(-100 * pair[1], 0.4)))
     result = fit(dry, wet)
     assert_clean(result.model, pair, gain=-100, lead_seconds=1)

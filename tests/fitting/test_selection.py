@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from phaserjax.fitting.select import penalties
 from phaserjax.fitting.select.ledger import Ledger
-from phaserjax.fitting.select.selection import Inquiry, Proposal, Selection
+from phaserjax.fitting.select.selection import Diagnostic, Proposal, Selection
 
 
 class Toy(NamedTuple):
@@ -27,13 +27,13 @@ class Toy(NamedTuple):
         return self.error
 
 
-def offer(label, model, hope=0.0, ledger=None):
+def offer(label, model, bound=0.0, ledger=None):
     def attempt(limit):
         if ledger:
             ledger.spent += 1
         return model
 
-    return Proposal(label, hope, model.parts, model.family, attempt)
+    return Proposal(label, bound, model.parts, model.family, attempt)
 
 
 def select(starts, propose=lambda model: (), ledger=None, **settings):
@@ -50,12 +50,15 @@ def test_a_part_is_kept_if_it_divides_the_error_by_its_penalty(error, outcome):
 
 
 def test_nothing_is_tried_or_looked_at_that_could_not_win():
-    moves = [offer("richer", Toy(0, ("stagger",))), Inquiry("look", 0, ("stagger",), pytest.fail)]
+    moves = [
+        offer("richer", Toy(0, ("stagger",))),
+        Diagnostic("look", 0, ("stagger",), pytest.fail),
+    ]
     assert select([offer("exact", Toy(1e-7))], lambda model: moves)[1] == [("exact", "kept")]
 
 
-def test_the_most_hopeful_goes_first_and_may_rule_the_rest_out():
-    starts = [offer("fallback", Toy(0.5), hope=0.01), offer("likely", Toy(0.001), hope=1e-4)]
+def test_the_lowest_bound_goes_first_and_may_rule_the_rest_out():
+    starts = [offer("fallback", Toy(0.5), bound=0.01), offer("likely", Toy(0.001), bound=1e-4)]
     assert select(starts)[1] == [("likely", "kept")]
 
 
@@ -71,7 +74,7 @@ def test_a_rival_can_overtake_only_while_it_is_close(second_error, best_error):
 @pytest.mark.parametrize(("error", "trials"), [(0.08, 1), (0.01, 2)])
 def test_a_rejected_proposal_comes_back_only_once_the_error_has_halved(error, trials):
     def propose(model):
-        return [offer("useless", Toy(1.0)), offer("useful", Toy(error), hope=error)]
+        return [offer("useless", Toy(1.0)), offer("useful", Toy(error), bound=error)]
 
     log = select([offer("start", Toy(0.1))], propose)[1]
     assert log.count(("useless", "rejected")) == trials and ("useful", "kept") in log
@@ -90,7 +93,7 @@ def test_a_spent_budget_cuts_growth_and_says_so_but_still_simplifies():
 
 
 def test_a_stop_still_leaves_a_model_and_a_diverged_one_never_wins():
-    starts = [offer("diverged", Toy(math.inf)), offer("good", Toy(0.1), hope=0.01)]
+    starts = [offer("diverged", Toy(math.inf)), offer("good", Toy(0.1), bound=0.01)]
     assert select(starts, should_stop=lambda: True)[1] == [("diverged", "kept")]
     assert select(starts)[0] == Toy(0.1)
 
@@ -104,7 +107,7 @@ PARTS = st.lists(st.sampled_from(sorted(penalties.PENALTIES)), max_size=3).map(t
     ),
     st.data(),
 )
-def test_with_honest_hopes_it_finds_the_least_score(models, data):
+def test_with_true_bounds_it_finds_the_least_score(models, data):
     def score(model):
         return (model.error + 2e-5) * math.prod(penalties.PENALTIES[p] for p in model.parts)
 
@@ -117,23 +120,25 @@ def test_a_model_that_is_poor_as_saved_scores_worse():
     assert penalties.error_of(1e-3, 0.2) > 2.5e-3
 
 
-def dear(label, model, hope, ledger):
+def dear(label, model, bound, ledger):
     def attempt(limit):
         ledger.spent += 1_000
         return model
 
-    return Proposal(label, hope, model.parts, model.family, attempt)
+    return Proposal(label, bound, model.parts, model.family, attempt)
 
 
 def test_a_search_that_gains_nothing_by_its_work_falls_back_in_the_queue():
     ledger = Ledger()
     gains = [dear(f"gain {i}", Toy(0.9), 0.001, ledger) for i in range(2)]
     wahs = [dear("wah", Toy(0.9, family="two"), 0.002, ledger)]
-    starts = [Inquiry("", 0, (), lambda own=own: own, line=own[0].label) for own in (gains, wahs)]
+    starts = [
+        Diagnostic("", 0, (), lambda own=own: own, line=own[0].label) for own in (gains, wahs)
+    ]
     assert [label for label, _ in select(starts, ledger=ledger)[1]] == ["gain 0", "wah", "gain 1"]
 
 
-def test_the_leader_is_finished_before_more_losers_of_its_own_core_start():
+def test_the_incumbent_is_finished_before_more_losers_of_its_own_core_start():
     ledger = Ledger()
     starts = [offer("leader", Toy(0.1)), *(dear("loser", Toy(0.8), 0.01, ledger) for _ in range(5))]
     log = select(starts, lambda m: [offer("grown", Toy(1e-4), 0.05)] * (m.error == 0.1), ledger)[1]
@@ -155,7 +160,7 @@ def test_a_look_that_starts_anew_is_made_once_and_outlives_the_model_that_asked_
     looks = []
 
     def propose(model):
-        fresh = Inquiry("voices", 1e-3, (), lambda: looks.append(model) or (), line="voices")
+        fresh = Diagnostic("voices", 1e-3, (), lambda: looks.append(model) or (), line="voices")
         return [fresh, offer("better", Toy(0.01))]
 
     select([offer("start", Toy(0.1))], propose)

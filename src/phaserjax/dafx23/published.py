@@ -26,7 +26,15 @@ class Biquad(NamedTuple):
 
 
 class Params(NamedTuple):
-    """H = h1·(g1 + h2·a / (1 − |g2|·z^−φ·h2·a)), where `a` is the all-pass cascade."""
+    """H = h1·(g1 + h2·a / (1 − |g2|·z^−φ·h2·a)), where `a` is the all-pass cascade.
+
+    Attributes:
+        lfo: The oscillator's complex frequency and amplitude.
+        mlp: The waveshaper's weights.
+        g1, g2: The gains of the dry path and of the feedback.
+        phi: The feedback's delay, in samples.
+        h1, h2: The biquads on the output and in the loop.
+    """
 
     lfo: oscillator.Oscillator
     mlp: Any

@@ -78,10 +78,10 @@ def settle(
         The outputs of the last pass.
     """
     xp = namespace(guessed_ends)
-    blank = None
+    zeros = None
     if xp is not np:
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, guessed_ends)[-1])
-    first = 0, guessed_ends, blank
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, guessed_ends)[-1])
+    first = 0, guessed_ends, zeros
     return _repeat(lambda starts, _: run(starts), hand_on, first, tolerance, most_passes)
 
 
@@ -89,14 +89,14 @@ def settle_from_rest(
     run: Callable[[Array, Array], tuple[Array, Array, Any]],
     hand_on: Callable[[Array], Array],
     rest: Array,
-    blank: Any,
+    zeros: Any,
 ) -> Any:
     """`settle`, with a first pass from `rest` to make the guess.
 
-    `run` is also told whether a pass is that warm-up, of which only the last states count. `blank`
-    is zeros in the shape of its outputs.
+    `run` is also told whether a pass is that warm-up, of which only the last states count. `zeros`
+    has the shape of its outputs.
     """
-    return _repeat(run, hand_on, (-1, rest, blank), _TOLERANCE, _MOST_PASSES)
+    return _repeat(run, hand_on, (-1, rest, zeros), _TOLERANCE, _MOST_PASSES)
 
 
 def with_floor(levels: Array) -> Array:

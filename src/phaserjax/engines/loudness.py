@@ -31,6 +31,16 @@ def match_loudness(model: Pedal, x: Any, sample_rate: int | None = None) -> Peda
         model: With its knobs set, for they change the loudness.
         x: Typical playing, as `render` takes it. A few cycles of the sweep are enough.
         sample_rate: Of `x`; by default the model's.
+
+    Returns:
+        A model of the same class, with another `gain`.
+
+    Examples:
+        >>> dry = np.random.default_rng(0).normal(0, 0.1, 44_100)
+        >>> pedal = phaserjax.Tremolo.typical("tremolo", 44_100)
+        >>> matched = phaserjax.match_loudness(pedal, dry)
+        >>> round(float(phaserjax.render(matched, dry).std() / dry.std()), 1)
+        1.0
     """
     pedal.check_model(model)
     if is_traced(model, x):

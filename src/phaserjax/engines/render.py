@@ -66,6 +66,12 @@ def render(
 
     Returns:
         float32 audio of the shape of `x`, except that a stereo model turns mono to stereo.
+
+    Examples:
+        >>> model = phaserjax.load("small-stone")
+        >>> wet = phaserjax.render(model, np.ones(4_410), feedback=np.linspace(0, 0.7, 4_410))
+        >>> wet.shape, wet.dtype.name
+        ((4410,), 'float32')
     """
     forks.check()
     if any(map(needs_gradient, (x, control, *settings.values()))):

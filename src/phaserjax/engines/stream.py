@@ -56,7 +56,20 @@ class StreamState(NamedTuple):
 
 
 def stream_init(model: Pedal | Block, sample_rate: int | None = None, channels: int = 1) -> Any:
-    """The state of a stream at rest, at the model's own sample rate unless another is given."""
+    """The state of a stream at rest, at the model's own sample rate unless another is given.
+
+    Args:
+        model: A pedal, a board or a graph.
+        sample_rate: In Hz.
+        channels: How many each block has.
+
+    Returns:
+        An opaque state, for the first call of `stream`.
+
+    Examples:
+        >>> phaserjax.stream_init(phaserjax.load("bf-2"), 48_000, channels=2).sample_rate
+        48000
+    """
     sample_rate = pedal.checked_rate(model, sample_rate)
     _refuse_tracers(model)
     channels = check_integer("channels", channels, 1, limits.CHANNELS)
@@ -92,6 +105,14 @@ def stream(
 
     Returns:
         The next state, and float32 audio of the shape of `block`.
+
+    Examples:
+        >>> model = phaserjax.load("small-stone")
+        >>> state = phaserjax.stream_init(model, 48_000)
+        >>> for mix in (0.5, 0.4):
+        ...     state, wet = phaserjax.stream(model.with_knobs(mix=mix), state, np.ones(128))
+        >>> wet.shape
+        (128,)
     """
     if not isinstance(state, StreamState | GraphStream | FirStream | BoardStream):
         raise PhaserError("Call stream(model, state, block), with the state from stream_init.")

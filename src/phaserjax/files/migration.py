@@ -65,7 +65,7 @@ def from_version_1(
 def from_version_2(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Keeps Adam's state, and the best estimate for the selection loop to start from.
 
-    A finished fit of a take that needed no mending is recalled as it is. Mends were not kept.
+    A finished fit of a take that needed no repair is recalled as it is. Repairs were not kept.
     """
     migrated, estimates = {}, {}
     for name, array in arrays.items():

@@ -18,7 +18,17 @@ _PRESETS = Path(__file__).parent.parent / "presets"
 
 
 def save(model: Pedal | Block, path: str | os.PathLike[str]) -> None:
-    """Writes the model, atomically, to `path`, or to model.json in it if it is a folder."""
+    """Writes the model, atomically, to `path`, or to model.json in it if it is a folder.
+
+    Args:
+        model: A pedal, a board, or a graph of built-in blocks.
+        path: A file that ends in .json, or a folder.
+
+    Examples:
+        >>> phaserjax.save(phaserjax.load("bf-2").with_knobs(mix=0.25), "mine.json")
+        >>> phaserjax.load("mine.json").mix
+        0.25
+    """
     if not isinstance(model, Block):
         check_model(model)
     document = model_format.to_document(model)
@@ -42,7 +52,18 @@ def save(model: Pedal | Block, path: str | os.PathLike[str]) -> None:
 
 def load(path: str | os.PathLike[str]) -> Pedal | Any:
     """Reads a model file, a fit's folder, or a preset by its name, such as "small-stone". It gives
-    a `Pedal`, or a graph if one was saved."""
+    a `Pedal`, or a graph if one was saved.
+
+    Args:
+        path: A file, a folder that holds a model.json, or a preset's name.
+
+    Returns:
+        The model. Loading never runs code from the file.
+
+    Examples:
+        >>> phaserjax.load("bf-2").effect
+        'flanger'
+    """
     file = locate(path)
     contents = text.read_text(file, "model file", most_bytes=limits.MODEL_FILE_BYTES)
     try:
@@ -52,7 +73,7 @@ def load(path: str | os.PathLike[str]) -> Pedal | Any:
     except (ValueError, RecursionError) as error:
         raise PhaserError(
             f"{file} is damaged, or is not a model: it is not valid JSON ({error!s:.100}). "
-            "Mend it there, or restore it from a copy."
+            "Correct it there, or restore it from a copy."
         ) from error
     return model if isinstance(model, Block) else pots_format.with_edited_values(model)
 

@@ -126,7 +126,7 @@ def _records(
                 raise csv.Error("a quotation mark is not closed")
             line = skipped + 1 + reader.line_num
     except csv.Error as error:
-        raise PhaserError(f"{path}, line {line}: {error}. Mend that line.") from error
+        raise PhaserError(f"{path}, line {line}: {error}. Correct that line.") from error
 
 
 def _row(line: int, columns: list[str], cells: list[str]) -> Row:

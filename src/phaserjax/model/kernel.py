@@ -55,21 +55,21 @@ class Form(NamedTuple):
     lengths: tuple[int | None, ...]
     controls: int
 
-    def blank(self, numbers: Sequence[Array]) -> Any:
+    def bare_pedal(self, numbers: Sequence[Array]) -> Any:
         """A pedal that has these numbers in its core's fields, and no other field."""
         waiting = iter(numbers)
         leaves = [
             next(waiting) if n is None else tuple(itertools.islice(waiting, n))
             for n in self.lengths
         ]
-        blank = object.__new__(self.kind)
-        vars(blank).update(self.statics, **self.structure.unflatten(leaves))
-        return blank
+        bare = object.__new__(self.kind)
+        vars(bare).update(self.statics, **self.structure.unflatten(leaves))
+        return bare
 
     def tuned(self, constants: tuple, positions: Sequence[Array], highest_rate: int) -> Block:
-        (native, playing), blank = constants[:2], self.blank(constants[2:])
-        core = blank.core(*(Signal(blank.control_at(position)) for position in positions))
-        return blank.fused(tuned(core, Rates(playing, native, highest_rate)))
+        (native, playing), bare = constants[:2], self.bare_pedal(constants[2:])
+        core = bare.core(*(Signal(bare.control_at(position)) for position in positions))
+        return bare.fused(tuned(core, Rates(playing, native, highest_rate)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -139,8 +139,8 @@ class Kernel:
     @functools.cached_property
     def rest(self) -> Any:
         """The state in silence, as `step` takes it. All of it is 0."""
-        blank = self.structure.unflatten([0.0] * len(self.moves))
-        return blank.rest(self.highest_rate)
+        bare = self.structure.unflatten([0.0] * len(self.moves))
+        return bare.rest(self.highest_rate)
 
     @functools.cached_property
     def state_size(self) -> int:
@@ -203,7 +203,7 @@ def of(kind: Any, fields: dict[str, Any], controls: int, sample_rate: int) -> Ke
 
 
 def scalars(kind: Any, fields: dict[str, Any]) -> list[Array]:
-    """The numbers in a core's fields, as `Form.blank` takes them."""
+    """The numbers in a core's fields, as `Form.bare_pedal` takes them."""
     leaves = jax.tree.leaves(_numbers(kind, fields))
     return [own for x in leaves for own in (x if getattr(x, "ndim", 0) else (x,))]
 
@@ -257,7 +257,7 @@ def _probed(form: Form, sample_rate: int) -> Kernel:
         form,
         structure,
         moves=tuple(np.ndim(leaf) > 0 for leaf in leaves),
-        is_oversampled=form.blank(constants[2:]).is_oversampled,
+        is_oversampled=form.bare_pedal(constants[2:]).is_oversampled,
         is_linear=core.is_linear,
         has_delay_line=any(block.HAS_LONG_MEMORY for block in node.find(core, Block)),
         highest_rate=sample_rate,

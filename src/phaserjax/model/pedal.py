@@ -72,6 +72,11 @@ class Pedal(abc.ABC):
         window_seconds, dft_factor: The `frames` engine's settings; see `Config`.
         finished: False if the fit was interrupted.
         name, author, note: Text that a plug-in or a page shows.
+
+    Examples:
+        >>> model = phaserjax.load("small-stone")
+        >>> isinstance(model, phaserjax.Pedal), model.effect, model.knobs[:3]
+        (True, 'phaser', ('rate_hz', 'phase', 'depth'))
     """
 
     CORE: ClassVar[str]  # Its name in the registry.
@@ -231,6 +236,13 @@ class Pedal(abc.ABC):
 
         Knobs and pots stay where they stand. Filters that do nothing are left out. A graph is mono,
         so of a stereo pedal this is the left channel.
+
+        Returns:
+            A `blocks.Unit`.
+
+        Examples:
+            >>> len(phaserjax.load("small-stone").graph()["mix.wet.core.forward"].blocks)
+            4
         """
         if self.is_stereo:
             message = f"A graph is mono, so it has only this {self.effect}'s left channel."
@@ -258,6 +270,17 @@ class Pedal(abc.ABC):
         """A board, with these after it: pedals, a `blocks.Echo` or a `blocks.Room`.
 
         Unlike a `blocks.Series`, it keeps each part's knobs, and its stereo.
+
+        Args:
+            parts: In the order in which they play.
+
+        Returns:
+            This pedal, with a `board`.
+
+        Examples:
+            >>> board = phaserjax.load("small-stone").then(phaserjax.load("bf-2"))
+            >>> list(board.parts())
+            ['phaser', 'flanger']
         """
         models = [own for item in (self, *parts) for own in _members(item)]
         if len(models) > limits.BOARD_PARTS + 1:
@@ -380,6 +403,16 @@ class Pedal(abc.ABC):
         `depth` and `second_depth` multiply a sweep's width, so 1 changes nothing and 0 stops it.
         `level_db` adds to the output's level. The other knobs set the value of their name.
         docs/model.md lists them. A traced value cannot be checked, and is clipped to its range.
+
+        Args:
+            settings: Each by its name among `knobs`, in the unit that the name ends with.
+
+        Returns:
+            A model of the same class.
+
+        Examples:
+            >>> phaserjax.load("small-stone").with_knobs(rate_hz=2.0, mix=0.4).rate_hz
+            2.0
         """
         given = {name: value for name, value in settings.items() if value is not None}
         for name in given:
@@ -408,6 +441,17 @@ class Pedal(abc.ABC):
         A switch takes the name of a position, or its number from 0. A pot takes a number, or a
         marking such as "10:30" or "-3 dB". A value outside the range that was recorded is refused
         or, if it is traced, clipped. A knob that was turned before stays where it was put.
+
+        Args:
+            settings: Each by the pot's name, on the scale on which it was recorded.
+
+        Returns:
+            A model of the same class.
+
+        Examples:
+            >>> model = phaserjax.load("small-stone-full").with_pots(colour="on", rate_hz=0.5)
+            >>> model.pots.values()["colour"]
+            'on'
         """
         return self.with_knobs(**self.pot_knobs(settings))
 
@@ -429,6 +473,17 @@ class Pedal(abc.ABC):
         """A new model whose LFO takes one `note` for a cycle, at `bpm` quarter notes a minute.
 
         `note` is a fraction of a whole note: "1/8", "2/1", dotted "1/8d" or triplet "1/8t".
+
+        Args:
+            bpm: The tempo.
+            note: The length of one cycle.
+
+        Returns:
+            A model of the same class.
+
+        Examples:
+            >>> phaserjax.load("small-stone").with_tempo(120, "1/2").rate_hz
+            1.0
         """
         name = KNOB_PREFIX + RATE if KNOB_PREFIX + RATE in self.knobs else RATE
         return self.with_knobs(**{name: knobs.tempo_rate_hz(bpm, note)})
@@ -509,7 +564,17 @@ class Pedal(abc.ABC):
         return float(low), float(high)
 
     def response(self, frequency_hz: Array, cycles: Array) -> Array:
-        """The complex gain with the LFO held still, of shape cycles.shape + frequency_hz.shape."""
+        """The complex gain with the LFO held still, of shape cycles.shape + frequency_hz.shape.
+
+        Args:
+            frequency_hz: Any shape.
+            cycles: The LFO's phases, of any shape.
+
+        Examples:
+            >>> model = phaserjax.load("small-stone")
+            >>> model.response(np.array([100.0, 1e3, 1e4]), np.zeros(2)).shape
+            (2, 3)
+        """
         hz = namespace(frequency_hz).asarray(frequency_hz)
         if self.board:
             return _board_response(self, hz, cycles)

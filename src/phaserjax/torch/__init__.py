@@ -35,11 +35,12 @@ class Module(torch.nn.Module):
     Args:
         model: A pedal, a graph, or what `phaserjax.load` takes, such as "bf-2".
 
-    >>> pedal = Module("small-stone")
-    >>> x = torch.ones(2, 100, requires_grad=True)
-    >>> pedal(x, mix=0.3).sum().backward()
-    >>> tuple(x.grad.shape)
-    (2, 100)
+    Examples:
+        >>> pedal = Module("small-stone")
+        >>> x = torch.ones(2, 100, requires_grad=True)
+        >>> pedal(x, mix=0.3).sum().backward()
+        >>> tuple(x.grad.shape)
+        (2, 100)
     """
 
     def __init__(self, model: Pedal | Block | str | os.PathLike[str]) -> None:

@@ -71,9 +71,10 @@ def random_pedal(
         The model, and its labels: those five numbers, "phase" in cycles, "shape" as an index into
         `shapes`, and a phaser's "stages".
 
-    >>> model, labels = random_pedal(jax.random.key(0), "flanger", rate_hz=(0.5, 1), mix=0.5)
-    >>> model.effect, 0.5 <= labels["rate_hz"] <= 1, model.mix
-    ('flanger', True, 0.5)
+    Examples:
+        >>> model, labels = random_pedal(jax.random.key(0), "flanger", rate_hz=(0.5, 1), mix=0.5)
+        >>> model.effect, 0.5 <= labels["rate_hz"] <= 1, model.mix
+        ('flanger', True, 0.5)
     """
     usual = _USUAL[check_choice("effect", effect, list(_USUAL))]
     sample_rate = check_integer("sample_rate", sample_rate, *limits.SAMPLE_RATE_HZ)

@@ -56,7 +56,7 @@ class CascadeFit(CoreFit):
             analog=model.analog,
         )
 
-    def blank(self, sample_rate: int) -> Phaser:
+    def bare_pedal(self, sample_rate: int) -> Phaser:
         xp, bend = namespace(self.log_ratios, self.log_floor_hz), None
         if self.jfet is not None:
             jfet_hz, ota = self.jfet * _JFET_UNIT_HZ / self.level, (self.ota / self.level) ** 2

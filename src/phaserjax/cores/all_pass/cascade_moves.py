@@ -34,10 +34,10 @@ def propose(candidate: Candidate) -> Iterator[Move]:
         return
     yield from stagger.propose(candidate)
     if core.jfet is None:
-        look = functools.partial(_nonlinear_stages, candidate, core)
-        yield candidate.inquire("the stages' harmonics", look, ["nonlinear stages"])
+        test = functools.partial(_nonlinear_stages, candidate, core)
+        yield candidate.diagnostic("the stages' harmonics", test, ["nonlinear stages"])
     if not core.analog:
-        yield candidate.inquire(
+        yield candidate.diagnostic(
             "the error's treble", functools.partial(_analog_form, candidate), ["analog form"]
         )
 
@@ -47,16 +47,16 @@ def _analog_form(candidate: Candidate) -> Iterator[Move]:
     that left the treble out is taken back to the whole band."""
     estimate, refiner = candidate.estimate, candidate.refiner
     if refiner.whole_band:
-        hope, refiner = candidate.esr, refiner.replace(take=refiner.whole_band, whole_band=None)
+        bound, refiner = candidate.esr, refiner.replace(take=refiner.whole_band, whole_band=None)
     else:
         share = evidence.share_above(
             candidate.descent.outcome.residual, _TREBLE_HZ, refiner.take.sample_rate
         )
-        hope = candidate.hope_from(share)
+        bound = candidate.bound_from(share)
     start = estimate.replace(clock=estimate.clock.moved(-oversampling.LATENCY)).with_core(
         analog=True
     )
-    yield candidate.propose("the analog form", start, hope, refiner=refiner)
+    yield candidate.propose("the analog form", start, bound, refiner=refiner)
 
 
 def _nonlinear_stages(candidate: Candidate, core: CascadeFit) -> Iterator[Move]:
@@ -86,8 +86,8 @@ def _nonlinear_stages(candidate: Candidate, core: CascadeFit) -> Iterator[Move]:
     start = candidate.estimate.with_core(
         level=float(np.std(dry)), log_floor_hz=floor, jfet=0.0, ota=0.0
     )
-    hope = candidate.hope_from(share / _HARMONIC_SHARE)
-    yield candidate.propose("nonlinear stages", start, hope, descend=descend)
+    bound = candidate.bound_from(share / _HARMONIC_SHARE)
+    yield candidate.propose("nonlinear stages", start, bound, descend=descend)
 
 
 STRATEGY = Strategy(cascade_search.search, propose)

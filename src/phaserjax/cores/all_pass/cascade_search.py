@@ -11,13 +11,13 @@ from phaserjax.cores.all_pass.cascade_fit import CascadeFit
 from phaserjax.cores.all_pass.families import Scan
 from phaserjax.cores.all_pass.ranking import Trial
 from phaserjax.fitting.refine import segments
-from phaserjax.fitting.refine.candidate import FALLBACK_HOPE, fresh_start
+from phaserjax.fitting.refine.candidate import FALLBACK_BOUND, fresh_start
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.refine.strategy import Guess, Search
 from phaserjax.fitting.running.train import seeds_of
 from phaserjax.fitting.search import spectra
-from phaserjax.fitting.select.selection import Inquiry, Move
+from phaserjax.fitting.select.selection import Diagnostic, Move
 
 # The short window is for LFOs that move too far within the long one. It explains more of any frame
 # by chance, and misleads on chirps, so it has a handicap.
@@ -57,15 +57,15 @@ def search(whole: Refiner) -> Search:
     unexplained = first.tracked[0].misfit
     is_periodic = first.hypotheses[0].misfit < unexplained + _APERIODIC_MISFIT
 
-    def starts(hope: float) -> Iterator[Move]:
+    def starts(bound: float) -> Iterator[Move]:
         scans, parts = _scans(whole, first), refiner.parts(guesses[0].driven_by(()))
         for i in range(len(_MOST_STARTS)):
-            own_hope = hope + i * FALLBACK_HOPE
-            look = functools.partial(_starts_from_next, scans, i, own_hope, whole)
-            yield Inquiry(f"phasers from scan {i + 1}", own_hope, parts, look, whole.name)
-        look = functools.partial(coloured.propose, first, whole, hope + _REAL_PEDAL_ESR)
+            own_bound = bound + i * FALLBACK_BOUND
+            test = functools.partial(_starts_from_next, scans, i, own_bound, whole)
+            yield Diagnostic(f"phasers from scan {i + 1}", own_bound, parts, test, whole.name)
+        test = functools.partial(coloured.propose, first, whole, bound + _REAL_PEDAL_ESR)
         label = "a phaser behind a fixed response"
-        yield Inquiry(label, hope + _REAL_PEDAL_ESR, parts, look, f"{whole.name}, coloured")
+        yield Diagnostic(label, bound + _REAL_PEDAL_ESR, parts, test, f"{whole.name}, coloured")
 
     return Search(refiner, unexplained, guesses, is_periodic, starts)
 
@@ -95,14 +95,16 @@ def _scans(whole: Refiner, first: Scan) -> Iterator[Scan]:
         yield scan(spectra.FIRST_SECONDS, _SHORT_WINDOW_SECONDS).scan
 
 
-def _starts_from_next(scans: Iterator[Scan], i: int, hope: float, whole: Refiner) -> Iterator[Move]:
+def _starts_from_next(
+    scans: Iterator[Scan], i: int, bound: float, whole: Refiner
+) -> Iterator[Move]:
     """The best hypotheses of scan number `i`, less those that only repeat a better one."""
     if (scan := next(scans, None)) is None:
         return
     refiner = whole.replace(span=scan.span)
     refiner.ledger.spent += _RANKING_RENDERS
     stages = scan.hypotheses[0].family.stages
-    segments.prepare(CascadeFit(np.zeros(stages)).blank(refiner.take.sample_rate))
+    segments.prepare(CascadeFit(np.zeros(stages)).bare_pedal(refiner.take.sample_rate))
     trials, scores, labels, losses = ranking.rank(scan, refiner, f"{refiner.name}.train{i}")
 
     def are_alike(a: int, b: int) -> bool:
@@ -116,10 +118,10 @@ def _starts_from_next(scans: Iterator[Scan], i: int, hope: float, whole: Refiner
             chosen.append(k)
     for k in chosen:
         # One that ranks twice as badly as the best is only a fallback.
-        behind = FALLBACK_HOPE * np.nan_to_num(scores[k] / (scores[chosen[0]] + 1e-30) - 1) ** 3
+        behind = FALLBACK_BOUND * np.nan_to_num(scores[k] / (scores[chosen[0]] + 1e-30) - 1) ** 3
         behind += _REAL_PEDAL_ESR * (k != chosen[0])
         start, seeds = _estimate(trials[k], scan, refiner), seeds_of(labels, losses, scores, k)
-        yield fresh_start(labels[k], start, hope + behind, refiner, seeds)
+        yield fresh_start(labels[k], start, bound + behind, refiner, seeds)
 
 
 def _estimate(trial: Trial, scan: Scan, refiner: Refiner) -> Estimate:

@@ -44,7 +44,7 @@ class _Match(NamedTuple):
     norm: np.ndarray
 
 
-def propose(scan: Scan, refiner: Refiner, hope: float) -> Iterator[Move]:
+def propose(scan: Scan, refiner: Refiner, bound: float) -> Iterator[Move]:
     """A start from the best match, at the scan's best rate."""
     evidence, rate_hz, fs = scan.evidence, scan.hypotheses[0].rate_hz, refiner.take.sample_rate
     refiner = refiner.replace(span=scan.span)
@@ -67,7 +67,7 @@ def propose(scan: Scan, refiner: Refiner, hope: float) -> Iterator[Move]:
     core = CascadeFit(np.zeros(best.family.stages))
     label = f"{best.family.stages} stages, {rate_hz:.3g} Hz, behind a fixed response"
     yield fresh_start(
-        label, Estimate(core, network, (lfo,), level, refiner.take.clock), hope, refiner
+        label, Estimate(core, network, (lfo,), level, refiner.take.clock), bound, refiner
     )
 
 

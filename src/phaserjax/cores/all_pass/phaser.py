@@ -44,6 +44,12 @@ class Phaser(Pedal):
         bend: How the stages respond to the level; None if they are linear.
         analog: Whether the stages run at twice the sample rate, which gives them an analog
             circuit's top octave. The output is then three samples late.
+
+    Examples:
+        >>> sweep_hz = np.array([300.0, 2_000.0])  # With two points, a triangle in log frequency.
+        >>> fields = {"sweep_hz": sweep_hz, "stage_ratios": np.ones(6)}
+        >>> phaserjax.Phaser(sample_rate=44_100, rate_hz=1.0, **fields).stages
+        6
     """
 
     CORE: ClassVar = "all_pass"

@@ -36,7 +36,7 @@ def spread(estimate: Estimate, nepers: float) -> Estimate:
 
 def propose(candidate: Candidate) -> Iterator[Move]:
     yield from _fewer(candidate)
-    yield candidate.inquire(
+    yield candidate.diagnostic(
         "the error's response", functools.partial(_more, candidate), ["stagger"]
     )
 
@@ -55,20 +55,20 @@ def _fewer(candidate: Candidate) -> Iterator[Move]:
 def _more(candidate: Candidate) -> Iterator[Move]:
     """The filters can stand in for a missing stage, if the stages are staggered or many."""
     estimate, stages = candidate.estimate, count(candidate.estimate)
-    hope = candidate.hope_from(candidate.swept_share)
+    bound = candidate.bound_from(candidate.swept_share)
     most = candidate.refiner.cfg.stages or limits.STAGES[1]
     if is_staggered(estimate):
         for side, word in ((-1, "below"), (1, "above")) if stages < most else ():
             label = f"{stages + 1} stages, with one {word} the rest"
-            yield candidate.propose(label, _add_outlier(estimate, side), hope)
+            yield candidate.propose(label, _add_outlier(estimate, side), bound)
         return
-    yield candidate.propose(f"{stages} staggered stages", spread(estimate, _FIRST_SPREAD), hope)
+    yield candidate.propose(f"{stages} staggered stages", spread(estimate, _FIRST_SPREAD), bound)
     is_long = stages >= _LONG_CASCADE
     may_lack_one = stages < most and (is_long or candidate.swept_share > _CLEAR_SHARE)
     for side, word in ((1, "higher"), (-1, "lower")) if may_lack_one else ():
         label = f"{stages + 1} equal stages, tuned {word}"
         least = _MISSING_STAGE_ESR if is_long else 0.0
-        yield candidate.propose(label, _add_equal_stage(estimate, side), max(hope, least))
+        yield candidate.propose(label, _add_equal_stage(estimate, side), max(bound, least))
 
 
 def _log_ratios(estimate: Estimate) -> np.ndarray:

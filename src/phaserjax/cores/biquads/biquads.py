@@ -30,6 +30,10 @@ class Biquads(Pedal):
         sweep_hz: The control at evenly spaced points of one LFO cycle.
         reference_hz: The control at which the sections are as `sections` gives them.
         sections: How each one's frequency and damping follow the control, and its gains.
+
+    Examples:
+        >>> phaserjax.Biquads.typical("vibe", 44_100).sections.ratio.tolist()
+        [0.12, 6.0]
     """
 
     CORE: ClassVar = "biquads"

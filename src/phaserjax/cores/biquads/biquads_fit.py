@@ -52,7 +52,7 @@ class BiquadsFit(CoreFit):
         xp = namespace(logs)
         return logs._replace(ratio=xp.exp(logs.ratio), damping=xp.exp(logs.damping))
 
-    def blank(self, sample_rate: int) -> Biquads:
+    def bare_pedal(self, sample_rate: int) -> Biquads:
         return Biquads(
             sample_rate=sample_rate,
             rate_hz=0.0,

@@ -15,11 +15,11 @@ import numpy as np
 from phaserjax import registry
 from phaserjax.cores.biquads import series
 from phaserjax.cores.biquads.biquads_fit import BiquadsFit
-from phaserjax.fitting.refine.candidate import FALLBACK_HOPE, INQUIRY_SHARE, Candidate
+from phaserjax.fitting.refine.candidate import DIAGNOSTIC_SHARE, FALLBACK_BOUND, Candidate
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.refine.strategy import Search, Strategy
 from phaserjax.fitting.search import fixed
-from phaserjax.fitting.select.selection import Inquiry, Move
+from phaserjax.fitting.select.selection import Diagnostic, Move
 from phaserjax.fitting.solve import normal_equations
 from phaserjax.fitting.solve.layout import Layout
 from phaserjax.fitting.solve.solver import Solver
@@ -64,23 +64,23 @@ def search(refiner: Refiner) -> Search | None:
 
 def propose(candidate: Candidate) -> Iterator[Move]:
     estimate, refiner = candidate.estimate, candidate.refiner
-    blank = estimate.core.blank(fs := refiner.take.sample_rate)
+    bare = estimate.core.bare_pedal(fs := refiner.take.sample_rate)
     # Sections are linear, so they cannot do what nonlinear stages were kept for.
-    is_swept_filter = blank.CONTROL_IS_FREQUENCY and blank.kernel(fs).is_linear
+    is_swept_filter = bare.CONTROL_IS_FREQUENCY and bare.kernel(fs).is_linear
     if is_swept_filter and not isinstance(estimate.core, BiquadsFit) and not refiner.cfg.stages:
         is_asked_for = refiner.cfg.effect == "vibe"
         parts = refiner.parts(estimate.replace(core=_start(1e3, 2, 1.0, 1.0)))
 
         def weigh() -> Iterator[Move]:
             share = candidate.swept_share / _SEEN_SHARE
-            hope = 0.0 if is_asked_for else candidate.hope_from(share)
-            look = functools.partial(_from_table, candidate, hope)
-            yield Inquiry("sections in the response", hope, parts, look)
+            bound = 0.0 if is_asked_for else candidate.bound_from(share)
+            test = functools.partial(_from_table, candidate, bound)
+            yield Diagnostic("sections in the response", bound, parts, test)
 
-        yield Inquiry("the response's error", INQUIRY_SHARE * candidate.esr, parts, weigh)
+        yield Diagnostic("the response's error", DIAGNOSTIC_SHARE * candidate.esr, parts, weigh)
 
 
-def _from_table(candidate: Candidate, hope: float) -> Iterator[Move]:
+def _from_table(candidate: Candidate, bound: float) -> Iterator[Move]:
     table, estimate = _measure(candidate), candidate.estimate
     candidate.refiner.ledger.spent += _TABLE_RENDERS
     reference_hz, best = float(np.exp(table.position.mean())), []
@@ -110,7 +110,7 @@ def _from_table(candidate: Candidate, hope: float) -> Iterator[Move]:
             clock=estimate.clock.moved(fit.lag),
         )
         label = f"{len(fit.core.log_ratio)} second-order sections"
-        yield candidate.propose(label, start, hope + i * FALLBACK_HOPE / 30)
+        yield candidate.propose(label, start, bound + i * FALLBACK_BOUND / 30)
 
 
 def _measure(candidate: Candidate) -> _Table:

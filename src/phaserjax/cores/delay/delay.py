@@ -28,6 +28,10 @@ class Delay(Pedal):
         loss_per_ms, short_loss_ms: The line's gain is exp(−loss·delay − short_loss/delay). A bucket
             brigade leaks when its clock is slow, and passes less of its charge when it is fast.
         tone: A filter after the line, inside the feedback loop. It is scaled to a peak of 1.
+
+    Examples:
+        >>> round(float(phaserjax.Delay.typical("chorus", 44_100).centre_ms), 3)
+        12.0
     """
 
     CORE: ClassVar = "delay"

@@ -21,7 +21,7 @@ from phaserjax.fitting.search import fixed
 from phaserjax.fitting.select.selection import Move
 from phaserjax.fitting.sources.lfo import Lfo
 
-_HOPE = 2e-4  # A wrong edge leaves more than this.
+_BOUND = 2e-4  # A wrong edge leaves more than this.
 _EDGE_FACTORS = (1.0, 0.5, 2.0)
 _REACH_SECONDS = 0.12  # How far off an edge may be.
 _EDGE_SECONDS = (0.002, 0.004, 0.007, 0.012, 0.02, 0.035, 0.06)
@@ -39,8 +39,8 @@ def propose(candidate: Candidate) -> Iterator[Move]:
     sources = candidate.estimate.sources
     lfo = sources[0] if len(sources) == 1 else None
     if isinstance(lfo, Lfo) and lfo.sharpness * lfo.rate_hz * _SLOWEST_EDGE_SECONDS > 1:
-        look = functools.partial(_find_edges, candidate, lfo)
-        yield candidate.inquire("the square wave's edges", look, hope=_HOPE)
+        test = functools.partial(_find_edges, candidate, lfo)
+        yield candidate.diagnostic("the square wave's edges", test, bound=_BOUND)
 
 
 def _find_edges(candidate: Candidate, lfo: Lfo) -> Iterator[Move]:
@@ -68,7 +68,7 @@ def _find_edges(candidate: Candidate, lfo: Lfo) -> Iterator[Move]:
     likeliest = min(_EDGE_SECONDS, key=lambda seconds: refiner.start(with_edges(seconds)).esr)
     for seconds in likeliest * np.array(_EDGE_FACTORS):
         label = f"edges of {1e3 * seconds:.2g} ms, timed from the audio"
-        yield candidate.propose(label, with_edges(seconds), _HOPE, descend=descend)
+        yield candidate.propose(label, with_edges(seconds), _BOUND, descend=descend)
 
 
 def _retime(lfo: Lfo, estimate: Estimate, refiner: Refiner) -> Lfo:

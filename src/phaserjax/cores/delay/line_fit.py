@@ -44,7 +44,7 @@ class LineFit(CoreFit):
         )
         return cls(model.reference_ms, model.law, loss, parameters.filter_row(model.tone))
 
-    def blank(self, sample_rate: int) -> Delay:
+    def bare_pedal(self, sample_rate: int) -> Delay:
         return Delay(
             sample_rate=sample_rate,
             rate_hz=0.0,

@@ -37,8 +37,8 @@ def propose(candidate: Candidate) -> Iterator[Move]:
         return
     yield from edges.propose(candidate)
     if len(estimate.sources) > 1 and estimate.core.law == 1:
-        start, hope = estimate.with_core(law=1 - LAW_STEP), UNTESTED_SHARE * candidate.esr
-        yield candidate.propose("another law by which the sources add up", start, hope)
+        start, bound = estimate.with_core(law=1 - LAW_STEP), UNTESTED_SHARE * candidate.esr
+        yield candidate.propose("another law by which the sources add up", start, bound)
 
 
 def normalise(candidate: Candidate) -> Candidate:

@@ -29,7 +29,7 @@ class GainFit(CoreFit):
         tube = model.tube
         return cls(np.r_[np.log(tube.gain * tube.drive + LEAST_GAIN), tube[1:4]] if tube else None)
 
-    def blank(self, sample_rate: int) -> Tremolo:
+    def bare_pedal(self, sample_rate: int) -> Tremolo:
         tube = (
             None
             if self.tube is None

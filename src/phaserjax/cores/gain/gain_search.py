@@ -70,7 +70,7 @@ def _measure(dry: np.ndarray, wet: np.ndarray, block: int) -> tuple[np.ndarray, 
 def propose(candidate: Candidate) -> Iterator[Move]:
     core = candidate.estimate.core
     if isinstance(core, GainFit) and core.tube is None:
-        yield candidate.inquire(
+        yield candidate.diagnostic(
             "the stage's harmonics", functools.partial(_tube, candidate), ["tube"]
         )
 
@@ -88,7 +88,7 @@ def _tube(candidate: Candidate) -> Iterator[Move]:
     lean = np.clip(weights[:2], -MOST_LEAN, MOST_LEAN)
     start = candidate.estimate.with_core(tube=np.r_[np.log(_FIRST_DRIVE / size), lean, 0.0])
     share = weights @ moments / (np.sum(residual**2) + 1e-300)
-    yield candidate.propose("a saturating stage", start, candidate.hope_from(share))
+    yield candidate.propose("a saturating stage", start, candidate.bound_from(share))
 
 
 STRATEGY = Strategy(search, propose)

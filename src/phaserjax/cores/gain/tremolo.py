@@ -38,6 +38,10 @@ class Tremolo(Pedal):
     Attributes:
         sweep_level: The gain at evenly spaced points of one LFO cycle. A fit's peaks at 1.
         tube: How the stage saturates; None if it is linear.
+
+    Examples:
+        >>> phaserjax.Tremolo.typical("tremolo", 44_100).control_range()
+        (0.3, 1.0)
     """
 
     CORE: ClassVar = "gain"

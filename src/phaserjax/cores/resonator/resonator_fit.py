@@ -36,7 +36,7 @@ class ResonatorFit(CoreFit):
         slopes = np.array([model.resonance_slope, model.level_slope])
         return cls(np.log(model.resonance), np.array([model.low, model.band, model.high]), slopes)
 
-    def blank(self, sample_rate: int) -> Wah:
+    def bare_pedal(self, sample_rate: int) -> Wah:
         return Wah(
             sample_rate=sample_rate,
             rate_hz=0.0,

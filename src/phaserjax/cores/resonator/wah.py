@@ -28,6 +28,10 @@ class Wah(Pedal):
         resonance: The filter's Q at a cutoff of 1 kHz.
         low, band, high: The weights of its three outputs. The band-pass peaks at 1.
         resonance_slope, level_slope: The Q and the level go as the cutoff in kHz to these powers.
+
+    Examples:
+        >>> phaserjax.Wah.typical("wah", 44_100).with_knobs(resonance=8).resonance
+        8.0
     """
 
     CORE: ClassVar = "resonator"

@@ -56,6 +56,10 @@ class Voices(Pedal):
         rate_ratios, phase_offsets: For each LFO after the first, its rate over `rate_hz`, and how
             many cycles it is ahead of `phase`. So those two knobs move every LFO.
         longest_ms: The longest delay that its lines hold.
+
+    Examples:
+        >>> [round(hz, 2) for hz, _ in phaserjax.Voices.typical("rotary", 44_100).lfos()]
+        [7.06, 5.96]
     """
 
     CORE: ClassVar = "voices"

@@ -125,8 +125,8 @@ def _in_long_lanes(recursion: Recursion, fixed: Any, totals: Any, items: Any) ->
     def hand_on(ends: jax.Array) -> jax.Array:
         return shooting.shifted(layout.by_signal(ends), recursion.reverse).reshape(ends.shape)
 
-    blank = totals, jax.tree.map(jnp.zeros_like, shapes)
-    return layout.unfold(*lanes.settle_from_rest(run, hand_on, rest, blank))
+    zeros = totals, jax.tree.map(jnp.zeros_like, shapes)
+    return layout.unfold(*lanes.settle_from_rest(run, hand_on, rest, zeros))
 
 
 def _in_short_lanes(recursion: Recursion, fixed: Any, totals: Any, items: Any) -> tuple[Any, Any]:

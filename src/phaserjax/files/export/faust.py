@@ -57,7 +57,19 @@ class _Lfo(NamedTuple):
 
 def to_faust(model: Pedal | Block, channels: int = 2) -> str:
     """The source of a Faust effect, right at any rate up to 384 kHz. A pedal's knobs are its
-    sliders. A graph or a board has one for each LFO's rate and one for the level."""
+    sliders. A graph or a board has one for each LFO's rate and one for the level.
+
+    Args:
+        model: A pedal, a board or a graph.
+        channels: How many inputs and outputs it has.
+
+    Returns:
+        The text of a .dsp file.
+
+    Examples:
+        >>> "process" in phaserjax.to_faust(phaserjax.load("small-stone"))
+        True
+    """
     channels = check_integer("channels", channels, 1, limits.CHANNELS)
     if isinstance(model, Pedal) and field_laws.are_used(model.pots):
         message = "Faust gets this capture at its present setting. The plug-in has its pots."

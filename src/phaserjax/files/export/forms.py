@@ -56,6 +56,10 @@ def export(
 
     Returns:
         What was written.
+
+    Examples:
+        >>> [path.name for path in phaserjax.export(phaserjax.load("small-stone"), "pedal.dsp")]
+        ['pedal.dsp']
     """
     path, texts = Path(path), {"name": name, "author": author, "note": note}
     kind = path.suffix.lower()

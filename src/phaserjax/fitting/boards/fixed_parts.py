@@ -89,7 +89,7 @@ class FixedPart:
             return normal_equations.dense(rows, point.residual, energy, keeps=True)
 
         solver = Solver(layout, evaluate, PRIOR)
-        solver.embolden()
+        solver.lower_damping()
         for _ in range(_MOST_STEPS):
             before = solver.point.error
             solver.step(linearise(solver.point))

@@ -14,18 +14,18 @@ from phaserjax.fitting.boards.rig import Part, Rig
 from phaserjax.fitting.outcome import marks
 from phaserjax.fitting.propose import chains, starts, sweeps
 from phaserjax.fitting.refine.candidate import Candidate
-from phaserjax.fitting.refine.core_fit import WholeFit
+from phaserjax.fitting.refine.core_fit import ManyControlsFit
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.search import evidence, spectra
 from phaserjax.fitting.select.ledger import Ledger
-from phaserjax.fitting.select.selection import Inquiry, Move, Proposal, Selection, score_of
+from phaserjax.fitting.select.selection import Diagnostic, Move, Proposal, Selection, score_of
 from phaserjax.model.parameters import NetworkParams
 
-# What a board is hoped to leave. A real pedal alone leaves about this much, and so tries none.
-_BOARD_HOPE, _PAIR_HOPE = 1e-3, 3.5e-3
+# The bound on a board's ESR. A real pedal alone leaves about this much, and so tries none.
+_BOARD_BOUND, _PAIR_BOUND = 1e-3, 3.5e-3
 _PLAIN_PAIR = ("all-pass cascade", "delay line")  # The penalties of a likely board.
-_SEARCH_HOPE_SHARE = 0.01  # Of the ESR, for a pedal that was found while the rest was not known.
+_SEARCH_BOUND_SHARE = 0.01  # Of the ESR, for a pedal that was found while the rest was not known.
 _EVIDENCE_POWER = 4  # As for a `Candidate`.
 _HELD_OUT_SHARE, _EVIDENCE_STEPS = 0.25, 15
 _MOST_TAPS_SHARE = 0.25  # Of the samples that are scored.
@@ -38,8 +38,8 @@ _ORDER += ("plain echo", "echo", "room")  # type: ignore[assignment]
 
 
 def leaves_enough(rig: Rig) -> bool:
-    """Whether it leaves more than a board is hoped to, so that another part is worth a look."""
-    return rig.error > _BOARD_HOPE
+    """Whether it leaves more than a board could, so that another part is worth a test."""
+    return rig.error > _BOARD_BOUND
 
 
 def first_moves(rig: Rig, rivals: Sequence[Estimate]) -> Iterator[Move]:
@@ -52,22 +52,24 @@ def first_moves(rig: Rig, rivals: Sequence[Estimate]) -> Iterator[Move]:
     """
     swept = sorted((rival for rival in rivals if not rival.is_free), key=lambda rival: rival.esr)
     chosen = rig.pedals[0]
-    plain = [rival for rival in swept if not isinstance(rival.core, WholeFit)]
+    plain = [rival for rival in swept if not isinstance(rival.core, ManyControlsFit)]
     for number, rival in enumerate(swept, 1):
         own, whose = rig.with_member(0, rival), f" with rival {number}"
         is_chosen = type(rival.core) is type(chosen.core) and not chosen.is_free
         if rival in (swept[0], *plain[:1]) and not is_chosen:
-            yield _inquiry(f"the late response{whose}", "plain echo", _late_response, own, whose)
-        if rival is swept[0] or isinstance(rival.core, WholeFit):
+            yield _diagnostic(f"the late response{whose}", "plain echo", _late_response, own, whose)
+        if rival is swept[0] or isinstance(rival.core, ManyControlsFit):
             yield from _chain(own.with_member(0, rival.replace(chain=None)), whose)
 
 
 def propose(rig: Rig) -> Iterator[Move]:
     if leaves_enough(rig):
         if rig.place_of("room") is None:
-            yield _inquiry("the late response", "plain echo", _late_response, rig)
+            yield _diagnostic("the late response", "plain echo", _late_response, rig)
         if len(rig.pedals) == 1:
-            yield _inquiry("a second pedal", "pedal", _two_pedals, rig)._replace(hope=_PAIR_HOPE)
+            yield _diagnostic("a second pedal", "pedal", _two_pedals, rig)._replace(
+                bound=_PAIR_BOUND
+            )
         if len(rig.members) > 1:
             yield from _chain(rig)
     if len(rig.members) == 1:
@@ -75,7 +77,7 @@ def propose(rig: Rig) -> Iterator[Move]:
     for number, place in enumerate(rig.pedals, 1):
         if place not in rig.searched:
             search = functools.partial(_searched_again, rig, place)
-            yield _proposal(f"pedal {number} searched for again", rig, _SEARCH_HOPE_SHARE, search)
+            yield _proposal(f"pedal {number} searched for again", rig, _SEARCH_BOUND_SHARE, search)
     if len(rig.pedals) == 2:
         yield _settle("the other order", swapped(rig), 0.0)  # It is cheap, and so goes first.
     for place, member in enumerate(rig.members):
@@ -107,15 +109,19 @@ def _proposal(label: str, like: Rig, share: float, make: Callable[[float], Rig])
     return Proposal(f"board: {label}", share * like.esr, like.parts, like.family, attempt)
 
 
-def _settle(label: str, start: Rig, hope: float) -> Proposal:
-    return _proposal(label, start, 1.0, start.settled)._replace(hope=hope)
+def _settle(label: str, start: Rig, bound: float) -> Proposal:
+    return _proposal(label, start, 1.0, start.settled)._replace(bound=bound)
 
 
-def _inquiry(label: str, adds: str, look: Callable[..., Iterator[Move]], *arguments: Any) -> Move:
-    return Inquiry(label, _BOARD_HOPE, (*_PLAIN_PAIR, adds), functools.partial(look, *arguments))
+def _diagnostic(
+    label: str, adds: str, test: Callable[..., Iterator[Move]], *arguments: Any
+) -> Move:
+    return Diagnostic(
+        label, _BOARD_BOUND, (*_PLAIN_PAIR, adds), functools.partial(test, *arguments)
+    )
 
 
-def _added(label: str, start: Rig, hope: float) -> Proposal:
+def _added(label: str, start: Rig, bound: float) -> Proposal:
     """A rig with one more fixed part, without which its pedal was found."""
 
     def make(limit: float) -> Rig:
@@ -124,7 +130,7 @@ def _added(label: str, start: Rig, hope: float) -> Proposal:
             return rig
         return min(rig, _searched_again(rig, min(rig.pedals), limit), key=score_of)
 
-    return _proposal(label, start, 1.0, make)._replace(hope=hope)
+    return _proposal(label, start, 1.0, make)._replace(bound=bound)
 
 
 def _with(rig: Rig, part: FixedPart) -> Rig:
@@ -165,26 +171,28 @@ def _late_response(rig: Rig, whose: str = "") -> Iterator[Move]:
     before = float(np.sum(rig.residual[~is_seen] ** 2, dtype=float)) + 1e-300
     if error < before:  # What a response as short as a cabinet's would do is no sign of a room.
         before = min(before, fitted(first)[1])
-    hope = _hope(rig, error / before)
+    bound = _bound(rig, error / before)
     if rig.place_of("echo", "plain echo") is None:
         peak = first + int(np.abs(taps[first:]).argmax())
         repeat = np.r_[np.zeros(peak, np.float32), output[:-peak]] * rig.mask
         level = float(repeat @ rig.residual / (repeat @ repeat + 1e-30))
         share = level * float(repeat @ rig.residual) / np.sum(rig.residual**2, dtype=float)
-        own_hope = _hope(rig, 1 - share)
+        own_bound = _bound(rig, 1 - share)
         # If one repeat is much of the late response, the rest of that is likely more of them.
-        own_hope = min(own_hope, hope) if own_hope < rig.esr / 2 else own_hope
-        yield _added(f"an echo{whose}", _with(rig, EchoPart.at(peak, level, fs)), own_hope)
-    yield _added(f"a room{whose}", _with(rig, ResponsePart("room", taps, fs)), hope)
+        own_bound = min(own_bound, bound) if own_bound < rig.esr / 2 else own_bound
+        yield _added(f"an echo{whose}", _with(rig, EchoPart.at(peak, level, fs)), own_bound)
+    yield _added(f"a room{whose}", _with(rig, ResponsePart("room", taps, fs)), bound)
 
 
 def _chain(rig: Rig, whose: str = "") -> Iterator[Move]:
     """Drives and a cabinet, for pedals that have no chain within their own refinement."""
     if any(pedal.chain for pedal in rig.pedals.values()):
         return
-    for name, look in ("drive before", _drive), ("drive after", _drive), ("cabinet", _cabinet):
+    for name, test in ("drive before", _drive), ("drive after", _drive), ("cabinet", _cabinet):
         if rig.place_of(kind := f"chain's {name}") is None:
-            yield _inquiry(f"signs of a {name}{whose}", kind, look, rig, kind, f"a {name}{whose}")
+            yield _diagnostic(
+                f"signs of a {name}{whose}", kind, test, rig, kind, f"a {name}{whose}"
+            )
 
 
 def _drive(rig: Rig, kind: str, label: str) -> Iterator[Move]:
@@ -193,7 +201,7 @@ def _drive(rig: Rig, kind: str, label: str) -> Iterator[Move]:
     place = _with(rig, part).members.index(part)
     log_gain = -np.log(chains.KNEES[1] * rig.signals[place].std() + 1e-30)
     start = _with(rig, part.with_numbers(np.array([log_gain, 0, 0, 0.02, 0]))).refitted(place)
-    yield _added(label, start, _hope(rig, start.esr / rig.esr))
+    yield _added(label, start, _bound(rig, start.esr / rig.esr))
 
 
 def _cabinet(rig: Rig, kind: str, label: str) -> Iterator[Move]:
@@ -202,10 +210,10 @@ def _cabinet(rig: Rig, kind: str, label: str) -> Iterator[Move]:
     onset, taps = chains.blank_cabinet(fs)
     taps[round(onset)] = 1
     early = rig.with_clock(rig.refiner.take.clock.moved(-round(onset)))
-    yield _added(label, _with(early, ResponsePart(kind, taps, fs)), _hope(rig, 1 - share))
+    yield _added(label, _with(early, ResponsePart(kind, taps, fs)), _bound(rig, 1 - share))
 
 
-def _hope(rig: Rig, left_share: float) -> float:
+def _bound(rig: Rig, left_share: float) -> float:
     """For a part that, by the evidence, leaves this share of the error."""
     return rig.esr * float(np.clip(left_share, 0, 1)) ** _EVIDENCE_POWER
 
@@ -220,7 +228,7 @@ def _two_pedals(rig: Rig) -> Iterator[Move]:
         make = functools.partial(_in_turns, rig, refiner, first)
         like = rig.with_members(*rig.members[:place], first, first, *rig.members[place + 1 :])
         move = _proposal(f"two pedals, from guess {number}", like, 1.0, make)
-        yield move._replace(hope=number * _PAIR_HOPE, parts=(*_PLAIN_PAIR, "pedal"))
+        yield move._replace(bound=number * _PAIR_BOUND, parts=(*_PLAIN_PAIR, "pedal"))
 
 
 def _in_turns(rig: Rig, refiner: Refiner, first: Estimate, limit: float) -> Rig:
@@ -240,7 +248,7 @@ def _in_turns(rig: Rig, refiner: Refiner, first: Estimate, limit: float) -> Rig:
             break
         before = pairs[-1][1].esr if pairs else first.esr
         pairs.append((known, found[0]))
-        if found[0].esr < _BOARD_HOPE or _LEAST_TURN_GAIN * found[0].esr > before:
+        if found[0].esr < _BOARD_BOUND or _LEAST_TURN_GAIN * found[0].esr > before:
             break
         known = found[0]
     if _LEAST_TURN_GAIN * min((pair[1].esr for pair in pairs), default=np.inf) > first.esr:
@@ -272,7 +280,7 @@ def _searched_again(rig: Rig, place: int, limit: float) -> Rig:
     found = _search(refiner, _SEARCH_RENDERS, grow)
     after = rig.with_member(place, found[0]).settled(limit)
     # Another pedal's search stands, unless this one hid much and much is still left.
-    stands = after.esr < _BOARD_HOPE or _CLEAR_FACTOR * after.esr > rig.esr
+    stands = after.esr < _BOARD_BOUND or _CLEAR_FACTOR * after.esr > rig.esr
     return dataclasses.replace(after, searched=(*(rig.searched if stands else ()), place))
 
 
@@ -282,6 +290,6 @@ def _search(
     """Each family's best, from a search that keeps no log."""
     inner = refiner.replace(job=refiner.job.unrecorded(), ledger=Ledger(renders))
     selection = Selection(grow, inner.ledger, inner.job.should_stop)
-    leaders = selection.run(starts.search(inner))
+    incumbents = selection.run(starts.search(inner))
     refiner.ledger.spent += inner.ledger.spent
-    return [leader.estimate for leader in leaders]
+    return [incumbent.estimate for incumbent in incumbents]

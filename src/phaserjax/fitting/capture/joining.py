@@ -20,7 +20,7 @@ import numpy as np
 from phaserjax.arrays import on_host
 from phaserjax.fitting.capture import joint, tapers
 from phaserjax.fitting.capture.joint import FLOOR, Law, State
-from phaserjax.fitting.capture.quantities import Gauge, Member, Single
+from phaserjax.fitting.capture.quantities import Member, Single, SweepSplit
 from phaserjax.fitting.capture.tapers import Recorded
 from phaserjax.fitting.locking.lock_problem import Lock
 from phaserjax.fitting.refine.descent import PRIOR
@@ -196,15 +196,15 @@ def _add_terms(state: State, recorded: Recorded, ledger: Ledger, job: Job) -> St
         with_term, without = (
             _error(now, joint.predict(now, x, weights)[1]) for x in (laws, now.laws)
         )
-        hope = _error(now, now.esrs) * with_term / without
-        return Proposal(label, hope, _parts(laws, recorded), _Candidate.family, attempt)
+        bound = _error(now, now.esrs) * with_term / without
+        return Proposal(label, bound, _parts(laws, recorded), _Candidate.family, attempt)
 
     selection = Selection(propose, ledger, job.should_stop)
     return selection.run(incumbent=_Candidate(state, recorded))[0].state
 
 
 def _with_laws(state: State, recorded: Recorded, *, sweep_too: bool) -> State:
-    """With a law for each quantity that was each take's own, in the gauge that suits the pots."""
+    """With a law for each quantity that was each take's own, in the split that suits the pots."""
     names = [name for name, law in state.laws.items() if law.powers is None]
     if not names:
         return state
@@ -212,13 +212,13 @@ def _with_laws(state: State, recorded: Recorded, *, sweep_too: bool) -> State:
     covariances = np.array(
         [np.linalg.inv(q.hessian[np.ix_(places, places)]) for q in state.quadratics]
     )
-    blank = state.members[0].single.model
+    bare = state.members[0].single.model
 
     def choose(name: str, values: np.ndarray, scale: Any = 1.0) -> tapers.Choice:
         """While the other quantities are still free to make up for it."""
         own = np.flatnonzero(np.isin(places, state.places[name]))
         precisions = np.linalg.inv(covariances[:, own[:, None], own]) * scale
-        is_log = name == "centre" and bool(blank.UNIT)
+        is_log = name == "centre" and bool(bare.UNIT)
         return tapers.choose(recorded, values, precisions, state.esrs + FLOOR, prefers_log=is_log)
 
     laws = {
@@ -229,22 +229,22 @@ def _with_laws(state: State, recorded: Recorded, *, sweep_too: bool) -> State:
     if "centre" not in names or not sweep_too:
         return state.replace(laws=state.laws | laws)
 
-    def in_gauge(gauge: Gauge) -> tuple[float, Gauge, dict[str, Law]]:
-        each = [m.regauged(state.quantities(i), gauge) for i, m in enumerate(state.members)]
+    def in_split(split: SweepSplit) -> tuple[float, SweepSplit, dict[str, Law]]:
+        each = [m.resplit(state.quantities(i), split) for i, m in enumerate(state.members)]
         centres, widths = (np.array([q[name] for q in each]) for name in ("centre", "width1"))
         ratios = (
             state.laws["centre"].values() / centres
-            if blank.CONTROL_IS_FREQUENCY
+            if bare.CONTROL_IS_FREQUENCY
             else np.ones_like(centres)
         )
         centre = choose("centre", centres, ratios[..., None] ** 2)
-        width = choose("width1", widths, centres[..., None] ** 2 if gauge.is_relative else 1.0)
-        return centre.score + width.score, gauge, {"centre": centre.law, "width1": width.law}
+        width = choose("width1", widths, centres[..., None] ** 2 if split.is_relative else 1.0)
+        return centre.score + width.score, split, {"centre": centre.law, "width1": width.law}
 
-    relatives = (False,) if blank.CONTROL_IS_FREQUENCY else (False, True)
-    options = [in_gauge(Gauge(*pair)) for pair in itertools.product((0, -1, 1), relatives)]
-    _, gauge, sweep = min(options, key=lambda option: round(option[0], 1))
-    return state.replace(laws=state.laws | laws | sweep, gauge=gauge)
+    relatives = (False,) if bare.CONTROL_IS_FREQUENCY else (False, True)
+    options = [in_split(SweepSplit(*pair)) for pair in itertools.product((0, -1, 1), relatives)]
+    _, split, sweep = min(options, key=lambda option: round(option[0], 1))
+    return state.replace(laws=state.laws | laws | sweep, split=split)
 
 
 def _left_out(state: State, i: int, job: Job) -> float:
@@ -265,7 +265,7 @@ def _left_out(state: State, i: int, job: Job) -> float:
     member = state.members[i]
     layout: Layout = copy.copy(member.problem.layout)
     layout.start = member.vector(
-        state.replace(laws=laws).quantities(i), state.gauge, state.private[i]
+        state.replace(laws=laws).quantities(i), state.split, state.private[i]
     )
     layout.free = np.isin(np.arange(len(layout.start)), member.private)
     solver = Solver(layout, member.problem.evaluate, PRIOR)
@@ -287,9 +287,9 @@ def _model(state: State, reference: Single, recorded: Recorded, rates_hz: np.nda
         basis = lfo.wave.basis(np.arange(len(tables[number - 1])) / len(tables[number - 1])).astype(
             float
         )
-        gauge, law = state.gauge if number == 1 else Gauge(), laws[f"wave{number}"]
-        shapes = np.array([gauge.wave(row) for row in law.coefficients])
-        shapes[1:] -= gauge.wave(0 * law.coefficients[0])
+        split, law = state.split if number == 1 else SweepSplit(), laws[f"wave{number}"]
+        shapes = np.array([split.wave(row) for row in law.coefficients])
+        shapes[1:] -= split.wave(0 * law.coefficients[0])
         laws[f"wave{number}"] = law._replace(coefficients=shapes @ basis.T)
         if number > 1 or RATE not in [dial.name for dial in recorded.dials]:
             rates = rates_hz[:, number - 1, None]
@@ -305,12 +305,10 @@ def _model(state: State, reference: Single, recorded: Recorded, rates_hz: np.nda
         gain=member.gain,
         dials=tuple(recorded.dials),
         forms=tuple(Form(name, law.powers or (), law.is_log) for name, law in laws.items()),
-        is_width_relative=state.gauge.is_relative,
+        is_width_relative=state.split.is_relative,
     )
-    blank = estimate.core.blank(reference.model.sample_rate)
-    shared = {field.name for field in dataclasses.fields(Pedal)} | {blank.SWEEP}
-    own = {
-        f.name: getattr(blank, f.name) for f in dataclasses.fields(blank) if f.name not in shared
-    }
+    bare = estimate.core.bare_pedal(reference.model.sample_rate)
+    shared = {field.name for field in dataclasses.fields(Pedal)} | {bare.SWEEP}
+    own = {f.name: getattr(bare, f.name) for f in dataclasses.fields(bare) if f.name not in shared}
     model = dataclasses.replace(reference.model, **own, phase=0.0, chain=None, pots=pots)
     return on_host(turning.as_captured(model))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from phaserjax.fitting.capture.quantities import Gauge, Member, Quantities
+from phaserjax.fitting.capture.quantities import Member, Quantities, SweepSplit
 from phaserjax.fitting.refine.descent import PRIOR
 from phaserjax.fitting.refine.problem import Outcome
 from phaserjax.fitting.running.job import Job
@@ -82,7 +82,7 @@ class State:
     members: Sequence[Member]
     laws: dict[str, Law]
     private: Sequence[np.ndarray]
-    gauge: Gauge = dataclasses.field(default_factory=Gauge)
+    split: SweepSplit = dataclasses.field(default_factory=SweepSplit)
 
     def replace(self, **fields: Any) -> "State":
         return dataclasses.replace(self, **fields)
@@ -101,7 +101,7 @@ class State:
         def evaluate(i: int) -> Outcome:
             member = self.members[i]
             return member.problem.evaluate(
-                member.vector(self.quantities(i), self.gauge, self.private[i])
+                member.vector(self.quantities(i), self.split, self.private[i])
             )
 
         return _each(evaluate, len(self.members))
@@ -134,7 +134,7 @@ class State:
         for name, law in self.laws.items():
             for step in _STEP * np.eye(len(here[name])):
                 moved = here[name] * np.exp(step) if law.is_log else here[name] + step
-                columns.append(member.vector(here | {name: moved}, self.gauge, self.private[i]))
+                columns.append(member.vector(here | {name: moved}, self.split, self.private[i]))
         by_quantity = (np.array(columns) - outcome.vector).T / _STEP
         chain = np.hstack([by_quantity, np.eye(len(own.gradient))[:, member.private]])
         return normal_equations.together([own], [chain], [1.0])
@@ -174,7 +174,7 @@ def refine(start: State, job: Job) -> State:
         for i, private in enumerate(layout.index["private"].values())
     ]
     solver = Solver(layout, evaluate, PRIOR)
-    solver.embolden()
+    solver.lower_damping()
     slow_steps = 0
     for step in range(_MOST_STEPS):
         before = solver.point.error
@@ -183,7 +183,7 @@ def refine(start: State, job: Job) -> State:
         solver.step(normal_equations.together(solver.point.state.normals, maps, weights))
         job.report("join", step + 1, 0, solver.point.error)
         is_slow = before - solver.point.error < _LEAST_GAIN * (before + FLOOR)
-        slow_steps = slow_steps + (2 if solver.is_bold else 1) if is_slow else 0
+        slow_steps = slow_steps + (2 if solver.is_undamped else 1) if is_slow else 0
         slow_steps = min(slow_steps, 2)
     return solver.point.state
 

@@ -31,7 +31,7 @@ _FAINT = 0.01  # The start of a second LFO that a take lacks, and of a loop that
 
 
 class Single(NamedTuple):
-    """One take, as mended, and its fit alone."""
+    """One take, as repaired, and its fit alone."""
 
     take: Take
     model: Pedal
@@ -39,7 +39,7 @@ class Single(NamedTuple):
     esr: float
 
 
-class Gauge(NamedTuple):
+class SweepSplit(NamedTuple):
     """How a sweep is split into a centre and a width. The pots may move either of several splits.
 
     Attributes:
@@ -73,7 +73,7 @@ class Member:
     def __init__(self, single: Single, reference: Single, needless: Collection[str]) -> None:
         self.single, fs = single, single.take.sample_rate
         self._core = registry.fitter_class(reference.model.CORE).of(reference.model)
-        self._blank = self._core.blank(fs)
+        self._blank = self._core.bare_pedal(fs)
         self.gain = float(reference.model.gain)
         self._network, self._levels = _shared_network(single.model, reference.model)
         sources = _shared_sources(single, reference, self._blank)
@@ -118,17 +118,17 @@ class Member:
             found |= {f"width{number}": shape[1:2], f"wave{number}": shape[2:] / (shape[1] or 1.0)}
         if self._lfos:
             shape = vector[self.problem.layout.index["0"]["shape"]]
-            middle = shape[0] - shape[1] * Gauge().wave(found["wave1"])[0]
+            middle = shape[0] - shape[1] * SweepSplit().wave(found["wave1"])[0]
             found["centre"] = np.atleast_1d(self._blank.control_at(middle))
         return found
 
-    def regauged(self, q: Quantities, gauge: Gauge) -> Quantities:
-        """The same sweep, from the default gauge to another."""
-        offset = Gauge().wave(q["wave1"])[0] - gauge.wave(q["wave1"])[0]
+    def resplit(self, q: Quantities, split: SweepSplit) -> Quantities:
+        """The same sweep, from the default split to another."""
+        offset = SweepSplit().wave(q["wave1"])[0] - split.wave(q["wave1"])[0]
         centre = self._blank.control_at(self._blank.position_of(q["centre"]) + q["width1"] * offset)
-        return q | {"centre": centre, "width1": q["width1"] / (centre if gauge.is_relative else 1)}
+        return q | {"centre": centre, "width1": q["width1"] / (centre if split.is_relative else 1)}
 
-    def vector(self, q: Quantities, gauge: Gauge, private: np.ndarray) -> np.ndarray:
+    def vector(self, q: Quantities, split: SweepSplit, private: np.ndarray) -> np.ndarray:
         """The problem's vector."""
         layout = self.problem.layout
         vector = layout.start.copy()
@@ -138,11 +138,11 @@ class Member:
         params = pots.network_params(q)
         vector[self._direct["wet"]], vector[self._direct["loop"]] = params.wet, params.loop
         for number, group in enumerate(self._lfos, 1):
-            own = gauge if number == 1 else Gauge()
+            own = split if number == 1 else SweepSplit()
             shape = q[f"width{number}"] * own.wave(q[f"wave{number}"])
             if number == 1:
                 centre = np.maximum(q["centre"], 1e-6)
-                shape *= centre if gauge.is_relative else 1
+                shape *= centre if split.is_relative else 1
                 shape[0] += self._blank.position_of(centre)[0]
             vector[layout.index[group]["shape"]] = shape
         return vector
@@ -166,13 +166,13 @@ def _shared_network(model: Pedal, reference: Pedal) -> tuple[NetworkParams, dict
     }
 
 
-def _shared_sources(single: Single, reference: Single, blank: Pedal) -> tuple[Source, ...]:
+def _shared_sources(single: Single, reference: Single, bare: Pedal) -> tuple[Source, ...]:
     """The take's own sweep, on the reference's kinds of wave and the shared core's scale."""
     model, own, sources = single.model, single.estimate.sources, []
 
     def rescaled(offsets: np.ndarray) -> np.ndarray:
         middle = np.mean(model.position_of(model.sweep))
-        return blank.position_of(model.control_at(middle + offsets)) - blank.position_of(
+        return bare.position_of(model.control_at(middle + offsets)) - bare.position_of(
             model.control_at(middle)
         )
 
@@ -184,7 +184,7 @@ def _shared_sources(single: Single, reference: Single, blank: Pedal) -> tuple[So
             places = np.linspace(0, np.sqrt(like.full_level / model.envelope.full_level), POINTS)
             curve = rescaled(modulation.read_curve(model.envelope.curve, places))
             source = dataclasses.replace(
-                like, curve=curve + (0 if i else blank.position_of(model.sweep[0]))
+                like, curve=curve + (0 if i else bare.position_of(model.sweep[0]))
             )
         else:
             assert isinstance(like, Lfo)
@@ -194,7 +194,7 @@ def _shared_sources(single: Single, reference: Single, blank: Pedal) -> tuple[So
                 table = (
                     rescaled(model.second_lfo.offsets)
                     if i and model.second_lfo
-                    else blank.position_of(model.sweep)
+                    else bare.position_of(model.sweep)
                 )
                 source = _on_wave(like, mine, table)
         sources.append(source)

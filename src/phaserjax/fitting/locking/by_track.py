@@ -63,7 +63,8 @@ def measure(model: Pedal, take: Take) -> tuple[Track, Take]:
         if take.part(*span).valid().sum() > limits.FIT_SECONDS[0] * fs / 2
     ]
     parts = [
-        g.track._replace(position=g.core.blank(fs).control_at(g.track.position)) for g in guesses
+        g.track._replace(position=g.core.bare_pedal(fs).control_at(g.track.position))
+        for g in guesses
     ]
     n, control, weight = (np.concatenate(x) for x in list(zip(*parts))[:3])
     even = np.arange(n[0], n[-1], parts[0].n[1] - parts[0].n[0])

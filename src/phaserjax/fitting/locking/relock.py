@@ -121,7 +121,7 @@ def refine_together(
     most_steps, least_gain = _MOST_FREE_STEPS, _LEAST_FREE_GAIN
     if not freedoms:
         most_steps, least_gain = _MOST_STEPS, _LEAST_GAIN
-        solver.embolden()
+        solver.lower_damping()
     slow_steps = 0
     while goes_on(before := solver.point.error) and most_steps and before > _LEAST_ESR:
         if slow_steps > bool(freedoms):

@@ -7,7 +7,7 @@ import numpy as np
 
 from phaserjax.config import Config
 from phaserjax.errors import PhaserError
-from phaserjax.fitting.faults.mends import Mends
+from phaserjax.fitting.faults.repairs import Repairs
 from phaserjax.fitting.locking.lock_problem import Lock
 from phaserjax.fitting.outcome import error_bars
 from phaserjax.fitting.outcome.error_bars import Interval
@@ -38,7 +38,7 @@ class Fitted(NamedTuple):
     """A recipe's answer.
 
     Attributes:
-        take: As mended, and with the final clock.
+        take: As repaired, and with the final clock.
         wander: Each LFO's wander at each sample, in cycles; None if they are steady.
         is_swapped: Whether the dry side seems to be the one that went through the pedal.
         is_free: Whether the model's one cycle is a sweep that never repeats.
@@ -54,7 +54,7 @@ class Fitted(NamedTuple):
     take: Take
     seeds: tuple[Seed, ...]
     wander: np.ndarray | None = None
-    mends: Mends = Mends()
+    repairs: Repairs = Repairs()
     paper_values: dict[str, Any] | None = None
     is_swapped: bool = False
     is_free: bool = False
@@ -96,7 +96,7 @@ class Result:
         latency_samples: How late the wet side is, in the dry side's samples. Not in the model.
         drift_ppm: How much faster the wet side's clock ran.
         warnings: Sentences on why the model may be poor.
-        corrections: Sentences on what was mended in the recordings.
+        corrections: Sentences on what was repaired in the recordings.
         seeds: Each starting point's history and outcome. Under `auto` they are first guesses: a few
             were grown into whole models, and the rest have only a rough ESR.
         seed_models: Each seed's model at its best step; None if it diverged or was only guessed.

@@ -1,1 +1,1 @@
-"""The proposals that any core shares: first starts, sweeps, mends and pruning."""
+"""The proposals that any core shares: first starts, sweeps, repairs and pruning."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from phaserjax.fitting.propose import starts
-from phaserjax.fitting.refine.candidate import FALLBACK_HOPE, INQUIRY_SHARE, Candidate
+from phaserjax.fitting.refine.candidate import DIAGNOSTIC_SHARE, FALLBACK_BOUND, Candidate
 from phaserjax.fitting.refine.chain_fit import DRIVES, ChainFit
 from phaserjax.fitting.refine.descent import Descent
 from phaserjax.fitting.refine.estimate import Estimate
@@ -34,7 +34,7 @@ _LEVEL_BLOCK, _LEVEL_TOLERANCE = 128, 0.05
 _CHANCE_SHARE = 0.1  # Of an error that is only noise, a gain for each block seems to remove this.
 _SEARCH_RENDERS = 1_200
 # Low enough that this search goes before the core spends the budget on imitating more of it.
-_LIKELY_CABINET_HOPE = 2e-4
+_LIKELY_CABINET_BOUND = 2e-4
 _OFFSET_SHARE = 0.2  # Of a wrong DC offset, the error keeps this much or more.
 
 
@@ -52,35 +52,37 @@ class Chainer:
         if not self._has_searched_behind_cabinet:
             # A core that has spent its parts on a fixed response is evidence of one.
             is_likely = estimate.core.imitates_fixed_response()
-            hope = _LIKELY_CABINET_HOPE if is_likely else 2 * FALLBACK_HOPE
-            search = functools.partial(self._search_behind_cabinet, candidate, hope)
+            bound = _LIKELY_CABINET_BOUND if is_likely else 2 * FALLBACK_BOUND
+            search = functools.partial(self._search_behind_cabinet, candidate, bound)
             adds = [] if "cabinet" in present else ["chain's cabinet"]
             if estimate.sources or is_likely:
                 label = "the fixed paths" if is_likely else "the mean response"
-                yield candidate.inquire(label, search, adds, hope)
+                yield candidate.diagnostic(label, search, adds, bound)
         if not estimate.sources:
             return
-        looks = {"drive_after": _drive, "cabinet": _cabinet}
-        looks |= {} if estimate.core.MOVES_LEVEL else {"tremolo": _tremolo}
+        tests = {"drive_after": _drive, "cabinet": _cabinet}
+        tests |= {} if estimate.core.MOVES_LEVEL else {"tremolo": _tremolo}
         if not any(isinstance(source, EnvelopeSource) for source in estimate.sources):
-            looks["drive_before"] = _drive  # A fit's envelope follows the dry side as recorded.
-        for name, look in looks.items():
+            tests["drive_before"] = _drive  # A fit's envelope follows the dry side as recorded.
+        for name, test in tests.items():
             words = name.replace("_", " ")
             if name not in present:
-                weigh = functools.partial(look, candidate, name)
-                yield candidate.inquire(f"signs of a {words}", weigh, [f"chain's {words}"])
+                weigh = functools.partial(test, candidate, name)
+                yield candidate.diagnostic(f"signs of a {words}", weigh, [f"chain's {words}"])
             elif name in DRIVES and present[1:]:  # A later part may have made it needless.
                 yield candidate.propose(
                     f"no {words}", _with(estimate, **{name: None}), candidate.esr
                 )
         if set(present) & set(DRIVES) and candidate.refiner.take.wet_offset:
-            yield candidate.inquire("the error's mean", functools.partial(_other_offset, candidate))
+            yield candidate.diagnostic(
+                "the error's mean", functools.partial(_other_offset, candidate)
+            )
         # The chain may have misled the search that found the pedal.
         if present and "cabinet" not in present:
             search = functools.partial(_search_inside, candidate)
-            yield candidate.inquire("the pedal inside the chain", search, ["stagger"])
+            yield candidate.diagnostic("the pedal inside the chain", search, ["stagger"])
 
-    def _search_behind_cabinet(self, candidate: Candidate, hope: float) -> Iterator[Move]:
+    def _search_behind_cabinet(self, candidate: Candidate, bound: float) -> Iterator[Move]:
         """A fixed filter nearly commutes with a slow sweep, so for a search it may come first. The
         take's mean response stands for it, which needs no model, and so is tried only once."""
         if self._has_searched_behind_cabinet:
@@ -110,7 +112,7 @@ class Chainer:
             return refiner.refine(found, limit)
 
         label = "a new search behind a cabinet"
-        yield candidate.propose(label, _with_cabinet(candidate), hope, descend=descend)
+        yield candidate.propose(label, _with_cabinet(candidate), bound, descend=descend)
 
 
 def _search_inside(candidate: Candidate) -> Iterator[Move]:
@@ -130,9 +132,9 @@ def _search_inside(candidate: Candidate) -> Iterator[Move]:
         )
 
     # Every core gets another search, so the present one's error tells little of the outcome.
-    hope = INQUIRY_SHARE * candidate.hope_from(candidate.swept_share)
+    bound = DIAGNOSTIC_SHARE * candidate.bound_from(candidate.swept_share)
     move = candidate.propose(
-        "a new search inside the chain", candidate.estimate, hope, descend=descend
+        "a new search inside the chain", candidate.estimate, bound, descend=descend
     )
     yield move._replace(parts=(*move.parts, "stagger"))  # It must promise as much as a small part.
 
@@ -185,12 +187,12 @@ def _drive(candidate: Candidate, name: str) -> Iterator[Move]:
     level = along[1 + best] / (normal[1 + best, 1 + best] + 1e-300)
     if level > 0 and not (name == "drive_before" and _chain(start).drive_after is not None):
         start = start.replace(gain=start.gain * level)
-    hope = candidate.hope_from(share(*range(len(basis))) - share(0))
+    bound = candidate.bound_from(share(*range(len(basis))) - share(0))
     # A DC offset that was taken out of the wet side may be this drive's own.
     refiner, take = candidate.refiner, candidate.refiner.take
     if not candidate.estimate.chain and 0 < take.wet_offset**2 < candidate.esr * take.wet.var():
         refiner = refiner.replace(take=take.with_offset_toggled())
-    yield candidate.propose(f"a {name.replace('_', ' ')} the pedal", start, hope, refiner=refiner)
+    yield candidate.propose(f"a {name.replace('_', ' ')} the pedal", start, bound, refiner=refiner)
 
 
 def _other_offset(candidate: Candidate) -> Iterator[Move]:
@@ -216,15 +218,15 @@ def _tremolo(candidate: Candidate, name: str) -> Iterator[Move]:
     )
     n = window.start + _LEVEL_BLOCK * (np.arange(len(power)) + 0.5)
 
-    def look() -> Iterator[Move]:
+    def test() -> Iterator[Move]:
         evened = weight / (weight + 0.1 * weight.mean())
         (lfo,) = explain.by_lfo(Track(n, 1 + change, evened, _LEVEL_TOLERANCE), window).sources
         share = weight @ (change**2 - (1 + change - lfo.position(n, window)) ** 2)
         start = _with(candidate.estimate, tremolo=lfo)
-        yield candidate.propose("a tremolo after the pedal", start, candidate.hope_from(share))
+        yield candidate.propose("a tremolo after the pedal", start, candidate.bound_from(share))
 
-    hope = candidate.hope_from(weight @ change**2 - _CHANCE_SHARE)
-    yield candidate.inquire("an LFO in the level", look, ["chain's tremolo"], hope)
+    bound = candidate.bound_from(weight @ change**2 - _CHANCE_SHARE)
+    yield candidate.diagnostic("an LFO in the level", test, ["chain's tremolo"], bound)
 
 
 def _cabinet(candidate: Candidate, name: str) -> Iterator[Move]:
@@ -233,7 +235,7 @@ def _cabinet(candidate: Candidate, name: str) -> Iterator[Move]:
         (outcome.output * (outcome.residual != 0)).ravel(), outcome.residual.ravel()
     )
     yield candidate.propose(
-        "a cabinet after the pedal", _with_cabinet(candidate), candidate.hope_from(share)
+        "a cabinet after the pedal", _with_cabinet(candidate), candidate.bound_from(share)
     )
 
 

@@ -37,7 +37,7 @@ def search(circuits: Iterable[tuple[str, CoreFit]], refiner: Refiner) -> Search:
     )
     candidates = []
     for name, core in circuits:
-        swept = core.blank(fs).core_response(np.exp(_LOG_HZ), few.hz, filters.warp(few.hz, fs))
+        swept = core.bare_pedal(fs).core_response(np.exp(_LOG_HZ), few.hz, filters.warp(few.hz, fs))
         for dry in _DRY:
             agreement = shifted.agreement(dry + swept).reshape(len(lags), -1, len(_LOG_HZ))
             for polarity in (1, -1):

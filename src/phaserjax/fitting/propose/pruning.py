@@ -59,11 +59,11 @@ def _without(candidate: Candidate, label: str, options: Sequence[Option]) -> Pro
     names = tuple(name for option in options for name in (option.name, *option.implies))
     # Without its wander, the model is the one that is saved.
     is_steadied = any(option.parameter == "wander" for option in options)
-    hope = candidate.esr if is_steadied else candidate.error
+    bound = candidate.esr if is_steadied else candidate.error
 
     def attempt(limit: float) -> Candidate:
-        descent = candidate.descent.without(options, limit * candidate.esr / (hope + 1e-300))
+        descent = candidate.descent.without(options, limit * candidate.esr / (bound + 1e-300))
         return Candidate(descent.estimate, refiner, candidate.seeds, descent)
 
     parts = refiner.parts(estimate.replace(held=estimate.held + names))
-    return Proposal(label, hope, parts, candidate.family, attempt)
+    return Proposal(label, bound, parts, candidate.family, attempt)

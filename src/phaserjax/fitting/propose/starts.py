@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 from phaserjax import registry
 from phaserjax.config import Config
-from phaserjax.fitting.refine.candidate import FALLBACK_HOPE, Candidate, fresh_start, hope_behind
+from phaserjax.fitting.refine.candidate import FALLBACK_BOUND, Candidate, bound_behind, fresh_start
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.refine.strategy import Guess, Search, Strategy
 from phaserjax.fitting.select.penalties import ERROR_FLOOR
-from phaserjax.fitting.select.selection import Inquiry, Move, Selection
+from phaserjax.fitting.select.selection import Diagnostic, Move, Selection
 from phaserjax.fitting.sources import explain
 from phaserjax.fitting.sources.free import FreeSweep
 
@@ -21,7 +21,7 @@ _MOST_GUESSES = 3
 # than the best, and at most twice as much, may well be the true one. It has a trial before any
 # model is grown.
 _CONTENDING_MISFIT = 0.1
-_FAINTEST_HOPE = 0.025  # A fast sweep blinds every search, so none rules its core out for good.
+_FAINTEST_BOUND = 0.025  # A fast sweep blinds every search, so none rules its core out for good.
 
 
 def strategies(cfg: Config) -> dict[str, Strategy]:
@@ -48,13 +48,13 @@ class Starter:
         return [
             move
             for found in self._searches
-            for move in _moves(found, _hope(found.unexplained, self._least))
+            for move in _moves(found, _bound(found.unexplained, self._least))
         ]
 
     def free_moves(self) -> list[Move]:
         """Only those with a free sweep."""
         return [
-            _free_start(found, i, _hope(found.unexplained, self._least) + i * FALLBACK_HOPE)
+            _free_start(found, i, _bound(found.unexplained, self._least) + i * FALLBACK_BOUND)
             for found in self._searches
             for i in range(min(len(found.guesses), _MOST_GUESSES))
         ]
@@ -63,19 +63,19 @@ class Starter:
         """Once one core has needed a free sweep, that is no longer a second-best guess for any."""
         for found in self._searches if candidate.estimate.is_free else ():
             if found.guesses:
-                yield _free_start(found, 0, _hope(found.unexplained, self._least) + candidate.esr)
+                yield _free_start(found, 0, _bound(found.unexplained, self._least) + candidate.esr)
 
 
 def search(refiner: Refiner) -> list[Move]:
     return Starter(refiner).first_moves()
 
 
-def _hope(unexplained: float, least: float) -> float:
+def _bound(unexplained: float, least: float) -> float:
     if unexplained <= least + min(least, _CONTENDING_MISFIT):
         # Next to nothing, which keeps their order.
         return ERROR_FLOOR * (unexplained - least) / _CONTENDING_MISFIT
-    hope = hope_behind(unexplained, least)
-    return hope / (1 + hope / _FAINTEST_HOPE)
+    bound = bound_behind(unexplained, least)
+    return bound / (1 + bound / _FAINTEST_BOUND)
 
 
 def best_start(refiner: Refiner) -> Candidate:
@@ -91,40 +91,40 @@ def core_moves(candidate: Candidate) -> Iterator[Move]:
         yield from strategy.propose(candidate)
 
 
-def _moves(found: Search, hope: float) -> Iterator[Move]:
+def _moves(found: Search, bound: float) -> Iterator[Move]:
     refiner = found.refiner
     if found.starts:
-        yield from found.starts(hope)
+        yield from found.starts(bound)
     for i, guess in enumerate(found.guesses[:_MOST_GUESSES]):
         label, parts = f"guess {i + 1}, {guess.label}", refiner.parts(guess.driven_by(()))
         if not found.starts:
-            own_hope = hope + i * FALLBACK_HOPE
-            look = functools.partial(_explained, guess, own_hope, refiner)
-            yield Inquiry(label, own_hope, parts, look, line=refiner.name)
+            own_bound = bound + i * FALLBACK_BOUND
+            test = functools.partial(_explained, guess, own_bound, refiner)
+            yield Diagnostic(label, own_bound, parts, test, line=refiner.name)
         # A free sweep gets the circuit right and gives an exact track, in which an LFO or an
         # envelope is then easy to see. So it is a way to a model without its own penalty.
-        fallback = FALLBACK_HOPE * (i + 1) * (1.5 if found.seems_periodic else 0.75)
-        yield _free_start(found, i, hope + fallback)
+        fallback = FALLBACK_BOUND * (i + 1) * (1.5 if found.seems_periodic else 0.75)
+        yield _free_start(found, i, bound + fallback)
 
 
-def _free_start(found: Search, i: int, hope: float) -> Inquiry:
+def _free_start(found: Search, i: int, bound: float) -> Diagnostic:
     guess, refiner = found.guesses[i], found.refiner
-    look, parts = functools.partial(_freely, guess, refiner), refiner.parts(guess.driven_by(()))
+    test, parts = functools.partial(_freely, guess, refiner), refiner.parts(guess.driven_by(()))
     label = f"guess {i + 1}, {guess.label}, free sweep"
-    return Inquiry(label, hope, parts, look, line=f"{refiner.name}, free")
+    return Diagnostic(label, bound, parts, test, line=f"{refiner.name}, free")
 
 
-def _explained(guess: Guess, hope: float, refiner: Refiner) -> Iterator[Move]:
+def _explained(guess: Guess, bound: float, refiner: Refiner) -> Iterator[Move]:
     """The guess, with each set of sources that could have made its track."""
     window = refiner.window()
     explanations = explain.explain(guess.track, window)
     refiner.ledger.spent += _EXPLAINING_RENDERS * len(explanations)
     for i, (misfit, sources) in enumerate(explanations):
         label = f"{guess.label}, {' + '.join(source.KIND for source in sources)}"
-        behind = hope_behind(misfit, explanations[0].misfit) + 2 * i * FALLBACK_HOPE
-        yield fresh_start(label, guess.driven_by(sources), hope + behind, refiner)
+        behind = bound_behind(misfit, explanations[0].misfit) + 2 * i * FALLBACK_BOUND
+        yield fresh_start(label, guess.driven_by(sources), bound + behind, refiner)
 
 
 def _freely(guess: Guess, refiner: Refiner) -> Iterator[Move]:
     start = guess.driven_by((FreeSweep.along(guess.track, refiner.window()),))
-    yield fresh_start(f"{guess.label}, free sweep", start, 0.0, refiner)._replace(hope=0.0)
+    yield fresh_start(f"{guess.label}, free sweep", start, 0.0, refiner)._replace(bound=0.0)

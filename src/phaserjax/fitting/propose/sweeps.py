@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from phaserjax.fitting.refine.candidate import FALLBACK_HOPE, Candidate, hope_behind
-from phaserjax.fitting.select.selection import Inquiry, Move
+from phaserjax.fitting.refine.candidate import FALLBACK_BOUND, Candidate, bound_behind
+from phaserjax.fitting.select.selection import Diagnostic, Move
 from phaserjax.fitting.sources import explain
 from phaserjax.fitting.sources.free import FreeSweep
 from phaserjax.fitting.sources.lfo import Lfo
@@ -17,7 +17,7 @@ _CHANCE_SHARE = 0.12  # Of an error that is only noise, a better position seems 
 _NEAR_SHARE = 2.0  # An envelope that leaves this much more of the track is still refined.
 _FAINT_POINT = 0.1  # Of the mean weight. Stronger points of a track all count alike.
 _FAINT_SOURCE = 0.1  # Of the first source's width. A wider one is surely needed.
-_SMOOTH_SWEEP_HOPE = 3e-3  # What close knots leave of a sweep that jumps.
+_SMOOTH_SWEEP_BOUND = 3e-3  # What close knots leave of a sweep that jumps.
 # Wander of more cycles than this may be making up for a wrong rate and shape. A steady LFO is
 # proposed if it misses the track by under this share of what the present one would.
 _MUCH_WANDER, _STEADIED_SHARE, _STEADYING_STEPS = 0.01, 0.1, 20
@@ -27,17 +27,17 @@ def propose(candidate: Candidate) -> Iterator[Move]:
     estimate = candidate.estimate
     if estimate.is_free:
         parts = candidate.refiner.parts(estimate.replace(sources=()))
-        look = functools.partial(_explain_free_sweep, candidate)
-        yield Inquiry("an LFO or an envelope in the free sweep", 0.0, parts, look)
+        test = functools.partial(_explain_free_sweep, candidate)
+        yield Diagnostic("an LFO or an envelope in the free sweep", 0.0, parts, test)
     elif estimate.sources:
-        yield candidate.inquire("the sweep's error", functools.partial(_mend_sweep, candidate))
+        yield candidate.diagnostic("the sweep's error", functools.partial(_repair_sweep, candidate))
         yield from _true_rates(candidate)
         yield from _one_source(candidate)
         first = estimate.sources[0]
         is_alone = len(estimate.sources) == 1
         if is_alone and isinstance(first, Lfo) and np.ptp(first.wander) > _MUCH_WANDER:
-            look = functools.partial(_steady_lfo, candidate, first)
-            yield candidate.inquire("the wander's cause", look, hope=candidate.esr)
+            test = functools.partial(_steady_lfo, candidate, first)
+            yield candidate.diagnostic("the wander's cause", test, bound=candidate.esr)
 
 
 def closer_knots(candidate: Candidate) -> Iterator[Move]:
@@ -46,30 +46,30 @@ def closer_knots(candidate: Candidate) -> Iterator[Move]:
     for sweep in candidate.estimate.sources:
         if isinstance(sweep, FreeSweep) and "close knots" not in candidate.parts:
             start = candidate.estimate.replace(sources=(sweep.subdivided(),))
-            yield candidate.propose("closer knots in the free sweep", start, _SMOOTH_SWEEP_HOPE)
+            yield candidate.propose("closer knots in the free sweep", start, _SMOOTH_SWEEP_BOUND)
 
 
-def _mend_sweep(candidate: Candidate) -> Iterator[Move]:
+def _repair_sweep(candidate: Candidate) -> Iterator[Move]:
     """The moves that the error of the position points to."""
     (own, errors), sources = candidate.tracks, candidate.estimate.sources
     share = max(errors.weight @ errors.position**2 - _CHANCE_SHARE, 0) / (1 - _CHANCE_SHARE)
-    hope = candidate.hope_from(share)
+    bound = candidate.bound_from(share)
     measured = own._replace(position=own.position + errors.position)
     chain = candidate.estimate.chain
     if isinstance(sources[0], Lfo) and not chain:
-        look = functools.partial(_envelope_alone, candidate, measured, hope)
-        yield candidate.inquire("an envelope in the sweep", look, ["envelope"], hope)
+        test = functools.partial(_envelope_alone, candidate, measured, bound)
+        yield candidate.diagnostic("an envelope in the sweep", test, ["envelope"], bound)
     if len(sources) == 1:
-        look = functools.partial(_second_source, candidate)
-        yield candidate.inquire("a second source in the sweep", look, ["second source"], hope)
+        test = functools.partial(_second_source, candidate)
+        yield candidate.diagnostic("a second source in the sweep", test, ["second source"], bound)
     if chain:  # Its Jacobian does not reach every knot of a free sweep.
         return
     # The evidence is itself a free sweep, so it is taken nearly at its word. As in a first search,
     # that is a way to other sources, and a second-best one.
-    free_hope = candidate.esr * (1 - share) ** 2 + FALLBACK_HOPE
-    look = functools.partial(_free_sweep, candidate, measured)
+    free_bound = candidate.esr * (1 - share) ** 2 + FALLBACK_BOUND
+    test = functools.partial(_free_sweep, candidate, measured)
     parts = candidate.refiner.parts(candidate.estimate.replace(sources=()))
-    yield Inquiry("the sweep as measured", free_hope, parts, look)
+    yield Diagnostic("the sweep as measured", free_bound, parts, test)
 
 
 def _free_sweep(candidate: Candidate, measured: Track) -> Iterator[Move]:
@@ -77,14 +77,14 @@ def _free_sweep(candidate: Candidate, measured: Track) -> Iterator[Move]:
     yield candidate.propose("a free sweep", candidate.estimate.replace(sources=(sweep,)), 0.0)
 
 
-def _envelope_alone(candidate: Candidate, measured: Track, hope: float) -> Iterator[Move]:
+def _envelope_alone(candidate: Candidate, measured: Track, bound: float) -> Iterator[Move]:
     """Steady strumming can pass for an LFO."""
     window, errors = candidate.refiner.window(), candidate.tracks[1]
     sources = explain.by_envelope(measured, window).sources
     left = measured.position - position_of(sources, measured.n, window)
     if measured.weight @ left**2 < _NEAR_SHARE * errors.weight @ errors.position**2:
         start = candidate.estimate.replace(sources=sources)
-        yield candidate.propose("an envelope in place of the LFO", start, hope)
+        yield candidate.propose("an envelope in place of the LFO", start, bound)
 
 
 def _second_source(candidate: Candidate) -> Iterator[Move]:
@@ -105,7 +105,7 @@ def _second_source(candidate: Candidate) -> Iterator[Move]:
     extra = max(extras, key=share_explained)
     start = candidate.estimate.replace(sources=explain.in_order((first, extra), window))
     label = "one more LFO" if isinstance(extra, Lfo) else "an envelope beside the LFO"
-    yield candidate.propose(label, start, candidate.hope_from(share_explained(extra)))
+    yield candidate.propose(label, start, candidate.bound_from(share_explained(extra)))
 
 
 def _explain_free_sweep(candidate: Candidate) -> Iterator[Move]:
@@ -115,8 +115,8 @@ def _explain_free_sweep(candidate: Candidate) -> Iterator[Move]:
         label = f"the free sweep as {' + '.join(source.KIND for source in sources)}"
         start = candidate.estimate.replace(sources=explain.in_order(sources, window))
         # A smooth source may well do better than knots that followed the noise.
-        hope = min(candidate.esr, FALLBACK_HOPE) + hope_behind(misfit, explanations[0].misfit)
-        yield candidate.propose(label, start, hope)
+        bound = min(candidate.esr, FALLBACK_BOUND) + bound_behind(misfit, explanations[0].misfit)
+        yield candidate.propose(label, start, bound)
 
 
 def _true_rates(candidate: Candidate) -> Iterator[Move]:

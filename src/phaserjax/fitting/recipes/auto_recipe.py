@@ -1,6 +1,6 @@
 """The auto recipe: the selection loop, run with one set of proposals after another.
 
-1. On a part of the take, every core's guesses compete and grow, and the take is mended.
+1. On a part of the take, every core's guesses compete and grow, and the take is repaired.
 2. Those that end close together are told apart on audio that they were not fitted to.
 3. The winner is carried to the whole take.
 4. It is pruned. That comes last, for no part seems of any use while a larger error is left.
@@ -15,7 +15,7 @@ import numpy as np
 from phaserjax import registry
 from phaserjax.config import Config
 from phaserjax.fitting.outcome.result import Fitted
-from phaserjax.fitting.propose import chains, extension, mending, pruning, starts, sweeps
+from phaserjax.fitting.propose import chains, extension, pruning, repairing, starts, sweeps
 from phaserjax.fitting.recipes import board_recipe, deciding, swap
 from phaserjax.fitting.refine.candidate import Candidate, fresh_start
 from phaserjax.fitting.refine.estimate import Estimate
@@ -29,7 +29,7 @@ from phaserjax.fitting.take.clock import Take
 
 # In renders. A plain phaser needs about 1,000.
 BUDGET = 8_000
-_SAME_ESR_FACTOR = 1.5  # The least that any mend was kept for.
+_SAME_ESR_FACTOR = 1.5  # The least that any repair was kept for.
 _FINISHING_SHARE = 0.1  # Of it. Each later pass gets this much, however much the first one spent.
 
 
@@ -40,10 +40,10 @@ def fit(take: Take, length: int, cfg: Config, job: Job, *, finds_boards: bool = 
     close_effects: tuple[str, ...] = ()
     rivals: list[Candidate] = []
     if best is None:
-        mender = mending.Mender(recorded)
-        (best, close_effects), rivals = _choose_structure(recorded, mender)
+        repairer = repairing.Repairer(recorded)
+        (best, close_effects), rivals = _choose_structure(recorded, repairer)
         is_swapped = swap.is_swapped(best)
-        best = _prune(_carry_to_whole(best, recorded, mender))
+        best = _prune(_carry_to_whole(best, recorded, repairer))
 
     estimate, refiner = best.estimate, best.refiner
     heard = refiner.whole_band or refiner.take
@@ -52,7 +52,7 @@ def fit(take: Take, length: int, cfg: Config, job: Job, *, finds_boards: bool = 
         heard._replace(wet_live=refiner.take.wet_live, clock=estimate.clock),
         best.seeds,
         wander=extension.wander(estimate, length),
-        mends=refiner.mends,
+        repairs=refiner.repairs,
         is_swapped=is_swapped,
         is_free=estimate.is_free,
         estimate=estimate,
@@ -92,14 +92,14 @@ def _select(
 
 
 def _choose_structure(
-    recorded: Refiner, mender: mending.Mender
+    recorded: Refiner, repairer: repairing.Repairer
 ) -> tuple[deciding.Standing, list[Candidate]]:
     """With the best of each family."""
     starter, chainer = starts.Starter(recorded), chains.Chainer()
 
     def propose(candidate: Candidate) -> list[Move]:
         proposers = (
-            mender.propose,
+            repairer.propose,
             sweeps.propose,
             starts.core_moves,
             chainer.propose,
@@ -108,38 +108,38 @@ def _choose_structure(
         return [move for proposer in proposers for move in proposer(candidate)]
 
     selection = Selection(propose, recorded.ledger, recorded.job.should_stop)
-    leaders = selection.run([*_recall_start(recorded), *starter.first_moves()])
+    incumbents = selection.run([*_recall_start(recorded), *starter.first_moves()])
     # Another core may have been a step towards the one that the user asked for.
     asked_for = tuple(map(registry.fitter_class, starts.strategies(recorded.cfg)))
     allowed, forerunners = (
         [candidate for candidate in group if isinstance(candidate.estimate.core, asked_for)]
-        for group in (leaders, selection.forerunners)
+        for group in (incumbents, selection.forerunners)
     )
-    best, close_effects = deciding.decide(allowed or leaders, forerunners)
+    best, close_effects = deciding.decide(allowed or incumbents, forerunners)
     beaten = [
         seed._replace(outcome="beaten")
-        for rival in leaders
+        for rival in incumbents
         for seed in rival.seeds
         if seed.outcome == "best" and all(seed.label != own.label for own in best.seeds)
     ]
     best = Candidate(
         best.estimate, best.refiner.replace(has_structure=True), (*best.seeds, *beaten)
     )
-    strategy = registry.strategy(best.estimate.core.blank(recorded.take.sample_rate).CORE)
-    return deciding.Standing(strategy.normalise(best), close_effects), leaders
+    strategy = registry.strategy(best.estimate.core.bare_pedal(recorded.take.sample_rate).CORE)
+    return deciding.Standing(strategy.normalise(best), close_effects), incumbents
 
 
-def _carry_to_whole(best: Candidate, recorded: Refiner, mender: mending.Mender) -> Candidate:
+def _carry_to_whole(best: Candidate, recorded: Refiner, repairer: repairing.Repairer) -> Candidate:
     def propose(candidate: Candidate) -> Iterator[Move]:
         yield from sweeps.closer_knots(candidate)
-        yield from mending.leave_out_misses(candidate)
+        yield from repairing.leave_out_misses(candidate)
         if candidate.estimate.is_free:  # Its jumps may have hidden the circuit.
             yield from starts.core_moves(candidate)
 
     recorded.ledger.reserve(_FINISHING_SHARE * BUDGET)
     if best.refiner.span == recorded.span:
         return _select(recorded, propose, incumbent=best)[0]
-    return _select(recorded, propose, mender.extend(best))[0]
+    return _select(recorded, propose, repairer.extend(best))[0]
 
 
 def _prune(best: Candidate) -> Candidate:
@@ -159,7 +159,7 @@ def _prune(best: Candidate) -> Candidate:
 
 
 def _recall_finished(recorded: Refiner) -> Candidate | None:
-    """The result of a fit that an earlier release finished, if the take needed no mending. Mends
+    """The result of a fit that an earlier release finished, if the take needed no repair. Repairs
     were not kept, but without them the result would leave a larger error than it did."""
     if (document := recorded.job.document("earlier.finished")) is None:
         return None

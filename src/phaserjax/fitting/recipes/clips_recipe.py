@@ -138,8 +138,8 @@ def _from_fragments(takes: Sequence[Take], cfg: Config, job: Job) -> list[Lock] 
     refiner = Refiner(joined, (0, len(dry)), cfg, job.part("joined"), Ledger(_FREE_RENDERS))
     refiner.job.begin({})
     selection: Selection[Candidate] = Selection(starts.core_moves, refiner.ledger, job.should_stop)
-    leaders = selection.run(starts.Starter(refiner).free_moves())
-    if not (free := [leader for leader in leaders if leader.estimate.is_free]):
+    incumbents = selection.run(starts.Starter(refiner).free_moves())
+    if not (free := [incumbent for incumbent in incumbents if incumbent.estimate.is_free]):
         return None
     estimate = free[0].estimate
     model = estimate.model(fs, cfg.effect)

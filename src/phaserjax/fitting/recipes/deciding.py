@@ -39,20 +39,20 @@ class Standing(NamedTuple):
     close_effects: tuple[str, ...] = ()
 
 
-def decide(leaders: Sequence[Candidate], forerunners: Sequence[Candidate]) -> Standing:
+def decide(incumbents: Sequence[Candidate], forerunners: Sequence[Candidate]) -> Standing:
     """Holds the final, if any model is close to the best.
 
     Args:
-        leaders: The best of each family, the best of all first.
+        incumbents: The best of each family, the best of all first.
         forerunners: Models that were bettered. One competes if it is simpler than the best.
     """
-    finalists = _finalists(leaders, forerunners)
-    job, ledger = leaders[0].refiner.job, leaders[0].refiner.ledger
+    finalists = _finalists(incumbents, forerunners)
+    job, ledger = incumbents[0].refiner.job, incumbents[0].refiner.ledger
     if len(finalists) == 1 or job.should_stop():
-        return Standing(leaders[0])
+        return Standing(incumbents[0])
 
-    start, stop = leaders[0].refiner.span
-    part = leaders[0].refiner.take.part(start, stop)
+    start, stop = incumbents[0].refiner.span
+    part = incumbents[0].refiner.take.part(start, stop)
     bounds = start, start + spectra.sample_after(part, 1 - _HELD_OUT_SHARE), stop
 
     def predict() -> tuple[list[tuple[float, float]], float]:
@@ -78,8 +78,10 @@ def _effect(finalist: Candidate) -> str:
     return finalist.estimate.model(refiner.take.sample_rate, refiner.cfg.effect).effect
 
 
-def _finalists(leaders: Sequence[Candidate], forerunners: Sequence[Candidate]) -> list[Candidate]:
-    best = leaders[0]
+def _finalists(
+    incumbents: Sequence[Candidate], forerunners: Sequence[Candidate]
+) -> list[Candidate]:
+    best = incumbents[0]
     most_penalty = penalties.penalty(best.parts) - math.log(_SIMPLER_FACTOR)
     # Below the floor there is nothing to tell apart, and the penalties have decided.
     simpler = [
@@ -92,8 +94,8 @@ def _finalists(leaders: Sequence[Candidate], forerunners: Sequence[Candidate]) -
     unpredicted = penalties.expected_error(best.error, penalties.UNPREDICTED_ESR)
     worst = penalties.score(unpredicted, best.parts)
     by_structure: dict[tuple, Candidate] = {}
-    for candidate in sorted([*leaders, *simpler], key=score_of):
-        # Errors on other audio, such as a mended take's, cannot be compared.
+    for candidate in sorted([*incumbents, *simpler], key=score_of):
+        # Errors on other audio, such as a repaired take's, cannot be compared.
         is_same_audio = candidate.refiner.take is best.refiner.take
         is_close = score_of(candidate) < (worst if candidate.estimate.is_free else close)
         if candidate is best or (is_same_audio and is_close):

@@ -13,7 +13,7 @@ from phaserjax.engines import recurrence, stream
 from phaserjax.engines.render import choose
 from phaserjax.errors import PhaserError, check_integer
 from phaserjax.fitting.faults import hum
-from phaserjax.fitting.faults.mends import Mends
+from phaserjax.fitting.faults.repairs import Repairs
 from phaserjax.fitting.locking import lock, relock
 from phaserjax.fitting.locking.lock_problem import Lock
 from phaserjax.fitting.outcome import verdict
@@ -98,6 +98,26 @@ def evaluate(
 
     The latency and each LFO's rate and phase are re-locked, and with `follow_wander` its wander.
     A captured pedal is scored at `pots`. Its pot "rate_hz", unless it is given, follows the take.
+
+    Args:
+        model: A pedal, a board or a graph.
+        x, y: The dry and wet recordings.
+        sample_rate, wet_sample_rate: Of `x`, and of `y` if that differs, in Hz; by default the
+            model's.
+        dry_channel, wet_channel: The channel to use of each, counted from 0.
+        engine: As for `render`.
+        follow_wander: Whether each LFO's slow drift in phase is followed too.
+        pots: A captured pedal's setting in this take.
+
+    Returns:
+        The errors, and the model as it was locked.
+
+    Examples:
+        >>> model = phaserjax.load("small-stone")
+        >>> dry = np.random.default_rng(0).normal(0, 0.1, 88_200)
+        >>> scored = phaserjax.evaluate(model, dry, phaserjax.render(model, dry, rate_hz=1.5))
+        >>> round(scored.rate_hz, 2), scored.esr < 1e-4
+        (1.5, True)
     """
     dry_rate, framing = choose(model, sample_rate, engine, None)
     wet_rate = dry_rate if wet_sample_rate is None else wet_sample_rate
@@ -160,7 +180,7 @@ def evaluate(
         corrections=(
             *prepared.corrections_of(take),
             *found.corrections(),
-            *Mends(hum_hz=hum_hz).describe(dry_rate, 0)[0],
+            *Repairs(hum_hz=hum_hz).describe(dry_rate, 0)[0],
         ),
     )
 

@@ -55,7 +55,7 @@ def fit(
     right_esr = None
     if prepared.right:
         right = prepared.right.part(start, stop)._replace(clock=fitted.take.clock)
-        fitted, right_esr = stereo.add(fitted, fitted.mends.apply(right).part(0, split), cfg, job)
+        fitted, right_esr = stereo.add(fitted, fitted.repairs.apply(right).part(0, split), cfg, job)
     fitted = fitted._replace(model=dataclasses.replace(fitted.model, finished=job.finish()))
 
     result = dataclasses.replace(score(fitted, split, cfg), right_esr=right_esr)
@@ -74,7 +74,7 @@ def judged(
     latency, drift = fitted.take.clock
     clock = Clock((latency - start) * cfg.sample_rate / fs, drift)
     start_seconds = skipped_seconds + cfg.start_seconds
-    corrections, warnings = fitted.mends.describe(fs, start_seconds)
+    corrections, warnings = fitted.repairs.describe(fs, start_seconds)
     cause = verdict.cause_of(result, fitted, prepared.is_related)
     sentences = verdict.of_fit(result, fitted, cause, start_seconds)
     return dataclasses.replace(
@@ -126,7 +126,7 @@ def score(fitted: Fitted, split: int, cfg: Config) -> Result:
         heard_band_hz=heard_band.of(audio, fs),
         close_effects=fitted.close_effects,
         decisions=fitted.decisions,
-        left_out=tuple((a / fs, b / fs) for a, b in fitted.mends.spans(fs)),
+        left_out=tuple((a / fs, b / fs) for a, b in fitted.repairs.spans(fs)),
     )
 
 

@@ -1,6 +1,6 @@
 """A fit from the user's own model: its LFOs are locked to the take, and then all of it is refined.
 
-The structure stays as it is, so nothing is searched for or mended. The fit works on the model
+The structure stays as it is, so nothing is searched for or repaired. The fit works on the model
 itself, which may be a pedal or any graph.
 """
 

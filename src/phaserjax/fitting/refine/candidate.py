@@ -13,13 +13,13 @@ from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.running.train import Seed, seeds_of
 from phaserjax.fitting.search import evidence
 from phaserjax.fitting.select import penalties
-from phaserjax.fitting.select.selection import Inquiry, Move, Proposal
+from phaserjax.fitting.select.selection import Diagnostic, Move, Proposal
 from phaserjax.fitting.sources.source import Track
 
-# The hopes that proposals share. Each is what the ESR might fall to.
+# The bounds that proposals share. Each is what the ESR might fall to.
 UNTESTED_SHARE = 0.5  # Of the present ESR, for a part that only a trial can tell the use of.
-INQUIRY_SHARE = 0.01  # Of the present ESR, before the evidence has been looked at.
-FALLBACK_HOPE = 0.01  # For a second-best guess: if the first does this well, it was right.
+DIAGNOSTIC_SHARE = 0.01  # Of the present ESR, before the evidence has been looked at.
+FALLBACK_BOUND = 0.01  # For a second-best guess: if the first does this well, it was right.
 # Evidence is a linear estimate, and a refinement moves all else too. If it says that a share s of
 # the error would go, then (1 − s) to this power may be left.
 _EVIDENCE_POWER = 4
@@ -85,15 +85,15 @@ class Candidate:
             dry, residual, position[: len(position) * len(dry) // outcome.residual.size]
         )
 
-    def hope_from(self, share: float) -> float:
-        """The hope of a part that, by the evidence, would remove this share of the error."""
+    def bound_from(self, share: float) -> float:
+        """The bound for a part that, by the evidence, would remove this share of the error."""
         return self.esr * float(np.clip(1 - share, 0, 1)) ** _EVIDENCE_POWER
 
     def propose(
         self,
         label: str,
         start: Estimate,
-        hope: float,
+        bound: float,
         *,
         refiner: Refiner | None = None,
         descend: Descend | None = None,
@@ -102,39 +102,39 @@ class Candidate:
 
         Args:
             start: The changed estimate.
-            hope: The ESR that it might reach.
+            bound: The ESR that it might reach.
             refiner: Has the audio to refine it on, if that changes too.
             descend: How to refine it, if not in the usual way.
         """
         refiner = refiner or self.refiner
-        proposal = fresh_start(label, start, hope, refiner, self.seeds, descend)
+        proposal = fresh_start(label, start, bound, refiner, self.seeds, descend)
         if all(source.steadied() is source for source in start.sources):
             return proposal
         wander_esr = max(self.estimate.steady_esr - self.esr, 0)
-        error = penalties.error_of(hope, hope + wander_esr)
-        return proposal._replace(hope=refiner.expected_error(start, error))
+        error = penalties.error_of(bound, bound + wander_esr)
+        return proposal._replace(bound=refiner.expected_error(start, error))
 
-    def inquire(
+    def diagnostic(
         self,
         label: str,
-        look: Callable[[], Iterable[Move]],
+        test: Callable[[], Iterable[Move]],
         adds: Sequence[str] = (),
-        hope: float | None = None,
-    ) -> Inquiry:
-        """A look at this candidate's residual, for a change that `adds` these parts."""
-        hope = INQUIRY_SHARE * self.esr if hope is None else hope
-        return Inquiry(label, hope, (*self.parts, *adds), look)
+        bound: float | None = None,
+    ) -> Diagnostic:
+        """A test of this candidate's residual, for a change that `adds` these parts."""
+        bound = DIAGNOSTIC_SHARE * self.esr if bound is None else bound
+        return Diagnostic(label, bound, (*self.parts, *adds), test)
 
 
 def fresh_start(
     label: str,
     start: Estimate,
-    hope: float,
+    bound: float,
     refiner: Refiner,
     seeds: tuple[Seed, ...] = (),
     descend: Descend | None = None,
 ) -> Proposal:
-    """A proposal to refine `start`, which might reach an ESR of `hope`. With no `seeds`, its own
+    """A proposal to refine `start`, which might reach an ESR of `bound`. With no `seeds`, its own
     descent is its seed."""
 
     def attempt(limit: float) -> Candidate:
@@ -143,11 +143,11 @@ def fresh_start(
         return Candidate(estimate, refiner, seeds or own)
 
     parts, family = refiner.parts(start), refiner.family(start)
-    return Proposal(label, refiner.expected_error(start, hope), parts, family, attempt)
+    return Proposal(label, refiner.expected_error(start, bound), parts, family, attempt)
 
 
-def hope_behind(misfit: float, least_misfit: float) -> float:
-    """The hope of a guess whose search left more of the take unexplained than the best guess's.
+def bound_behind(misfit: float, least_misfit: float) -> float:
+    """The bound for a guess whose search left more of the take unexplained than the best guess's.
 
     Most of what a search leaves is the blur of its frames, which all guesses share. The square of
     the excess rules a guess out quickly while it is small, if another one is nearly exact.

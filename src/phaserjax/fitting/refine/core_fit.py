@@ -64,10 +64,10 @@ class CoreFit(abc.ABC):
     @classmethod
     @abc.abstractmethod
     def of(cls, model: Any) -> Self:
-        """The inverse of `blank`."""
+        """The inverse of `bare_pedal`."""
 
     @abc.abstractmethod
-    def blank(self, sample_rate: int) -> Pedal:
+    def bare_pedal(self, sample_rate: int) -> Pedal:
         """A model with this core, and no network or modulation yet. The fields may be traced."""
 
     @abc.abstractmethod
@@ -117,7 +117,7 @@ class FieldsFit(CoreFit):
     def of(cls, model: Pedal) -> Self:
         return cls(np.array([cls._scaled(name, x) for name, x in model.core_fields().items()]))
 
-    def blank(self, sample_rate: int) -> Pedal:
+    def bare_pedal(self, sample_rate: int) -> Pedal:
         kind, xp = self.MODEL, namespace(self.numbers)
         fields = {
             name: xp.exp(x) if kind.RANGES[name][0] > 0 else x
@@ -139,11 +139,11 @@ class FieldsFit(CoreFit):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class WholeFit(CoreFit):
+class ManyControlsFit(CoreFit):
     """A core with many controls, which holds its own LFOs and gains.
 
-    Its estimates have no sources, and their network is not used: `blank` is the whole model. Its
-    `Strategy` has its own problem, and its own way to lock a model to a take.
+    Its estimates have no sources, and their network is not used: `bare_pedal` is the whole model.
+    Its `Strategy` has its own problem, and its own way to lock a model to a take.
     """
 
     @classmethod

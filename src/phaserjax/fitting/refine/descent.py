@@ -122,7 +122,9 @@ class Descent:
                     return self
                 gain = 1 - self.esr / before
                 slow_steps = slow_steps + 1 if gain < phase.least_gain else 0
-                if slow_steps == 2 or (self._solver.is_bold and 0 < gain < phase.least_gain / 4):
+                if slow_steps == 2 or (
+                    self._solver.is_undamped and 0 < gain < phase.least_gain / 4
+                ):
                     if self.problem.is_covered_by(phase.jacobian_seconds):
                         return self  # A later phase has no more to see.
                     break
@@ -161,7 +163,7 @@ class Descent:
             if self.esr <= limit or (self.esr > reach and step >= sure_steps):
                 break
             gap = self.esr - limit
-            self._solver.embolden()
+            self._solver.lower_damping()
             if step % 2 == 0 and self._latest and (gradient_at := self._latest.gradient_at):
                 # The last Jacobian still serves, at a small part of a new one's cost.
                 self._solver.step(self._latest._replace(gradient=gradient_at(self.outcome)))

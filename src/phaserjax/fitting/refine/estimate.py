@@ -8,7 +8,7 @@ import numpy as np
 from phaserjax import registry
 from phaserjax.arrays import on_host
 from phaserjax.fitting.refine.chain_fit import ChainFit
-from phaserjax.fitting.refine.core_fit import CoreFit, Option, WholeFit
+from phaserjax.fitting.refine.core_fit import CoreFit, ManyControlsFit, Option
 from phaserjax.fitting.sources.envelope import EnvelopeSource
 from phaserjax.fitting.sources.free import FreeSweep
 from phaserjax.fitting.sources.lfo import Lfo
@@ -73,7 +73,7 @@ class Estimate:
         return [
             *self._source_options(),
             *self.core.options(),
-            *([] if isinstance(self.core, WholeFit) else self._network_options(sample_rate)),
+            *([] if isinstance(self.core, ManyControlsFit) else self._network_options(sample_rate)),
             *self._clock_options(),
         ]
 
@@ -114,15 +114,15 @@ class Estimate:
 
     def wander(self, n: np.ndarray) -> np.ndarray:
         """Each of the model's LFOs' wander at samples `n`."""
-        if isinstance(self.core, WholeFit):
+        if isinstance(self.core, ManyControlsFit):
             return self.core.wander(n)
         cyclic = [s for s in self.sources if not isinstance(s, EnvelopeSource)] or self.sources
         return np.array([source.phase_offset(n) for source in cyclic])
 
     def model(self, sample_rate: int, effect: str = "auto") -> Pedal:
         """In physical units, with steady LFOs."""
-        if isinstance(self.core, WholeFit):
-            model = self.core.blank(sample_rate)
+        if isinstance(self.core, ManyControlsFit):
+            model = self.core.bare_pedal(sample_rate)
             model = dataclasses.replace(model, gain=self.gain * model.gain)
             return on_host(self.core.finish(model, effect))
         tolerance = _TABLE_SHARE * self.core.position_step(sample_rate)
@@ -141,17 +141,17 @@ class Estimate:
             rest = envelope.curve[0] if lfos else np.median(envelope.curve)
             table, envelope = table + rest, envelope._replace(curve=envelope.curve - rest)
 
-        blank = self.core.blank(sample_rate)
-        is_linear = blank.kernel(sample_rate).is_linear
+        bare = self.core.bare_pedal(sample_rate)
+        is_linear = bare.kernel(sample_rate).is_linear
         fields = network.to_fields(self.network.network(), sample_rate, is_linear)
         fields["gain"] *= self.gain
-        if not blank.HAS_FEEDBACK:
-            fields |= {"loop": blank.loop, "feedback": 0.0, "loop_delay_samples": 0.0}
+        if not bare.HAS_FEEDBACK:
+            fields |= {"loop": bare.loop, "feedback": 0.0, "loop_delay_samples": 0.0}
         model = dataclasses.replace(
-            blank, rate_hz=rate_hz, phase=phase, second_lfo=second, envelope=envelope, **fields
+            bare, rate_hz=rate_hz, phase=phase, second_lfo=second, envelope=envelope, **fields
         )
         with np.errstate(over="ignore"):
-            sweep = np.clip(blank.control_at(table), *blank.RANGES[blank.SWEEP])
+            sweep = np.clip(bare.control_at(table), *bare.RANGES[bare.SWEEP])
         model = self.core.finish(model.with_sweep(sweep), effect)
         return on_host(self.chain.around(model, self.gain) if self.chain else model)
 
@@ -162,7 +162,7 @@ class Estimate:
             return {name: np.asarray(value).tolist() for name, value in fields.items()}
 
         return {
-            "core": [self.core.blank(44_100).CORE, self.core.to_json()],
+            "core": [self.core.bare_pedal(44_100).CORE, self.core.to_json()],
             "network": plain(self.network._asdict()),
             "sources": [[source.KIND, plain(vars(source))] for source in self.sources],
             "gain": float(self.gain),

@@ -72,9 +72,9 @@ class Problem:
         fs = take.sample_rate
         self.window = window = Window(take.dry, fs, *span, like.core.WANDER_KNOTS)
         self._like = like.replace(sources=tuple(s.for_window(window) for s in like.sources))
-        blank = like.core.blank(fs)
-        self._kernel, self._position_step = blank.kernel(fs), like.core.position_step(fs)
-        segments.prepare(blank)
+        bare = like.core.bare_pedal(fs)
+        self._kernel, self._position_step = bare.kernel(fs), like.core.position_step(fs)
+        segments.prepare(bare)
         self._dry, self._target = (
             cut(take.dry[slice(*span)]),
             Target(take, window, like.clock, like.gain),
@@ -90,7 +90,7 @@ class Problem:
         self._weight = power / (power + _QUIET_POWER * mean_power) + 1e-12
         self.layout = Layout(
             {
-                "network": like.network.parameters(fs, blank.HAS_FEEDBACK),
+                "network": like.network.parameters(fs, bare.HAS_FEEDBACK),
                 "core": like.core.parameters(fs),
                 "clock": self._target.parameters,
                 **{str(i): s.parameters(window) for i, s in enumerate(self._like.sources)},
@@ -274,8 +274,8 @@ class Problem:
         own = np.r_[np.zeros(0, int), *map(np.ravel, self.layout.index["core"].values())]
 
         def of_core(vector: np.ndarray) -> tuple:
-            blank = self._core(vector).blank(fs)
-            return blank.core_peak(), *blank.constants(fs)
+            bare = self._core(vector).bare_pedal(fs)
+            return bare.core_peak(), *bare.constants(fs)
 
         usual = of_core(first)
         each = [usual if np.array_equal(v[own], first[own]) else of_core(v) for v in vectors.T]

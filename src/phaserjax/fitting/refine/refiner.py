@@ -7,7 +7,7 @@ from typing import Any
 
 from phaserjax import registry
 from phaserjax.config import Config
-from phaserjax.fitting.faults.mends import Mends
+from phaserjax.fitting.faults.repairs import Repairs
 from phaserjax.fitting.refine.descent import FINE, ROUGH, Descent
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.running.job import Job
@@ -28,7 +28,7 @@ _MOST_POLISHED_ESR = 0.1  # A model that leaves more lacks a part, which fine st
 class Refiner:
     """
     Attributes:
-        take: As the fit hears it, with `mends` made.
+        take: As the fit hears it, with `repairs` made.
         span: The samples of it that are being fitted.
         name: Prefixes what the job keeps for a search.
         whole_band: The take with its treble, if `take` is without.
@@ -42,7 +42,7 @@ class Refiner:
     job: Job = dataclasses.field(default_factory=Job)
     ledger: Ledger = dataclasses.field(default_factory=Ledger)
     name: str = "first"
-    mends: Mends = dataclasses.field(default_factory=Mends)
+    repairs: Repairs = dataclasses.field(default_factory=Repairs)
     whole_band: Take | None = None
     has_structure: bool = False
 
@@ -63,7 +63,7 @@ class Refiner:
         fs = self.take.sample_rate
         options = estimate.options(fs) if self.has_structure else []
         optional = [o.part or o.name for o in options if o.name not in estimate.held]
-        return (*estimate.parts(fs), *optional, *self.mends.parts(), *treble)
+        return (*estimate.parts(fs), *optional, *self.repairs.parts(), *treble)
 
     def expected_error(self, estimate: Estimate, error: float) -> float:
         """What an estimate of this kind would leave of other audio, if it leaves `error` here."""
@@ -84,7 +84,7 @@ class Refiner:
 
     def start(self, estimate: Estimate) -> Descent:
         fs = self.take.sample_rate
-        problem = registry.strategy(estimate.core.blank(fs).CORE).problem(
+        problem = registry.strategy(estimate.core.bare_pedal(fs).CORE).problem(
             self.take, self.span, estimate
         )
         held = [option for option in estimate.options(fs) if option.name in estimate.held]

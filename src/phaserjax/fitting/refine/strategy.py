@@ -39,8 +39,8 @@ class Search(NamedTuple):
         unexplained: The share of the wet side's variance, whitened, that the best guess leaves.
         guesses: The likeliest first.
         seems_periodic: False if the track is known to be no LFO's.
-        starts: Gives the core's first moves, none more hopeful than its argument. By default they
-            are the guesses, with the sources that explain their tracks.
+        starts: Gives the core's first moves, with bounds no lower than its argument. By default
+            they are the guesses, with the sources that explain their tracks.
     """
 
     refiner: Refiner

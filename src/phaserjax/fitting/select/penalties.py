@@ -89,7 +89,7 @@ PENALTIES = {
     "pot in a law": 1.8,
     "curve in a taper": 1.4,
     "product of two pots": 1.8,
-    # Mends to the take. Leaving audio out lowers any error, so they must lower it by much.
+    # Repairs to the take. Leaving audio out lowers any error, so they must lower it by much.
     "splices": 1.4,
     "splice": 1.4,
     "stretches left out": 2.0,

@@ -1,11 +1,13 @@
-"""The selection loop: propose, refine, score, accept.
+"""Chooses a model's structure by best-first search with branch and bound.
 
-Every proposal comes with a *hope*, the lowest error that it might plausibly reach. The loop takes
-the most hopeful first, and ends when none could beat the best score even so. That is the only
-gate: a take that is well explained tries nothing more, and a poor one tries all that it can.
+Every proposal comes with a `bound`: an estimate of the lowest error that it could reach. The loop
+refines the one whose bound gives the lowest score, and ends when no bound is under the best score
+found. So a take that is well explained tries nothing more, and a poor one tries all that it can.
+See J. Pearl, "Heuristics", 1984, chapter 2.
 
-A hope can be wrong, so a line of search that takes much work and gains little by it falls back in
-the queue. The starts from one search are a line, and so are the changes to a family's best model.
+The bounds are heuristic, and may be far too low. So a line of search that takes much work and gains
+little by it falls back in the queue. The starts from one search are a line, and so are the changes
+to a family's incumbent, which is its best model so far.
 """
 
 import collections
@@ -22,8 +24,8 @@ from phaserjax.fitting.select.ledger import Ledger
 _RIVAL_FACTOR = 5.0
 # What was tried is tried again only once the error has fallen by this factor: it may then show.
 RETRY_FACTOR = 2.0
-# In renders. For each so many since a line last halved its error, its moves wait as if they hoped
-# for a score that is higher by 1.
+# In renders. For each so many since a line last halved its error, its moves wait as if their bounds
+# gave a score that is higher by 1.
 _PATIENCE = 800.0
 _LEAST_GAIN = 1e-3  # Of the score. Less is a tie.
 
@@ -55,40 +57,40 @@ class Proposal(NamedTuple):
     """A start for another structure.
 
     Attributes:
-        hope: The lowest expected error that it might plausibly reach.
+        bound: An estimate of the lowest expected error that it could reach.
         parts: Its parts, by their names in the table of penalties.
         family: The family of the model that it gives.
         attempt: Refines it. It is given the error to beat, so that it can give up early.
     """
 
     label: str
-    hope: float
+    bound: float
     parts: tuple[str, ...]
     family: Hashable
     attempt: Callable[[float], Any]
 
 
-class Inquiry(NamedTuple):
-    """A look at evidence that is not free, which may lead to proposals or to further inquiries.
+class Diagnostic(NamedTuple):
+    """A test of the evidence, which takes work, and may lead to proposals or to further tests.
 
-    `hope` and `parts` are those of the best proposal that it could lead to. If it names a `line`
-    of search, those start anew: they outlive any model that prompted the look, which is made once.
+    `bound` and `parts` are those of the best proposal that it could lead to. If it names a `line`
+    of search, those start anew: they outlive any model that prompted the test, which runs once.
     """
 
     label: str
-    hope: float
+    bound: float
     parts: tuple[str, ...]
-    look: Callable[[], Iterable["Proposal | Inquiry"]]
+    test: Callable[[], Iterable["Proposal | Diagnostic"]]
     line: str = ""
 
 
-Move = Proposal | Inquiry
+Move = Proposal | Diagnostic
 
 
 @dataclasses.dataclass(eq=False)
 class _Entry:
     """A move in the queue. `parent` is the model that it would change, or None for a fresh start.
-    `lineage` is the labels of the inquiries that led to it."""
+    `lineage` is the labels of the diagnostics that led to it."""
 
     move: Move
     parent: Scored | None
@@ -96,7 +98,7 @@ class _Entry:
     lineage: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        self.hoped_score = penalties.score(self.move.hope, self.move.parts)
+        self.score_bound = penalties.score(self.move.bound, self.move.parts)
 
 
 @dataclasses.dataclass
@@ -141,9 +143,9 @@ class Selection(Generic[Model]):
     ) -> None:
         self._propose, self._ledger, self._should_stop = propose, ledger, should_stop
         self._queue: list[_Entry] = []
-        self._leaders: dict[Hashable, Model] = {}
+        self._incumbents: dict[Hashable, Model] = {}
         self._tried_at: dict[tuple[Hashable, str], float] = {}  # The error, by family and label.
-        self._looked_at: set[tuple[str, str]] = set()  # Inquiries that start anew.
+        self._tested: set[tuple[str, str]] = set()  # Diagnostics that start anew.
         self._progress: dict[Hashable, _Progress] = collections.defaultdict(_Progress)
         self.forerunners: list[Model] = []
 
@@ -151,9 +153,9 @@ class Selection(Generic[Model]):
         """Returns the best model of each family, the best of all first."""
         self._offer(starts, None, None, ())
         if incumbent:
-            self._lead(incumbent)
+            self._make_incumbent(incumbent)
         while promising := [entry for entry in self._queue if self._is_promising(entry)]:
-            if self._leaders and self._should_stop():
+            if self._incumbents and self._should_stop():
                 break
             entry = min(promising, key=self._place_in_queue)
             self._queue.remove(entry)
@@ -162,40 +164,40 @@ class Selection(Generic[Model]):
                 self._tried_at[entry.parent.family, entry.move.label] = entry.parent.error
             if not self._is_affordable(entry):
                 self._ledger.note(entry.move.label, "cut", best_score=self._best_score)
-            elif isinstance(entry.move, Inquiry):
-                self._look(entry, entry.move)
+            elif isinstance(entry.move, Diagnostic):
+                self._test(entry, entry.move)
             else:
                 error = self._try(entry.move, is_fresh=entry.parent is None).error
             self._progress[entry.line].note(self._ledger.spent - before, error)
-        return sorted(self._leaders.values(), key=score_of)
+        return sorted(self._incumbents.values(), key=score_of)
 
     @property
     def _best_score(self) -> float:
-        return min(map(score_of, self._leaders.values()), default=math.inf)
+        return min(map(score_of, self._incumbents.values()), default=math.inf)
 
     def _place_in_queue(self, entry: _Entry) -> float:
-        return entry.hoped_score + self._progress[entry.line].stalled / _PATIENCE
+        return entry.score_bound + self._progress[entry.line].stalled / _PATIENCE
 
     def _is_promising(self, entry: _Entry) -> bool:
         best = self._best_score
         if entry.parent and _fitted_score(entry.parent) > best + math.log(_RIVAL_FACTOR):
             return False
-        return not self._leaders or entry.hoped_score < best - _LEAST_GAIN
+        return not self._incumbents or entry.score_bound < best - _LEAST_GAIN
 
     def _is_affordable(self, entry: _Entry) -> bool:
         """Once the budget is spent, only a first model and simplifications are still made."""
-        if not (self._ledger.is_spent and self._leaders):
+        if not (self._ledger.is_spent and self._incumbents):
             return True
-        best = min(self._leaders.values(), key=score_of)
+        best = min(self._incumbents.values(), key=score_of)
         is_smaller = collections.Counter(entry.move.parts) < collections.Counter(best.parts)
         return is_smaller and entry.parent is best
 
-    def _look(self, entry: _Entry, inquiry: Inquiry) -> None:
-        if (inquiry.line, inquiry.label) in self._looked_at:
+    def _test(self, entry: _Entry, diagnostic: Diagnostic) -> None:
+        if (diagnostic.line, diagnostic.label) in self._tested:
             return
-        if inquiry.line:
-            self._looked_at.add((inquiry.line, inquiry.label))
-        self._offer(inquiry.look(), entry.parent, entry.line, (*entry.lineage, inquiry.label))
+        if diagnostic.line:
+            self._tested.add((diagnostic.line, diagnostic.label))
+        self._offer(diagnostic.test(), entry.parent, entry.line, (*entry.lineage, diagnostic.label))
 
     def _try(self, proposal: Proposal, *, is_fresh: bool) -> Model:
         best = self._best_score
@@ -203,32 +205,32 @@ class Selection(Generic[Model]):
             penalties.error_at(self._score_to_beat(proposal.family), proposal.parts)
         )
         to_beat = self._score_to_beat(model.family) - _LEAST_GAIN
-        is_leader = not self._leaders or _fitted_score(model) < to_beat
-        outcome = "rejected" if not is_leader else "rival" if score_of(model) > best else "kept"
+        is_incumbent = not self._incumbents or _fitted_score(model) < to_beat
+        outcome = "rejected" if not is_incumbent else "rival" if score_of(model) > best else "kept"
         self._ledger.note(proposal.label, outcome, model.esr, score_of(model), best)
-        if self._leaders and score_of(model) < best - math.log(RETRY_FACTOR):
+        if self._incumbents and score_of(model) < best - math.log(RETRY_FACTOR):
             self._ledger.reward()
-        if is_leader:
+        if is_incumbent:
             if is_fresh:  # Nothing has been tried on this model.
                 self._tried_at = {k: v for k, v in self._tried_at.items() if k[0] != model.family}
                 self._progress[model.family] = _Progress(model.error)
-            self._lead(model)
+            self._make_incumbent(model)
         return model
 
     def _score_to_beat(self, family: Hashable) -> float:
-        own = _fitted_score(self._leaders[family]) if family in self._leaders else math.inf
+        own = _fitted_score(self._incumbents[family]) if family in self._incumbents else math.inf
         return min(own, self._best_score + math.log(_RIVAL_FACTOR))
 
-    def _lead(self, model: Model) -> None:
+    def _make_incumbent(self, model: Model) -> None:
         """Makes it the best of its family, and swaps its forerunner's moves for its own."""
-        if model.family in self._leaders:
-            self.forerunners.append(self._leaders[model.family])
-        self._leaders[model.family] = model
+        if model.family in self._incumbents:
+            self.forerunners.append(self._incumbents[model.family])
+        self._incumbents[model.family] = model
         stale = [e for e in self._queue if e.parent and e.parent.family == model.family]
         for entry in stale:
             self._queue.remove(entry)
-            for label in entry.lineage if entry.hoped_score < self._best_score else ():
-                self._tried_at.pop((model.family, label), None)  # That inquiry is unfinished.
+            for label in entry.lineage if entry.score_bound < self._best_score else ():
+                self._tried_at.pop((model.family, label), None)  # That test is unfinished.
         if not self._should_stop():
             self._offer(self._propose(model), model, model.family, ())
 
@@ -236,7 +238,7 @@ class Selection(Generic[Model]):
         self, moves: Iterable[Move], parent: Scored | None, line: Hashable, lineage: tuple[str, ...]
     ) -> None:
         for move in moves:
-            if isinstance(move, Inquiry) and move.line:
+            if isinstance(move, Diagnostic) and move.line:
                 self._queue.append(_Entry(move, None, move.line))
             elif parent is None or RETRY_FACTOR * parent.error <= self._tried_at.get(
                 (parent.family, move.label), math.inf

@@ -9,7 +9,7 @@ from phaserjax.fitting.solve.layout import Layout
 
 # Damping is measured against the error, for the Hessian is scaled as the error is.
 _FIRST_DAMPING = 0.1
-_BOLD_DAMPING = 0.01  # A step with less is Gauss–Newton's own.
+_SLIGHT_DAMPING = 0.01  # A step with less is Gauss–Newton's own.
 # The quadratic model may send a parameter that does little far beyond where it holds. So a jump is
 # tried with ever more damping, for as long as that does better.
 _JUMP_DAMPINGS = (1e-3, 0.1, 10.0)
@@ -70,13 +70,13 @@ class Solver(Generic[Point]):
         self._damping = _FIRST_DAMPING * min(self.point.error, 1)
 
     @property
-    def is_bold(self) -> bool:
+    def is_undamped(self) -> bool:
         """Whether damping no longer shortens the steps, so that a small gain means convergence."""
-        return self._damping < _BOLD_DAMPING * self.point.error
+        return self._damping < _SLIGHT_DAMPING * self.point.error
 
-    def embolden(self) -> None:
+    def lower_damping(self) -> None:
         """Lowers the damping, for a start that is known to be near the minimum."""
-        self._damping = min(self._damping, _BOLD_DAMPING * self.point.error)
+        self._damping = min(self._damping, _SLIGHT_DAMPING * self.point.error)
 
     def step(self, linearisation: Linearisation) -> bool:
         """Moves downhill if it can, given the normal equations at `point`. Returns if it did."""

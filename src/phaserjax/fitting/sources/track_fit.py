@@ -27,7 +27,7 @@ def fit(
     for step in range(steps):
         solver.point = problem.reweight(solver.point)
         if not step:
-            solver.embolden()
+            solver.lower_damping()
         if not solver.step(problem.linearise(solver.point)):
             break
     return problem.sources_at(solver.point.vector)

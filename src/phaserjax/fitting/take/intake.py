@@ -28,7 +28,7 @@ _DRY_COPY_ESR = 0.02  # A channel that the dry side explains this well did not p
 
 
 class Intake(NamedTuple):
-    """An aligned take, with sentences on what was mended and on what cannot be.
+    """An aligned take, with sentences on what was repaired and on what cannot be.
 
     Attributes:
         right: The same with the right channel of a stereo pedal.

@@ -107,8 +107,18 @@ def lock(model: Pedal | Block, y: Any, sample_rate: int | None = None) -> Locked
             several channels the first.
         sample_rate: Of `y`, in Hz; by default the model's.
 
+    Returns:
+        The model at the rate and phase that were found, and how sure those are.
+
     Raises:
         PhaserError: If the model has no LFO that can be found so, or `y` is silent or under 1 s.
+
+    Examples:
+        >>> model = phaserjax.load("small-stone")
+        >>> dry = np.sign(np.sin(2 * np.pi * 110 * np.arange(88_200) / 44_100)) / 10
+        >>> locked = phaserjax.lock(model, phaserjax.render(model, dry, rate_hz=1.5))
+        >>> round(locked.model.rate_hz, 1)
+        1.5
     """
     sample_rate = pedal.checked_rate(model, sample_rate)
     if is_traced(model, y):

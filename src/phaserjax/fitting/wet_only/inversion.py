@@ -62,6 +62,12 @@ def undo(
 
     Raises:
         PhaserError: If the model responds to its level. It names the knob that switches that off.
+
+    Examples:
+        >>> dry = np.random.default_rng(0).normal(0, 0.1, 44_100)
+        >>> pedal = phaserjax.Tremolo.typical("tremolo", 44_100)
+        >>> phaserjax.esr(dry, phaserjax.undo(pedal, phaserjax.render(pedal, dry))) < 1e-3
+        True
     """
     model = model.model if isinstance(model, Locked) else model
     sample_rate = pedal.checked_rate(model, sample_rate)

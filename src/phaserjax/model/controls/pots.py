@@ -135,6 +135,11 @@ def terms(
     return values
 
 
+def _weighed(weights: Array, rows: Array) -> Array:
+    """The sum of the rows. JAX's product of matrices may be rounded on an accelerator."""
+    return weights @ rows if namespace(weights, rows) is np else (weights[:, None] * rows).sum(0)
+
+
 def network_params(quantities: dict[str, Array]) -> NetworkParams:
     q, xp = quantities, namespace(quantities)
     wet, loop = (
@@ -194,9 +199,11 @@ class Pots:
     def quantities(self) -> dict[str, Array]:
         """Each of them at the present setting, as a vector."""
         xp, found = namespace(self.setting, self.coefficients), {}
+        values: dict[tuple, Array] = {}  # Most laws have the same terms.
         for name, powers, is_log in self.forms:
-            rows = self.coefficients[name]
-            total = sum(t * rows[k] for k, t in enumerate(terms(self.dials, powers, self.setting)))
+            if powers not in values:
+                values[powers] = xp.asarray(terms(self.dials, powers, self.setting))
+            total = _weighed(values[powers], self.coefficients[name])
             found[name] = xp.exp(total) if is_log else total
         if RATE in (names := [dial.name for dial in self.dials]):
             found["rate1"] = xp.reshape(self.setting[names.index(RATE)], (1,))

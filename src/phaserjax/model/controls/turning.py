@@ -5,6 +5,7 @@ It takes any `Pedal`, and is below that class so that the class can call it.
 
 import dataclasses
 import functools
+import weakref
 from typing import Any
 
 import jax
@@ -27,9 +28,10 @@ _TABLES = ("positions", "second_lfo.offsets", "envelope.curve")
 # Numbers are the same if they differ by such a share of their size: in float32, and on the host.
 _SAME_SHARE, _EXACT_SHARE = 1e-4, 1e-9
 _SMALL = 0.01  # It is added to that size, so that zeros can be compared.
-_CENTRING_ROUNDS = (
-    3  # A delay's centre knob scales its reference, on which its laws depend a little.
-)
+# A delay's centre knob scales its reference, on which its laws depend a little.
+_CENTRING_ROUNDS = 3
+# The models that `turn` has made from the laws alone. While a pot turns, each is the next's start.
+_AS_CAPTURED: weakref.WeakSet = weakref.WeakSet()
 
 
 def fields_at(model: Any, laws: Pots) -> dict[str, Any]:
@@ -70,7 +72,7 @@ def _evaluate(laws: Pots, sample_rate: int, is_linear: bool) -> tuple[dict, dict
     return q, network.to_fields(pots.network_params(q).network(), sample_rate, is_linear)
 
 
-# By the laws' identity. While a pot turns, each setting is needed again as the next one's start.
+# By the laws' identity. A turn needs the present setting's several times.
 _remembered = functools.lru_cache(4)(_evaluate)
 
 
@@ -89,7 +91,7 @@ def with_fields(model: Any, fields: dict[str, Any]) -> Any:
             fields[whole] = fields.get(whole, getattr(model, whole))._replace(
                 **{part: fields.pop(name)}
             )
-    return dataclasses.replace(model.with_sweep(sweep), **fields)
+    return dataclasses.replace(model, **fields | {model.SWEEP: sweep})
 
 
 def as_captured(model: Any) -> Any:
@@ -128,11 +130,13 @@ def turn(model: Any, knobs: dict[str, Array]) -> Any:
     those too, and no knob does. The one exception to the order is the rate: the knob, the pot and
     a tempo all set it, and the last of them counts.
     """
-    turned, before = model.pots.turned(knobs), fields_at(model, model.pots)
-    now = {name: _field(model, name) for name in before}
-    if not is_traced(model, knobs) and _are_same(now, before, _EXACT_SHARE):
-        return dataclasses.replace(with_fields(model, fields_at(model, turned)), pots=turned)
+    turned = model.pots.turned(knobs)
+    if not is_traced(knobs) and _is_as_captured(model):
+        _AS_CAPTURED.add(model := with_fields(model, fields_at(model, turned) | {"pots": turned}))
+        return model
 
+    before = fields_at(model, model.pots)
+    now = {name: _field(model, name) for name in before}
     filters = [name for name in network.FILTERS if name in before]
     is_untrained = _are_same({n: now[n] for n in filters}, {n: before[n] for n in filters})
     xp, captured = namespace(model, knobs), with_fields(model, before)
@@ -158,6 +162,14 @@ def turn(model: Any, knobs: dict[str, Array]) -> Any:
     for name, value in wanted.items():
         model = put(model, name, value)
     return dataclasses.replace(model, pots=turned)
+
+
+def _is_as_captured(model: Any) -> bool:
+    """Whether every field is what its law gives, so that no knob or training need be kept."""
+    if model in _AS_CAPTURED or is_traced(model):
+        return model in _AS_CAPTURED
+    lawful = fields_at(model, model.pots)
+    return _are_same({name: _field(model, name) for name in lawful}, lawful, _EXACT_SHARE)
 
 
 def _moved(model: Any, name: str, before: Any, after: Any, is_untrained: Array) -> Any:

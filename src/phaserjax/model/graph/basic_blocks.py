@@ -38,6 +38,11 @@ class Gain(Block):
 
     Args:
         gain: A factor; negative to invert.
+
+    Examples:
+        >>> tremolo = blocks.Gain(blocks.Lfo(5, low=0.2, high=1))
+        >>> round(float(abs(tremolo.response(440))), 2)
+        0.2
     """
 
     IS_LINEAR: ClassVar = True
@@ -60,6 +65,10 @@ class OnePole(Block):
     Args:
         cutoff_hz: Where a low-pass is 3 dB down.
         low, high: Its gains at DC and at Nyquist. The default is a low-pass.
+
+    Examples:
+        >>> round(float(abs(blocks.OnePole(800).response(800))), 2)
+        0.71
     """
 
     IS_LINEAR: ClassVar = True
@@ -90,6 +99,10 @@ class AllPass(Tunable):
 
     Args:
         break_hz: Where it turns the phase by 90°. It is held between 10 Hz and 0.49·fs.
+
+    Examples:
+        >>> round(float(np.angle(blocks.AllPass(500).response(500), deg=True)))
+        -90
     """
 
     IS_LINEAR: ClassVar = True
@@ -110,6 +123,10 @@ class BendingAllPass(AllPass):
     Args:
         break_hz: In silence.
         jfet_hz, floor_hz, ota: The strength of each law; see docs/model.md.
+
+    Examples:
+        >>> blocks.BendingAllPass(500, jfet_hz=2_000).is_linear
+        False
     """
 
     IS_LINEAR: ClassVar = False
@@ -130,6 +147,11 @@ class Section(Tunable):
         frequency_hz: Where s is j.
         damping: 1/(2·Q).
         low, band, high: Its gains at DC, in the middle and at Nyquist. The default is flat.
+
+    Examples:
+        >>> peak = blocks.Section(1_000, damping=0.2, band=4)
+        >>> round(float(abs(peak.response(1_000))), 2)
+        4.0
     """
 
     IS_LINEAR: ClassVar = True
@@ -157,6 +179,10 @@ class ShortDelay(Block):
 
     Args:
         delay_ms: Exact at low frequencies, and at all of them if it is one sample.
+
+    Examples:
+        >>> round(float(np.angle(blocks.ShortDelay(0.05).response(100), deg=True)), 1)
+        -1.8
     """
 
     IS_LINEAR: ClassVar = True
@@ -183,6 +209,11 @@ class FilterBank(Tunable):
 
     Args:
         weights: Up to 16. The first is the input's, and the rest are for corners from 60 Hz up.
+
+    Examples:
+        >>> low_pass = blocks.FilterBank([0, 1])
+        >>> round(float(abs(low_pass.response(60))), 2)
+        0.71
     """
 
     IS_LINEAR: ClassVar = True
@@ -204,6 +235,10 @@ class Waveshaper(Block):
         bias: Makes it asymmetric.
         hardness: With 1, f is tanh, and with more it is nearer to clipping.
         clean: The share of the input that passes unchanged.
+
+    Examples:
+        >>> round(float(phaserjax.render(blocks.Waveshaper(gain=10), np.ones(1))[0]), 2)
+        0.1
     """
 
     gain: Array = parameter(1.0, low=1e-12, log=True)

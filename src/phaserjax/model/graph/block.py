@@ -40,20 +40,21 @@ class Block(Node):
     A block of your own is a subclass with a `step`. Its annotated fields are its parameters, and
     any of them may be given a source. `step` then sees that source's value at the present sample.
 
-    >>> class Leak(Block):
-    ...     share: float = 0.5
-    ...     def rest(self, sample_rate):
-    ...         return 0.0
-    ...     def step(self, state, x, sample_rate):
-    ...         y = state + self.share * (x - state)
-    ...         return y, y
-    >>> round(float(abs(Leak(0.1).response(0.0))), 4)
-    1.0
-
     Attributes:
         IS_LINEAR: Set it if `step` is linear in the state and `x`. That only makes it faster.
         HAS_LONG_MEMORY: Whether its state is too large to record at each step. It then supplies
             `run_whole` and `transfer`.
+
+    Examples:
+        >>> class Leak(Block):
+        ...     share: float = 0.5
+        ...     def rest(self, sample_rate):
+        ...         return 0.0
+        ...     def step(self, state, x, sample_rate):
+        ...         y = state + self.share * (x - state)
+        ...         return y, y
+        >>> round(float(abs(Leak(0.1).response(0.0))), 4)
+        1.0
     """
 
     IS_LINEAR: ClassVar[bool] = False

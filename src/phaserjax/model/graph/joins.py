@@ -69,6 +69,10 @@ class Series(_Several):
     Args:
         *blocks: In the order in which they play. They are named by their numbers.
         **named: Those that follow, by names of your own.
+
+    Examples:
+        >>> list(blocks.Series(tone=blocks.OnePole(), level=blocks.Gain()).parameters())[-1]
+        'level.gain'
     """
 
     def __init__(self, /, *blocks: Any, **named: Any) -> None:
@@ -88,11 +92,6 @@ class Series(_Several):
             linear.append(block)
         return node.with_fields(self, blocks=tuple(linear)), x
 
-    def run_whole(self, x: Array, sample_rate: int) -> Array:
-        for block in self.blocks:
-            x = block.run_whole(x, sample_rate)
-        return x
-
     def transfer(self, frequency_hz: Array, sample_rate: int) -> Array:
         gains = (block.transfer(frequency_hz, sample_rate) for block in self.blocks)
         return functools.reduce(operator.mul, gains)
@@ -103,6 +102,11 @@ class Parallel(_Several):
 
     Args:
         *blocks, **named: As for `Series`. A dry path is a `Gain`.
+
+    Examples:
+        >>> comb = blocks.Parallel(dry=blocks.Gain(1), wet=blocks.Delay(1))
+        >>> round(float(abs(comb.response(500))), 2)
+        0.0
     """
 
     def __init__(self, /, *blocks: Any, **named: Any) -> None:
@@ -124,6 +128,11 @@ class Feedback(Join):
     Args:
         forward: From the input to the output.
         back: From the output to the input, such as a `Gain`.
+
+    Examples:
+        >>> loop = blocks.Feedback(blocks.Gain(1), blocks.Gain(0.5))
+        >>> round(float(abs(loop.response(100))), 2)
+        2.0
     """
 
     forward: Block
@@ -155,6 +164,11 @@ class Oversampled(Join):
 
     Args:
         body: It may have no `Delay` or `Fir`.
+
+    Examples:
+        >>> analog = blocks.Oversampled(blocks.OnePole(800))
+        >>> round(float(abs(analog.response(800))), 2)
+        0.71
     """
 
     body: Block
@@ -190,6 +204,10 @@ class Unit(Join):
         sample_rate: The rate that it plays at unless another is given.
         finished: False if it is from a fit that was interrupted.
         name, author, note: Text that a plug-in or a page shows.
+
+    Examples:
+        >>> blocks.Unit(blocks.Gain(), sample_rate=48_000).usual_sample_rate()
+        48000
     """
 
     body: Block

@@ -42,6 +42,15 @@ def parameter(
         default: Its value if none is given.
         low, high: A value outside these is refused, and a fit or a layer keeps within them.
         log: Whether a fit or a layer moves its log, as suits a frequency.
+
+    Returns:
+        A dataclass field.
+
+    Examples:
+        >>> class Tone(blocks.Block):
+        ...     corner: float = blocks.parameter(800.0, low=20, high=20_000, log=True)
+        >>> Tone().scale("corner").is_log
+        True
     """
     return dataclasses.field(default=default, metadata={"scale": Scale(low, high, log)})
 
@@ -51,6 +60,16 @@ def static(default: Any = dataclasses.MISSING) -> Any:
 
     Args:
         default: Its value if none is given.
+
+    Returns:
+        A dataclass field.
+
+    Examples:
+        >>> class Stack(blocks.Block):
+        ...     count: int = blocks.static(4)
+        ...     gain: float = 1.0
+        >>> Stack().parameters()
+        {'gain': 1.0}
     """
     return dataclasses.field(default=default, metadata={"static": True})
 

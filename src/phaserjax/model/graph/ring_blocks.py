@@ -27,6 +27,11 @@ class Delay(Tunable):
     Args:
         delay_ms: Swept by an LFO, it makes a vibrato, a chorus or a flanger.
         longest_ms: What the line holds, up to 2000. A sweep is held within it.
+
+    Examples:
+        >>> late = phaserjax.render(blocks.Delay(0.25), np.eye(4)[0], 8_000)
+        >>> late.astype(float).round(2).tolist()
+        [0.0, 0.0, 1.0, 0.0]
     """
 
     IS_LINEAR: ClassVar = True
@@ -70,6 +75,10 @@ class Fir(Block):
         taps: Up to 384,000. Within a graph that plays from the host, each costs a multiplication
             for each sample.
         sample_rate: That of the taps, which are resampled for any other. With None they are not.
+
+    Examples:
+        >>> round(float(abs(blocks.Fir([0.5, 0.5]).response(11_025))), 2)
+        0.71
     """
 
     IS_LINEAR: ClassVar = True

@@ -121,6 +121,10 @@ class Lfo(Swing):
         phase: At the first sample, in cycles.
         geometric: Whether it moves evenly in the log of its value, as suits a frequency.
         table: In place of `shape`, evenly spaced points of one cycle: 0 is `low`, and 1 is `high`.
+
+    Examples:
+        >>> round(float(blocks.Lfo(2, 100, 400, "triangle", geometric=True).at(0.25)))
+        200
     """
 
     rate_hz: Array = parameter(low=0.0, high=limits.FAST_RATE_HZ, log=True)
@@ -165,6 +169,11 @@ class Envelope(Swing):
         smoothing_seconds: The time constant of a low-pass after the follower.
         power: It follows |x| to this power: 1 is a peak detector and 2 an RMS one.
         table: A curve from `low` at 0 to `high` at 1, at evenly spaced roots of the level.
+
+    Examples:
+        >>> auto_wah = blocks.Section(blocks.Envelope(300, 2_000), 0.1, low=0, high=0)
+        >>> auto_wah.responds_to_level
+        True
     """
 
     low: Array = 0.0
@@ -195,6 +204,11 @@ class Curve(Source):
     Args:
         values: Evenly spaced points, joined by straight lines. The last one holds.
         seconds: When the last one comes.
+
+    Examples:
+        >>> fade = blocks.Gain(blocks.Curve([1, 0], seconds=0.5))
+        >>> round(float(phaserjax.render(fade, np.ones(8_000), 8_000)[2_000]), 2)
+        0.5
     """
 
     values: Array

@@ -30,6 +30,11 @@ class Echo(Block):
         tone_hz, damping, low, band, high: The tone filter, as a `Section`. By default it is a
             first-order low-pass.
         first_tone: 1 if the first repeat passes through the filter too, and 0 if it does not.
+
+    Examples:
+        >>> board = phaserjax.load("small-stone").then(blocks.Echo(time_ms=250))
+        >>> board.knob("echo_time_ms")
+        250.0
     """
 
     IS_LINEAR: ClassVar = True
@@ -80,6 +85,10 @@ class Room(Fir):
     Args:
         taps: The reflections' impulse response, without the direct sound.
         sample_rate: That of the taps, as for a `Fir`.
+
+    Examples:
+        >>> round(float(abs(blocks.Room([0, 0, 0.5]).response(0))), 2)
+        1.5
     """
 
     KNOBS: ClassVar = ()

@@ -11,7 +11,7 @@ from phaserjax.arrays import Array, namespace
 from phaserjax.cores.voices import naming
 from phaserjax.cores.voices.learning.voice_params import SweepParams, VoiceParams
 from phaserjax.cores.voices.voices import Voice, Voices, extremes
-from phaserjax.fitting.refine.core_fit import Option, WholeFit
+from phaserjax.fitting.refine.core_fit import ManyControlsFit, Option
 from phaserjax.fitting.select.penalties import ERROR_FLOOR
 from phaserjax.fitting.sources.lfo import Lfo
 from phaserjax.fitting.sources.source import Source, Window
@@ -33,7 +33,7 @@ _FILTER_STEPS = 2  # A filter may hold some of its voice's delay, which takes st
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class VoicesFit(WholeFit):
+class VoicesFit(ManyControlsFit):
     """
     Attributes:
         lfos: Only their rates, phases and wander count. Each sweep has its own wave.
@@ -178,7 +178,7 @@ class VoicesFit(WholeFit):
     def wander(self, n: np.ndarray) -> np.ndarray:
         return np.array([lfo.phase_offset(n) for lfo in self._heard_lfos().values()])
 
-    def blank(self, sample_rate: int) -> Voices:
+    def bare_pedal(self, sample_rate: int) -> Voices:
         """The whole model. What the direct path does not shape becomes its dry path."""
         lfos, dry, voices = self._heard_lfos(), 0.0, []
         is_delayed = any(not voice.is_direct for voice in self.voices)

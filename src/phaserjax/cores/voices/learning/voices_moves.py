@@ -21,21 +21,21 @@ from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.refine.strategy import Search, Strategy
 from phaserjax.fitting.search import fixed
-from phaserjax.fitting.select.selection import Inquiry, Move
+from phaserjax.fitting.select.selection import Diagnostic, Move
 from phaserjax.fitting.take.clock import Clock
 from phaserjax.model import pedal
 from phaserjax.model.parameters import NetworkParams
 from phaserjax.model.pedal import Pedal
 
 # The search for voices is dear, so it waits until no plain core has come near this ESR.
-_SEARCH_HOPE = 0.003
-_LOOK_HOPE = 5e-5  # A look at a plain model costs next to nothing, so it comes early.
+_SEARCH_BOUND = 0.003
+_TEST_BOUND = 5e-5  # A test of a plain model costs next to nothing, so it comes early.
 _SEARCH_SECONDS = 20.0
-_SEARCH_RENDERS, _LOOK_RENDERS = 300, 20  # The work of a search for delays, and of the others.
+_SEARCH_RENDERS, _TEST_RENDERS = 300, 20  # The work of a search for delays, and of the others.
 _FIRST_PARTS = ("voices", "voice", "voice", "voices' LFO")
 _DIRECT_STEPS = (Phase(jacobian_seconds=8.0, most_steps=2, least_gain=0.08),)
-# The hope of a search for what to add is this share of the ESR, and at most this ESR.
-_GROWTH_SHARE, _GROWTH_HOPE = 0.1, _SEARCH_HOPE / 2
+# The bound of a search for what to add is this share of the ESR, and at most this ESR.
+_GROWTH_SHARE, _GROWTH_BOUND = 0.1, _SEARCH_BOUND / 2
 _CLEAR_SHARE = 0.15  # Of the error. A voice's many parameters remove less by chance.
 # Beside the best change, another is proposed if it removes this share of what that does,
 # and leaves at most this multiple of what that leaves.
@@ -50,17 +50,17 @@ _PULSE_FACTOR = 2.0  # On a plain model's ESR: how far it may be from one pulsin
 
 def search(refiner: Refiner) -> Search:
     """Looks at nothing yet."""
-    inquiry = _look_for_voices(refiner, _SEARCH_HOPE, with_delays=True)
-    return Search(refiner, 1.0, [], starts=lambda _: [inquiry])
+    diagnostic = _test_for_voices(refiner, _SEARCH_BOUND, with_delays=True)
+    return Search(refiner, 1.0, [], starts=lambda _: [diagnostic])
 
 
 def propose(candidate: Candidate) -> Iterator[Move]:
     core = candidate.estimate.core
     if not isinstance(core, VoicesFit):
-        look = functools.partial(_instead_of_plain, candidate)
+        test = functools.partial(_instead_of_plain, candidate)
         if not candidate.refiner.whole_band:
-            hope = min(_GROWTH_SHARE**2 * candidate.esr, _LOOK_HOPE)
-            yield candidate.inquire("signs of voices", look, _FIRST_PARTS[:1], hope)
+            bound = min(_GROWTH_SHARE**2 * candidate.esr, _TEST_BOUND)
+            yield candidate.diagnostic("signs of voices", test, _FIRST_PARTS[:1], bound)
         return
     residual = functools.cache(functools.partial(_residual, candidate.descent))
     # The loop asks each question once, so each size of model has its own.
@@ -74,45 +74,45 @@ def propose(candidate: Candidate) -> Iterator[Move]:
             changes += [residual().pulsing_voice(), *residual().delayed_voices()[:2]]
         for change in _likeliest(changes):
             start = _start(candidate.descent, change)
-            hope = candidate.hope_from(change.share)
+            bound = candidate.bound_from(change.share)
             if change.share > _CLEAR_SHARE:
-                hope = min(hope, _hope_of_one_of_several(change))
-            yield candidate.propose(change.label, start, hope)
+                bound = min(bound, _bound_of_one_of_several(change))
+            yield candidate.propose(change.label, start, bound)
 
     def shrink() -> Iterator[Move]:
         for change in residual().fewer_voices():
-            hope = candidate.esr * (1 - _DROP_RECOVERY * change.share)
-            yield candidate.propose(change.label, _start(candidate.descent, change), hope)
+            bound = candidate.esr * (1 - _DROP_RECOVERY * change.share)
+            yield candidate.propose(change.label, _start(candidate.descent, change), bound)
 
-    hope = min(_GROWTH_SHARE * candidate.esr, _GROWTH_HOPE)
-    yield candidate.inquire(f"more than {size}", grow, ["voice"], hope)
-    yield Inquiry(f"fewer than {size}", 0.0, (), shrink)
+    bound = min(_GROWTH_SHARE * candidate.esr, _GROWTH_BOUND)
+    yield candidate.diagnostic(f"more than {size}", grow, ["voice"], bound)
+    yield Diagnostic(f"fewer than {size}", 0.0, (), shrink)
     yield from _other_lfos(candidate, core)
 
 
-def _look_for_voices(refiner: Refiner, hope: float, *, with_delays: bool) -> Inquiry:
-    look = functools.partial(_first_voices, refiner, with_delays=with_delays)
+def _test_for_voices(refiner: Refiner, bound: float, *, with_delays: bool) -> Diagnostic:
+    test = functools.partial(_first_voices, refiner, with_delays=with_delays)
     label = "several voices" if with_delays else "a pulsing voice"
-    line = f"voices, {refiner.mends.summary()}, {bool(refiner.whole_band)}"
-    return Inquiry(label, hope, (*_FIRST_PARTS, *refiner.mends.parts()), look, line)
+    line = f"voices, {refiner.repairs.summary()}, {bool(refiner.whole_band)}"
+    return Diagnostic(label, bound, (*_FIRST_PARTS, *refiner.repairs.parts()), test, line)
 
 
 def _first_voices(refiner: Refiner, *, with_delays: bool) -> Iterator[Move]:
     refiner = refiner.narrowed(_SEARCH_SECONDS)
     direct = _direct_path(refiner)
     residual = _residual(direct)
-    refiner.ledger.spent += _SEARCH_RENDERS if with_delays else _LOOK_RENDERS
+    refiner.ledger.spent += _SEARCH_RENDERS if with_delays else _TEST_RENDERS
     changes = [residual.pulsing_voice(), *(residual.delayed_voices()[:2] if with_delays else [])]
     for change in _likeliest(changes):
-        hope = direct.esr * (1 - change.share) ** 2
+        bound = direct.esr * (1 - change.share) ** 2
         if with_delays:
-            hope = min(hope, _hope_of_one_of_several(change))
-        yield fresh_start(change.label, _start(direct, change), hope, refiner)
+            bound = min(bound, _bound_of_one_of_several(change))
+        yield fresh_start(change.label, _start(direct, change), bound, refiner)
 
 
-def _hope_of_one_of_several(change: Change) -> float:
+def _bound_of_one_of_several(change: Change) -> float:
     """One voice leaves much of the error, but the last of them will leave almost none."""
-    return _GROWTH_HOPE * (1 - change.share) ** 4
+    return _GROWTH_BOUND * (1 - change.share) ** 4
 
 
 def _direct_path(refiner: Refiner) -> Descent:
@@ -130,10 +130,10 @@ def _instead_of_plain(candidate: Candidate) -> Iterator[Move]:
     refiner = candidate.refiner
     model = candidate.estimate.model(refiner.take.sample_rate)
     # A flanger that goes through zero drives a plain one's sweep against the end of its line.
-    if model.is_comb and candidate.esr > _SEARCH_HOPE and model.control_range()[0] < _NO_DELAY_MS:
-        yield _look_for_voices(refiner, _LOOK_HOPE, with_delays=True)
+    if model.is_comb and candidate.esr > _SEARCH_BOUND and model.control_range()[0] < _NO_DELAY_MS:
+        yield _test_for_voices(refiner, _TEST_BOUND, with_delays=True)
     elif _beyond_one_filter(model, refiner) < _PULSE_FACTOR * candidate.esr:
-        yield _look_for_voices(refiner, _LOOK_HOPE, with_delays=False)
+        yield _test_for_voices(refiner, _TEST_BOUND, with_delays=False)
 
 
 def _beyond_one_filter(model: Pedal, refiner: Refiner) -> float:
@@ -152,10 +152,10 @@ def _beyond_one_filter(model: Pedal, refiner: Refiner) -> float:
 
 def _other_lfos(candidate: Candidate, core: VoicesFit) -> Iterator[Move]:
     """Wander; an LFO for each sweep; or one LFO for two whose rates have met."""
-    estimate, hope = candidate.estimate, UNTESTED_SHARE * candidate.esr
+    estimate, bound = candidate.estimate, UNTESTED_SHARE * candidate.esr
     if not core.wanders:
         yield candidate.propose(
-            "wander in the voices' LFOs", estimate.with_core(wanders=True), hope
+            "wander in the voices' LFOs", estimate.with_core(wanders=True), bound
         )
     elif estimate.steady_esr < 2 * candidate.esr:
         yield candidate.propose("steady LFOs", estimate.with_core(wanders=False), candidate.esr)
@@ -163,7 +163,7 @@ def _other_lfos(candidate: Candidate, core: VoicesFit) -> Iterator[Move]:
         len((apart := core.with_own_lfos()).lfos) > len(core.lfos)
         and len(apart.lfos) <= limits.VOICES
     ):
-        yield candidate.propose("an LFO for each voice", estimate.replace(core=apart), hope)
+        yield candidate.propose("an LFO for each voice", estimate.replace(core=apart), bound)
     window = candidate.refiner.window()
     if len((shared := core.with_shared_lfos(window)).lfos) < len(core.lfos):
         yield candidate.propose("a shared LFO", estimate.replace(core=shared), candidate.esr)

@@ -1,4 +1,4 @@
-"""All that was mended in a take once there was a model to compare it with."""
+"""All that was repaired in a take once there was a model to compare it with."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from phaserjax.fitting.take.clock import Take
 _SAME_SECONDS = 0.05  # Ends of a stretch that move less than this are the same.
 
 
-class Mends(NamedTuple):
+class Repairs(NamedTuple):
     splices: Splices | None = None
     stretches: tuple[Stretch, ...] = ()
     hum_hz: float | None = None
@@ -34,16 +34,16 @@ class Mends(NamedTuple):
         words = [f"{len(self.splices.dropouts)} splice(s)"] if self.splices else []
         words += [f"{len(self.stretches)} stretch(es) left out"] if self.stretches else []
         words += ["hum removed"] if self.hum_hz else []
-        return " and ".join(words) or "no mends"
+        return " and ".join(words) or "no repairs"
 
-    def is_like(self, other: "Mends", sample_rate: int) -> bool:
+    def is_like(self, other: "Repairs", sample_rate: int) -> bool:
         """Whether a fit with either would end the same."""
 
-        def steps(mends: Mends) -> list[int]:
-            return [d.samples for d in mends.splices.dropouts] if mends.splices else []
+        def steps(repairs: Repairs) -> list[int]:
+            return [d.samples for d in repairs.splices.dropouts] if repairs.splices else []
 
-        def left_out_seconds(mends: Mends) -> float:
-            return sum(s.stop - s.start for s in mends.stretches) / sample_rate
+        def left_out_seconds(repairs: Repairs) -> float:
+            return sum(s.stop - s.start for s in repairs.stretches) / sample_rate
 
         allowed = _SAME_SECONDS * len(other.stretches)
         has_same_stretches = abs(left_out_seconds(self) - left_out_seconds(other)) <= allowed
