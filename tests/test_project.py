@@ -15,7 +15,7 @@ from phaserjax import registry
 
 # A part may import only from those in the rows above its own.
 LAYERS = [
-    {"errors", "registry"},
+    {"errors", "registry", "wording"},
     {"limits", "arrays", "machine"},
     {"config", "metrics", "signals", "reference"},
     {"model"},

@@ -2,8 +2,6 @@
 
 import base64
 import dataclasses
-import os
-import shutil
 
 import numpy as np
 import pytest
@@ -21,9 +19,7 @@ from phaserjax.report import page as report
 from phaserjax.report import player
 from printed_models import ODD_TEXT, board, own_graph
 
-sync_api = pytest.importorskip("playwright.sync_api")
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(not CHROMIUM, reason="Chromium is absent.")]
+pytestmark = pytest.mark.slow
 
 DRY, WET = noise(2 * FS, 1), noise(2 * FS, 2)
 FOLLOWED = 0.8 * WET + 0.1 * noise(2 * FS, 3)
@@ -84,15 +80,6 @@ window.rendered = async () => {
 )
 X_IS_B_EVERY_THIRD_TRIAL = "crypto.getRandomValues = (a) => a.map((_, i) => (i % 3 ? 0 : 1));"
 TRUTHS = ["A" if trial % 3 else "B" for trial in range(16)]
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with sync_api.sync_playwright() as playwright:
-        # Chromium's sandbox refuses to run as root.
-        yield playwright.chromium.launch(
-            executable_path=CHROMIUM, chromium_sandbox=os.geteuid() != 0
-        )
 
 
 @pytest.fixture(scope="module")
@@ -317,7 +304,7 @@ def test_a_batchs_pages_fit_a_phone_flag_a_poor_take_and_link_both_ways(browser,
     for link, words in (take.name, "poor fit"), ("All takes", f"› {take.name}"):
         phone.eval_on_selector_all("details", "all => all.forEach(each => each.open = true)")
         edges = "all => all.map(each => each.getBoundingClientRect().right)"
-        assert max(phone.eval_on_selector_all("td, th, img, button, input", edges)) <= 320
+        assert max(phone.eval_on_selector_all("td, th, .chart, button, input", edges)) <= 320
         assert words in phone.inner_text("body")
         phone.click(f"a:has-text('{link}')")
     phone.wait_for_url((tmp_path / "index.html").as_uri())

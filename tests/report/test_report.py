@@ -6,6 +6,8 @@ import html.parser
 import io
 import itertools
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -19,7 +21,7 @@ from phaserjax.files.export.web import markup
 from phaserjax.fitting.outcome.result import Audio
 from phaserjax.fitting.select.ledger import Decision
 from phaserjax.report import capture_page, page, plain_log, player
-from printed_models import Bell, captured_board, own_graph
+from printed_models import Bell, own_graph
 from support.textbook_pedals import Lfo, Tremolo
 
 
@@ -48,9 +50,15 @@ def test_the_page_is_whole_and_keeps_names_as_text(fitted):
     assert all(
         a.get(key, "data:").startswith("data:") for _, a in parsed.tags for key in ("src", "href")
     )
-    assert [picture[1:4] for picture in parsed.files("img")] == [b"PNG"] * 4
+    assert [a.get("class") for _, a in parsed.tags].count("chart") == 4
     _, wet, model = (soundfile.read(io.BytesIO(sound))[0] for sound in parsed.files("audio"))
     assert wet.std() > 0.01 and phaserjax.esr(wet, model) < 1e-4
+
+
+def test_the_pages_import_no_matplotlib():
+    code = "import sys; from phaserjax.report import capture_page, page;"
+    code += "sys.exit('matplotlib' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 def test_a_poor_fit_has_one_verdict_and_one_figure(fitted):
@@ -129,22 +137,19 @@ def faults_of(figure):
 
 
 @pytest.mark.slow
-def test_every_plot_can_be_read_on_a_phone(fitted, two_settings):
+def test_every_figure_can_be_read_on_a_phone(fitted):
     plots, vibrato = phaserjax.plots, every_kind()["vibrato"]
     seeds = tuple(fitted.seeds[0]._replace(label=f"guess {i}, " + "long " * 12) for i in range(13))
     models = fitted.model, vibrato, vibrato.with_knobs(centre_ms=0.1), every_kind()["tremolo"]
-    others = phaserjax.Voices.typical("ensemble", FS), own_graph()
-    whole_board = dataclasses.replace(two_settings, model=captured_board(), takes=())
+    others = phaserjax.Voices.typical("ensemble", FS), own_graph(), phaserjax.blocks.Gain()
     figures = [
         plots.sweep(fitted),
         plots.error(fitted),
         plots.losses(dataclasses.replace(fitted, seeds=seeds)),
         *map(plots.responses, models),
         *(plots.sweep(dataclasses.replace(fitted, model=model)) for model in others),
-        *(capture_page.draw(own, own.model.pots.dials[0]) for own in (two_settings, whole_board)),
     ]
     assert [fault for figure in figures for fault in faults_of(figure)] == []
-    assert [axes.get_ylabel().split()[0] for axes in figures[-1].axes] == ["echo's", "voice"]
     assert figures[2].axes[0].get_legend().texts[-1].get_text() == "8 others"
     assert all(10 / 72 * 320 / figure.get_figwidth() > 11 for figure in figures)
 

@@ -10,6 +10,7 @@ from absl import flags
 
 from phaserjax.cli import options
 from phaserjax.errors import PhaserWarning
+from phaserjax.wording import percent
 
 
 def define_flags(values: flags.FlagValues) -> None:
@@ -49,11 +50,9 @@ def run(values: flags.FlagValues) -> None:
         print(json.dumps(dataclasses.asdict(score), indent=2))
     else:
         how = "re-locked and its wander followed" if values.follow_wander else "re-locked"
-        print(f"ESR      {100 * score.esr:.3g}%" + (f", with the LFO {how}" if has_lfo else ""))
+        print(f"ESR      {percent(score.esr)}" + (f", with the LFO {how}" if has_lfo else ""))
         driven = f" and {score.input_gain:.3g} at the input" if score.input_gain != 1 else ""
-        print(
-            f"matched  {100 * (score.matched_esr or 0):.3g}%, at a gain of {score.gain:.4g}{driven}"
-        )
+        print(f"matched  {percent(score.matched_esr or 0)}, at a gain of {score.gain:.4g}{driven}")
         print(f"metrics  {', '.join(f'{k} {x:.4g}' for k, x in score.metrics.items())}")
         if has_lfo:
             print(f"rate     {score.rate_hz:.7f} Hz\nphase    {_cycles(score.phase)}")

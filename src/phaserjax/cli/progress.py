@@ -6,6 +6,8 @@ import sys
 import time
 from typing import Any, TextIO
 
+from phaserjax.wording import percent
+
 _LOG_SECONDS = 5.0
 
 
@@ -17,7 +19,7 @@ class Meter:
         self._bar: Any = None
 
     def __call__(self, stage: str, done: int, total: int, esr: float = math.nan) -> None:
-        self.show(stage, done, total, f"ESR {100 * esr:.3g}%" if math.isfinite(esr) else "")
+        self.show(stage, done, total, f"ESR {percent(esr)}" if math.isfinite(esr) else "")
 
     def show(self, stage: str, done: int, total: int, note: str) -> None:
         is_new, self._stage = stage != self._stage, stage

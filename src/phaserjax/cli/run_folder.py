@@ -86,7 +86,7 @@ def claim(out: Path, *, overwrite: bool, resume: bool = False) -> None:
 
 
 def preload_report() -> None:
-    """Imports matplotlib while the fit keeps the main thread in compiled code."""
+    """Imports the report's modules while the fit keeps the main thread in compiled code."""
     threading.Thread(target=importlib.import_module, args=["phaserjax.report.page"]).start()
 
 

@@ -1,27 +1,23 @@
 """The report of a fit."""
 
-import io
 import re
 
-from matplotlib.figure import Figure
-
-from phaserjax import plots
 from phaserjax.files.export.plugin.sources import Labels
 from phaserjax.files.export.web import markup
 from phaserjax.fitting.outcome import verdict
 from phaserjax.fitting.outcome.result import Result
 from phaserjax.model.graph.block import Block
 from phaserjax.model.pedal import Pedal
-from phaserjax.report import plain_log, player
+from phaserjax.plots import fit_charts
+from phaserjax.report import plain_log, player, svg
 
-_DOTS_AN_INCH = 200  # Sharp on a phone.
 # A warning starts so for the terminal, where no header gives the figure.
 _FIGURE_AGAIN = re.compile(r"^The model leaves [\d.]+% of the wet side unexplained\. ")
 
 
 def html(result: Result, dry_name: str, wet_name: str, take_name: str | None = None) -> str:
     """With a `take_name` it is one of a batch, whose index is in the folder above."""
-    model, band = result.model, result.heard_band_hz or plots.NO_BAND
+    model, band = result.model, result.heard_band_hz or fit_charts.NO_BAND
     is_graph = isinstance(model, Block)
     parts = {"graph": model} if is_graph else model.parts()
     swept = {name: part for name, part in parts.items() if is_graph or isinstance(part, Pedal)}
@@ -40,15 +36,9 @@ def html(result: Result, dry_name: str, wet_name: str, take_name: str | None = N
         parts=list(parts),
         parameters=None if is_graph else result.description(),
         log=plain_log.of(result.decisions),
-        sweep=picture(plots.sweep(result)),
-        responses={name: picture(plots.responses(part, band)) for name, part in swept.items()},
-        error=picture(plots.error(result)),
-        losses=picture(plots.losses(result)),
+        sweep=svg.of(fit_charts.sweep(result)),
+        responses={name: svg.of(fit_charts.responses(part, band)) for name, part in swept.items()},
+        error=svg.of(fit_charts.error(result)),
+        losses=svg.of(fit_charts.losses(result)),
         **player.values(model, [take]),
     )
-
-
-def picture(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=_DOTS_AN_INCH, pil_kwargs={"compress_level": 3})
-    return markup.data_uri("image/png", buffer.getvalue())

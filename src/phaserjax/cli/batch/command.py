@@ -14,6 +14,7 @@ from phaserjax.cli.batch.worker import Orders
 from phaserjax.cli.cluster import shards
 from phaserjax.cli.progress import Meter
 from phaserjax.errors import check_integer
+from phaserjax.wording import percent
 
 _MOST_JOBS = 1_024
 
@@ -73,5 +74,5 @@ def _fit_all(due: Sequence[Take], orders: Orders, jobs: int, results: Results) -
 def _describe(take: Take, outcome: Outcome) -> str:
     if outcome.error:
         return f"Error: line {take.line}, {take.name!r:.80}: {outcome.error}"
-    line = f"{take.name}: ESR {100 * outcome.summary['esr']:.3g}%"
+    line = f"{take.name}: ESR {percent(outcome.summary['esr'])}"
     return "\n  Warning: ".join([line, *outcome.summary["warnings"]])
