@@ -43,9 +43,9 @@ def define_model(values: flags.FlagValues) -> None:
         "A fit's folder, a model.json, or a preset, such as small-stone or bf-2.",
     )
     define(values, "part", str, "Use only this part of that model's board, such as chorus or echo.")
-    flags.DEFINE_multi_string(
-        "then", None, "A model to play after that, as it was saved. It can repeat.", values
-    )
+    text = "A model to play after that, as it was saved. It can repeat."
+    flags.DEFINE_multi_string("then", None, text, values)
+    values["then"].help = text  # Absl adds a sentence of its own.
 
 
 def model_files(values: flags.FlagValues) -> list[Path]:
