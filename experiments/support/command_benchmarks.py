@@ -4,8 +4,9 @@ import contextlib
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import soundfile
@@ -24,30 +25,67 @@ from support import (
 )
 from support.recordings import RATE_HZ
 
-_BASELINE = "84ac15e"  # Release 0.2.0.
+_BASELINE, _FIT_BASELINE = "84ac15e", "5ba3a2e"  # Releases 0.2.0 and 0.3.0.
 _BATCH_TAKES, _BATCH_SECONDS = 16, 4
+_PLAIN = ("phaser", "flanger")
+_FIT_FIGURES = (
+    "fit of 8 s, {}, warm",
+    "of that, import jax",
+    "of that, a second fit in one process",
+    "of that, the rest",
+)
+# In a process that is tuned as a command's is.
+_SECOND_FIT = """
+import sys, time, soundfile, phaserjax
+from phaserjax.cli import runtime
+runtime.configure_jax(), runtime.calm_the_collector(), runtime.keep_freed_memory()
+(dry, rate), (wet, _) = (soundfile.read(file, dtype="float32") for file in sys.argv[1:])
+for _ in range(2):
+    start, cpu = time.perf_counter(), time.process_time()
+    phaserjax.fit(dry, wet, phaserjax.Config(sample_rate=rate))
+print(time.perf_counter() - start, time.process_time() - cpu)
+"""
 
 
-def fit() -> Iterator[runner.Row]:
+def fit(kinds: Sequence[str] = (*_PLAIN, "ensemble", "reverb")) -> Iterator[runner.Row]:
     """The two plain pedals are timed beside the baseline's fit of the same take, and the two hard
-    takes beside its fit of the phaser."""
+    takes beside its fit of the phaser, which must come first."""
     with _scratch() as folder:
-        old, cache, peer_seconds = _check_out_baseline(folder), folder / "cache", {}
-        for kind in ("phaser", "flanger", "ensemble", "reverb"):
+        old, cache, peers = _check_out(_FIT_BASELINE, folder), folder / "cache", {}
+        for kind in kinds:
             command = _fit_command(folder, kind, 8)
-            sources = (None, old) if kind in ("phaser", "flanger") else (None,)
-            cold, *rounds = (
-                [timing.process(command, cache, source) for source in sources]
-                for _ in range(1 + (timing.repeats(3) if old in sources else 1))
-            )
-            (seconds, megabytes), *theirs = np.median(rounds, axis=0)
+            sources = (None, old) if kind in _PLAIN else (None,)
+            cold, rounds = [timing.process(command, cache, source) for source in sources], []
+            for _ in range(timing.repeats(3) if kind in _PLAIN else 1):
+                rounds.append([_costs(command, cache, own, kind == "phaser") for own in sources])
+            ours, *theirs = np.median(rounds, axis=0)
             peer_kind = kind if theirs else "phaser"
-            peer = f"{_BASELINE} on the {peer_kind}"
+            peer = f"{_FIT_BASELINE} on the {peer_kind}"
             if theirs:
-                peer_seconds[kind] = theirs[0][0]
-                yield timing.row(f"fit of 8 s, {kind}, cold", cold[0][0], peer, cold[1][0])
-            work = f"fit of 8 s, {kind}, warm"
-            yield timing.row(work, seconds, peer, peer_seconds[peer_kind], peak_megabytes=megabytes)
+                peers[kind] = theirs[0]
+                yield _fit_row(f"fit of 8 s, {kind}, cold", cold[0], peer, cold[1])
+            for work, own, other in zip(_FIT_FIGURES, ours, peers[peer_kind]):
+                yield _fit_row(work.format(kind), own, peer, other)
+
+
+def _costs(command: list[str], cache: Path, source: Path | None, in_parts: bool) -> list[Any]:
+    """The first of `_FIT_FIGURES`, or all."""
+    whole = timing.process(command, cache, source)
+    if not in_parts:
+        return [whole]
+    importing = timing.python(["-c", "import jax"], cache, source)
+    files = [flag.partition("=")[2] for flag in command if flag.startswith(("--dry=", "--wet="))]
+    seconds, cpu_seconds = timing.printed(_SECOND_FIT, files, cache, source)
+    again = timing.Cost(seconds, np.nan, cpu_seconds)
+    return [whole, importing, again, np.array(whole) - importing - again]
+
+
+def _fit_row(work: str, ours: Iterable[float], peer: str, theirs: Iterable[float]) -> runner.Row:
+    own, other = timing.Cost(*ours), timing.Cost(*theirs)
+    apart = {"share": own.seconds / other.seconds, "cpu_seconds": own.cpu_seconds}
+    apart["cpu_share"] = own.cpu_seconds / other.cpu_seconds
+    apart |= {"peak_megabytes": own.megabytes} if np.isfinite(own.megabytes) else {}
+    return timing.row(work, own.seconds, peer, other.seconds, **apart)
 
 
 def compiling() -> Iterator[runner.Row]:
@@ -58,7 +96,7 @@ def compiling() -> Iterator[runner.Row]:
         "a gradient of 6 s": f"jax.jit({gradient})(model)",
     }
     with _scratch() as folder:
-        old = _check_out_baseline(folder)
+        old = _check_out(_BASELINE, folder)
         for work, call in calls.items():
             ours, theirs = (timing.first_call(call, source) for source in (None, old))
             yield timing.row(work, ours, _BASELINE, theirs)
@@ -69,7 +107,7 @@ def compiling() -> Iterator[runner.Row]:
 def batch() -> Iterator[runner.Row]:
     count = 2 if runner.QUICK.value else _BATCH_TAKES
     with _scratch() as folder:
-        old, cache = _check_out_baseline(folder), folder / "cache"
+        old, cache = _check_out(_BASELINE, folder), folder / "cache"
         commands, lines = [], ["name,dry,wet"]
         for i in range(count):
             dry = signals.guitar(_BATCH_SECONDS, RATE_HZ, i)
@@ -108,10 +146,10 @@ def _scratch() -> Iterator[Path]:
         yield Path(name)
 
 
-def _check_out_baseline(folder: Path) -> Path:
-    command = ["git", "archive", f"--output={folder}/old.tar", _BASELINE, "src"]
+def _check_out(commit: str, folder: Path) -> Path:
+    command = ["git", "archive", f"--output={folder}/old.tar", commit, "src"]
     if not shutil.which("git") or subprocess.run(command, cwd=Path(__file__).parents[2]).returncode:
-        raise phaserjax.PhaserError(f"This needs commit {_BASELINE}. Run it in a full git clone.")
+        raise phaserjax.PhaserError(f"This needs commit {commit}. Run it in a full git clone.")
     shutil.unpack_archive(folder / "old.tar", folder, filter="data")
     return folder / "src"
 

@@ -6,7 +6,7 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,19 +14,35 @@ import numpy as np
 from support import runner
 
 
-def process(arguments: list[str], cache: Path, source: Path | None = None) -> tuple[float, float]:
-    """A command's seconds and peak megabytes. A small parent starts it, for a child's peak memory
-    starts at its parent's. `source` is another release's src folder."""
+class Cost(NamedTuple):
+    seconds: float
+    megabytes: float  # At the peak.
+    cpu_seconds: float  # Of all threads, which a busy machine changes far less than `seconds`.
+
+
+def process(arguments: list[str], cache: Path, source: Path | None = None) -> Cost:
+    """Of a phaserjax command. `source` is another release's src folder."""
+    return python(["-m", "phaserjax", *arguments], cache, source)
+
+
+def python(arguments: list[str], cache: Path, source: Path | None = None) -> Cost:
+    """A small parent starts it, for a child's peak memory starts at its parent's."""
     timer = (
         "import resource, subprocess, sys, time; start = time.perf_counter();"
         "subprocess.run(sys.argv[1:], check=True, capture_output=True);"
-        "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+        "used = resource.getrusage(resource.RUSAGE_CHILDREN);"
+        "print(time.perf_counter() - start, used.ru_maxrss, used.ru_utime + used.ru_stime)"
     )
-    command = [sys.executable, "-c", timer, sys.executable, "-m", "phaserjax", *arguments]
+    seconds, size, cpu = printed(timer, [sys.executable, *arguments], cache, source)
+    return Cost(seconds, size / (2**20 if sys.platform == "darwin" else 2**10), cpu)
+
+
+def printed(code: str, arguments: list[str], cache: Path, source: Path | None) -> list[float]:
+    """The numbers that a program prints, in a new process."""
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
     environment |= {"PYTHONPATH": str(source)} if source else {}
-    seconds, size = map(float, subprocess.check_output(command, env=environment).split())
-    return seconds, size / (2**20 if sys.platform == "darwin" else 2**10)
+    output = subprocess.check_output([sys.executable, "-c", code, *arguments], env=environment)
+    return list(map(float, output.split()))
 
 
 def first_call(call: str, source: Path | None) -> float:
