@@ -276,3 +276,16 @@ def test_the_export_equals_render_with_a_block_of_your_own(tmp_path):
     for rate in FS, 96_000:
         y = np.frombuffer(subprocess.check_output([program, str(rate)], input=x.tobytes()), "f")
         assert phaserjax.esr(phaserjax.render(graph, x, rate), y) < 1e-6
+
+
+def test_a_users_ring_has_the_response_of_its_delay():
+    class Late(blocks.Block):
+        def rest(self, sample_rate):
+            return np.zeros(3), np.int32(0)
+
+        def step(self, state, x, sample_rate):
+            ring, place = state
+            return (ring.at[place].set(x), (place + 1) % 3), ring[place]
+
+    hz = np.array([100.0, 3_000.0])
+    np.testing.assert_allclose(Late().response(hz), np.exp(-6j * np.pi * hz / FS), atol=1e-6)

@@ -45,7 +45,7 @@ def define_flags(values: flags.FlagValues) -> None:
     options.define(values, "overwrite", bool, "Replace a run that is in --out.", False)
     options.define(values, "report", bool, "Skip report.html.", True)
     options.define(values, "verbose", bool, "Print each decision as it is made.", False)
-    options.define(values, "error_bars", bool, "Skip the 95% intervals of the main numbers.", True)
+    options.define(values, "error_bars", bool, "Give 95% intervals for the main numbers.", False)
     options.define(values, "keep_seeds", bool, "Write each seed's model to seeds/ in --out.", False)
     options.define(values, "logdir", str, "A folder for TensorBoard's curves.")
     processes.define_flags(values)

@@ -62,7 +62,7 @@ def keep_freed_memory() -> None:
 
 @contextlib.contextmanager
 def warnings_to(show: Callable[[str], None]) -> Iterator[None]:
-    """Passes each warning's text to `show`, but for those about the cache, which it mends."""
+    """Passes each warning's text to `show`, but for those about the cache, which it repairs."""
 
     def handle(message: Warning | str, *_: Any, **__: Any) -> None:
         if unreadable := _UNREADABLE_ENTRY.match(str(message)):

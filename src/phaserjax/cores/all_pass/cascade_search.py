@@ -28,8 +28,8 @@ _APERIODIC_MISFIT = 0.12  # What the best LFO may lose to a free track, and stil
 
 _MOST_STARTS = (4, 3, 2)  # From the first scan, the second and the third.
 _RANKING_RENDERS = 300  # About the work of one scan and its ranking.
-# About what the true model leaves of a real pedal. If the first start does this well, it was right.
-_REAL_PEDAL_ESR = 5e-4
+# A real pedal may leave this much to its true model. Only more calls for a fixed response.
+_REAL_PEDAL_ESR = 4e-3
 _SAME_RATE, _SAME_ERROR = 0.01, 0.1
 _CLEAR_SPREAD = 0.5  # In nepers. A smaller one may be only the frames' blur.
 

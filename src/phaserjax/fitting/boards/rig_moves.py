@@ -22,7 +22,7 @@ from phaserjax.fitting.select.ledger import Ledger
 from phaserjax.fitting.select.selection import Diagnostic, Move, Proposal, Selection, score_of
 from phaserjax.model.parameters import NetworkParams
 
-# The bound on a board's ESR. A real pedal alone leaves about this much, and so tries none.
+# The bounds on the ESR of a board with one more part, and of one with two pedals.
 _BOARD_BOUND, _PAIR_BOUND = 1e-3, 3.5e-3
 _PLAIN_PAIR = ("all-pass cascade", "delay line")  # The penalties of a likely board.
 _SEARCH_BOUND_SHARE = 0.01  # Of the ESR, for a pedal that was found while the rest was not known.
@@ -35,11 +35,6 @@ _CLEAR_FACTOR = 3.0  # A part that gains so much more than it must is kept befor
 # The order in which the fixed parts play. A pedal comes where None is.
 _ORDER = ("chain's drive before", None, "chain's drive after", "chain's cabinet")
 _ORDER += ("plain echo", "echo", "room")  # type: ignore[assignment]
-
-
-def leaves_enough(rig: Rig) -> bool:
-    """Whether it leaves more than a board could, so that another part is worth a test."""
-    return rig.error > _BOARD_BOUND
 
 
 def first_moves(rig: Rig, rivals: Sequence[Estimate]) -> Iterator[Move]:
@@ -63,7 +58,7 @@ def first_moves(rig: Rig, rivals: Sequence[Estimate]) -> Iterator[Move]:
 
 
 def propose(rig: Rig) -> Iterator[Move]:
-    if leaves_enough(rig):
+    if rig.error > _BOARD_BOUND:
         if rig.place_of("room") is None:
             yield _diagnostic("the late response", "plain echo", _late_response, rig)
         if len(rig.pedals) == 1:

@@ -28,6 +28,7 @@ from phaserjax.machine import resources
 from phaserjax.model.controls import markings
 from phaserjax.model.controls.pots import RATE
 from phaserjax.model.pedal import Pedal
+from phaserjax.wording import percent
 
 # A take that the others' circuit leaves this many times worse than its own does is another pedal's.
 _FOREIGN_FACTOR = 5.0
@@ -296,8 +297,8 @@ def _warnings(
             warnings.append(f"{name} fits poorly even alone. {a.result.warnings[0]}")
         elif take.esr > max(_CLOSE_ESR, _CLOSE_FACTOR * take.single_esr):
             warnings.append(
-                f"{name} does not agree with the rest: it leaves {100 * take.esr:.2g}%, and "
-                f"{100 * take.single_esr:.2g}% alone. It may be from another pedal or at another "
+                f"{name} does not agree with the rest: it leaves {percent(take.esr)}, and "
+                f"{percent(take.single_esr)} alone. It may be from another pedal or at another "
                 "level, its setting may be wrong, or a pot that was not named may have moved."
             )
     expected = np.array([joined.model.with_pots(**take.setting).rate_hz for take in takes])

@@ -11,6 +11,7 @@ from phaserjax.fitting.select.ledger import Decision
 from phaserjax.model.controls import field_laws
 from phaserjax.model.controls.pots import RATE, Pots
 from phaserjax.model.pedal import Pedal
+from phaserjax.wording import percent
 
 
 class CapturedTake(NamedTuple):
@@ -83,7 +84,7 @@ class Capture:
         ]
         width = max(len(take.name) for take in self.takes) + 2
         rows = [f"  {'':<{width}}{'ESR':>9}{'alone':>10}{'left out':>10}"] + [
-            f"  {take.name:<{width}}" + " ".join(f"{100 * esr:>8.3g}%" for esr in take[2:])
+            f"  {take.name:<{width}}" + " ".join(f"{percent(esr):>9}" for esr in take[2:])
             for take in self.takes
         ]
         lines = [repr(self.model), "Pots", *moves, "Takes, each with its LFO re-locked", *rows]

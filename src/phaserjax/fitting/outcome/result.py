@@ -18,6 +18,7 @@ from phaserjax.fitting.take.clock import Take
 from phaserjax.model import pedal
 from phaserjax.model.graph.block import Block
 from phaserjax.model.pedal import Pedal
+from phaserjax.wording import percent
 
 _NOT_IDENTIFIED = "No pedal was identified. The model is only the nearest imitation that was found."
 _MOST_BEHIND_ESR = 0.25  # A model that leaves more may have been misled by an echo or a room.
@@ -215,14 +216,14 @@ class Result:
 
     def figures(self) -> dict[str, str]:
         """The error and timing figures as people read them."""
-        rows = {"ESR": f"{100 * self.esr:.3g}% on the audio fitted"}
+        rows = {"ESR": f"{percent(self.esr)} on the audio fitted"}
         if self.wander_cycles:
             rows["ESR"] += f", following a wander of {self.wander_cycles:.2g} cycles"
-            rows["steady ESR"] = f"{100 * self.steady_esr:.3g}% on the audio fitted"
+            rows["steady ESR"] = f"{percent(self.steady_esr)} on the audio fitted"
         if self.right_esr is not None:
-            rows["right ESR"] = f"{100 * self.right_esr:.3g}%; the other figures are the left's"
+            rows["right ESR"] = f"{percent(self.right_esr)}; the other figures are the left's"
         if self.holdout_esr is not None:
-            rows["holdout ESR"] = f"{100 * self.holdout_esr:.3g}%, the LFO running free"
+            rows["holdout ESR"] = f"{percent(self.holdout_esr)}, the LFO running free"
         if self.heard_band_hz:
             rows["band heard"] = "{:.0f} to {:.0f} Hz".format(*self.heard_band_hz)
         if self.clips:

@@ -14,6 +14,7 @@ from phaserjax.metrics import esr as esr_of
 from phaserjax.model import pedal, stability
 from phaserjax.model.graph.block import Block
 from phaserjax.model.pedal import Pedal
+from phaserjax.wording import percent
 
 POOR_ESR = 0.015  # A fit that leaves more gets a warning.
 _POOR_ESR = {"auto": POOR_ESR, "paper": 0.05}
@@ -119,7 +120,7 @@ def of_fit(result: Result, fitted: Fitted, cause: Cause | None, start_seconds: f
     if not (cause or is_said) and result.steady_esr > _poor_esr(model):
         warnings.append(
             f"The LFO wanders by {result.wander_cycles:.2g} cycles, which the fit followed. "
-            f"{_SAVED} is steady, and leaves {100 * result.steady_esr:.3g}% of this take. If the "
+            f"{_SAVED} is steady, and leaves {percent(result.steady_esr)} of this take. If the "
             "pedal was worked by hand or foot, give render your own control."
         )
     if cause and fitted.ran_out_of_patience:
@@ -177,7 +178,7 @@ def of_evaluation(
     elif esr > _GAIN_FACTOR * matched_esr + _GAIN_ESR:
         warnings.append(
             f"The take's gain is {gain:.3g} times the model's, and esr is at the model's own. With "
-            f"the level matched it is {100 * matched_esr:.3g}%."
+            f"the level matched it is {percent(matched_esr)}."
         )
     elif esr > _MISMATCH_ESR and isinstance(model, Pedal) and model.envelope:
         warnings.append(

@@ -16,7 +16,7 @@ from phaserjax import registry
 from phaserjax.config import Config
 from phaserjax.fitting.outcome.result import Fitted
 from phaserjax.fitting.propose import chains, extension, pruning, repairing, starts, sweeps
-from phaserjax.fitting.recipes import board_recipe, deciding, swap
+from phaserjax.fitting.recipes import deciding, swap
 from phaserjax.fitting.refine.candidate import Candidate, fresh_start
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.refiner import Refiner
@@ -29,6 +29,7 @@ from phaserjax.fitting.take.clock import Take
 
 # In renders. A plain phaser needs about 1,000.
 BUDGET = 8_000
+_LONE_PEDAL_ESR = 4e-3  # A real pedal by itself may leave this much, and so tries no board.
 _SAME_ESR_FACTOR = 1.5  # The least that any repair was kept for.
 _FINISHING_SHARE = 0.1  # Of it. Each later pass gets this much, however much the first one spent.
 
@@ -60,7 +61,9 @@ def fit(take: Take, length: int, cfg: Config, job: Job, *, finds_boards: bool = 
         decisions=tuple(refiner.ledger.decisions),
     )
     fitted = single
-    if rivals and finds_boards and not job.should_stop():
+    if rivals and finds_boards and best.error > _LONE_PEDAL_ESR and not job.should_stop():
+        from phaserjax.fitting.recipes import board_recipe  # It imports SciPy, which is slow.
+
         fitted = board_recipe.improve(single, best, [rival.estimate for rival in rivals], length)
     return _with_grown_seeds(fitted, rivals, cfg)
 

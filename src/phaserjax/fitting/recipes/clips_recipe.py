@@ -30,6 +30,7 @@ from phaserjax.fitting.take import intake
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model import pedal
 from phaserjax.model.pedal import Pedal
+from phaserjax.wording import percent
 
 _ENOUGH_CYCLES = 1.2  # A clip with so many shows both turns of the LFO, and tells its rate.
 _MOST_JOINED_SECONDS = 24.0
@@ -96,7 +97,7 @@ def _result(
     )
     result = pipeline.judged(result, fitted, first)
     odd = [
-        f"Clip {i + 1} does not agree with the rest: it leaves {100 * esrs[i]:.2g}%, and was left "
+        f"Clip {i + 1} does not agree with the rest: it leaves {percent(esrs[i])}, and was left "
         "out. Check that it is the same pedal, setting and level."
         for i in np.flatnonzero(~is_used)
     ]

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from phaserjax.wording import percent
+
 _REWARD_SHARE = 0.25  # Of the first budget: enough for a few more trials.
 
 
@@ -33,7 +35,7 @@ class Decision(NamedTuple):
             reason = "the budget was spent" if self.outcome == "cut" else "it diverged"
             return f"{self.outcome:<9}{self.proposal}: {reason}"
         against = "" if self.best_score is None else f" against {self.best_score:.2f}"
-        figures = f"ESR {100 * self.esr:.3g}%, score {self.score:.2f}{against}"
+        figures = f"ESR {percent(self.esr)}, score {self.score:.2f}{against}"
         return f"{self.outcome:<9}{self.proposal}: {figures}"
 
 

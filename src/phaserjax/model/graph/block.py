@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from phaserjax.arrays import Array, as_float32, is_traced, namespace, with_usual_promotion
 from phaserjax.errors import PhaserError
+from phaserjax.model.chain import Cabinet
 from phaserjax.model.graph import node, printing, signal_sources
 from phaserjax.model.graph.node import Node
 from phaserjax.model.graph.signal_sources import Lfo
@@ -92,8 +93,11 @@ class Block(Node):
 
     def transfer(self, frequency_hz: Array, sample_rate: int) -> Array:
         """The complex gain for quiet playing, (bins,), once it has no sources. By default it comes
-        from the step's Jacobian."""
+        from the step's Jacobian or, if the state has an index, from its impulse response."""
         xp = jnp if is_traced(self, frequency_hz) else np
+        if any(leaf.dtype.kind == "i" for leaf in jax.tree.leaves(at_rest(self, sample_rate))):
+            taps = xp.asarray(_impulse_response(self, sample_rate))
+            return Cabinet(taps).response(frequency_hz, sample_rate)
         matrix = xp.asarray(state_space(self, sample_rate))
         z = xp.exp(2j * np.pi * frequency_hz / sample_rate)[:, None, None]
         states = xp.linalg.solve(z * xp.eye(len(matrix) - 1) - matrix[:-1, :-1], matrix[:-1, -1:])
@@ -190,3 +194,16 @@ def state_space(block: Block, sample_rate: int) -> jax.Array:
         return jnp.append(ravel_pytree(state)[0], y)
 
     return jax.jacfwd(step)(jnp.append(rest, jnp.float32(0)).astype(jnp.float32))
+
+
+@jax.jit(static_argnames="sample_rate")
+@with_usual_promotion
+def _impulse_response(block: Block, sample_rate: int) -> jax.Array:
+    """Its first second, for a faint impulse."""
+
+    def play(x: jax.Array) -> jax.Array:
+        step = as_float32(block).step
+        return jax.lax.scan(lambda *own: step(*own, sample_rate), at_rest(block, sample_rate), x)[1]
+
+    silence = jnp.zeros(sample_rate, jnp.float32)
+    return jax.jvp(play, (silence,), (silence.at[0].set(1),))[1]

@@ -32,6 +32,11 @@ def moved(equation: Any, operands: Sequence[Lazy]) -> list[Lazy]:
     # The commonest need no help from JAX, which would compile each.
     if equation.primitive.name == "squeeze":
         results = [places[0].reshape(shape)]
+    elif equation.primitive.name == "concatenate":
+        results = [np.concatenate(places, equation.params["dimension"])]
+    elif equation.primitive.name == "slice" and not equation.params["strides"]:
+        ends = equation.params["start_indices"], equation.params["limit_indices"]
+        results = [places[0][tuple(map(slice, *ends))]]
     elif len(operands) == 1 == operands[0].size == len(equation.outvars):
         results = [np.zeros(shape, np.int32)]
     else:
