@@ -289,3 +289,13 @@ def test_a_users_ring_has_the_response_of_its_delay():
 
     hz = np.array([100.0, 3_000.0])
     np.testing.assert_allclose(Late().response(hz), np.exp(-6j * np.pi * hz / FS), atol=1e-6)
+    assert phaserjax.render(Late(), np.eye(5)[0]).tolist() == [0, 0, 0, 1, 0]
+
+
+def test_a_python_if_in_a_step_is_refused_with_the_remedy():
+    class Rectifier(blocks.Block):
+        def step(self, state, x, sample_rate):
+            return state, x if x > 0 else 0.0
+
+    with pytest.raises(phaserjax.PhaserError, match=r"Rectifier.*jnp\.where"):
+        phaserjax.render(Rectifier(), np.ones(8))

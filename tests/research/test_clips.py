@@ -32,7 +32,9 @@ def folders(tmp_path):
 @pytest.mark.slow
 def test_folders_of_clips_give_one_pedal_and_name_the_odd_clip(cli, folders, tmp_path):
     logdir = f"--logdir={tmp_path}/curves"
-    printed = cli("fit", *folders, "--effect=phaser", "--noreport", "--keep_seeds", logdir)
+    printed = cli(
+        "fit", *folders, "--effect=phaser", "--noreport", "--keep_seeds", "--error_bars", logdir
+    )
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     assert summary["esr"] < 1e-5 and "Clip 4 does not agree" in printed.err
     clips = summary["clips"][:3]

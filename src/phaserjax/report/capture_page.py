@@ -4,7 +4,7 @@ from phaserjax.files.export.plugin.sources import Labels
 from phaserjax.files.export.web import markup
 from phaserjax.fitting.capture.findings import Capture
 from phaserjax.fitting.outcome.verdict import POOR_ESR
-from phaserjax.model import pedal
+from phaserjax.model import description
 from phaserjax.report import plain_log, player, pot_charts, svg
 
 
@@ -27,7 +27,7 @@ def html(capture: Capture, table_name: str) -> str:
         unchecked=_unchecked(capture),
         moves=capture.moves(),
         charts={dial.name: svg.of(pot_charts.of(capture, dial)) for dial in model.pots.dials},
-        parameters=pedal.describe(model),
+        parameters=description.describe(model),
         log=plain_log.of(capture.decisions),
         spell=model.pots.spelled,
         **player.values(model, takes),

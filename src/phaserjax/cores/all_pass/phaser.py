@@ -7,7 +7,7 @@ import numpy as np
 
 from phaserjax import limits
 from phaserjax.arrays import Array
-from phaserjax.model import pedal
+from phaserjax.model import description, pedal
 from phaserjax.model.graph import pedal_graph
 from phaserjax.model.graph.basic_blocks import AllPass, BendingAllPass
 from phaserjax.model.graph.block import Block
@@ -130,7 +130,7 @@ class Phaser(Pedal):
         return Series(*stages)
 
     def describe_core(self) -> dict[str, str]:
-        rows = {"sweep": pedal.describe_octaves(self), "stages": str(self.stages)}
+        rows = {"sweep": description.describe_octaves(self), "stages": str(self.stages)}
         if np.ptp(self.stage_ratios):
             rows["stages"] += ", staggered " + " : ".join(f"{r:.3g}" for r in self.stage_ratios)
         if self.analog:

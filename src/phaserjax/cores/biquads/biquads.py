@@ -9,7 +9,7 @@ from phaserjax import limits
 from phaserjax.arrays import Array, namespace
 from phaserjax.cores.biquads import series
 from phaserjax.cores.biquads.series import Laws
-from phaserjax.model import filters, pedal
+from phaserjax.model import description, filters, pedal
 from phaserjax.model.filters import Filter
 from phaserjax.model.graph import pedal_graph
 from phaserjax.model.graph.basic_blocks import Section
@@ -99,7 +99,7 @@ class Biquads(Pedal):
         return Series(*sections)
 
     def describe_core(self) -> dict[str, str]:
-        rows, ends = {"sweep": pedal.describe_octaves(self)}, np.log(self.control_range())
+        rows, ends = {"sweep": description.describe_octaves(self)}, np.log(self.control_range())
         swept = self.sections.filter_at(self.reference_hz, ends[:, None])
         for k, (hz, damping) in enumerate(zip(swept.frequency_hz.T, swept.damping.T)):
             rows[f"section {k + 1}"] = (

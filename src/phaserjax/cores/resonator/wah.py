@@ -8,7 +8,7 @@ import numpy as np
 
 from phaserjax import limits
 from phaserjax.arrays import Array, is_known
-from phaserjax.model import pedal
+from phaserjax.model import description, pedal
 from phaserjax.model.graph import basic_blocks, pedal_graph
 from phaserjax.model.graph.block import Block
 from phaserjax.model.pedal import Pedal
@@ -82,7 +82,7 @@ class Wah(Pedal):
 
     def describe_core(self) -> dict[str, str]:
         rows = {
-            "sweep": pedal.describe_octaves(self),
+            "sweep": description.describe_octaves(self),
             "resonance": f"a Q of {self.resonance:.3g} at 1 kHz",
             "outputs": f"low {self.low:.3f}, band {self.band:.3f}, high {self.high:.3f}",
         }

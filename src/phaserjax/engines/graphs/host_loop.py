@@ -32,8 +32,8 @@ class Loaded(NamedTuple):
     phases: np.ndarray
 
     @classmethod
-    def of(cls, graph: Block, sample_rate: int) -> "Loaded":
-        ready = stepping.at_rate(on_host(graph), sample_rate)
+    def of(cls, graph: Block, ready: Block) -> "Loaded":
+        """`ready` is the graph `at_rate`."""
         leaves, structure = jax.tree.flatten(ready)
         packed = np.concatenate([np.zeros(1), *map(np.ravel, leaves)], dtype=np.float32)
         rates_hz, phases = np.array(ready.lfos()).reshape(-1, 2).T
@@ -57,8 +57,8 @@ class GraphStream(NamedTuple):
 
     @classmethod
     def at_rest(cls, graph: Block, sample_rate: int, channels: int) -> "GraphStream":
-        loaded = Loaded.of(graph, sample_rate)
-        rest = block.at_rest(stepping.at_rate(graph, sample_rate), sample_rate)
+        ready = stepping.at_rate(on_host(graph), sample_rate)
+        loaded, rest = Loaded.of(graph, ready), block.at_rest(ready, sample_rate)
         return cls(sample_rate, loaded, (rest,) * channels, np.zeros(len(loaded.rates_hz)))
 
     def from_sample(self, start: int) -> "GraphStream":
@@ -74,7 +74,7 @@ def change(
     """`advance` with other numbers, or with the sources back at their start. Both graphs play the
     block's start from the same state, and the sound fades from one to the other."""
     checking.check(graph, state.sample_rate)
-    loaded = Loaded.of(graph, state.sample_rate)
+    loaded = Loaded.of(graph, stepping.at_rate(on_host(graph), state.sample_rate))
     if (loaded.structure, loaded.shapes) != (state.loaded.structure, state.loaded.shapes):
         raise PhaserError("This graph has other blocks or sources. Start a new stream for it.")
     changed = state._replace(loaded=loaded)

@@ -15,7 +15,7 @@ from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.running.train import Seed
 from phaserjax.fitting.select.ledger import Decision
 from phaserjax.fitting.take.clock import Take
-from phaserjax.model import pedal
+from phaserjax.model import description, pedal
 from phaserjax.model.graph.block import Block
 from phaserjax.model.pedal import Pedal
 from phaserjax.wording import percent
@@ -162,7 +162,7 @@ class Result:
     def description(self) -> dict[str, str]:
         """A pedal's parameters as people read them. The audio does not determine a filter's five
         numbers, so each filter is given by its gains in the band that was heard."""
-        return pedal.describe(self.model, self.heard_band_hz or _GUITAR_HZ)
+        return description.describe(self.model, self.heard_band_hz or _GUITAR_HZ)
 
     @property
     def finished(self) -> bool:
@@ -242,7 +242,7 @@ class Result:
         notes = [f"Corrected: {c}" for c in self.corrections]
         found = repr(self.model) if isinstance(self.model, Block) else _NOT_IDENTIFIED
         if self.is_identified and not isinstance(self.model, Block):
-            found = pedal.text(self.model, self.description())
+            found = description.text(self.model, self.description())
         return "\n".join(
             [found, *rows, *notes, *(f"Warning: {w}" for w in self.warnings * with_warnings)]
         )

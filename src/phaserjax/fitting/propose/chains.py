@@ -80,7 +80,7 @@ class Chainer:
         # The chain may have misled the search that found the pedal.
         if present and "cabinet" not in present:
             search = functools.partial(_search_inside, candidate)
-            yield candidate.diagnostic("the pedal inside the chain", search, ["stagger"])
+            yield candidate.diagnostic("the pedal inside the chain", search, ["new search"])
 
     def _search_behind_cabinet(self, candidate: Candidate, bound: float) -> Iterator[Move]:
         """A fixed filter nearly commutes with a slow sweep, so for a search it may come first. The
@@ -136,7 +136,7 @@ def _search_inside(candidate: Candidate) -> Iterator[Move]:
     move = candidate.propose(
         "a new search inside the chain", candidate.estimate, bound, descend=descend
     )
-    yield move._replace(parts=(*move.parts, "stagger"))  # It must promise as much as a small part.
+    yield move._replace(parts=(*move.parts, "new search"))
 
 
 def _search(refiner: Refiner, dry: np.ndarray, wet: np.ndarray) -> Estimate | None:

@@ -52,6 +52,7 @@ PENALTIES = {
     "chain's drive after": 2.0,
     "chain's tremolo": 3.0,  # A real phaser's level moves a little with its sweep.
     "chain's cabinet": 6.0,
+    "new search": 1.18,  # No part of a model, but it is dear, and must promise as much as one.
     # A board. A second pedal can take up a little of any error, and a room's taps much of it.
     "pedal": 3.0,
     "plain echo": 1.5,

@@ -186,12 +186,21 @@ def at_rest(block: Block, sample_rate: int) -> Any:
 @jax.jit(static_argnames="sample_rate")
 @with_usual_promotion
 def state_space(block: Block, sample_rate: int) -> jax.Array:
-    """The step's Jacobian at rest, [[A, B], [C, D]], for a block that has no sources."""
-    rest, unravel = ravel_pytree(as_float32(block.rest(sample_rate)))
+    """The step's Jacobian at rest, [[A, B], [C, D]], for a block that has no sources. Any index in
+    its state stands still."""
+    leaves, structure = jax.tree.flatten(at_rest(block, sample_rate))
+    is_index = [leaf.dtype.kind == "i" for leaf in leaves]
+
+    def numbers(state: list) -> list:
+        return [None if index else leaf for leaf, index in zip(state, is_index)]
+
+    rest, unravel = ravel_pytree(numbers(leaves))
 
     def step(vector: jax.Array) -> jax.Array:
-        state, y = as_float32(block).step(unravel(vector[:-1]), vector[-1], sample_rate)
-        return jnp.append(ravel_pytree(state)[0], y)
+        state = [old if new is None else new for old, new in zip(leaves, unravel(vector[:-1]))]
+        state = jax.tree.unflatten(structure, state)
+        after, y = as_float32(block).step(state, vector[-1], sample_rate)
+        return jnp.append(ravel_pytree(numbers(jax.tree.leaves(after)))[0], y)
 
     return jax.jacfwd(step)(jnp.append(rest, jnp.float32(0)).astype(jnp.float32))
 

@@ -138,7 +138,14 @@ def _is_unsolvable(loop: Feedback, sample_rate: int) -> bool:
 
 def _radius(part: Block, sample_rate: int) -> float:
     """The size of its largest pole."""
-    matrix = np.asarray(block.state_space(part, sample_rate), float)[:-1, :-1]
+    try:
+        matrix = np.asarray(block.state_space(part, sample_rate), float)[:-1, :-1]
+    except jax.errors.JAXTypeError as error:
+        raise PhaserError(
+            f"The step of {type(part).__name__} reads a number that JAX is tracing, as a Python if "
+            "or a NumPy function does. Use jnp.where and jax.numpy, or declare that field with "
+            "blocks.static."
+        ) from error
     if not np.isfinite(matrix).all():
         return np.inf
     return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0)) - _ROUNDING
