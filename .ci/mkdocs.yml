@@ -20,6 +20,7 @@ nav:
       - flax.md
       - batch.md
       - clusters.md
+      - contributing.md
   - Explanation: [method.md, accuracy.md, benchmarks.md, experiments.md]
   - Reference: [model.md, python.md, reference.md, cli.md, model-file.md]
 plugins:

@@ -1,4 +1,8 @@
-"""The paper's engine: one transfer function a frame, and overlap-add."""
+"""The paper's engine: one transfer function a frame, and overlap-add.
+
+See A. Carson, C. Valentini-Botinhao, S. King and S. Bilbao, "Differentiable grey-box modelling of
+phaser effects using frame-based spectral processing", DAFx23.
+"""
 
 import functools
 

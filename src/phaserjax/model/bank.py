@@ -4,6 +4,9 @@ The bank is a chain of first-order all-passes whose corners are evenly spaced in
 outputs are its input and each stage's low-pass: the Takenaka–Malmquist basis with real poles. A
 weighted sum of them comes close to any smooth causal response, such as a crossover's. The weights
 enter linearly, so a fit has no poles to search for, and any weights are stable.
+
+See P. Heuberger, P. Van den Hof and B. Wahlberg, "Modelling and Identification with Rational
+Orthogonal Basis Functions", 2005.
 """
 
 import numpy as np

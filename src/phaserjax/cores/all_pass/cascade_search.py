@@ -28,8 +28,9 @@ _APERIODIC_MISFIT = 0.12  # What the best LFO may lose to a free track, and stil
 
 _MOST_STARTS = (4, 3, 2)  # From the first scan, the second and the third.
 _RANKING_RENDERS = 300  # About the work of one scan and its ranking.
-# A real pedal may leave this much to its true model. Only more calls for a fixed response.
-_REAL_PEDAL_ESR = 4e-3
+# About the least and the most that the true model leaves of a real pedal. If the first start does
+# that well, it was right.
+_REAL_PEDAL_ESR, _NOISY_PEDAL_ESR = 5e-4, 4e-3
 _SAME_RATE, _SAME_ERROR = 0.01, 0.1
 _CLEAR_SPREAD = 0.5  # In nepers. A smaller one may be only the frames' blur.
 
@@ -65,7 +66,8 @@ def search(whole: Refiner) -> Search:
             yield Diagnostic(f"phasers from scan {i + 1}", own_bound, parts, test, whole.name)
         test = functools.partial(coloured.propose, first, whole, bound + _REAL_PEDAL_ESR)
         label = "a phaser behind a fixed response"
-        yield Diagnostic(label, bound + _REAL_PEDAL_ESR, parts, test, f"{whole.name}, coloured")
+        line = f"{whole.name}, coloured"
+        yield Diagnostic(label, bound + _REAL_PEDAL_ESR, parts, test, line, _NOISY_PEDAL_ESR)
 
     return Search(refiner, unexplained, guesses, is_periodic, starts)
 

@@ -6,6 +6,9 @@ on a CPU, and take a launch for each sample on an accelerator.
 
 The three are JAX primitives. `custom_vjp` would forbid forward mode and `custom_vmap` reverse mode,
 and a primitive is traced only if a program needs it, once all of its examples are known.
+
+That is the adjoint method, as C.-Y. Yu and others use it for filters in "Differentiable all-pole
+filters for time-varying audio systems", DAFx24.
 """
 
 import dataclasses

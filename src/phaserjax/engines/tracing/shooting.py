@@ -7,6 +7,9 @@ sweep of Newton's method, and a linear recursion needs no second one.
 
 Newton's method can fail on a loop that is resonant and driven hard. Such a signal starts again, and
 simply hands each last state on until they agree, which takes as long as the circuit remembers.
+
+See H. Bock and K. Plitt, "A multiple shooting algorithm for direct solution of optimal control
+problems", IFAC 1984; and G. Blelloch, "Prefix sums and their applications", 1990.
 """
 
 from collections.abc import Callable

@@ -7,6 +7,9 @@ projection-slice theorem. The best line is then narrowed down, and the next LFO 
 
 Where the table comes from is another matter: `by_frames`, `by_track`, `by_playing`, a core's own
 `Strategy.lock`, or the wet side alone.
+
+For the transform, see R. Bracewell, "Strip integration in radio astronomy", Australian Journal of
+Physics 9, 1956.
 """
 
 import itertools

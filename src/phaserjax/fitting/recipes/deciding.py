@@ -3,6 +3,9 @@
 On the audio that it was fitted to, the more flexible model always gains. So each finalist is
 converged on the start of one stretch of the take, and played on its end. Only the LFOs' rates and
 phases are found again there, for an analog one drifts.
+
+That is hold-out validation: M. Stone, "Cross-validatory choice and assessment of statistical
+predictions", Journal of the Royal Statistical Society B 36, 1974.
 """
 
 import collections

@@ -3,6 +3,9 @@
 The pedal's own Jacobian is carried through the later parts by the chain rule, and the chain's few
 parameters are differenced on their own. A cabinet's taps are solved for at every evaluation, and
 projected out of the normal equations: variable projection.
+
+See G. Golub and V. Pereyra, "The differentiation of pseudo-inverses and nonlinear least squares
+problems whose variables separate", SIAM Journal on Numerical Analysis 10, 1973.
 """
 
 import dataclasses

@@ -1,4 +1,7 @@
-"""The one fixed filter that best turns a signal into another, and other filtering by FFT."""
+"""The one fixed filter that best turns a signal into another, and other filtering by FFT.
+
+It is the Wiener filter: the cross-spectrum over the input's power spectrum.
+"""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view

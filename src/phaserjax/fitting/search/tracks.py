@@ -1,4 +1,8 @@
-"""Paths through a table of costs, and the periods in them."""
+"""Paths through a table of costs, and the periods in them.
+
+The cheapest path is found by dynamic programming: G. Forney, "The Viterbi algorithm", Proceedings
+of the IEEE 61, 1973.
+"""
 
 import itertools
 

@@ -75,6 +75,7 @@ class Diagnostic(NamedTuple):
 
     `bound` and `parts` are those of the best proposal that it could lead to. If it names a `line`
     of search, those start anew: they outlive any model that prompted the test, which runs once.
+    It is left out while some model's expected error is below `needless_under`.
     """
 
     label: str
@@ -82,6 +83,7 @@ class Diagnostic(NamedTuple):
     parts: tuple[str, ...]
     test: Callable[[], Iterable["Proposal | Diagnostic"]]
     line: str = ""
+    needless_under: float = 0.0
 
 
 Move = Proposal | Diagnostic
@@ -181,6 +183,10 @@ class Selection(Generic[Model]):
     def _is_promising(self, entry: _Entry) -> bool:
         best = self._best_score
         if entry.parent and _fitted_score(entry.parent) > best + math.log(_RIVAL_FACTOR):
+            return False
+        if isinstance(entry.move, Diagnostic) and any(
+            model.expected_error < entry.move.needless_under for model in self._incumbents.values()
+        ):
             return False
         return not self._incumbents or entry.score_bound < best - _LEAST_GAIN
 

@@ -1,4 +1,10 @@
-"""Levenberg–Marquardt with bounds and a prior. Every least-squares fit in the package uses it."""
+"""Levenberg–Marquardt with bounds and a prior. Every least-squares fit in the package uses it.
+
+Each step solves the Gauss–Newton equations with a damped diagonal, which falls after a good step
+and rises after a bad one: D. Marquardt, "An algorithm for least-squares estimation of nonlinear
+parameters", SIAM Journal on Applied Mathematics 11, 1963. A parameter that presses on its bound is
+held for that step.
+"""
 
 from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar

@@ -1,4 +1,8 @@
-"""Fits sources to a measured track, by reweighted least squares so that outliers count little."""
+"""Fits sources to a measured track, by reweighted least squares so that outliers count little.
+
+The weights are Cauchy's: P. Holland and R. Welsch, "Robust regression using iteratively reweighted
+least-squares", Communications in Statistics 6, 1977.
+"""
 
 from typing import NamedTuple
 

@@ -3,6 +3,9 @@
 A pedal's dry path is a plain delay, so whitened correlation has a sharp peak there whatever the
 LFO does. A coarse pass at a low rate covers every lag at which the sides overlap. A fine pass
 correlates short blocks and finds the line, lag against time, along which they add up best.
+
+That is the generalised cross-correlation of C. Knapp and G. Carter, "The generalized correlation
+method for estimation of time delay", IEEE Transactions on ASSP 24, 1976.
 """
 
 from typing import NamedTuple

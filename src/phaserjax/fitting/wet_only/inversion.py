@@ -4,6 +4,9 @@ It lowers |y − model(x)|² + |λ·x|² by conjugate gradients, with the model'
 `jax.vjp`. λ is a fixed filter that follows the model's mean response, so a band that the pedal only
 turns down comes back in full. The preconditioner is the model's frozen power response, frame by
 frame, which takes the steps from hundreds to dozens.
+
+See M. Hestenes and E. Stiefel, "Methods of conjugate gradients for solving linear systems", Journal
+of Research of the National Bureau of Standards 49, 1952.
 """
 
 import dataclasses

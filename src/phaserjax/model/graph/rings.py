@@ -1,4 +1,8 @@
-"""The memory of a delay line: a ring buffer, which is read between its samples."""
+"""The memory of a delay line: a ring buffer, which is read between its samples.
+
+It is read by Lagrange interpolation: T. Laakso, V. Välimäki, M. Karjalainen and U. Laine,
+"Splitting the unit delay", IEEE Signal Processing Magazine 13, 1996.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
