@@ -13,7 +13,8 @@ from phaserjax.fitting.refine.descent import Descent, Phase
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.strategy import Strategy
 from phaserjax.fitting.search import evidence
-from phaserjax.fitting.select.selection import Move
+from phaserjax.fitting.select.penalties import BLUNT_RESONANCE
+from phaserjax.fitting.select.selection import Diagnostic, Move
 from phaserjax.model import oversampling
 
 # The stages' harmonics explain about half of the error that their nonlinearity causes.
@@ -30,6 +31,10 @@ _ALONE = (Phase(jacobian_seconds=1.4, most_steps=2, least_gain=0.03),)
 
 def propose(candidate: Candidate) -> Iterator[Move]:
     core = candidate.estimate.core
+    if BLUNT_RESONANCE in candidate.parts:
+        parts = candidate.refiner.parts(candidate.estimate.replace(core=CascadeFit(np.zeros(2))))
+        test = functools.partial(_two_stages, candidate)
+        yield Diagnostic("two stages in place of a resonance", candidate.esr, parts, test)
     if not isinstance(core, CascadeFit):
         return
     yield from stagger.propose(candidate)
@@ -40,6 +45,12 @@ def propose(candidate: Candidate) -> Iterator[Move]:
         yield candidate.diagnostic(
             "the error's treble", functools.partial(_analog_form, candidate), ["analog form"]
         )
+
+
+def _two_stages(candidate: Candidate) -> Iterator[Move]:
+    """They can be any dry path plus a blunt band-pass, but few partials mislead the usual scan."""
+    name = f"{candidate.refiner.name}.two stages{len(candidate.refiner.ledger.decisions)}"
+    return cascade_search.best_start(candidate.refiner.replace(name=name), 2, candidate.esr)
 
 
 def _analog_form(candidate: Candidate) -> Iterator[Move]:

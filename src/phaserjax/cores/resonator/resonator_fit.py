@@ -9,6 +9,7 @@ import numpy as np
 from phaserjax.arrays import Array, namespace
 from phaserjax.cores.resonator.wah import Wah
 from phaserjax.fitting.refine.core_fit import CoreFit, Option
+from phaserjax.fitting.select.penalties import BLUNT_RESONANCE
 from phaserjax.fitting.sources.lfo import Lfo
 from phaserjax.fitting.sources.source import Source
 from phaserjax.model.parameters import Parameter
@@ -59,7 +60,7 @@ class ResonatorFit(CoreFit):
     def parts(self, sources: Sequence[Source]) -> tuple[str, ...]:
         is_blunt = np.exp(self.log_resonance) < _LEAST_WAH_RESONANCE
         if is_blunt and sources and isinstance(sources[0], Lfo):
-            return "resonator", "blunt resonance under an LFO"
+            return "resonator", BLUNT_RESONANCE
         return ("resonator",)
 
     def options(self) -> list[Option]:

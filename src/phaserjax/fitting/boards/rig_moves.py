@@ -17,7 +17,7 @@ from phaserjax.fitting.refine.candidate import Candidate
 from phaserjax.fitting.refine.core_fit import ManyControlsFit
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.refiner import Refiner
-from phaserjax.fitting.search import evidence, spectra
+from phaserjax.fitting.search import evidence, fixed, spectra
 from phaserjax.fitting.select.ledger import Ledger
 from phaserjax.fitting.select.selection import Diagnostic, Move, Proposal, Selection, score_of
 from phaserjax.model.parameters import NetworkParams
@@ -28,6 +28,7 @@ _PLAIN_PAIR = ("all-pass cascade", "delay line")  # The penalties of a likely bo
 _SEARCH_BOUND_SHARE = 0.01  # Of the ESR, for a pedal that was found while the rest was not known.
 _EVIDENCE_POWER = 4  # As for a `Candidate`.
 _HELD_OUT_SHARE, _EVIDENCE_STEPS = 0.25, 15
+_REPEAT_ESR = 1e-3  # A dry side that differs by less from one period to the next is a repeat.
 _MOST_TAPS_SHARE = 0.25  # Of the samples that are scored.
 _GUESSING_RENDERS, _SEARCH_RENDERS = 1_200, 3_000
 _MOST_TURNS, _LEAST_TURN_GAIN = 4, 1.3
@@ -147,12 +148,15 @@ def _simpler(rig: Rig, place: int, part: FixedPart) -> Iterator[Move]:
 
 def _late_response(rig: Rig, whose: str = "") -> Iterator[Move]:
     """The evidence is a long response that is fitted without the end of the playing, and what it
-    takes off the error there."""
+    takes off the error there. If the dry side repeats, as a chirp train does, the end is no other
+    audio than the rest, and so many taps could fit any error."""
     part, fs = rig.refiner.take.part(*rig.refiner.span), rig.refiner.take.sample_rate
     count = round(min(limits.ROOM_SECONDS * fs + 2, _MOST_TAPS_SHARE * rig.mask.sum()))
     is_seen = np.arange(len(rig.mask)) < spectra.sample_after(part, 1 - _HELD_OUT_SHARE)
     output, first = rig.signals[-1], len(chains.blank_cabinet(fs)[1])
     if count < 2 * first or not (rig.mask & is_seen).any():
+        return
+    if fixed.period_ms(part.dry, fs, _REPEAT_ESR):
         return
 
     def fitted(count: int) -> tuple[np.ndarray, float]:

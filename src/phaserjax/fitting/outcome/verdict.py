@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phaserjax import limits, registry
+from phaserjax import registry
 from phaserjax.fitting.outcome import diagnosis
 from phaserjax.fitting.outcome.diagnosis import Cause
 from phaserjax.fitting.outcome.result import Fitted, Result, is_finished
@@ -145,7 +145,9 @@ def of_fit(result: Result, fitted: Fitted, cause: Cause | None, start_seconds: f
             "The dry signal is too narrow to tell much, like a single note, so the model may fail "
             "on other playing. Play chords across the neck, or the test signal."
         )
-    if period_ms := _period_ms(result.audio.dry, fs, result.esr):
+    if period_ms := fixed.period_ms(
+        result.audio.dry, fs, min(max(result.esr, _SAME_ESR), POOR_ESR)
+    ):
         warnings.append(
             f"The dry signal repeats every {period_ms:.3g} ms, as a held note does. So the audio "
             "cannot tell the latency, or a delay, from one that is whole periods longer. The "
@@ -300,22 +302,6 @@ def _sweep_share(result: Result) -> float:
 
 def _a(effect: str) -> str:
     return f"{'an' if effect[0] in 'aeiou' else 'a'} {effect}"
-
-
-def _period_ms(dry: np.ndarray, sample_rate: int, esr: float) -> float | None:
-    """The shortest delay through which the dry side differs from itself by less than the model's
-    error; None if no pedal's delay is such."""
-    dry = dry[np.flatnonzero(dry)[0] :][: _PERIOD_SECONDS * sample_rate].astype(float)
-    reach = min(round(limits.DELAY_MS * sample_rate / 1_000), len(dry) // 4)
-    energy = np.cumsum(dry**2)
-    lags = np.arange(1, reach + 1)
-    both = energy[-1 - lags] + energy[-1] - energy[lags - 1]
-    difference = 2 - 4 * fixed.correlate(dry, dry, reach)[reach + 1 :] / (both + 1e-300)
-    # Any signal is like itself at the shortest delays, so a period comes after it is unlike.
-    repeats = np.flatnonzero(
-        (difference < min(max(esr, _SAME_ESR), POOR_ESR)) & (np.cumsum(difference > 1) > 0)
-    )
-    return 1_000 * float(lags[repeats[0]]) / sample_rate if len(repeats) else None
 
 
 def _bandwidth_hz(dry: np.ndarray, sample_rate: int) -> float:

@@ -6,8 +6,10 @@ It is the Wiener filter: the cross-spectrum over the input's power spectrum.
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from phaserjax import limits
 from phaserjax.fitting.take.clock import Take
 
+_PERIOD_SECONDS, _SAME_ESR = 20, 0.003
 _RIDGE = 1e-5  # Of the mean power: bins fainter than this get no gain.
 _FAINT_FRAME = 0.1  # Of the mean power. Louder frames all count alike.
 _WHITENING_FLOOR = 1e-4  # Of the mean power.
@@ -71,3 +73,17 @@ def correlate(x: np.ndarray, y: np.ndarray, reach: int) -> np.ndarray:
     size = 1 << (len(x) + reach).bit_length()
     products = np.fft.irfft(np.fft.rfft(x, size).conj() * np.fft.rfft(y, size))
     return products[np.arange(-reach, reach + 1)]
+
+
+def period_ms(dry: np.ndarray, sample_rate: int, most_esr: float) -> float | None:
+    """The shortest delay through which the dry side differs from itself by an ESR under
+    `most_esr`; None if no pedal's delay is such."""
+    dry = dry[np.flatnonzero(dry)[0] :][: _PERIOD_SECONDS * sample_rate].astype(float)
+    reach = min(round(limits.DELAY_MS * sample_rate / 1_000), len(dry) // 4)
+    energy = np.cumsum(dry**2)
+    lags = np.arange(1, reach + 1)
+    both = energy[-1 - lags] + energy[-1] - energy[lags - 1]
+    difference = 2 - 4 * fixed.correlate(dry, dry, reach)[reach + 1 :] / (both + 1e-300)
+    # Any signal is like itself at the shortest delays, so a period comes after it is unlike.
+    repeats = np.flatnonzero((difference < most_esr) & (np.cumsum(difference > 1) > 0))
+    return 1_000 * float(lags[repeats[0]]) / sample_rate if len(repeats) else None

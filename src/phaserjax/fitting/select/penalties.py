@@ -20,6 +20,7 @@ UNPREDICTED_ESR = 1.0
 # A fit that leaves the treble out has less to explain. This is added while it competes with others.
 LOW_BAND_ERROR = 0.015
 
+BLUNT_RESONANCE = "blunt resonance under an LFO"
 PENALTIES = {
     # Cores. With absurd parameters a larger one can imitate a smaller one.
     "gain": 1.0,
@@ -28,7 +29,7 @@ PENALTIES = {
     "all-pass cascade": 1.2,
     "plain core": 1.2,  # Any that a `FieldsFit` fits.
     # A two-stage phaser is exactly a dry path plus a blunt band-pass, and is the likelier pedal.
-    "blunt resonance under an LFO": 2.5,
+    BLUNT_RESONANCE: 2.5,
     # Parallel voices. Enough of them, each with its filter, can imitate any sweep.
     "voices": 1.8,
     "voice": 1.12,
