@@ -27,7 +27,7 @@ _GAIN_FACTOR, _GAIN_ESR = 2.0, 1e-3  # When a wrong gain is most of an evaluatio
 _LEAST_SWEEP_SHARE, _SWEEP_AGAINST_ERROR = 1e-3, 0.3
 _NARROW_HZ = 60.0
 # A period is looked for in so much audio, and in whole samples, which alone leaves about this ESR.
-_PERIOD_SECONDS, _SAME_ESR = 20, 0.003
+_SAME_ESR = 0.003  # A dry side that differs from itself by less repeats, however exact the fit.
 _FINE_WINDOW_SECONDS, _SHORT_WINDOW_SECONDS = 0.186, 0.046
 # An analog LFO's rate wanders smoothly, by up to 2%. A knob makes a larger step, in one place.
 _LEAST_RATE_STEP, _STEP_SHARE, _LEAST_STRETCH = 0.025, 0.9, 0.1

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from phaserjax import limits
 from phaserjax.fitting.take.clock import Take
 
-_PERIOD_SECONDS, _SAME_ESR = 20, 0.003
+_PERIOD_SECONDS = 20  # Of a signal, in which a period is looked for.
 _RIDGE = 1e-5  # Of the mean power: bins fainter than this get no gain.
 _FAINT_FRAME = 0.1  # Of the mean power. Louder frames all count alike.
 _WHITENING_FLOOR = 1e-4  # Of the mean power.
@@ -83,7 +83,7 @@ def period_ms(dry: np.ndarray, sample_rate: int, most_esr: float) -> float | Non
     energy = np.cumsum(dry**2)
     lags = np.arange(1, reach + 1)
     both = energy[-1 - lags] + energy[-1] - energy[lags - 1]
-    difference = 2 - 4 * fixed.correlate(dry, dry, reach)[reach + 1 :] / (both + 1e-300)
+    difference = 2 - 4 * correlate(dry, dry, reach)[reach + 1 :] / (both + 1e-300)
     # Any signal is like itself at the shortest delays, so a period comes after it is unlike.
     repeats = np.flatnonzero((difference < most_esr) & (np.cumsum(difference > 1) > 0))
     return 1_000 * float(lags[repeats[0]]) / sample_rate if len(repeats) else None
