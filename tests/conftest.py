@@ -63,6 +63,12 @@ def small_budget(monkeypatch):
 
 
 @pytest.fixture
+def no_boards(monkeypatch):
+    """For a take of one pedal that leaves enough error for a long search for a second one."""
+    monkeypatch.setattr("phaserjax.fitting.recipes.auto_recipe._LONE_PEDAL_ESR", 1e9)
+
+
+@pytest.fixture
 def sides(pair, tmp_path):
     """The flags that name the pair, as files."""
     for name, side in zip(("dry", "wet"), pair):

@@ -56,7 +56,9 @@ def test_torch_tensors():
         check_reads_as_x(tensor)
     np.testing.assert_array_equal(as_audio([learned, -learned], "It"), [X, -X])
     model = phaserjax.load("small-stone")
-    np.testing.assert_array_equal(phaserjax.render(model, learned), phaserjax.render(model, X))
+    with pytest.warns(phaserjax.PhaserWarning, match="gradient stops here"):
+        played = phaserjax.render(model, learned)
+    np.testing.assert_array_equal(played, phaserjax.render(model, X))
 
 
 @pytest.mark.parametrize("shape", [(-1, 1), (1, -1)])

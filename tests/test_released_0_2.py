@@ -124,7 +124,7 @@ def test_a_batch_goes_on_in_a_folder_of_that_release(cli, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_named_effect_gives_its_class():
+def test_a_named_effect_gives_its_class(no_boards):
     """Though second-order sections would fit this take better."""
     x = guitar(1)
     y = pj.render(pj.load(SAMPLES / "model-v3/sections.json"), x)

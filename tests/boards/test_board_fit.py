@@ -128,8 +128,8 @@ def test_a_depth_pot_of_voices_is_learned_on_their_own_fields(tmp_path):
     locks = any_kind.fit_each([own_fit(d) for d in depths[:, 0]], 1, depths, Job())
     joined = any_kind.join(locks, 1, Recorded([Dial("depth", 0.0, 1.0)], depths), Job())
     phaserjax.save(joined.model, tmp_path)
-    model = phaserjax.load(tmp_path).with_pots(depth=0.8)
-    assert phaserjax.esr(ensemble(0.8), phaserjax.render(model, guitar(1))) < 1e-3
+    unheard = guitar(1), ensemble(0.8)
+    assert phaserjax.evaluate(phaserjax.load(tmp_path), *unheard, pots={"depth": 0.8}).esr < 1e-3
     assert joined.left_out_esrs.max() < 0.01
 
 

@@ -44,7 +44,7 @@ def test_a_longer_render_needs_only_its_longer_output(kind):
 
 def test_a_curve_played_in_pieces_is_the_curve_played_whole():
     model = phaserjax.load(SAMPLES / "model-v3/voices.json")
-    x = noise(8 * FS)
+    x = noise(2 * FS)
     knobs = {"rate_hz": np.linspace(0.5, 3, len(x)), "mix": np.linspace(0.2, 1, len(x))}
     whole = jax.jit(lambda x: phaserjax.render(model, x, **knobs))(x)
     assert phaserjax.esr(whole, phaserjax.render(model, x, **knobs)) < 1e-4

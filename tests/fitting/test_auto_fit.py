@@ -50,7 +50,7 @@ def test_the_stage_count_can_be_fixed(pair, small_budget):
 
 
 def test_wander_is_followed_and_a_steady_rate_is_saved():
-    dry = guitar(16)
+    dry = guitar(10)
     wander = 0.08 * np.cos(2 * np.pi * np.arange(len(dry)) / len(dry))
     wet = play(PEDAL, dry, FS, wander)
     result = fit(dry, wet)

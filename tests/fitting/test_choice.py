@@ -61,3 +61,8 @@ def test_an_ensemble_is_fitted_and_locked_again():
     assert result.holdout_esr < 1e-4 and not result.warnings
     # The lines start empty, which leaves a little.
     assert phaserjax.evaluate(result.model, dry[FS + 123 :], wet[FS + 123 :]).esr < 0.005
+
+
+def test_one_note_of_a_two_stage_phaser_is_no_wah(recording):
+    result = fit(*(recording(f"egfxset/10_egfx_{side}.wav") for side in ("dry", "ph_wet")))
+    assert (result.model.effect, result.model.stages) == ("phaser", 2)

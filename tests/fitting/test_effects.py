@@ -72,7 +72,7 @@ def test_a_second_lfo_is_found_and_locked_again():
     assert score.esr < 2e-4
 
 
-def test_a_sweep_that_never_repeats_is_fitted_freely():
+def test_a_sweep_that_never_repeats_is_fitted_freely(no_boards):
     rng, ratios = np.random.default_rng(0), (0.6, 0.8, 1.25, 1.7)
     sweep = np.convolve(np.repeat(rng.random(40), FS // 8), np.hanning(FS // 4), "valid")[
         : len(DRY)
@@ -86,7 +86,7 @@ def test_a_sweep_that_never_repeats_is_fitted_freely():
     assert phaserjax.esr(wet, phaserjax.render(result.model, DRY, control=result.control)) < 2e-3
 
 
-def test_a_wah_worked_by_foot_is_not_taken_for_lfos():
+def test_a_wah_worked_by_foot_is_not_taken_for_lfos(no_boards):
     rng, dry = np.random.default_rng(1), guitar(5)
     turns = np.r_[0, np.cumsum(rng.uniform(0.42, 0.58, 12))]
     ends = np.arange(13) % 2 + rng.uniform(-0.07, 0.07, 13)
@@ -123,7 +123,7 @@ def test_sections_chains_and_the_ends_of_the_ranges(kind, chain):
     assert phaserjax.evaluate(result.model, dry, -wet).matched_esr < 0.003
 
 
-def test_a_sample_and_hold_sweep_is_followed_through_its_jumps():
+def test_a_sample_and_hold_sweep_is_followed_through_its_jumps(no_boards):
     steps = np.repeat(np.random.default_rng(0).random(12), FS // 4)[: len(DRY)]
     sweep = scipy.ndimage.uniform_filter1d(steps, FS // 200)
     wet = textbook.AnalogPhaser(feedback=0.3).play(DRY, FS, sweep)

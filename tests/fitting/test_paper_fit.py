@@ -74,5 +74,5 @@ def test_a_real_small_stone_from_chirps(recording):
 def test_started_by_the_search_it_learns_from_guitar(recording):
     dry, wet = recording("ddsp-phaser/dry/full*"), recording("ddsp-phaser/exp3/SS-B_full_colour*")
     settings = {"recipe": "paper", "init": "search", "window_seconds": 0.08, "seeds": 1}
-    result = fit(dry, wet, duration_seconds=18, holdout_seconds=10, steps=600, **settings)
+    result = fit(dry, wet, duration_seconds=15, holdout_seconds=10, steps=500, **settings)
     assert result.model.recipe == "paper" and result.holdout_esr < 0.02

@@ -135,7 +135,7 @@ def test_a_torch_module_has_the_layers_gradients():
     def loss(layer, x, mix):
         return (layer(x, mix=mix, depth=1.2) ** 2).sum()
 
-    by_layer, *by_inputs = nnx.jit(nnx.grad(loss, (0, 1, 2)))(nn.Layer(model), x, mix)
+    by_layer, *by_inputs = nnx.jit(nnx.grad(loss, argnums=(0, 1, 2)))(nn.Layer(model), x, mix)
     pairs = [
         *zip(tensors, by_inputs),
         *((p, by_layer["values"][k][...]) for k, p in module.values.items()),

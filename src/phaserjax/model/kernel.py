@@ -172,7 +172,7 @@ class Kernel:
 
     def fixed_response(self, fixed: tuple, warped: np.ndarray) -> Array:
         """The complex gain of the blocks after that one. Its caller joins it to the next filter."""
-        gain, cycles = 1.0, np.arctan(warped.astype(float)) / np.pi
+        gain, cycles = 1.0, np.arctan(warped) / np.float32(np.pi)
         for block in self._split(fixed, (0.0,) * sum(self.moves))[1]:
             gain = gain * block.transfer(cycles, 1)
         return gain

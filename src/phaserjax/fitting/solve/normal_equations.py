@@ -88,7 +88,8 @@ def build(
     """
     hessian, gradient, kept = np.zeros((size, size)), np.zeros(size), []
     for own in rows:
-        np.add.at(hessian, np.ix_(own.places, own.places), own.gram)
+        cells = size * own.places[:, None] + own.places  # NumPy is quick with one index alone.
+        np.add.at(hessian.ravel(), cells.ravel(), own.gram.ravel())
         np.add.at(gradient, own.places, own.gradient(residual))
         kept += [own] if residual_of else []
 
