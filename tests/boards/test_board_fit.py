@@ -122,6 +122,7 @@ def test_a_depth_pot_of_voices_is_learned_on_their_own_fields(tmp_path):
             for v, s in zip(typical.voices, sweeps)
         ]
         model = dataclasses.replace(typical, voices=tuple(voices), rate_hz=2.0, gain=1.4)
+        model = dataclasses.replace(model, longest_ms=18.1 + depth)  # As a fit sizes its lines.
         return Single(take_of(ensemble(depth), guitar(1)), model, None, 1e-5)
 
     depths = np.array([[0.0], [0.5], [1.0]])
@@ -129,7 +130,7 @@ def test_a_depth_pot_of_voices_is_learned_on_their_own_fields(tmp_path):
     joined = any_kind.join(locks, 1, Recorded([Dial("depth", 0.0, 1.0)], depths), Job())
     phaserjax.save(joined.model, tmp_path)
     unheard = guitar(1), ensemble(0.8)
-    assert phaserjax.evaluate(phaserjax.load(tmp_path), *unheard, pots={"depth": 0.8}).esr < 1e-3
+    assert phaserjax.evaluate(phaserjax.load(tmp_path), *unheard, pots={"depth": 0.8}).esr < 1e-4
     assert joined.left_out_esrs.max() < 0.01
 
 

@@ -27,6 +27,7 @@ from phaserjax.fitting.locking.lock_problem import Lock
 from phaserjax.fitting.running.job import Job
 from phaserjax.fitting.select import penalties
 from phaserjax.fitting.select.ledger import Decision, Ledger
+from phaserjax.model import modulation
 from phaserjax.model.controls import field_laws
 from phaserjax.model.controls.pots import RATE, Form, Pots
 from phaserjax.model.pedal import Pedal
@@ -36,7 +37,9 @@ _RATE = re.compile(r"(.*\.)?(rate_hz|rate_ratios\.\d+)")
 _PHASE = re.compile(r"(.*\.)?(phase|phase_offsets\.\d+)")
 _GAIN = re.compile(r"(.*\.)?gain")  # Each fit shares these out in its own way.
 _CLOSE_FACTOR = 2.0  # A take that ends within this of its own fit needs no filters of its own.
+_NEGLIGIBLE_ESR = FLOOR / 10  # A start that is so near to the take's own fit is not refined.
 _LEAST_TABLE = 16  # A longer list is a wave or a response.
+_ALIGNING_POINTS = 2**16  # Of a cycle, among which the lead of one wave on another is picked.
 _MOST_DEGREE, _MOST_TERM_SETS = 3, 24
 
 
@@ -48,7 +51,7 @@ def fit_each(
     Args:
         settings: The takes' places on each pot, and a column for each position of a switch.
     """
-    model = singles[reference].model
+    model = _with_longest_lines(singles[reference].model, [single.model for single in singles])
 
     def compute() -> list[dict[str, Any]]:
         locks = []
@@ -81,6 +84,21 @@ def is_close(single: Single, lock: Lock) -> bool:
     return lock.esr() < _CLOSE_FACTOR * single.esr + FLOOR
 
 
+def _with_longest_lines(model: Pedal, others: Sequence[Pedal]) -> Pedal:
+    """Each of its pedals with delay lines that hold any take's sweep, if it sizes its own."""
+    parts = [part for own in others for part in own.parts().values() if isinstance(part, Pedal)]
+    longest_ms = max(part.core_fields().get("longest_ms", 0.0) for part in parts)
+
+    def lengthened(part: Any) -> Any:
+        is_sized = "longest_ms" in part.core_fields()
+        return dataclasses.replace(part, longest_ms=longest_ms) if is_sized else part
+
+    board = model.board
+    for number, part in board.pedals() if board else ():
+        board = board and board.with_part(number, lengthened(part))
+    return dataclasses.replace(lengthened(model), board=board)
+
+
 def _fit(single: Single, start: Pedal, job: Job) -> Lock:
     """With its filters held."""
     now = lock.locked(start, single.take)._replace(input_gain=1.0)
@@ -89,6 +107,8 @@ def _fit(single: Single, start: Pedal, job: Job) -> Lock:
 
 
 def _refined(single: Single, now: Lock, held: Sequence[str], job: Job) -> Lock:
+    if now.esr() < single.esr + _NEGLIGIBLE_ESR:
+        return now
     for _ in range(2):  # Once more if the LFOs prove to wander.
         free = Freedoms(now.model, held)
         now = relock.refine(
@@ -122,7 +142,7 @@ def _is_log(name: str, values: np.ndarray) -> bool:
 
 def _like(own: Pedal, reference: Pedal) -> Pedal:
     """The reference with what can be taken from a take's own fit, as far as their fields have the
-    same names: its single numbers, and the mean and the width of each wave."""
+    same names: its single numbers, and its waves."""
     theirs, fields = field_laws.fields_of(own), {}
     for name, value in field_laws.fields_of(reference).items():
         if name not in theirs or _FILTER.fullmatch(name) or _GAIN.fullmatch(name):
@@ -130,13 +150,21 @@ def _like(own: Pedal, reference: Pedal) -> Pedal:
         if np.size(value) == np.size(theirs[name]) == 1:
             fields[name] = theirs[name]
         elif np.size(value) > _LEAST_TABLE and np.ndim(theirs[name]) == 1:
-            is_log = name.endswith("_hz")
-            ours, other = (np.log(x) if is_log else x for x in (value, theirs[name]))
-            moved = other.mean() + (ours - ours.mean()) * other.std() / (ours.std() + 1e-12)
-            moved = np.exp(moved) if is_log else moved
-            fields[name] = np.clip(moved, *field_laws.bounds(reference, name))
+            if name.endswith("curve"):
+                fields[name] = modulation.read_curve(theirs[name], np.linspace(0, 1, len(value)))
+            else:
+                fields[name] = _in_step(theirs[name], value)
     model = field_laws.with_fields(reference, fields)
     return model if freedoms.is_playable(model, model.sample_rate) else reference
+
+
+def _in_step(wave: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """One cycle at the points of another, and turned to line up with it. A law mixes the takes'
+    waves, so they must share their phase 0."""
+    cycles = np.arange(len(like)) / len(like)
+    cross = np.fft.rfft(modulation.read_cycle(wave, cycles)) * np.fft.rfft(like).conj()
+    lead = np.fft.irfft(cross, _ALIGNING_POINTS).argmax() / _ALIGNING_POINTS
+    return modulation.read_cycle(wave, cycles + lead)
 
 
 def join(locks: Sequence[Lock], reference: int, recorded: Recorded, job: Job) -> Joined:
