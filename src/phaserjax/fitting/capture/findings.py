@@ -83,8 +83,8 @@ class Capture:
             for pot, what in self.moves().items()
         ]
         width = max(len(take.name) for take in self.takes) + 2
-        rows = [f"  {'':<{width}}{'ESR':>9}{'alone':>10}{'left out':>10}"] + [
-            f"  {take.name:<{width}}" + " ".join(f"{percent(esr):>9}" for esr in take[2:])
+        rows = [f"  {'':<{width}}{'ESR':>13}{'alone':>15}{'left out':>15}"] + [
+            f"  {take.name:<{width}}" + "  ".join(f"{percent(esr):>13}" for esr in take[2:])
             for take in self.takes
         ]
         lines = [repr(self.model), "Pots", *moves, "Takes, each with its LFO re-locked", *rows]
