@@ -8,13 +8,14 @@ import numpy as np
 from phaserjax.cores.all_pass import cascade_search, harmonics, stagger
 from phaserjax.cores.all_pass.cascade_fit import CascadeFit
 from phaserjax.cores.all_pass.phaser import Phaser
-from phaserjax.fitting.refine.candidate import Candidate
+from phaserjax.fitting.refine.candidate import UNTESTED_SHARE, Candidate
 from phaserjax.fitting.refine.descent import Descent, Phase
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.strategy import Strategy
 from phaserjax.fitting.search import evidence
 from phaserjax.fitting.select.penalties import BLUNT_RESONANCE
 from phaserjax.fitting.select.selection import Diagnostic, Move
+from phaserjax.fitting.sources import explain
 from phaserjax.model import oversampling
 
 # The stages' harmonics explain about half of the error that their nonlinearity causes.
@@ -25,6 +26,8 @@ _FIRST_LAWS = (
     {"jfet": 0.01, "ota": 0.0, "polarity": 1.0},
     {"jfet": 0.0, "ota": 0.1},
 )
+_SHORT_DELAY_MS = 1.0  # A delay that is never longer may be stages that are tuned high.
+_USUAL_STAGES, _TOLERANCE_NEPERS = (4, 6), 0.1
 _TREBLE_HZ = 6_000
 _ALONE = (Phase(jacobian_seconds=1.4, most_steps=2, least_gain=0.03),)
 
@@ -35,6 +38,10 @@ def propose(candidate: Candidate) -> Iterator[Move]:
         parts = candidate.refiner.parts(candidate.estimate.replace(core=CascadeFit(np.zeros(2))))
         test = functools.partial(_two_stages, candidate)
         yield Diagnostic("two stages in place of a resonance", candidate.esr, parts, test)
+    if _is_short_delay(candidate):
+        test = functools.partial(_in_place_of_a_delay, candidate)
+        bound = UNTESTED_SHARE * candidate.esr
+        yield candidate.diagnostic("stages in place of a short delay", test, bound=bound)
     if not isinstance(core, CascadeFit):
         return
     yield from stagger.propose(candidate)
@@ -51,6 +58,29 @@ def _two_stages(candidate: Candidate) -> Iterator[Move]:
     """They can be any dry path plus a blunt band-pass, but few partials mislead the usual scan."""
     name = f"{candidate.refiner.name}.two stages{len(candidate.refiner.ledger.decisions)}"
     return cascade_search.best_start(candidate.refiner.replace(name=name), 2, candidate.esr)
+
+
+def _is_short_delay(candidate: Candidate) -> bool:
+    estimate, fs = candidate.estimate, candidate.refiner.take.sample_rate
+    if estimate.is_free or estimate.core.bare_pedal(fs).UNIT != "ms":
+        return False
+    model = estimate.model(fs)
+    return model.has_dry_path and model.control_range()[1] < _SHORT_DELAY_MS
+
+
+def _in_place_of_a_delay(candidate: Candidate) -> Iterator[Move]:
+    """Well below their break frequency f, n stages are a delay of n/(π·f)."""
+    estimate, window = candidate.estimate, candidate.refiner.window()
+    track = candidate.tracks[0]
+    delay_ms = estimate.core.bare_pedal(window.sample_rate).control_at(track.position)
+    for stages in _USUAL_STAGES:
+        position = np.log(np.minimum(1_000 * stages / (np.pi * delay_ms), window.sample_rate / 3))
+        swept = track._replace(position=position, tolerance=_TOLERANCE_NEPERS)
+        sources = explain.in_order(explain.explain(swept, window)[0].sources, window)
+        start = estimate.replace(core=CascadeFit(np.zeros(stages)), sources=sources, held=())
+        yield candidate.propose(
+            f"{stages} stages in place of the delay", start, UNTESTED_SHARE * candidate.esr
+        )
 
 
 def _analog_form(candidate: Candidate) -> Iterator[Move]:

@@ -5,6 +5,7 @@ added to it, so that its hundreds of points are a few numbers. The LFOs' rates a
 to the lock.
 """
 
+import dataclasses
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from phaserjax.arrays import Array, held_within, namespace
 from phaserjax.errors import PhaserError
 from phaserjax.model import stability, waves
 from phaserjax.model.controls import field_laws
+from phaserjax.model.filters import Filter
 from phaserjax.model.graph import checking, node
 from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.node import Leaf, Scale
@@ -119,16 +121,27 @@ class Freedoms:
 
 
 def unfitted(model: Pedal) -> list[str]:
-    """What a fit has done without, as patterns to hold: its flat filters, and a loop's delay of
-    whole samples."""
+    """What a fit has done without, as patterns to hold: its flat filters, a loop's delay of whole
+    samples, and the fields of its core that are at their defaults."""
     held = []
     for number, part in enumerate(model.parts().values()):
         prefix = f"board.parts.{number - 1}." if number else ""
         if isinstance(part, Pedal):
             own = [name for name in FILTERS if np.ptp(getattr(part, name)[2:]) < 1e-9]
             own += ["loop_delay_samples"] * (part.loop_delay_samples in (0, 1))
+            own += _at_their_defaults(part)
             held += [prefix + name for name in own]
     return held
+
+
+def _at_their_defaults(model: Pedal) -> list[str]:
+    values, found = model.core_fields(), []
+    for field in dataclasses.fields(model):
+        value = values.get(field.name)
+        is_flat = isinstance(value, Filter) and np.ptp(value[2:]) < 1e-9
+        is_leaf = isinstance(value, float) and not field.metadata.get("static")
+        found += [field.name] * bool(is_flat or (is_leaf and value == field.default))
+    return found
 
 
 def is_positive(name: str) -> bool:
