@@ -3,10 +3,15 @@
 import functools
 from pathlib import Path
 
+from absl import flags
 from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter
 
 from support import recordings, runner, scoring
+
+_STEPS = flags.DEFINE_list(
+    "half_octaves", list(map(str, range(11))), "The windows, as half octaves over 1% of the period."
+)
 
 
 def run(period: float, seconds: float, window: float | None, folder: Path) -> list[runner.Row]:
@@ -33,7 +38,9 @@ def curves(rows: list[runner.Row]) -> Figure:
 def main() -> None:
     quick, runs = runner.QUICK.value, {}
     for period in (2,) if quick else (0.5, 2, 8):
-        windows = [period * 2 ** (b / 2) / 100 for b in ((2, 4) if quick else range(11))]
+        windows = [
+            period * 2 ** (b / 2) / 100 for b in ((2, 4) if quick else map(int, _STEPS.value))
+        ]
         for window in windows if quick else [*windows, None]:
             name = f"DP-{period:g}_" + (f"{window:.4f}" if window else "auto")
             runs[name] = functools.partial(run, period, 2 if quick else 10, window)

@@ -25,7 +25,7 @@ from support import (
 )
 from support.recordings import RATE_HZ
 
-_BASELINE, _FIT_BASELINE = "84ac15e", "5ba3a2e"  # Releases 0.2.0 and 0.3.0.
+_BASELINE = "5ba3a2e"  # Release 0.3.0.
 _BATCH_TAKES, _BATCH_SECONDS = 16, 4
 _PLAIN = ("phaser", "flanger")
 _FIT_FIGURES = (
@@ -51,7 +51,7 @@ def fit(kinds: Sequence[str] = (*_PLAIN, "ensemble", "reverb")) -> Iterator[runn
     """The two plain pedals are timed beside the baseline's fit of the same take, and the two hard
     takes beside its fit of the phaser, which must come first."""
     with _scratch() as folder:
-        old, cache, peers = _check_out(_FIT_BASELINE, folder), folder / "cache", {}
+        old, cache, peers = _check_out(_BASELINE, folder), folder / "cache", {}
         for kind in kinds:
             command = _fit_command(folder, kind, 8)
             sources = (None, old) if kind in _PLAIN else (None,)
@@ -60,7 +60,7 @@ def fit(kinds: Sequence[str] = (*_PLAIN, "ensemble", "reverb")) -> Iterator[runn
                 rounds.append([_costs(command, cache, own, kind == "phaser") for own in sources])
             ours, *theirs = np.median(rounds, axis=0)
             peer_kind = kind if theirs else "phaser"
-            peer = f"{_FIT_BASELINE} on the {peer_kind}"
+            peer = f"{_BASELINE} on the {peer_kind}"
             if theirs:
                 peers[kind] = theirs[0]
                 yield _fit_row(f"fit of 8 s, {kind}, cold", cold[0], peer, cold[1])
@@ -107,7 +107,7 @@ def compiling() -> Iterator[runner.Row]:
 def batch() -> Iterator[runner.Row]:
     count = 2 if runner.QUICK.value else _BATCH_TAKES
     with _scratch() as folder:
-        old, cache = _check_out(_BASELINE, folder), folder / "cache"
+        cache = folder / "cache"
         commands, lines = [], ["name,dry,wet"]
         for i in range(count):
             dry = signals.guitar(_BATCH_SECONDS, RATE_HZ, i)
@@ -117,13 +117,12 @@ def batch() -> Iterator[runner.Row]:
             )
             lines.append(f"take{i},take{i}-dry.wav,take{i}-wet.wav")
         (folder / "takes.csv").write_text("\n".join(lines))
-        for source in (None, old):  # Both start with a warm cache.
-            timing.process(commands[0], cache, source)
-        theirs = sum(timing.process(command, cache, old)[0] for command in commands)
+        timing.process(commands[0], cache)  # Both start with a warm cache.
+        theirs = sum(timing.process(command, cache)[0] for command in commands)
         ours = timing.process(
             ["batch", f"--takes={folder}/takes.csv", f"--out={folder}/runs"], cache
         )
-    yield timing.row(f"batch of {count} takes", ours[0], f"a loop of {_BASELINE}'s fit", theirs)
+    yield timing.row(f"batch of {count} takes", ours[0], "a loop of fit", theirs)
 
 
 def length() -> Iterator[runner.Row]:
