@@ -107,6 +107,11 @@ class Delay(Pedal):
             tone=pedal_graph.section(self.unit_tone()),
         )
 
+    def fused(self, core: Any) -> Block:
+        """The loss goes into the line's weights, which saves a GPU a launch in each echo."""
+        own, loss, tone = core.blocks
+        return pedal_graph.in_series(line=dataclasses.replace(own, level=loss.gain), tone=tone)
+
     def describe_core(self) -> dict[str, str]:
         low, high = self.control_range()
         rows = {"sweep": f"{low:.3f} to {high:.3f} ms (centre {self.centre_ms:.3f} ms)"}

@@ -18,7 +18,6 @@ from phaserjax.arrays import Array, held_within, namespace
 from phaserjax.errors import PhaserError
 from phaserjax.model import stability, waves
 from phaserjax.model.controls import field_laws
-from phaserjax.model.filters import Filter
 from phaserjax.model.graph import checking, node
 from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.node import Leaf, Scale
@@ -122,7 +121,7 @@ class Freedoms:
 
 def unfitted(model: Pedal) -> list[str]:
     """What a fit has done without, as patterns to hold: its flat filters, a loop's delay of whole
-    samples, and the fields of its core that are at their defaults."""
+    samples, and the numbers of its core that are at their defaults."""
     held = []
     for number, part in enumerate(model.parts().values()):
         prefix = f"board.parts.{number - 1}." if number else ""
@@ -135,13 +134,10 @@ def unfitted(model: Pedal) -> list[str]:
 
 
 def _at_their_defaults(model: Pedal) -> list[str]:
-    values, found = model.core_fields(), []
-    for field in dataclasses.fields(model):
-        value = values.get(field.name)
-        is_flat = isinstance(value, Filter) and np.ptp(value[2:]) < 1e-9
-        is_leaf = isinstance(value, float) and not field.metadata.get("static")
-        found += [field.name] * bool(is_flat or (is_leaf and value == field.default))
-    return found
+    """A core's flat filter is not among them, for a slight tilt there moves feedback and mix."""
+    numbers = {name: x for name, x in model.core_fields().items() if isinstance(x, float)}
+    fields = (field for field in dataclasses.fields(model) if not field.metadata.get("static"))
+    return [f.name for f in fields if f.name in numbers and numbers[f.name] == f.default]
 
 
 def is_positive(name: str) -> bool:

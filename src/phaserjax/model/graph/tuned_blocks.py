@@ -146,13 +146,15 @@ class Tanh(Block):
 
 
 class Line(Block):
-    """A delay of so many samples, in a ring of `size`. Its `transfer` is that of an exact delay."""
+    """A delay of so many samples, in a ring of `size`, and a gain. Its `transfer` is that of an
+    exact delay."""
 
     IS_LINEAR: ClassVar = True
     HAS_LONG_MEMORY: ClassVar = True
 
     samples: Array
     size: int = static()
+    level: Array = None  # For none.
 
     def rest(self, sample_rate: int) -> Any:
         return Ring.at_rest(self.size)
@@ -163,11 +165,17 @@ class Line(Block):
         present = jnp.where(nearest == 0, weights[0], 0)
         past = state.read(nearest, [weights[0] - present, *weights[1:]])
         past = past / sum(weights)  # That is 1. XLA reads the ring once only behind a division.
-        return state.written(rings.after_reading(x, past)).advanced(), past + present * x
+        y = past + present * x
+        ring = state.written(rings.after_reading(x, past)).advanced()
+        return ring, self._gain * y
 
     def run_whole(self, x: Array, sample_rate: int) -> Array:
-        return rings.read_whole(x, self.size, *sections.delay_taps(self.samples, 1.0))
+        return rings.read_whole(x, self.size, *sections.delay_taps(self.samples, self._gain))
 
     def transfer(self, frequency_hz: Array, sample_rate: int) -> Array:
         angle = self.samples * (-2j * np.pi * frequency_hz / sample_rate)
-        return namespace(angle).exp(angle)
+        return self._gain * namespace(angle).exp(angle)
+
+    @property
+    def _gain(self) -> Array:
+        return 1.0 if self.level is None else self.level
