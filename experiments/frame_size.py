@@ -1,4 +1,7 @@
-"""The paper's experiment 1: the training window, on DP-2, SS-A and SS-D."""
+"""The paper's experiment 1: the training window, on DP-2, SS-A and SS-D.
+
+Where the lossless excerpts are at hand, the authors' own outputs are scored on the same audio.
+"""
 
 import functools
 from pathlib import Path
@@ -6,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+import phaserjax
 from phaserjax import reference
 from support import figures, recordings, runner, scoring
 
@@ -14,12 +18,19 @@ _TIMES = np.arange(0, _SECONDS, 0.005)
 
 
 def run(name: str, window: float | None, folder: Path) -> list[runner.Row]:
-    case = (
-        recordings.digital(2, _SECONDS)
-        if name == "DP-2"
-        else recordings.small_stone(name, _SECONDS)
-    )
+    letter = name[-1]
+    has_excerpt = name != "DP-2" and recordings.has_lossless(f"ss-{letter}/*")
+    if has_excerpt:
+        case = recordings.lossless_chirps(letter)
+    elif name == "DP-2":
+        case = recordings.digital(2, _SECONDS)
+    else:
+        case = recordings.small_stone(name, _SECONDS)
     result, row = scoring.train(name, case, window, folder)
+    if has_excerpt and window:
+        wet = case.wet[case.split :]
+        theirs = recordings.lossless(f"ss-{letter}/test1_W={1000 * window:g}ms*")[: len(wet)]
+        row["published_percent"] = 100 * phaserjax.esr(wet, theirs)
     model, values = result.model, dict(result.paper_values or {})
     for key in [key for key, value in values.items() if isinstance(value, list)]:
         values[key] = " ".join(f"{x:.3g}" for x in values[key])

@@ -16,11 +16,12 @@ def run(name: str, period: float, recipe: str, folder: Path) -> list[runner.Row]
     From a random start the paper recipe fails on guitar, so there it starts from the search.
     """
     seconds = 3 * period
-    case = (
-        recordings.small_stone(name, seconds)
-        if name in _PERIODS
-        else recordings.digital(period, seconds)
-    )
+    if name not in _PERIODS:
+        case = recordings.digital(period, seconds)
+    elif recordings.has_lossless(f"ss-{name[-1]}/*"):
+        case = recordings.lossless_chirps(name[-1], seconds)
+    else:
+        case = recordings.small_stone(name, seconds)
     window = max(ms for ms in _WINDOWS_MS if ms <= 100 * period) / 1000
     init = "search" if "guitar" in case.trained_on else "random"
     result, row = scoring.train(name, case, window if recipe == "paper" else None, folder, init)

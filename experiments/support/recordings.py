@@ -121,18 +121,24 @@ def exp3(name: str) -> tuple[np.ndarray, np.ndarray]:
     return read("ddsp-phaser/dry/full_input_dry.mp3"), read(f"ddsp-phaser/exp3/{name}_full_colour*")
 
 
+def has_lossless(pattern: str) -> bool:
+    return has(f"ddsp-phaser-lossless/{pattern}")
+
+
 def lossless(pattern: str) -> np.ndarray:
     """One of the 24-bit excerpts of the paper's data."""
     return read(f"ddsp-phaser-lossless/{pattern}")
 
 
-def lossless_chirps(letter: str) -> Case:
-    """The first experiment's own take of SS-A or SS-D."""
+def lossless_chirps(letter: str, seconds: float | None = None) -> Case:
+    """The first experiment's own take of SS-A or SS-D: its 2.67 s of chirps, or the last
+    `seconds` of them."""
     test = round(TEST_SECONDS * RATE_HZ)
     chirps, guitar = (lossless(f"dry/{part}_*") for part in ("train", "test1"))
     wet = [lossless(f"ss-{letter}/{part}_colour*") for part in ("train", "test1")]
     sides = np.r_[chirps, guitar[:test]], np.r_[wet[0], wet[1][:test]]
-    return Case(*sides, len(chirps), "chirps", "guitar")
+    start = max(len(chirps) - round(seconds * RATE_HZ), 0) if seconds else 0
+    return Case(sides[0][start:], sides[1][start:], len(chirps) - start, "chirps", "guitar")
 
 
 def small_stone_take(letter: str) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import csv
 import dataclasses
 import io
 import json
+import re
 import shutil
 from collections.abc import Callable
 from pathlib import Path
@@ -27,6 +28,9 @@ Run = Callable[[Path], list[Row]]  # Takes a folder for checkpoints.
 OUT = flags.DEFINE_string("out", None, "The folder for results.", required=True)
 QUICK = flags.DEFINE_bool("quick", False, "A small version that takes about a minute.")
 _PATIENCE = flags.DEFINE_integer("patience", 0, "See Config.patience; 0 runs all 5000 steps.")
+_COMPLEX_ADAM = flags.DEFINE_string("complex_adam", "joint", "See Config.complex_adam.")
+_DFT_FACTOR = flags.DEFINE_integer("dft_factor", 1, "See Config.dft_factor.")
+_RUNS = flags.DEFINE_string("runs", "", "Do only the runs whose names match this pattern.")
 shards.define_flags(flags.FLAGS)
 processes.define_flags(flags.FLAGS)
 
@@ -53,7 +57,12 @@ def fit(dry: np.ndarray, wet: np.ndarray, folder: Path, **settings: Any) -> phas
     """A checkpointed fit at 44.1 kHz that ends the sweep if it is interrupted."""
     cfg = phaserjax.Config(sample_rate=44_100, **settings)
     if cfg.recipe == "paper":
-        cfg = dataclasses.replace(cfg, patience=cfg.patience or _PATIENCE.value or None)
+        cfg = dataclasses.replace(
+            cfg,
+            patience=cfg.patience or _PATIENCE.value or None,
+            complex_adam=_COMPLEX_ADAM.value,
+            dft_factor=_DFT_FACTOR.value,
+        )
         cfg = dataclasses.replace(cfg, steps=50, seeds=2) if QUICK.value else cfg
     result = phaserjax.fit(dry, wet, cfg, checkpoint_dir=folder)
     if not result.finished:
@@ -67,9 +76,11 @@ def sweep(runs: dict[str, Run], **settings: Any) -> list[Row]:
     `settings` is whatever else the rows depend on; a folder holds one set of them.
     """
     folder, writer = Path(OUT.value) / "runs", jax.process_index() == 0
+    runs = {name: runs[name] for name in matching(_RUNS, list(runs))}
     shard = shards.choose(flags.FLAGS, joined=jax.process_count() > 1)
     records = shards.Records(folder)
-    check_settings(settings | {"quick": QUICK.value, "patience": _PATIENCE.value})
+    shared = QUICK, _PATIENCE, _COMPLEX_ADAM, _DFT_FACTOR
+    check_settings(settings | {flag.name: flag.value for flag in shared})
     for name in [name for name in shard.share(list(runs)) if records.read(name) is None]:
         rows = runs[name](folder / name)
         if writer:
@@ -83,6 +94,19 @@ def sweep(runs: dict[str, Run], **settings: Any) -> list[Row]:
         print(f"{len(missing)} runs belong to other shards. The last to end writes the table.")
         return []
     return [row for name in runs for row in records.read(name)]
+
+
+def matching(flag: flags.FlagHolder, names: list[str]) -> list[str]:
+    """The names in which a flag's regular expression is found."""
+    try:
+        found = [name for name in names if re.search(flag.value, name)]
+    except re.error as error:
+        raise phaserjax.PhaserError(
+            f"--{flag.name} is not a regular expression: {error}."
+        ) from None
+    if not found:
+        raise phaserjax.PhaserError(f"--{flag.name} matches none of: {', '.join(names)}.")
+    return found
 
 
 def write_table(name: str, rows: list[Row]) -> None:

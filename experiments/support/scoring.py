@@ -23,13 +23,14 @@ def following_esr(result: phaserjax.Result, case: Case, **engine: Any) -> float:
 
 
 def train(
-    name: str, case: Case, window: float | None, folder: Path, init: str = "random"
+    name: str, case: Case, window: float | None, folder: Path, init: str = "random", **more: Any
 ) -> tuple[phaserjax.Result, runner.Row]:
-    """The paper recipe at a window in seconds, or the auto recipe if there is none."""
+    """The paper recipe at a window in seconds, or the auto recipe if there is none. `more` is
+    other fields of `Config`."""
     settings = {"recipe": "paper", "window_seconds": window, "init": init} if window else {}
     if window and init == "search":  # Its seeds start alike, and with the LFO locked.
         settings |= {"seeds": 1, "steps": 1_500}
-    result = runner.fit(*case.training, folder, **settings)
+    result = runner.fit(*case.training, folder, **settings | more)
     return result, {
         "case": name,
         "recipe": result.model.recipe,

@@ -9,7 +9,12 @@ from phaserjax.errors import PhaserError, check_choice, check_integer, check_num
 RECIPES = ("auto", "paper")
 ENGINES = ("frames", "samples")
 
-_CHOICES = {"recipe": RECIPES, "effect": ("auto", *registry.EFFECTS), "init": ("random", "search")}
+_CHOICES = {
+    "recipe": RECIPES,
+    "effect": ("auto", *registry.EFFECTS),
+    "init": ("random", "search"),
+    "complex_adam": ("joint", "split"),
+}
 _INTEGERS = {
     "sample_rate": limits.SAMPLE_RATE_HZ,
     "wet_sample_rate": limits.SAMPLE_RATE_HZ,
@@ -52,6 +57,9 @@ class Config:
         seed: Seeds the paper recipe's random numbers. The auto recipe draws none.
         steps: Adam steps. auto: 125. paper: 5000.
         learning_rate: Adam's. auto: 0.03. paper: 0.001.
+        complex_adam: How the paper recipe's Adam scales the step of a complex number of the LFO:
+            "joint" by its gradient's modulus, or "split", each of its two parts by its own, as
+            PyTorch does. "split" finds the LFO more often.
         patience: Stop Adam once no seed, at its pace over this many steps, would beat the best
             by 5% in as many again. With 0, or by default, every step runs; paper always runs 1000.
         window_seconds: The frame length of the `frames` engine, and so of paper training.
@@ -82,6 +90,7 @@ class Config:
     window_seconds: float = 0.04
     dft_factor: int = 1
     seed_batch: int | None = None
+    complex_adam: str = "joint"
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -100,6 +109,11 @@ class Config:
             raise PhaserError(
                 f"effect is {self.effect}, but stages and the paper recipe are for phasers. "
                 "Drop one or the other."
+            )
+        if self.complex_adam == "split" and self.recipe != "paper":
+            raise PhaserError(
+                "complex_adam is for the paper recipe, which alone trains complex numbers. "
+                "Drop it, or set recipe to paper."
             )
         if 0 < self.holdout_seconds < limits.FIT_SECONDS[0]:
             raise PhaserError(

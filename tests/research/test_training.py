@@ -10,6 +10,7 @@ from flax import nnx
 import phaserjax
 from helpers import FS, PEDAL, guitar, model_of, noise
 from phaserjax import blocks, metrics, nn
+from phaserjax.fitting.recipes import paper_recipe
 from phaserjax.fitting.running import train
 from support.textbook_pedals import Delay, Lfo
 from support.textbook_phaser import play
@@ -76,6 +77,40 @@ def test_patience_waits_for_a_seed_that_has_not_locked():
     arguments = Flat(), np.zeros(1, np.float32), np.zeros(1), cfg
     assert train.train(*arguments, train.Job()).losses.shape[1] < 200
     assert train.train(*arguments, train.Job(), lost_score=0.25).losses.shape[1] == 200
+
+
+def test_a_seed_has_not_locked_until_it_beats_a_fixed_filter():
+    """A gain of 1 + m·sin leaves m²/2 of 1 + m²/2 to any fixed filter, however small m is."""
+    x = noise(2 * FS)
+    for depth in (0.1, 0.8):
+        wet = x * (1 + depth * np.sin(2 * np.pi * 5 * np.arange(len(x)) / FS, dtype=np.float32))
+        left = depth**2 / (2 + depth**2)
+        assert paper_recipe.unlocked_esr(x, wet) == pytest.approx(left / 2, rel=0.1)
+
+
+@pytest.mark.slow
+def test_split_adam_moves_the_rate_at_its_full_pace_and_resumes_only_as_that(tmp_path):
+    """Adam's first step is the learning rate itself: here in each part of z_a, near 0.7."""
+    x, rates = DRY[: FS // 2], {}
+    for kind in ("joint", "split"):
+        cfg = phaserjax.Config(sample_rate=FS, recipe="paper", seeds=1, steps=1, complex_adam=kind)
+        framing = paper_recipe.objective_of(cfg).framing
+        before = complex(paper_recipe.initial_seeds(cfg).lfo.z_a[0])
+        result = phaserjax.fit(x, play(PEDAL, x, FS), cfg, checkpoint_dir=tmp_path / kind)
+        rates[kind] = result.model.rate_hz
+    corners = [before + 1e-3 * complex(re, im) for re in (-1, 1) for im in (-1, 1)]
+    expected = np.abs(np.angle(corners)) / (2 * np.pi) * framing.frame_rate_hz
+    assert np.abs(expected - rates["split"]).min() < 1e-5 < np.abs(expected - rates["joint"]).min()
+    with pytest.raises(phaserjax.PhaserError, match="another complex_adam"):
+        phaserjax.fit(x, play(PEDAL, x, FS), cfg, checkpoint_dir=tmp_path / "joint")
+
+
+def test_split_adam_is_refused_where_it_would_do_nothing():
+    with pytest.raises(phaserjax.PhaserError, match="set recipe to paper"):
+        phaserjax.Config(sample_rate=FS, complex_adam="split")
+    cfg = phaserjax.Config(sample_rate=FS, recipe="paper", complex_adam="split")
+    with pytest.raises(phaserjax.PhaserError, match="Drop complex_adam"):
+        phaserjax.fit(DRY, play(PEDAL, DRY, FS), cfg, optimizer=optax.sgd(0.1))
 
 
 def test_a_random_pedal_sounds_as_its_labels_say():

@@ -28,6 +28,7 @@ _SETTINGS = {
     "seed": (int, "For the paper recipe's random numbers."),
     "steps": (int, "Adam steps. Default: 125 for auto, 5000 for paper."),
     "learning_rate": (float, "Adam's. Default: 0.03 for auto, 0.001 for paper."),
+    "complex_adam": (str, "paper: joint, or split as in PyTorch, which locks more often."),
     "patience": (int, "Stop Adam when this many steps gain under 5%. Default, or 0: never."),
     "window_seconds": (float, "The frame length of the frames engine and the paper recipe."),
     "dft_factor": (int, "The DFT length, in multiples of the frame length's next power of two."),

@@ -28,7 +28,8 @@ from phaserjax.files import atomic, migration
 
 _VERSION = 5
 _OTHER = {"audio": "other audio", "start": "another start or hold"}  # These are only hashes.
-_OTHER["training"] = "another loss or optimizer"
+_OTHER |= {"training": "another loss or optimizer", "complex_adam": "another complex_adam"}
+_OPTIONAL = dict.fromkeys(("start", "training", "complex_adam"))  # A fingerprint may lack these.
 _HEADER = "header"
 _MANIFEST, _FIRST_PROCESS = "manifest.ocdbt", "ocdbt.process_0"  # Orbax's names.
 _LOST_DATA = re.compile("DATA_LOSS|NOT_FOUND|OUT_OF_RANGE")  # Its storage layer's codes.
@@ -69,7 +70,7 @@ class Checkpoints:
             arrays = migration.from_version_4(arrays)
         differences = [
             _OTHER.get(name, f"{name}={value}")
-            for name, value in ({"start": None, "training": None} | header["fingerprint"]).items()
+            for name, value in (_OPTIONAL | header["fingerprint"]).items()
             if fingerprint.get(name) != value
         ]
         if differences:

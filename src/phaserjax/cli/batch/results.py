@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import dataclasses
 import os
 import urllib.parse
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 
 from phaserjax.cli.batch.takes import INDEX_FILE, RESULTS_FILE, Take
 from phaserjax.cli.cluster import shards
+from phaserjax.config import Config
 from phaserjax.errors import PhaserError
 from phaserjax.files import atomic, spreadsheet
 from phaserjax.files.export.web import markup
@@ -52,7 +54,7 @@ class Results:
         if take.problem:
             return Outcome("failed", {}, take.problem)
         record = self._records.read(take.name)
-        if record is None or record["request"] != self._requests[take.name]:
+        if record is None or _completed(record["request"]) != _completed(self._requests[take.name]):
             return Outcome("waiting", {})
         return Outcome(**record["outcome"])
 
@@ -100,6 +102,12 @@ def _request(take: Take) -> dict[str, Any]:
             status = file.stat()
             request[side] = [file.name, status.st_size, status.st_mtime_ns]
     return request
+
+
+def _completed(request: dict[str, Any]) -> dict[str, Any]:
+    """With each setting that it lacks at its default, for an older release knew fewer."""
+    fields = [field for field in dataclasses.fields(Config) if field.name != "sample_rate"]
+    return request | {"settings": {f.name: f.default for f in fields} | request["settings"]}
 
 
 def _row(take: Take, outcome: Outcome) -> dict[str, Any]:

@@ -1,12 +1,14 @@
 """The paper's recipe: Adam on the ESR of the frames engine, from random seeds."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from phaserjax.config import Config
 from phaserjax.cores.all_pass import families
@@ -18,6 +20,7 @@ from phaserjax.fitting.propose import starts
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.running import train
 from phaserjax.fitting.running.job import Job
+from phaserjax.fitting.search import fixed
 from phaserjax.fitting.select.ledger import Ledger
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.metrics import esr
@@ -28,9 +31,11 @@ _UNIT_GAINS = (1 / 3, 3)  # Adam's small steps can reach these from 1.
 _SEARCH_EARLY_SAMPLES = 0.375
 # While |z_a| climbs from 0.7 to 1 the undamped LFO is no better than none: that is no plateau.
 _LOCKING_STEPS = 1_000
-# Nor is the wait of a seed that has not found the LFO, which leaves more than this. It may lock
-# thousands of steps later, with no sign before.
-_UNLOCKED_ESR = 0.25
+# Nor is the wait of a seed that has not found the LFO. It may lock thousands of steps later, with
+# no sign before. Until then it is no better than a fixed filter, and once locked it leaves less
+# than this share of what that filter leaves.
+_LOCKED_SHARE = 0.5
+_FIXED_FILTER_TAPS = 2_048
 _SEARCH_RENDERS = 1_500  # Enough for the likeliest few phasers.
 
 
@@ -75,6 +80,12 @@ def initial_seeds(cfg: Config) -> published.Params:
     return jax.device_get(_initial_seeds(cfg.seed, cfg.seeds or _SEEDS, objective_of(cfg).framing))
 
 
+def unlocked_esr(dry: np.ndarray, wet: np.ndarray) -> float:
+    """A seed that leaves more than this of an aligned take may not have found its LFO."""
+    still = fixed.apply(fixed.best_filter(dry, wet, _FIXED_FILTER_TAPS), dry)
+    return _LOCKED_SHARE * float(esr(wet, still))
+
+
 def fit(
     take: Take, length: int, cfg: Config, job: Job, training: train.Training | None = None
 ) -> Fitted:
@@ -110,7 +121,8 @@ def fit(
         refiner = Refiner(take, (0, length), settings, job, Ledger(_SEARCH_RENDERS), "init")
         found = starts.best_start(refiner).estimate
         seeds = warm_start.along(seeds, found.model(cfg.sample_rate), objective.framing)
-    lost = _UNLOCKED_ESR if training.loss is esr else np.inf
+    lost = unlocked_esr(dry, wet) if cfg.patience and training.loss is esr else np.inf
+    optimiser = _split_adam(cfg.learning_rate) if cfg.complex_adam == "split" else None
     trained = train.train(
         objective,
         seeds,
@@ -119,7 +131,7 @@ def fit(
         job,
         grace=_LOCKING_STEPS,
         lost_score=lost,
-        optimiser=training.optimizer,
+        optimiser=training.optimizer or optimiser,
     )
     scores = trained.state.best_score
     best = int(scores.argmin())
@@ -142,6 +154,13 @@ def fit(
         ran_out_of_patience=trained.losses.shape[1] < (cfg.steps or _STEPS),
         paper_values=published.normalised(params),
     )
+
+
+@functools.cache  # The compiled step is looked up by its optimiser.
+def _split_adam(learning_rate: float) -> optax.GradientTransformation:
+    """While |z_a| climbs, its gradient is far larger than that of the angle, which is the rate. One
+    second moment for both then all but freezes the rate, and one for each part does not."""
+    return optax.contrib.split_real_and_imaginary(optax.adam(learning_rate))
 
 
 @jax.jit(static_argnums=(1, 2))

@@ -155,6 +155,8 @@ def fingerprint(takes: Sequence[Take], cfg: Config) -> dict[str, Any]:
     """All that the result depends on."""
     settings, digest = dataclasses.asdict(cfg), hashlib.sha256()
     del settings["seed_batch"]
+    if cfg.complex_adam == "joint":  # Released checkpoints imply it.
+        del settings["complex_adam"]
     for take in takes:
         digest.update(take.dry.tobytes())
         digest.update(take.wet.tobytes())

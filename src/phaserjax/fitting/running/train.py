@@ -57,6 +57,11 @@ class Training(NamedTuple):
             raise PhaserError(f"optimizer is {optimizer!r:.60}. Pass one such as optax.adam(1e-3).")
         if optimizer is not None and cfg.learning_rate:
             raise PhaserError("An optimizer has its own learning rate. Drop learning_rate.")
+        if optimizer is not None and cfg.complex_adam == "split":
+            raise PhaserError(
+                "An optimizer takes Adam's place. Drop complex_adam, and wrap yours in "
+                "optax.contrib.split_real_and_imaginary."
+            )
         return cls(loss or esr, optimizer)
 
     def digest(self, length: int) -> str:
