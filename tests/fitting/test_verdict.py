@@ -99,3 +99,16 @@ def test_clipping_is_told_from_a_normalised_peak(pair):
     dry, wet = pair[0], pair[1] / np.abs(pair[1]).max()
     assert not intake.prepare(dry, wet, FS).warnings
     assert "wet side is clipped" in intake.prepare(dry, np.clip(2 * wet, -1, 1), FS).warnings[0]
+
+
+@pytest.mark.parametrize("is_exact", [True, False])
+def test_only_a_pedal_that_was_identified_is_said_to_tie_with_another(is_exact):
+    board = model_of().then(model_of().with_knobs(rate_hz=2.7))
+    wet = stream.play(board if is_exact else board.with_knobs(rate_hz=3.9), DRY, FS)
+    prepared = intake.prepare(DRY, wet, FS, None, None, None)
+    take = prepared.take._replace(clock=Clock())
+    fitted = Fitted(board, take, (), close_effects=("wah",), is_order_open=True)
+    scored = pipeline.score(fitted, len(DRY), phaserjax.Config(sample_rate=FS))
+    result = pipeline.judged(scored, fitted, prepared)
+    said = " ".join(result.warnings)
+    assert result.is_identified == ("comes first" in said) == ("wah" in said) == is_exact

@@ -50,6 +50,17 @@ def test_folders_of_clips_give_one_pedal_and_name_the_odd_clip(cli, folders, tmp
     assert b"progress/refine" in events.read_bytes() and b"result/esr" in events.read_bytes()
 
 
+@pytest.mark.slow
+def test_a_clip_that_is_cut_from_the_middle_of_a_note_is_not_called_odd():
+    """A loud chord ends just before the second clip, which holds only its ring."""
+    pedal = PEDAL._replace(feedback=0.8)
+    first, second = guitar(1.5), np.r_[30 * noise(FS // 10), guitar(1.4, seed=1)]
+    cut = slice(FS // 10, None)
+    clips = [(first, play(pedal, first, FS)), (second[cut], play(pedal, second, FS)[cut])]
+    result = phaserjax.fit_clips(clips, phaserjax.Config(sample_rate=FS, stages=4))
+    assert not result.warnings and max(clip.esr for clip in result.clips) < 1e-4
+
+
 def test_a_clip_with_one_side_is_named(cli, folders, tmp_path):
     (tmp_path / "wet/2.aiff").unlink()
     assert "2.wav has no file of its name" in cli("fit", *folders, status=1).err

@@ -128,7 +128,7 @@ def of_fit(result: Result, fitted: Fitted, cause: Cause | None, start_seconds: f
             f"patience ended the training after {len(result.seeds[0].history)} steps, and a seed "
             "may still have found a better model. Drop it, to run them all."
         )
-    if fitted.is_order_open:
+    if fitted.is_order_open and result.is_identified:
         first, second = (k for k, part in model.parts().items() if isinstance(part, Pedal))
         warnings.append(
             f"This take does not tell whether the {first} or the {second} comes first: both orders "

@@ -22,6 +22,7 @@ from phaserjax.fitting.propose import starts
 from phaserjax.fitting.recipes import auto_recipe, pipeline
 from phaserjax.fitting.refine.candidate import Candidate
 from phaserjax.fitting.refine.refiner import Refiner
+from phaserjax.fitting.refine.target import settling_samples
 from phaserjax.fitting.running.job import Job
 from phaserjax.fitting.select.ledger import Ledger
 from phaserjax.fitting.select.selection import Selection
@@ -52,6 +53,7 @@ def fit(clips: Sequence[tuple[Any, Any]], cfg: Config, job: Job) -> Result:
     longest = max(takes, key=lambda take: take.valid().sum())
     alone = auto_recipe.fit(longest, len(longest.dry), cfg, job)
 
+    takes = [_settled(take) for take in takes]
     short = None if _tells_its_lfo(alone) else _from_fragments(takes, cfg, job)
     model = short[0].model if short else alone.model
     kept = job.once("clips", lambda: [own.to_json() for own in _refined(model, short, takes, job)])
@@ -114,6 +116,13 @@ def _prepared(number: int, x: Any, y: Any, cfg: Config) -> intake.Intake:
     return prepared
 
 
+def _settled(take: Take) -> Take:
+    """With its start left unscored. A clip is often cut from a longer take, and the pedal then
+    still rings from audio that is not in it."""
+    first = settling_samples(len(take.dry), take.sample_rate)
+    return take._replace(dry_live=take.dry_live & (np.arange(len(take.dry)) >= first))
+
+
 def _tells_its_lfo(alone: Fitted) -> bool:
     rates_hz = [rate_hz for rate_hz, _ in alone.model.lfos()]
     cycles = min(rates_hz, default=np.inf) * alone.take.seconds
@@ -133,7 +142,7 @@ def _from_fragments(takes: Sequence[Take], cfg: Config, job: Job) -> list[Lock] 
     ]
     edges = np.cumsum([0, *(len(take.dry) for take in takes)])
     count = max(int(np.searchsorted(edges, _MOST_JOINED_SECONDS * fs, "right")) - 1, 1)
-    sides = [(t.dry, t.aligned(), t.valid() & fragments.settled(len(t.dry), fs)) for t in takes]
+    sides = [(t.dry, t.aligned(), t.valid()) for t in takes]
     dry, wet, valid = (np.concatenate(side[:count]) for side in zip(*sides))
     joined = Take(dry, wet, np.ones(len(dry), bool), valid, fs, Clock())
     refiner = Refiner(joined, (0, len(dry)), cfg, job.part("joined"), Ledger(_FREE_RENDERS))

@@ -76,10 +76,10 @@ def judged(
     start_seconds = skipped_seconds + cfg.start_seconds
     corrections, warnings = fitted.repairs.describe(fs, start_seconds)
     cause = verdict.cause_of(result, fitted, prepared.is_related)
+    result = dataclasses.replace(result, cause=cause.name if cause else None)
     sentences = verdict.of_fit(result, fitted, cause, start_seconds)
     return dataclasses.replace(
         result,
-        cause=cause.name if cause else None,
         latency_samples=clock.latency,
         drift_ppm=1e6 * clock.drift,
         warnings=(*sentences, *warnings, *prepared.warnings),

@@ -10,7 +10,7 @@ from phaserjax.model import modulation, waves
 from phaserjax.model.pedal import Pedal
 
 PHASES = np.arange(128) / 128
-_POINT_SECONDS, _SETTLING_SECONDS = 0.025, 0.05
+_POINT_SECONDS = 0.025
 _FAINT_POINT = 0.1  # Of the mean power. Louder points all count alike.
 _RATES, _FINER_RATES, _ROUNDS = 200, np.exp(np.linspace(-0.06, 0.06, 25)), 8
 _ENDS = (0.01, 0.99)  # The quantiles that stand for the sweep's ends.
@@ -38,11 +38,6 @@ class Fragment(NamedTuple):
         cycles = PHASES[:, None] + rate_hz * self.seconds
         miss = (modulation.read_cycle(table, cycles) - self.position) / (np.ptp(table) + 1e-12)
         return np.minimum(miss**2, _WORST_MISS**2) @ self.weight
-
-
-def settled(length: int, sample_rate: int) -> np.ndarray:
-    """False at a clip's start, where the pedal still rings from audio that is not in it."""
-    return np.arange(length) >= _SETTLING_SECONDS * sample_rate
 
 
 def one_lfo(fragments: Sequence[Fragment]) -> tuple[float, list[float], np.ndarray]:
