@@ -8,7 +8,7 @@ from scipy import signal
 
 import phaserjax
 from helpers import FS, PEDAL, fit, guitar, model_of, noise
-from phaserjax.fitting.boards import assembly, long_response, rig_moves
+from phaserjax.fitting.boards import assembly, long_response, rig_moves, tone
 from phaserjax.fitting.boards.rig import Rig
 from phaserjax.fitting.capture import any_kind
 from phaserjax.fitting.capture.quantities import Single
@@ -19,6 +19,8 @@ from phaserjax.fitting.running.job import Job
 from phaserjax.fitting.select.ledger import Ledger
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model.controls.pots import Dial
+from phaserjax.model.filters import Filter
+from phaserjax.model.parameters import filter_row
 from support import textbook_boards, textbook_chains, textbook_voices
 from support.textbook_pedals import Delay, Lfo
 from support.textbook_phaser import play
@@ -97,6 +99,28 @@ def test_two_pedals_are_found_with_their_order(monkeypatch):
     assert result.summary()["board"] == ["chorus", "phaser"] and "phaser rate" in repr(result)
     alone = phaserjax.render(result.model.parts()["phaser"], DRY)
     assert phaserjax.metrics.si_sdr(PHASED, alone) > 25
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_undone", [True, False])
+def test_a_boost_in_one_pedal_that_the_next_undoes_is_dropped_from_both(phaser, is_undone):
+    """A boost that stays in the sound must stay in the board."""
+
+    def with_filters(pedal, **own):
+        rows = {"pre": Filter(), "post": Filter()} | own
+        return pedal.replace(
+            network=pedal.network._replace(**{k: filter_row(f) for k, f in rows.items()})
+        )
+
+    first = with_filters(phaser.estimate, post=Filter(800.0, 0.5, 1.0, 2.0, 1.0))
+    cut = Filter(800.0, 1.0, 1.0, 0.5, 1.0) if is_undone else Filter()
+    faster = dataclasses.replace(first.sources[0], rate_hz=1.7 * first.sources[0].rate_hz)
+    second = with_filters(first, pre=cut).replace(sources=(faster,))
+    wet = rig_on(DRY, phaser).with_members(first, second).signals[-1]
+    rig = tone.simplified(rig_on(wet, phaser).with_members(first, second))
+    alone = phaserjax.render(assembly.model_of(rig, "auto").parts()["phaser"], DRY)
+    assert rig.esr < 1e-5
+    assert not is_undone or phaserjax.metrics.si_sdr(PHASED, alone) > 40
 
 
 @pytest.mark.slow

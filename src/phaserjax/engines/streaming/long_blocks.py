@@ -24,7 +24,7 @@ _LEVEL_STRIDE = 61  # A lane's level is judged from one sample in so many.
 # A delay line is read lane by lane, so more lanes gain it little, and it rings for long, so that
 # each lane's start is played twice.
 _LINE_LANES = 32
-_LEAST_SPLIT_TILES = 4 * lanes.ENOUGH  # With fewer, the further passes cost more than a core gains.
+_GROUPS = 2  # Of lanes, each with a thread. More of them play more of the audio twice.
 
 
 @recurrence.off_mesh
@@ -50,9 +50,8 @@ def play(
     ramps = np.float32(increments * np.arange(0, TILE + 1, sound.control_samples()) % 1)
     count, played = len(x) // TILE, output.reshape(-1, TILE)
     width = _LINE_LANES if sound.layout.kernel.has_delay_line else lanes.ENOUGH
-    groups = 2 if count >= _LEAST_SPLIT_TILES else 1
-    folding = lanes.Folding.of(count, groups * width)
-    depth, orders = len(folding.order), np.split(folding.order, groups, axis=1)
+    folding = lanes.Folding.of(count, _GROUPS * width)
+    depth, orders = len(folding.order), np.split(folding.order, _GROUPS, axis=1)
     last_lane, last_turn = divmod(count - 1, depth)
     peaks = np.abs(signals[0][:, ::_LEVEL_STRIDE]).max(1)[folding.order].max(0)
     peaks[0] = max(peaks[0], np.abs(first).max())  # What is left from the block before.
@@ -67,18 +66,18 @@ def play(
         played[tiles[:used]] = np.asarray(y).T[:used]
         return np.asarray(last)
 
-    passes = [lanes.Passes(functools.partial(play_turn, i), depth) for i in range(groups)]
-    with concurrent.futures.ThreadPoolExecutor(groups) as pool:
+    passes = [lanes.Passes(functools.partial(play_turn, i), depth) for i in range(_GROUPS)]
+    with concurrent.futures.ThreadPoolExecutor(_GROUPS) as pool:
 
         def run(starts: np.ndarray) -> tuple:
             given = (
                 passes,
-                map(np.ascontiguousarray, np.split(starts, groups, axis=1)),
-                np.split(level, groups),
+                map(np.ascontiguousarray, np.split(starts, _GROUPS, axis=1)),
+                np.split(level, _GROUPS),
             )
             return np.concatenate(list(pool.map(lanes.Passes.run, *given)), axis=1), level, None
 
-        rest = np.zeros((len(first), groups * width), np.float32)
+        rest = np.zeros((len(first), _GROUPS * width), np.float32)
         lanes.settle(run, functools.partial(folding.hand_on, first), rest)
     group, lane = divmod(last_lane, width)
     return np.r_[followed, passes[group].states[last_turn + 1][:, lane]]

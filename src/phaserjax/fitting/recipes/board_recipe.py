@@ -4,7 +4,7 @@ again, over rigs of several parts in series."""
 import math
 from collections.abc import Sequence
 
-from phaserjax.fitting.boards import assembly, rig_moves
+from phaserjax.fitting.boards import assembly, rig_moves, tone
 from phaserjax.fitting.boards.rig import Rig
 from phaserjax.fitting.locking import relock
 from phaserjax.fitting.locking.lock_problem import Lock
@@ -32,7 +32,7 @@ def improve(single: Fitted, best: Candidate, rivals: Sequence[Estimate], length:
         return single._replace(decisions=tuple(ledger.decisions))
 
     def finish() -> dict:
-        pruned = _pruned(rig.settled())
+        pruned = _pruned(tone.simplified(rig.settled()))
         other = rig_moves.swapped(pruned).settled().esr if len(pruned.pedals) == 2 else math.inf
         return {"rig": pruned.to_json(), "is_order_open": other < _TIE_FACTOR * pruned.esr}
 
