@@ -40,9 +40,11 @@ def describe(model: Any, band_hz: tuple[float, float] | None = None) -> dict[str
         )
     rows["mix"] = f"{model.mix:.3f}"
     if model.HAS_FEEDBACK:
-        rows["feedback"] = f"{model.feedback:+.3f}, delayed {model.loop_delay_samples:.3g} samples"
+        delay = f"{model.loop_delay_samples:.3g}"
+        unit = "sample" if delay == "1" else "samples"
+        rows["feedback"] = f"{model.feedback:+.3f}, delayed {delay} {unit}"
     decibels = 20 * np.log10(max(abs(model.gain), 1e-12))
-    rows["gain"] = f"{decibels:+.2f} dB" + (", inverted" if model.gain < 0 else "")
+    rows["gain"] = f"{decibels:+z.2f} dB" + (", inverted" if model.gain < 0 else "")
     shown = {
         name: [getattr(model, name)] for name in FILTERS if model.HAS_FEEDBACK or name != "loop"
     }
@@ -73,7 +75,7 @@ def _describe_board(board: Board, band_hz: tuple[float, float] | None) -> dict[s
             }
     faded = [f"{x:.2g} of the {name}" for name, x in zip(board.names, board.amounts) if x != 1]
     decibels = 20 * np.log10(max(abs(board.gain), 1e-12))
-    rows["board gain"] = f"{decibels:+.2f} dB" + (", inverted" if board.gain < 0 else "")
+    rows["board gain"] = f"{decibels:+z.2f} dB" + (", inverted" if board.gain < 0 else "")
     return rows | ({"switched on": ", ".join(faded)} if faded else {})
 
 
