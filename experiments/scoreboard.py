@@ -40,10 +40,7 @@ _DIGITS = 3
 
 def chosen(entries: dict[str, catalogue.Entry]) -> list[str]:
     """The rows that are asked for and can be run here."""
-    try:
-        pattern = re.compile("^quick/" if runner.QUICK.value else _ONLY.value)
-    except re.error as error:
-        raise phaserjax.PhaserError(f"--only is not a regular expression: {error}.") from None
+    pattern = re.compile("^quick/") if runner.QUICK.value else runner.pattern_of(_ONLY)
     if not (names := [name for name in entries if pattern.search(name)]):
         groups = ", ".join(dict.fromkeys(name.partition("/")[0] for name in entries))
         raise phaserjax.PhaserError(f"--only matches no row. Their groups are {groups}.")

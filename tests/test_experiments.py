@@ -81,6 +81,15 @@ def test_the_runner_passes_its_settings_to_the_fit(options, monkeypatch, flag, p
         runner.fit(False, None, "there")
 
 
+def test_a_sweep_does_only_the_runs_that_are_asked_for(options):
+    runs = {name: lambda _, name=name: [{"name": name}] for name in ("a_1", "a_2", "b_1")}
+    options.runs = "_1$"
+    assert runner.sweep(runs) == [{"name": "a_1"}, {"name": "b_1"}]
+    for options.runs, words in ("c", "none of: a_1, a_2, b_1"), ("(", "not a regular expression"):
+        with pytest.raises(phaserjax.PhaserError, match=words):
+            runner.sweep(runs)
+
+
 def test_shards_split_a_sweep_and_merge(options, monkeypatch):
     done = []
     runs = {str(i): lambda _, i=i: done.append(i) or [{"value": i}] for i in range(5)}

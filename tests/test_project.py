@@ -55,6 +55,18 @@ def test_links_in_the_docs_lead_somewhere():
             assert (page.parent / target).exists(), (page, target)
 
 
+def test_the_docs_have_no_placeholder_and_no_link_to_a_missing_heading():
+    def anchors(page):
+        headings = re.findall(r"^#+ (.+)", page.read_text("utf-8"), re.M)
+        return {re.sub(r"[^\w -]", "", own).lower().replace(" ", "-") for own in headings}
+
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
+        text = page.read_text("utf-8")
+        assert not re.findall(r"^[A-Z_]{4,}$", text, re.M), page
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)\)", text):
+            assert anchor in anchors(page.parent / (target or page.name)), (page, target, anchor)
+
+
 def imports():
     """Pairs of dotted names within the package: a module, and one that it imports."""
     for file in SOURCE.rglob("*.py"):

@@ -1,6 +1,7 @@
 """Compiles a layer for an H100, with no device, and counts its kernel launches. It times nothing.
 
-It needs `pip install --no-deps jax-cuda13-pjrt jax-cuda13-plugin` at jax's version, and `ptxas`.
+It needs `pip install --no-deps jax-cuda13-pjrt jax-cuda13-plugin` at jax's version, `ptxas` from
+`nvidia-cuda-nvcc` on the path, and `JAX_PLATFORMS=cpu`, or the plug-in would ask for cuDNN.
 """
 
 import importlib

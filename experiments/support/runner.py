@@ -76,7 +76,9 @@ def sweep(runs: dict[str, Run], **settings: Any) -> list[Row]:
     `settings` is whatever else the rows depend on; a folder holds one set of them.
     """
     folder, writer = Path(OUT.value) / "runs", jax.process_index() == 0
-    runs = {name: runs[name] for name in matching(_RUNS, list(runs))}
+    if not (names := list(filter(pattern_of(_RUNS).search, runs))):
+        raise phaserjax.PhaserError(f"--runs matches none of: {', '.join(runs)}.")
+    runs = {name: runs[name] for name in names}
     shard = shards.choose(flags.FLAGS, joined=jax.process_count() > 1)
     records = shards.Records(folder)
     shared = QUICK, _PATIENCE, _COMPLEX_ADAM, _DFT_FACTOR
@@ -96,17 +98,12 @@ def sweep(runs: dict[str, Run], **settings: Any) -> list[Row]:
     return [row for name in runs for row in records.read(name)]
 
 
-def matching(flag: flags.FlagHolder, names: list[str]) -> list[str]:
-    """The names in which a flag's regular expression is found."""
+def pattern_of(flag: flags.FlagHolder) -> re.Pattern[str]:
     try:
-        found = [name for name in names if re.search(flag.value, name)]
+        return re.compile(flag.value)
     except re.error as error:
-        raise phaserjax.PhaserError(
-            f"--{flag.name} is not a regular expression: {error}."
-        ) from None
-    if not found:
-        raise phaserjax.PhaserError(f"--{flag.name} matches none of: {', '.join(names)}.")
-    return found
+        message = f"--{flag.name} is not a regular expression: {error}."
+        raise phaserjax.PhaserError(message) from None
 
 
 def write_table(name: str, rows: list[Row]) -> None:
