@@ -102,7 +102,7 @@ def fit_clips(
         cfg, progress, checkpoint_dir, resume: As for `fit`.
 
     Returns:
-        As `fit` does. Its ESR is that of all the clips.
+        As `fit` does. Its ESR is that of all the clips, less the first 0.1 s of each.
 
     Raises:
         PhaserError: If a clip or the checkpoint cannot be used.
