@@ -4,7 +4,10 @@ Voices have no feedback, so the output at one sample needs none of the others. A
 scores a few thousand samples, scattered over the take, and costs the same however long that is.
 """
 
+import itertools
+import math
 import weakref
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -56,9 +59,13 @@ class Excerpt:
         self._settled = start + settling_samples(stop - start, fs)
         self.fitted, self.scored = self._scattered(_FITTED_POINTS), self._scattered(_SCORED_POINTS)
 
-    def first_run(self) -> Points:
-        """Every sample of it."""
-        return self._at(np.arange(self._length))
+    @property
+    def is_whole(self) -> bool:
+        """Whether it is one run, which is all of the span."""
+        return len(self._starts) == 1
+
+    def every_point(self) -> Points:
+        return self._at(np.arange(self._length * len(self._starts)))
 
     def targets(self, take: Take, *sets: Points) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each set of points, the wet side on the take's clock, and which of them count."""
@@ -92,6 +99,13 @@ def of(take: Take, span: tuple[int, int]) -> Excerpt:
         _kept[key] = kept
         weakref.finalize(take.dry, _kept.pop, key, None)
     return kept
+
+
+def covering(take: Take, span: tuple[int, int]) -> Iterator[Excerpt]:
+    """Whole excerpts that follow each other through the span. Each is made as it is needed."""
+    start, stop = span
+    edges = np.linspace(start, stop, 1 + math.ceil((stop - start) / _MOST_SAMPLES)).astype(int)
+    return (Excerpt(take, piece) for piece in itertools.pairwise(edges.tolist()))
 
 
 class Taps:

@@ -14,7 +14,7 @@ from phaserjax.cores.voices.learning import right_channel, voices_lock
 from phaserjax.cores.voices.learning.changes import Change, Residual
 from phaserjax.cores.voices.learning.voice_params import VoiceParams
 from phaserjax.cores.voices.learning.voices_fit import VoicesFit
-from phaserjax.cores.voices.learning.voices_problem import VoicesProblem
+from phaserjax.cores.voices.learning.voices_problem import SEARCH_SECONDS, VoicesProblem
 from phaserjax.fitting.refine.candidate import UNTESTED_SHARE, Candidate, fresh_start
 from phaserjax.fitting.refine.descent import Descent, Phase
 from phaserjax.fitting.refine.estimate import Estimate
@@ -30,7 +30,6 @@ from phaserjax.model.pedal import Pedal
 # The search for voices is dear, so it waits until no plain core has come near this ESR.
 _SEARCH_BOUND = 0.003
 _TEST_BOUND = 5e-5  # A test of a plain model costs next to nothing, so it comes early.
-_SEARCH_SECONDS = 20.0
 _SEARCH_RENDERS, _TEST_RENDERS = 300, 20  # The work of a search for delays, and of the others.
 _FIRST_PARTS = ("voices", "voice", "voice", "voices' LFO")
 _DIRECT_STEPS = (Phase(jacobian_seconds=8.0, most_steps=2, least_gain=0.08),)
@@ -98,7 +97,7 @@ def _test_for_voices(refiner: Refiner, bound: float, *, with_delays: bool) -> Di
 
 
 def _first_voices(refiner: Refiner, *, with_delays: bool) -> Iterator[Move]:
-    refiner = refiner.narrowed(_SEARCH_SECONDS)
+    refiner = refiner.narrowed(SEARCH_SECONDS)
     direct = _direct_path(refiner)
     residual = _residual(direct)
     refiner.ledger.spent += _SEARCH_RENDERS if with_delays else _TEST_RENDERS

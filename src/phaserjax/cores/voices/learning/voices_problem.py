@@ -7,17 +7,18 @@ function of time. The derivative by a weight is that output of the bank, read in
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from phaserjax import limits
 from phaserjax.cores.voices.learning import excerpt
-from phaserjax.cores.voices.learning.excerpt import Points, Taps
+from phaserjax.cores.voices.learning.excerpt import Excerpt, Points, Taps
 from phaserjax.cores.voices.learning.voice_params import SweepParams, VoiceParams
 from phaserjax.cores.voices.learning.voices_fit import VoicesFit
 from phaserjax.fitting.refine.estimate import Estimate
+from phaserjax.fitting.search import spectra
 from phaserjax.fitting.solve import normal_equations
 from phaserjax.fitting.solve.layout import Layout
 from phaserjax.fitting.solve.solver import Linearisation
@@ -28,6 +29,7 @@ from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model import bank, filters, modulation, waves
 from phaserjax.model.parameters import Parameter
 
+SEARCH_SECONDS = 20.0  # Two cycles of the slowest LFO that the search for voices tries.
 _TABLE_POINTS = 4_096  # A wave is read from a table this long, which is exact to float32.
 _LEAST_HELD_LEVEL = 0.5
 _HEARD_STEP = 64  # Every so many points are enough to find the trend in an LFO's wander.
@@ -192,17 +194,28 @@ class VoicesProblem:
         return played.taps.read(outputs) * (played.level * self.valid)
 
     def unexplained(self, outcome: Outcome) -> tuple[int, np.ndarray, np.ndarray]:
-        """Consecutive samples: the first one's number, the dry side, and what the voices leave of
-        the wet side."""
-        n = (points := self.excerpt.first_run()).n
-        part = self._take.part(n[0], n[-1] + 1)
-        output = sum(p.level * p.delayed for p in self.play(outcome.core, points)[1])
+        """Consecutive samples for a search: the first one's number, the dry side, and what the
+        voices leave of the wet side. A long span's scattered runs are too short to show an LFO."""
+        start, stop = self.window.start, self.window.stop
+        pieces: Iterable[Excerpt] = [self.excerpt]
+        if not self.excerpt.is_whole:
+            first, last = spectra.richest_part(self._take.part(start, stop), SEARCH_SECONDS)
+            start, stop = start + first, start + last
+            pieces = excerpt.covering(self._take, (start, stop))
+        outputs = [
+            sum(p.level * p.delayed for p in self.play(outcome.core, own.every_point(), own)[1])
+            for own in pieces
+        ]
+        part = self._take.part(start, stop)
         wet, valid = part.aligned() / np.float32(self._like.gain), part.valid()
-        return n[0], part.dry * valid, (wet - output) * valid
+        return start, part.dry * valid, (wet - np.hstack(outputs)) * valid
 
-    def play(self, core: VoicesFit, points: Points) -> tuple[list[np.ndarray], list[Played]]:
-        """Each LFO's phase and each voice, at some points of the excerpt."""
-        (n, _, rows), outputs = points, self.excerpt.outputs
+    def play(
+        self, core: VoicesFit, points: Points, source: Excerpt | None = None
+    ) -> tuple[list[np.ndarray], list[Played]]:
+        """Each LFO's phase and each voice, at some points of its excerpt or of another."""
+        source = source or self.excerpt
+        (n, _, rows), outputs = points, source.outputs
         per_sample = 1 / self.window.sample_rate
         self.renders += _RENDERS_A_VOICE * len(core.voices)
         cycles = [
@@ -216,7 +229,7 @@ class VoicesProblem:
                 delay_ms += _read(sweep, sweep.delay_ms, cycles[sweep.lfo])
                 level += _read(sweep, sweep.level, cycles[sweep.lfo])
             weights = voice.weights.astype(np.float32)
-            filtered = outputs @ weights if voice.is_filtered else self.excerpt.dry * weights
+            filtered = outputs @ weights if voice.is_filtered else source.dry * weights
             taps = Taps(rows, delay_ms * self._per_ms, len(outputs))
             played.append(Played(filtered, taps, taps.read(filtered), level))
         return cycles, played
