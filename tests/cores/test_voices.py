@@ -16,7 +16,11 @@ import phaserjax
 from helpers import FS, SAMPLES, guitar, noise, quick_jit, rising
 from phaserjax import nn
 from phaserjax.cores.voices import naming
+from phaserjax.cores.voices.learning import excerpt, voices_moves
+from phaserjax.cores.voices.learning.changes import Residual
 from phaserjax.cores.voices.voices import Voice, Voices
+from phaserjax.fitting.refine.refiner import Refiner
+from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model import bank
 from support import others_effects
 from support.textbook_pedals import Lfo
@@ -199,3 +203,18 @@ def test_known_arrangements_are_named(model, effect):
 )
 def test_other_arrangements_are_not_named_with_confidence(model):
     assert not naming.name(dataclasses.replace(model, effect="rotary")).is_sure
+
+
+def test_a_voice_is_found_in_a_span_that_is_too_long_to_be_fitted_whole(monkeypatch):
+    monkeypatch.setattr(excerpt, "_MOST_SAMPLES", FS)  # As a take of half a minute has it.
+    dry = guitar(3.5)
+    lfo = Lfo(1.3, 0.2, "triangle")
+    wet = Ensemble(lfo, (Line(lfo, 12.0, 4.0),)).play(dry, FS).astype(np.float32)
+    live = np.ones(len(dry), bool)
+    take, cfg = Take(dry, wet, live, live, FS, Clock()), phaserjax.Config(sample_rate=FS)
+    direct = voices_moves._direct_path(Refiner(take, (FS // 3, len(dry)), cfg))
+    assert not direct.problem.excerpt.is_whole
+
+    best = Residual(direct.problem, direct.outcome).delayed_voices()[0]
+    assert best.share > 0.8 and best.core.lfos[0].rate_hz == pytest.approx(1.3, rel=0.01)
+    assert best.core.voices[1].delay_range_ms() == pytest.approx((12, 16), abs=0.6)
