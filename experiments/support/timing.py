@@ -39,8 +39,7 @@ def python(arguments: list[str], cache: Path, source: Path | None = None) -> Cos
 
 def printed(code: str, arguments: list[str], cache: Path, source: Path | None) -> list[float]:
     """The numbers that a program prints, in a new process."""
-    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
-    environment |= {"PYTHONPATH": str(source)} if source else {}
+    environment = _environment(source) | {"JAX_COMPILATION_CACHE_DIR": str(cache)}
     output = subprocess.check_output([sys.executable, "-c", code, *arguments], env=environment)
     return list(map(float, output.split()))
 
@@ -53,9 +52,14 @@ def first_call(call: str, source: Path | None) -> float:
         f"start = time.perf_counter(); jax.block_until_ready({call});"
         "print(time.perf_counter() - start)"
     )
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    environment |= {"PYTHONPATH": str(source)} if source else {}
+    environment = _environment(source) | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
     return float(subprocess.check_output([sys.executable, "-c", code], env=environment))
+
+
+def _environment(source: Path | None) -> dict[str, str]:
+    """Python must keep its bytecode, or a fresh checkout would be compiled again in every run."""
+    kept = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+    return kept | ({"PYTHONPATH": str(source)} if source else {})
 
 
 def race(*contenders: Callable[[], Any]) -> tuple[list[float], float]:

@@ -4,7 +4,7 @@
 Ctrl-C or SIGTERM saves the best model so far, and --resume goes on from there."""
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -72,11 +72,14 @@ def run(values: flags.FlagValues) -> int:
     cfg, out = unread_config(settings_of(values)), options.path(values.out)
     with processes.joined(processes.find_peers(values)) as release_signals:
         from phaserjax.cli import run_folder
-        from phaserjax.cli.batch import clips
 
         dry, wet = options.path(values.dry), options.path(values.wet)
+        read: Callable[[Path, Path, Config], run_folder.Pair] = run_folder.read
+        if dry.is_dir() or wet.is_dir():
+            from phaserjax.cli.batch import clips  # It brings all of the batch command.
+
+            read = clips.read
         with processes.failing_together():
-            read = clips.read if dry.is_dir() or wet.is_dir() else run_folder.read
             pair = run_folder.with_start(read(dry, wet, cfg), values.start, values.hold)
         run_folder.claim(out, overwrite=values.overwrite, resume=values.resume)
         if values.report:

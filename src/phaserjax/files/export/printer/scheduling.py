@@ -6,9 +6,7 @@ passes of their own, which a compiler can vectorise. Only odd passes have any st
 """
 
 import graphlib
-from collections.abc import Collection, Mapping
-
-import numpy as np
+from collections.abc import Collection, Iterator, Mapping
 
 from phaserjax.files.export.printer.expressions import Value
 from phaserjax.files.export.printer.operations import COSTLY
@@ -21,7 +19,7 @@ def passes(needs: Mapping[Value, Collection[Value]], states: Collection[Value]) 
         needs: For each value, those that may not be in a later pass. A state needs its next value.
         states: The values that are carried from one sample to the next.
     """
-    group_of = _circles(needs)
+    group_of = components(needs)
     members: dict[int, list[Value]] = {}
     earlier: dict[int, set[int]] = {}
     for value, group in group_of.items():
@@ -38,14 +36,41 @@ def passes(needs: Mapping[Value, Collection[Value]], states: Collection[Value]) 
     return {value: numbers[group] for value, group in group_of.items()}
 
 
-def _circles(needs: Mapping[Value, Collection[Value]]) -> dict[Value, int]:
-    """The number of each value's strongly connected component."""
-    from scipy import sparse  # Slow to import.
+def components(needs: Mapping[Value, Collection[Value]]) -> dict[Value, int]:
+    """The number of each value's strongly connected component, by Kosaraju's algorithm: see
+    T. Cormen and others, "Introduction to Algorithms", 3rd edition, section 22.5.
 
-    place = {value: i for i, value in enumerate(needs)}
-    edges = [(place[value], place[x]) for value, own in needs.items() for x in own]
-    rows, columns = np.array(edges, np.int32).reshape(-1, 2).T
-    graph = sparse.csr_array((np.ones(len(edges)), (rows, columns)), (len(place), len(place)))
-    return dict(
-        zip(place, sparse.csgraph.connected_components(graph, connection="strong")[1].tolist())
-    )
+    SciPy has this too, but importing it would add a quarter of a second to every fit's report.
+    """
+    users: dict[Value, list[Value]] = {value: [] for value in needs}
+    for value, needed in needs.items():
+        for other in needed:
+            users[other].append(value)
+
+    seen: set[Value] = set()
+    finished = [value for root in needs for value in _post_order(root, needs, seen)]
+    seen.clear()
+    numbers = {
+        value: number
+        for number, root in enumerate(reversed(finished))
+        for value in _post_order(root, users, seen)
+    }
+    return {value: numbers[value] for value in needs}
+
+
+def _post_order(
+    root: Value, edges: Mapping[Value, Collection[Value]], seen: set[Value]
+) -> Iterator[Value]:
+    """A depth-first walk that passes over what is `seen`, and adds to it. It keeps its own stack,
+    for a step's chain of values can be deeper than Python's."""
+    if root in seen:
+        return
+    seen.add(root)
+    stack = [(root, iter(edges[root]))]
+    while stack:
+        unseen = next((value for value in stack[-1][1] if value not in seen), None)
+        if unseen is None:
+            yield stack.pop()[0]
+        else:
+            seen.add(unseen)
+            stack.append((unseen, iter(edges[unseen])))
