@@ -147,7 +147,9 @@ def _fingerprint(recordings: Sequence[Recording], pots: Sequence[str]) -> dict[s
     for r in recordings:
         for side in (r.dry, r.wet):
             audio.update(as_audio(side, f"The take {r.name!r:.60}").tobytes())
-        table.update(repr([[_as_hashed(r.setting.get(pot)) for pot in pots], r.config]).encode())
+        setting = [_as_hashed(r.setting.get(pot)) for pot in pots]
+        fields = ", ".join(f"{k}={v!r}" for k, v in pipeline.recorded_settings(r.config).items())
+        table.update(f"[{setting}, Config({fields})]".encode())  # Released checkpoints hash this.
     return {"audio": audio.hexdigest(), "pots": list(pots), "table": table.hexdigest()[:12]}
 
 

@@ -23,6 +23,8 @@ from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.metrics import esr
 from phaserjax.model.graph.block import Block
 
+_LATER_SETTINGS = ("complex_adam",)  # Each new field of `Config` belongs here.
+
 
 def fit(
     x: Any,
@@ -151,12 +153,18 @@ def _bounds(take: Take, cfg: Config) -> tuple[int, int, int]:
     return start, split, stop
 
 
+def recorded_settings(cfg: Config) -> dict[str, Any]:
+    """The settings as a checkpoint has them. Checkpoints of version 3 knew fewer, so a later one is
+    left out while it is at its default."""
+    settings = dataclasses.asdict(cfg)
+    implied = [name for name in _LATER_SETTINGS if settings[name] == getattr(Config, name)]
+    return {name: value for name, value in settings.items() if name not in implied}
+
+
 def fingerprint(takes: Sequence[Take], cfg: Config) -> dict[str, Any]:
     """All that the result depends on."""
-    settings, digest = dataclasses.asdict(cfg), hashlib.sha256()
+    settings, digest = recorded_settings(cfg), hashlib.sha256()
     del settings["seed_batch"]
-    if cfg.complex_adam == "joint":  # Released checkpoints imply it.
-        del settings["complex_adam"]
     for take in takes:
         digest.update(take.dry.tobytes())
         digest.update(take.wet.tobytes())
