@@ -36,6 +36,9 @@ _NUMBERS = {
     "holdout_seconds": (0.0, limits.FIT_SECONDS[1]),
 }
 
+# The fields that checkpoints of version 3 lack. Each new field of `Config` belongs here.
+LATER_SETTINGS = ("complex_adam",)
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Config:

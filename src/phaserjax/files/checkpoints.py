@@ -23,13 +23,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from phaserjax.config import LATER_SETTINGS
 from phaserjax.errors import PhaserError, PhaserWarning
 from phaserjax.files import atomic, migration
 
 _VERSION = 5
 _OTHER = {"audio": "other audio", "start": "another start or hold"}  # These are only hashes.
-_OTHER |= {"training": "another loss or optimizer", "complex_adam": "another complex_adam"}
-_OPTIONAL = dict.fromkeys(("start", "training", "complex_adam"))  # A fingerprint may lack these.
+_OTHER |= {"training": "another loss or optimizer"}
+_OTHER |= {name: f"another {name}" for name in LATER_SETTINGS}
+_OPTIONAL = dict.fromkeys(("start", "training", *LATER_SETTINGS))  # A fingerprint may lack these.
 _HEADER = "header"
 _MANIFEST, _FIRST_PROCESS = "manifest.ocdbt", "ocdbt.process_0"  # Orbax's names.
 _LOST_DATA = re.compile("DATA_LOSS|NOT_FOUND|OUT_OF_RANGE")  # Its storage layer's codes.

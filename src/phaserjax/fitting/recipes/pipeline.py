@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from phaserjax.config import Config
+from phaserjax.config import LATER_SETTINGS, Config
 from phaserjax.engines import stream
 from phaserjax.engines.render import render
 from phaserjax.errors import PhaserError
@@ -22,8 +22,6 @@ from phaserjax.fitting.take import intake
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.metrics import esr
 from phaserjax.model.graph.block import Block
-
-_LATER_SETTINGS = ("complex_adam",)  # Each new field of `Config` belongs here.
 
 
 def fit(
@@ -157,7 +155,7 @@ def recorded_settings(cfg: Config) -> dict[str, Any]:
     """The settings as a checkpoint has them. Checkpoints of version 3 knew fewer, so a later one is
     left out while it is at its default."""
     settings = dataclasses.asdict(cfg)
-    implied = [name for name in _LATER_SETTINGS if settings[name] == getattr(Config, name)]
+    implied = [name for name in LATER_SETTINGS if settings[name] == getattr(Config, name)]
     return {name: value for name, value in settings.items() if name not in implied}
 
 
