@@ -285,12 +285,16 @@ def _checked_audio(x: Any) -> jax.Array:
         raise PhaserError(f"x is not audio (it has type {x.dtype}). Pass real numbers.")
     if x.ndim not in (1, 2):
         raise PhaserError(f"x has shape {x.shape}. Pass (batch, samples), or vmap over more.")
-    if x.ndim == 2 and 0 < x.shape[1] <= limits.CHANNELS and len(x) > _TRANSPOSED * x.shape[1]:
+    check_time_is_last(x.shape)
+    return from_pcm(jnp.asarray(x)).astype(jnp.float32)
+
+
+def check_time_is_last(shape: tuple[int, ...]) -> None:
+    if len(shape) == 2 and 0 < shape[1] <= limits.CHANNELS and shape[0] > _TRANSPOSED * shape[1]:
         raise PhaserError(
-            f"x has shape {x.shape}, which looks like (samples, channels). A layer takes "
+            f"x has shape {shape}, which looks like (samples, channels). A layer takes "
             "(batch, samples), so pass x.T."
         )
-    return from_pcm(jnp.asarray(x)).astype(jnp.float32)
 
 
 def _over_time(name: str, values: Array, x: jax.Array) -> jax.Array:

@@ -1,15 +1,22 @@
-"""Any pedal or graph as a PyTorch module. JAX plays it, and tensors pass both ways by DLPack."""
+"""Any pedal or graph as a PyTorch module. JAX plays it."""
 
 import functools
+import json
 import os
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import jax
+import numpy as np
 from flax import nnx
 
 from phaserjax import nn
-from phaserjax.errors import PhaserError
+from phaserjax.engines import forks
+from phaserjax.engines.render import checked_knob
+from phaserjax.errors import PhaserError, PhaserWarning, check_number
+from phaserjax.files import model_file, model_format
+from phaserjax.model import pedal
 from phaserjax.model.graph.block import Block
 from phaserjax.model.pedal import Pedal
 
@@ -20,17 +27,22 @@ except ImportError:
         "phaserjax.torch needs PyTorch. In the clone, run: pip install '.[torch]'"
     ) from None
 
+from phaserjax.torch import bridge
+from phaserjax.torch.batches import Batch
+
 __all__ = ["Module"]
 
-_PROGRAMS = 16  # For so many sets of settings that are no tensors.
+_PROGRAMS = 16  # For so many sets of knobs and sample rates.
+_EXTRA_STATE = "_extra_state"  # PyTorch's key for what `get_extra_state` gives.
 
 
 class Module(torch.nn.Module):
-    """A model on audio of shape (batch, samples), with gradients to the audio, to its parameters
-    and to any knob that is given as a tensor.
+    """A model on a batch of audio, with gradients to the audio, to its parameters and to any knob
+    that is given as a tensor.
 
     Its parameters are those of `phaserjax.nn.Layer`, by the same names but with / for a dot. It
-    computes in float32, on the tensors' device if JAX has that too.
+    computes in float32, on the tensors' device if JAX has that too. Its state dict holds the model
+    that the parameters change, so loading one gives the sound that was saved.
 
     Args:
         model: A pedal, a graph, or what `phaserjax.load` takes, such as "bf-2".
@@ -45,75 +57,141 @@ class Module(torch.nn.Module):
 
     def __init__(self, model: Pedal | Block | str | os.PathLike[str]) -> None:
         super().__init__()
-        self._layer = nn.Layer(model)
-        self._names = [k for k, own in self._layer.values.items() if isinstance(own, nnx.Param)]
+        self._start = model_file.load(model) if isinstance(model, str | os.PathLike) else model
+        self._layer = nn.Layer(self._start)
+        self._names = _trained_names(self._layer)
         self.values = torch.nn.ParameterDict(
             {
-                _key(name): torch.nn.Parameter(_to_torch(self._layer.values[name][...]))
+                _key(name): torch.nn.Parameter(bridge.to_torch(self._layer.values[name][...]).cpu())
                 for name in self._names
             }
         )
 
+    @torch.compiler.disable
     def forward(
-        self, x: torch.Tensor, *, pots: Mapping[str, Any] | None = None, **settings: Any
+        self,
+        x: torch.Tensor,
+        *,
+        sample_rate: int | None = None,
+        pots: Mapping[str, Any] | None = None,
+        **settings: Any,
     ) -> torch.Tensor:
         """Plays each example from rest.
 
         Args:
-            x: (batch, samples), or (samples,) for one example.
-            pots, settings: As for a `Layer`: knobs, `control` and `sample_rate`.
+            x: (batch, channels, samples), (batch, samples) or (samples,). A stereo model turns one
+                channel into two, and gives the other shapes a last axis of two.
+            sample_rate: Of `x`; by default the model's.
+            pots, settings: Pots, knobs and `control`, as for a `Layer`. Each is one number;
+                (batch,) or (batch, 1); or a curve: (samples,), (batch, frames) or (batch, channels,
+                frames). Frames are joined by straight lines.
         """
-        if not (isinstance(x, torch.Tensor) and x.is_floating_point()):
-            raise PhaserError(f"x is {x!r:.60}. Pass a tensor of floats, shaped (batch, samples).")
-        settings |= {f"pots.{name}": value for name, value in (pots or {}).items()}
-        fixed = {k: v for k, v in settings.items() if isinstance(v, int | float | str | None)}
+        forks.check()
+        batch, start = Batch.of(x), self._start
+        if isinstance(start, Block):
+            pedal.refuse_controls({"pots": pots or None} | settings)
+        else:
+            settings = start.pot_knobs(pots) | settings
+        settings = {name: value for name, value in sorted(settings.items()) if value is not None}
+        fixed: dict[str, Any] = {"sample_rate": pedal.checked_rate(start, sample_rate)}
+        if "stereo_phase" in settings:  # It decides the output's shape.
+            fixed["stereo_phase"] = check_number(
+                "stereo_phase", settings.pop("stereo_phase"), -1, 1
+            )
         moving = {
-            k: torch.as_tensor(v, device=x.device) for k, v in settings.items() if k not in fixed
+            name: batch.setting(name, self._checked(name, value).to(x.device, torch.float32))
+            for name, value in settings.items()
         }
-        programs = _programs(self._layer, tuple(self._names), tuple(moving), tuple(fixed.items()))
-        tensors = x, *(self.values[_key(name)] for name in self._names), *moving.values()
-        return _Played.apply(programs, *tensors).to(x.dtype)
+        if "control" in moving and moving["control"].ndim == 1:
+            moving["control"] = moving["control"][:, None].expand_as(batch.audio(x))
+        program = _program(self._layer, tuple(self._names), tuple(moving), tuple(fixed.items()))
+        tensors = batch.audio(x), *(self.values[_key(k)] for k in self._names), *moving.values()
+        (y,) = program(*(tensor.to(x.device, torch.float32) for tensor in tensors))
+        return batch.output(y).to(x.dtype)
 
     def parameter_groups(self, learning_rate: float) -> list[dict[str, Any]]:
         """For a `torch.optim` optimiser, each at the rate that `nn.scale_steps` would give it."""
-        steps = nn.scale_steps().update({"values": dict.fromkeys(self._names, learning_rate)}, ())[
-            0
-        ]
-        return [{"params": [self.values[_key(k)]], "lr": lr} for k, lr in steps["values"].items()]
+        rates = {"values": dict.fromkeys(self._names, learning_rate)}
+        rates = nn.scale_steps().update(rates, ())[0]
+        return [{"params": [self.values[_key(k)]], "lr": lr} for k, lr in rates["values"].items()]
 
     def to_model(self) -> Any:
         """The pedal or the graph as it now is, to print, save, stream or export."""
-        values = [_to_jax(self.values[_key(name)]) for name in self._names]
+        values = [bridge.to_jax(self.values[_key(name)]) for name in self._names]
         return _with_values(self._layer, self._names, values).to_model()
 
+    def get_extra_state(self) -> torch.Tensor:
+        """The model that it started from, as JSON in a tensor, which any file of weights holds."""
+        return torch.tensor(np.frombuffer(_described(self._start).encode(), np.uint8))
 
-class _Played(torch.autograd.Function):
-    """The backward pass plays the audio again, so nothing of JAX's is kept between the two."""
+    def set_extra_state(self, state: torch.Tensor) -> None:
+        """Starts from the model that the state's parameters belong to."""
+        text = state.to("cpu", torch.uint8).numpy().tobytes().decode()
+        if text == _described(self._start):
+            return
+        remedy = "Build this module from the model that the saved one was built from."
+        if not isinstance(document := json.loads(text), dict):
+            raise PhaserError(f"This state is of another graph. {remedy}")
+        layer = nn.Layer(start := model_format.from_document(document))
+        shapes = [
+            {k: own.values[k].shape for k in _trained_names(own)} for own in (layer, self._layer)
+        ]
+        if shapes[0] != shapes[1]:
+            raise PhaserError(f"This state is of a model with other parameters. {remedy}")
+        self._start, self._layer = start, layer
 
-    @staticmethod
-    def forward(ctx: Any, programs: tuple[Callable, Callable], *tensors: torch.Tensor) -> Any:
-        ctx.save_for_backward(*tensors)
-        ctx.pull_back = programs[1]
-        return _to_torch(programs[0](*map(_to_jax, tensors)))
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """A state that has only the parameters is taken to be of this module's own model."""
+        state.setdefault(prefix + _EXTRA_STATE, self.get_extra_state())
+        super()._load_from_state_dict(state, prefix, *rest)
 
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: torch.Tensor) -> Any:
-        found = ctx.pull_back(*map(_to_jax, (gradient, *ctx.saved_tensors)))
-        return None, *(_to_torch(g).to(t.dtype) for g, t in zip(found, ctx.saved_tensors))
+    def _checked(self, name: str, value: Any) -> torch.Tensor:
+        """A setting that is out of range is refused. If it may be a network's output, it is only
+        warned of and clipped, for training must go on."""
+        start: Any = self._start
+        check = functools.partial(checked_knob, start, name)
+        if name == "control":
+            check = start.checked_control
+        else:
+            start.check_knob(name)
+        if not isinstance(value, torch.Tensor):
+            return torch.tensor(check(value))
+        is_learned = value.requires_grad or not torch.is_grad_enabled()
+
+        def look(values: torch.Tensor) -> None:
+            try:
+                check(torch.stack(values.float().aminmax()).tolist() if values.numel() else [])
+            except PhaserError:
+                if not is_learned:
+                    raise
+                message = f"{name} is out of range, and is clipped. Bound it, as a sigmoid does."
+                warnings.warn(message, PhaserWarning, stacklevel=1)
+
+        bridge.Inspect.apply(look, value.detach())
+        return value
 
 
 @functools.lru_cache(_PROGRAMS)
-def _programs(layer: nn.Layer, names: tuple, moving: tuple, fixed: tuple) -> tuple[Callable, ...]:
-    def play(x: jax.Array, *arrays: jax.Array) -> jax.Array:
+def _program(layer: nn.Layer, names: tuple, moving: tuple, fixed: tuple) -> bridge.Program:
+    """It takes the audio, the parameters of these `names`, and the `moving` settings."""
+
+    def play(x: jax.Array, *arrays: jax.Array) -> tuple[jax.Array]:
         settings: dict[str, Any] = dict(fixed) | dict(zip(moving, arrays[len(names) :]))
-        pots = {k.removeprefix("pots."): settings.pop(k) for k in list(settings) if "." in k}
-        return _with_values(layer, names, arrays)(x, pots=pots, **settings)
+        return (_with_values(layer, names, arrays)(x, **settings),)
 
-    def pull_back(gradient: jax.Array, *arrays: jax.Array) -> tuple:
-        return jax.vjp(play, *arrays)[1](gradient)
+    return bridge.Program(play)
 
-    return jax.jit(play), jax.jit(pull_back)
+
+def _trained_names(layer: nn.Layer) -> list[str]:
+    return [name for name, own in layer.values.items() if isinstance(own, nnx.Param)]
+
+
+def _described(model: Any) -> str:
+    """A model file holds no block of a user's own, so such a graph is told by its printed form."""
+    try:
+        return json.dumps(model_format.to_document(model))
+    except PhaserError:
+        return json.dumps(repr(model))
 
 
 def _with_values(layer: nn.Layer, names: Any, values: Any) -> nn.Layer:
@@ -125,19 +203,3 @@ def _with_values(layer: nn.Layer, names: Any, values: Any) -> nn.Layer:
 
 def _key(name: str) -> str:
     return name.replace(".", "/")
-
-
-def _to_jax(tensor: torch.Tensor) -> jax.Array:
-    """A copy, for JAX works in the background and PyTorch may write into a tensor meanwhile."""
-    own = tensor.detach().to(torch.float32).clone(memory_format=torch.contiguous_format)
-    try:
-        return jax.dlpack.from_dlpack(own)
-    except (RuntimeError, TypeError, BufferError) as error:
-        raise PhaserError(
-            f"JAX cannot take a tensor that is on {tensor.device}. Install JAX for that device, or "
-            "move the module and its audio to the CPU."
-        ) from error
-
-
-def _to_torch(array: jax.Array) -> torch.Tensor:
-    return torch.from_dlpack(array).clone()
