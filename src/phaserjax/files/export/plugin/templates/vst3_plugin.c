@@ -31,6 +31,7 @@ typedef struct {
     double played[PEDAL_CONTROLS], sample_rate;
     Cursor cursors[PEDAL_CONTROLS];
     uint64_t speakers[2];
+    int is_bus_off[2];
     pedal_state pedal;
 } Plugin;
 
@@ -153,7 +154,9 @@ static Result describe_bus(void *self, int32_t media, int32_t direction, int32_t
 
 static Result activate_bus(void *self, int32_t media, int32_t direction, int32_t index,
     uint8_t is_on) {
-    return is_bus(media, direction, index) ? OK : INVALID;
+    if (!is_bus(media, direction, index)) return INVALID;
+    PLUGIN(component, self)->is_bus_off[direction] = !is_on;
+    return OK;
 }
 
 static Result activate(void *self, uint8_t is_on) {
@@ -196,7 +199,12 @@ static Result takes_sample_size(void *self, int32_t size) {
 
 static uint32_t latency(void *self) { return 0; }
 static uint32_t tail(void *self) { return ENDLESS_TAIL; }
-static Result set_processing(void *self, uint8_t is_on) { return OK; }
+
+/* A host stops and starts the processing to clear what still rings. */
+static Result set_processing(void *self, uint8_t is_on) {
+    if (is_on) pedal_reset(&PLUGIN(processor, self)->pedal);
+    return OK;
+}
 
 static Result set_up(void *self, Setup *setup) {
     PLUGIN(processor, self)->sample_rate = setup->sample_rate;
@@ -245,29 +253,36 @@ static void turn_controls(Plugin *plugin, int32_t sample) {
     }
 }
 
-static int has_audio(int32_t buses, const Bus *bus) {
-    if (buses < 1 || bus->channels < 1 || !bus->samples) return 0;
-    return bus->samples[0] && (bus->channels < 2 || bus->samples[1]);
+/* A channel's samples, or NULL if the host gave none. A mono bus has one for both. */
+static float *channel_of(int32_t buses, const Bus *bus, int channel) {
+    if (buses < 1 || !bus || bus->channels < 1 || !bus->samples) return NULL;
+    return bus->samples[channel < bus->channels ? channel : 0];
 }
 
+/* A missing input is silence, and a missing output is played into a scratch buffer. */
 static Result process(void *self, Block *block) {
+    static const float silence[AUTOMATION_SAMPLES];
     Plugin *plugin = PLUGIN(processor, self);
-    const Bus *in = block->inputs;
-    Bus *out = block->outputs;
-    const int plays = block->sample_size == SAMPLES_OF_32_BITS &&
-        has_audio(block->input_buses, in) && has_audio(block->output_buses, out);
+    const int32_t input_buses = plugin->is_bus_off[BUS_INPUT] ? 0 : block->input_buses;
+    float *in[2], *out[2], scratch[AUTOMATION_SAMPLES];
+    for (int i = 0; i < 2; i++) {
+        in[i] = channel_of(input_buses, block->inputs, i);
+        out[i] = channel_of(block->output_buses, block->outputs, i);
+    }
+    const int plays = block->sample_size == SAMPLES_OF_32_BITS && (out[0] || out[1]);
     const int32_t samples = plays ? block->samples : 0;
-    const int32_t stride = find_queues(plugin, block->changes) ? AUTOMATION_SAMPLES : samples;
+    const int is_automated = find_queues(plugin, block->changes);
+    const int has_all = in[0] && in[1] && out[0] && out[1];
+    const int32_t stride = has_all && !is_automated ? samples : AUTOMATION_SAMPLES;
     if (block->context && block->context->flags & HAS_TEMPO)
         pedal_set_tempo(&plugin->pedal, (float)block->context->tempo);
     for (int32_t start = 0; start < samples; start += stride) {
-        const int channels = out->channels > 1 ? 2 : 1;
-        const float *inputs[] = {in->samples[0] + start, in->samples[in->channels > 1] + start};
-        float *outputs[] = {out->samples[0] + start, out->samples[channels - 1] + start};
+        const float *inputs[] = {in[0] ? in[0] + start : silence, in[1] ? in[1] + start : silence};
+        float *outputs[] = {out[0] ? out[0] + start : scratch, out[1] ? out[1] + start : scratch};
         turn_controls(plugin, start);
-        pedal_process(&plugin->pedal, inputs, outputs, channels,
+        pedal_process(&plugin->pedal, inputs, outputs, block->outputs->channels > 1 ? 2 : 1,
             samples - start < stride ? samples - start : stride);
-        out->silent_channels = 0;
+        block->outputs->silent_channels = 0;
     }
     turn_controls(plugin, INT32_MAX);
     return OK;

@@ -84,28 +84,73 @@ static int take_digits(const uint16_t **text, double *number) {
     return count;
 }
 
-/* The inverse of `spell_value`; 0 if it is no value. A unit may follow a number. */
-static int parse_value(const pedal_control *control, const uint16_t *text, double *value) {
-    for (int i = 0; control->positions && i <= steps_of(control); i++) {
-        Text name;
-        int n = 0;
-        widen(name, 128, control->positions[i]);
-        while (name[n] && name[n] == text[n]) n++;
-        if (name[n] == text[n]) return *value = i, 1;
-    }
+/* Moves `text` past any spaces and a sign, and returns 1 or -1. */
+static int take_sign(const uint16_t **text) {
+    while (**text == ' ') ++*text;
+    const int is_negative = **text == '-' || **text == 0x2212;
+    *text += is_negative || **text == '+';
+    return is_negative ? -1 : 1;
+}
+
+static uint16_t lower_case(uint16_t letter) {
+    return letter >= 'A' && letter <= 'Z' ? (uint16_t)(letter + 'a' - 'A') : letter;
+}
+
+/* Whether the text is this word, in any case and with any spaces around it. */
+static int is_word(const uint16_t *text, const char *word) {
+    Text wide;
+    widen(wide, 128, word);
     while (*text == ' ') text++;
-    const int is_negative = *text == '-' || *text == 0x2212;
+    for (const uint16_t *letter = wide; *letter; letter++, text++)
+        if (lower_case(*letter) != lower_case(*text)) return 0;
+    while (*text == ' ') text++;
+    return !*text;
+}
+
+/* What a number that is typed with one unit is multiplied by, for a control that has another. */
+static const struct {
+    const char *unit, *typed;
+    double factor;
+} CONVERSIONS[] = {{"Hz", "kHz", 1e3}, {"Hz", "k", 1e3}, {"ms", "s", 1e3}, {"s", "ms", 1e-3},
+    {"", "k", 1e3}, {"\xC3\x97", "x", 1}, {"\xC3\x97", "%", 0.01},
+    {"cycles", "%", 0.01}, {"cycles", "\xC2\xB0", 1 / 360.0}, {"cycles", "deg", 1 / 360.0}};
+
+/* The factor that the text after a number stands for; 0 if it means nothing for this control. */
+static double factor_of(const pedal_control *control, const uint16_t *text) {
+    if (is_word(text, "") || is_word(text, control->unit)) return 1;
+    /* On a dial from 0 to 10, 50% would not be 0.5. */
+    if (is_word(text, "%") && !*control->unit && control->high <= 4) return 0.01;
+    for (int i = 0; i < COUNT(CONVERSIONS); i++)
+        if (!strcmp(control->unit, CONVERSIONS[i].unit) && is_word(text, CONVERSIONS[i].typed))
+            return CONVERSIONS[i].factor;
+    return 0;
+}
+
+/* The inverse of `spell_value`; 0 unless all of the text is a value that the control can take. */
+static int parse_value(const pedal_control *control, const uint16_t *text, double *value) {
+    for (int i = 0; control->positions && i <= steps_of(control); i++)
+        if (is_word(text, control->positions[i])) return *value = i, 1;
+    const int sign = take_sign(&text);
     double part = 0;
-    text += is_negative || *text == '+';
     int digits = take_digits(&text, value);
-    if (*text == '.' || *text == ',' || *text == ':') {
-        const int is_time = *text++ == ':', decimals = take_digits(&text, &part);
-        *value += part / (is_time ? 60 : pow(10, decimals));
+    if (*text == '.' || *text == ',' || (*text == ':' && is_clock(control))) {
+        const uint16_t mark = *text++;
+        const int decimals = take_digits(&text, &part);
+        if (mark == ',' && decimals == 3 && *value) return 0; /* One, or a thousand? */
+        *value += part / (mark == ':' ? 60 : pow(10, decimals));
         digits += decimals;
     }
-    while (*text == ' ') text++;
-    if (*text == 'k') *value *= 1000;
-    if (is_negative) *value = -*value;
+    if (lower_case(*text) == 'e') {
+        text++;
+        const int power_sign = take_sign(&text);
+        if (!take_digits(&text, &part)) return 0;
+        *value *= pow(10, power_sign * part);
+    }
+    const double factor = factor_of(control, text);
+    *value *= sign * factor;
     if (is_clock(control) && *value < 6) *value += 12; /* A pot turns from 7 through noon to 5. */
-    return digits > 0 && !control->positions;
+    /* An end of the range is shown rounded, and may be typed so. */
+    const double slack = is_clock(control) ? 1 / 120.0 : 5e-4 * fmax(fabs(*value), 1);
+    const int is_within = *value >= control->low - slack && *value <= control->high + slack;
+    return digits > 0 && factor && isfinite(*value) && is_within && !control->positions;
 }
