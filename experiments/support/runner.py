@@ -28,7 +28,7 @@ Run = Callable[[Path], list[Row]]  # Takes a folder for checkpoints.
 OUT = flags.DEFINE_string("out", None, "The folder for results.", required=True)
 QUICK = flags.DEFINE_bool("quick", False, "A small version that takes about a minute.")
 _PATIENCE = flags.DEFINE_integer("patience", 0, "See Config.patience; 0 runs all 5000 steps.")
-_COMPLEX_ADAM = flags.DEFINE_string("complex_adam", "joint", "See Config.complex_adam.")
+_COMPLEX_ADAM = flags.DEFINE_string("complex_adam", "split", "See Config.complex_adam.")
 _DFT_FACTOR = flags.DEFINE_integer("dft_factor", 1, "See Config.dft_factor.")
 _RUNS = flags.DEFINE_string("runs", "", "Do only the runs whose names match this pattern.")
 shards.define_flags(flags.FLAGS)
@@ -106,7 +106,7 @@ def pattern_of(flag: flags.FlagHolder) -> re.Pattern[str]:
         raise phaserjax.PhaserError(message) from None
 
 
-def write_table(name: str, rows: list[Row]) -> None:
+def write_table(name: str, rows: list[Row], *, is_quiet: bool = False) -> None:
     """Writes `name`.csv, leaving out values that are lists."""
     columns = [k for row in rows for k, value in row.items() if not isinstance(value, list)]
     text = io.StringIO()
@@ -116,7 +116,8 @@ def write_table(name: str, rows: list[Row]) -> None:
         table.writerow({k: f"{v:.6g}" if isinstance(v, float) else v for k, v in row.items()})
     path = Path(OUT.value) / f"{name}.csv"
     atomic.write_text(path, text.getvalue())
-    print(f"Wrote {path}")
+    if not is_quiet:
+        print(f"Wrote {path}")
 
 
 def write_figure(name: str, figure: Figure) -> None:

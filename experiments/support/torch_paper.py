@@ -9,6 +9,8 @@ import math
 import numpy as np
 import torch
 
+_SEEDS_AT_ONCE = 64  # Each keeps tens of megabytes for its backward pass.
+
 
 class PaperModel(torch.nn.Module):
     def __init__(self, dry: np.ndarray, length: int, dft_length: int) -> None:
@@ -54,19 +56,31 @@ class PaperModel(torch.nn.Module):
         return sum(q[3 - k : len(q) - k] for k, q in enumerate(quarters)).ravel()[: self.samples]
 
 
-def stepper(model: PaperModel, wet: np.ndarray):
-    """A function that takes one Adam step on the ESR, on a GPU if there is one."""
+def stepper(model: PaperModel, wet: np.ndarray, seeds: int = 1):
+    """A function that takes one Adam step on the ESR of each seed, on a GPU if there is one.
+    Several seeds run side by side under `torch.vmap`."""
     device = "cuda" if torch.cuda.is_available() else "cpu"
-    target, optimiser = (
-        torch.tensor(wet).to(device),
-        torch.optim.Adam(model.to(device).parameters(), 1e-3),
-    )
+    target, model = torch.tensor(wet).to(device), model.to(device)
+
+    def loss(params: dict[str, torch.Tensor]) -> torch.Tensor:
+        estimate = torch.func.functional_call(model, params)
+        return (estimate - target).square().sum() / target.square().sum()
+
+    def stacked(count: int) -> dict[str, torch.Tensor]:
+        own = model.named_parameters()
+        return {k: x.detach().expand(count, *x.shape).clone().requires_grad_() for k, x in own}
+
+    groups, losses = [dict(model.named_parameters())], loss
+    if seeds > 1:
+        groups = [stacked(min(_SEEDS_AT_ONCE, seeds - i)) for i in range(0, seeds, _SEEDS_AT_ONCE)]
+        losses = torch.vmap(loss)
+    optimiser = torch.optim.Adam([x for group in groups for x in group.values()], 1e-3)
 
     def step() -> float:
         optimiser.zero_grad()
-        loss = (model() - target).square().sum() / target.square().sum()
-        loss.backward()
+        for group in groups:
+            (total := losses(group).sum()).backward()
         optimiser.step()
-        return loss.item()
+        return total.item()
 
     return step

@@ -122,7 +122,7 @@ def fit(
         found = starts.best_start(refiner).estimate
         seeds = warm_start.along(seeds, found.model(cfg.sample_rate), objective.framing)
     lost = unlocked_esr(dry, wet) if cfg.patience and training.loss is esr else np.inf
-    optimiser = _split_adam(cfg.learning_rate) if cfg.complex_adam == "split" else None
+    optimiser = split_adam(cfg.learning_rate) if cfg.complex_adam == "split" else None
     trained = train.train(
         objective,
         seeds,
@@ -157,7 +157,7 @@ def fit(
 
 
 @functools.cache  # The compiled step is looked up by its optimiser.
-def _split_adam(learning_rate: float) -> optax.GradientTransformation:
+def split_adam(learning_rate: float) -> optax.GradientTransformation:
     """While |z_a| climbs, its gradient is far larger than that of the angle, which is the rate. One
     second moment for both then all but freezes the rate, and one for each part does not."""
     return optax.contrib.split_real_and_imaginary(optax.adam(learning_rate))

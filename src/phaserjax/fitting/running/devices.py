@@ -18,17 +18,17 @@ def jit(function: Callable[..., Any], *, is_brief: bool = False) -> Any:
     """`jax.jit` for the default device. A program that `is_brief` runs for less time than it takes
     to compile."""
     wanted = compiling.QUICKLY if is_brief else compiling.WIDEST_VECTORS
-    return jax.jit(function, compiler_options=compiling.options(wanted, jax.local_devices()[0]))
+    return jax.jit(function, compiler_options=compiling.options(wanted, _local()[0]))
 
 
 def mesh(*, alone: bool = False) -> Mesh:
     """Every process's devices, or if `alone` this one's, which then waits for no other."""
-    return Mesh(np.array(jax.local_devices() if alone else jax.devices()), ("seeds",))
+    return Mesh(np.array(_local() if alone else jax.devices(_local()[0].platform)), ("seeds",))
 
 
 def batch_size(bytes_per_seed: int, devices: Mesh) -> int:
     """How many seeds a device can train at once in half of its memory."""
-    stats = jax.local_devices()[0].memory_stats() or {}
+    stats = _local()[0].memory_stats() or {}
     budget = stats.get("bytes_limit", 2 * _CPU_BUDGET_BYTES) // 2
     count = max(1, budget // bytes_per_seed)
     return int(gather(np.int32(count)).min()) if devices.is_multi_process else count
@@ -76,6 +76,12 @@ def gather(value: Any) -> np.ndarray:
     if jax.process_count() == 1:
         return np.asarray(value)[None]
     return np.asarray(multihost_utils.process_allgather(np.asarray(value)))
+
+
+def _local() -> list[Any]:
+    """This process's devices of the kind that `jax.default_device` asks for, if it does."""
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=getattr(chosen, "platform", chosen))
 
 
 def _place(tree: Any, sharding: NamedSharding) -> Any:
