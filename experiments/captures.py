@@ -1,6 +1,6 @@
 """Captures random textbook pedals with their pots, and scores each at settings that it never heard.
 
-Every score is by `evaluate`, with the LFO re-locked and its wander followed.
+Every score is by `evaluate`, with the LFO re-locked, and then with its wander followed.
 """
 
 import functools
@@ -22,11 +22,11 @@ _CONFIG = phaserjax.Config(sample_rate=RATE_HZ)
 
 
 class Scored(NamedTuple):
-    """What the pedal is, its capture, and the capture's ESR at each unheard setting."""
+    """What the pedal is, its capture, and the capture's score at each unheard setting."""
 
     effect: str
     found: phaserjax.Capture
-    scores: list[float]
+    scores: list[phaserjax.Evaluation]
 
 
 Case = Callable[[Path], Scored]  # Takes a folder for checkpoints.
@@ -78,18 +78,19 @@ def _noisy(wet: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 def _scored(effect: str, found: phaserjax.Capture, unheard: list[tuple[dict, dict]]) -> Scored:
     scores = [
-        phaserjax.evaluate(found.model, take["dry"], take["wet"], follow_wander=True, pots=pots).esr
+        phaserjax.evaluate(found.model, take["dry"], take["wet"], follow_wander=True, pots=pots)
         for take, pots in unheard
     ]
-    return Scored(effect, found, [float(score) for score in scores])
+    return Scored(effect, found, scores)
 
 
 def run(seed: int, folder: Path) -> list[runner.Row]:
     effect, found, scores = textbook(seed, folder)
     row = {
         "case": f"{effect}_{seed}: {' '.join(textbook_pots.random_pedal(seed).pots)}",
-        "unheard_median_percent": 100 * float(np.median(scores)),
-        "unheard_worst_percent": 100 * max(scores),
+        "unheard_median_percent": 100 * float(np.median([own.steady_esr for own in scores])),
+        "unheard_worst_percent": 100 * max(own.steady_esr for own in scores),
+        "unheard_worst_followed_percent": 100 * max(own.esr for own in scores),
         "worst_take_percent": 100 * max(take.esr for take in found.takes),
         "takes_kept": all(take.esr < max(2 * take.single_esr, 1e-3) for take in found.takes),
         "warnings": len(found.warnings),

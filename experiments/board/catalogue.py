@@ -45,8 +45,9 @@ def _capture(make: captures.Case) -> Entry:
     def run(folder: Path) -> runner.Row:
         effect, found, scores = make(folder)
         return trial.describe(found.model, found.warnings, found.decisions) | {
-            "esr_percent": 100 * max(scores),
-            "scored_on": "worst other setting, followed",
+            "esr_percent": 100 * max(score.steady_esr for score in scores),
+            "followed_percent": 100 * max(score.esr for score in scores),
+            "scored_on": "worst other setting, re-locked",
             "true_effect": effect,
             "fitted_percent": 100 * float(np.max([take.esr for take in found.takes])),
         }

@@ -12,9 +12,12 @@ _RENDERS_FACTOR, _RENDERS_MARGIN = 1.5, 500  # One more trial of a delay line co
 
 def faults(new: Row, old: Row) -> list[str]:
     """Each way in which `new` is worse, in words."""
-    found, now, before = [], new["esr_percent"], old["esr_percent"]
-    if not now <= _ESR_FACTOR * before + _ESR_MARGIN_PERCENT and before < _USELESS_PERCENT:
-        found.append(f"its ESR rose from {before:.3g}% to {now:.3g}%")
+    found = []
+    for key, name in (("esr_percent", "ESR"), ("followed_percent", "followed ESR")):
+        now, before = new.get(key), old.get(key)
+        is_ranked = now is not None and before is not None and before < _USELESS_PERCENT
+        if is_ranked and not now <= _ESR_FACTOR * before + _ESR_MARGIN_PERCENT:
+            found.append(f"its {name} rose from {before:.3g}% to {now:.3g}%")
     if is_named(old) and not is_named(new):
         found.append(f"a {new['true_effect']} is now called {_name(new)}")
     if _is_right(new) and new["warnings"] and not old["warnings"] and _is_right(old):
@@ -34,7 +37,7 @@ def is_named(row: Row) -> bool:
 
 
 def _is_right(row: Row) -> bool:
-    return is_named(row) and row["esr_percent"] < _POOR_PERCENT
+    return is_named(row) and (row.get("followed_percent") or row["esr_percent"]) < _POOR_PERCENT
 
 
 def _name(row: Row) -> str:

@@ -13,6 +13,7 @@ _LOSSLESS_SECONDS = {"A": 8, "B": 8, "C": 14, "D": 8, "F": 20}
 _CLIP_EFFECTS = {"SS": ("phaser", "ABD"), "BF-2": ("flanger", "AC"), "SV-1": ("chorus", "ABCD")}
 _NOTE_PEDALS = {"phase-45": ("ph", "phaser"), "ce-3": ("ch", "chorus"), "e-lady": ("fl", "flanger")}
 _PLUG_INS = {"envelope_phaser": "phaser", "drive_then_phaser": "phaser", "flanger": "flanger"}
+_OTHERS = {"tremolo_reverb": "tremolo", "auto_wah": "wah"}
 _CHIRP_SECONDS = 2.67
 _MOST_LAG = 8  # In samples, between a published model's output and its target.
 
@@ -119,6 +120,11 @@ def tape(number: int) -> Trial:
     return running_free(dry, wet, len(dry) / RATE_HZ - 1, None)
 
 
+def other(name: str, effect: str) -> Trial:
+    dry, wet = (recordings.read(f"others/{name}_{side}.flac") for side in ("dry", "wet"))
+    return running_free(dry, wet, len(dry) / RATE_HZ - 3, effect)
+
+
 def plug_in(name: str) -> Trial:
     wet = 4 * recordings.read(f"plug-ins/{name}.flac")
     dry = 10 * recordings.read("ddsp-phaser/dry/full_input_dry.mp3")[: len(wet)]
@@ -161,5 +167,6 @@ def rows() -> dict[str, dict[str, Row]]:
         "egfxset": {f"notes/{pedal}-{n}": row(note, pedal, n) for pedal, n in notes},
         "juno60": {f"notes/juno-{k}": row(juno, k) for k in ("I", "II", "both")},
         "neural-tape-modeling": {f"broken/tape-{n}": row(tape, n) for n in (52, 84)},
+        "others": {f"software/{name}": row(other, name, k) for name, k in _OTHERS.items()},
         "plug-ins": {f"software/{name}": row(plug_in, name) for name in _PLUG_INS},
     }

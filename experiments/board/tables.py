@@ -44,6 +44,7 @@ def _each_row(rows: dict[str, Row]) -> str:
         "ESR as fitted": [_percent(row["fitted_percent"]) for row in rows.values()],
         "scored on": [row["scored_on"] for row in rows.values()],
         "ESR": [f"**{_percent(row['esr_percent'])}**" for row in rows.values()],
+        "followed": [_percent(row.get("followed_percent")) for row in rows.values()],
         "published": [_percent(row.get("published_percent")) for row in rows.values()],
     }
     columns = {name: cells for name, cells in columns.items() if any(cells)}
@@ -73,15 +74,15 @@ def _headlines(rows: dict[str, Row]) -> str:
         own = list(_matching(rows, pattern).values())
         is_free = own[0]["scored_on"].endswith("free")
         audio = "what follows, LFO running free" if is_free else own[0]["scored_on"]
-        spans = (
-            _span([row.get(key) for row in own]) for key in ("esr_percent", "published_percent")
-        )
+        keys = "esr_percent", "followed_percent", "published_percent"
+        spans = (_span([row.get(key) for row in own]) for key in keys)
         lines.append((pedal, str(len(own)), audio, *spans))
-    return _markdown(["pedal", "settings", "scored on", "phaserjax", "published models"], lines)
+    header = ["pedal", "settings", "scored on", "the saved model", "followed", "published models"]
+    return _markdown(header, lines)
 
 
 def _found(row: Row) -> str:
-    if row.get("cause") not in (None, "noise", "codec", "echo", "reverb"):
+    if not row.get("is_identified", True):
         return f"not identified; cause: {row['cause']}"
     wrongly = "" if comparison.is_named(row) else ", **wrongly**"
     return f"{row['effect']}{wrongly}: {row['structure']}" + " †" * bool(row["warnings"])

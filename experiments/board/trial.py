@@ -18,14 +18,15 @@ class Trial(NamedTuple):
     """
     Attributes:
         fitted: The dry and wet sides that the fit is given.
-        score: The ESR in % of a result's saved model, on audio that is not in `fitted`.
+        score: The ESR in % of a result's saved model, on audio that is not in `fitted`; and the
+            same with the wander followed, or None.
         scored_on: Which audio that is, and what the LFO does there.
         true_effect: What the effect should be called; None if it is no modulation pedal.
         published: The ESR in % of its publishers' own model on the same audio, if there is one.
     """
 
     fitted: Pair
-    score: Callable[[phaserjax.Result], float]
+    score: Callable[[phaserjax.Result], tuple[float, float | None]]
     scored_on: str
     true_effect: str | None
     published: float | None = None
@@ -37,7 +38,7 @@ def running_free(dry: np.ndarray, wet: np.ndarray, seconds: float, effect: str |
     case = recordings.Case(dry[:length], wet, round(seconds * RATE_HZ), "", "")
     return Trial(
         case.training,
-        lambda result: scoring.following_esr(result, case),
+        lambda result: (scoring.following_esr(result, case), None),
         f"next {(length - case.split) / RATE_HZ:.3g} s, free",
         effect,
     )
@@ -48,11 +49,12 @@ def relocked(
 ) -> Trial:
     """Scored by `evaluate` on other recordings of the same setting, of which the worst counts."""
 
-    def score(result: phaserjax.Result) -> float:
+    def score(result: phaserjax.Result) -> tuple[float, float | None]:
         scores = [phaserjax.evaluate(result.model, *p, follow_wander=follow_wander) for p in others]
-        return 100 * max(float(score.esr) for score in scores)
+        followed = 100 * max(own.esr for own in scores) if follow_wander else None
+        return 100 * max(own.steady_esr for own in scores), followed
 
-    return Trial(fitted, score, f"{what}, {'followed' if follow_wander else 're-locked'}", effect)
+    return Trial(fitted, score, f"{what}, re-locked", effect)
 
 
 def row(make: Callable[..., Trial], *arguments: Any) -> Row:
@@ -61,13 +63,16 @@ def row(make: Callable[..., Trial], *arguments: Any) -> Row:
     def run(folder: Path) -> runner.Row:
         trial = make(*arguments)
         result = runner.fit(*trial.fitted, folder)
+        saved, followed = trial.score(result)
         return describe(result.model, result.warnings, result.decisions) | {
-            "esr_percent": trial.score(result),
+            "esr_percent": saved,
+            "followed_percent": followed,
             "scored_on": trial.scored_on,
             "true_effect": trial.true_effect,
             "published_percent": trial.published,
             "fitted_percent": 100 * result.esr,
             "cause": result.cause,
+            "is_identified": result.is_identified,
             "latency_samples": result.latency_samples,
         }
 

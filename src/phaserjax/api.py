@@ -95,7 +95,7 @@ def fit_clips(
     """Learns one pedal from several clips of one setting, each at its own LFO phase and latency.
 
     The clips may be far shorter than the LFO's cycle, if together they cover it. The model is at
-    the first clip's phase, and `result.clips` has each one's.
+    the phase of the first clip that agrees with the rest, and `result.clips` has each one's.
 
     Args:
         clips: Pairs of a dry and a wet recording, as `fit` takes them. They are fitted in mono.

@@ -36,8 +36,9 @@ _NUMBERS = {
     "holdout_seconds": (0.0, limits.FIT_SECONDS[1]),
 }
 
-# The fields that checkpoints of version 3 lack. Each new field of `Config` belongs here.
-LATER_SETTINGS = ("complex_adam",)
+# The fields that a checkpoint may lack, and the value that it was then made with. Each new field
+# of `Config` belongs here.
+LATER_SETTINGS = {"complex_adam": "joint"}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -61,8 +62,8 @@ class Config:
         steps: Adam steps. auto: 125. paper: 5000.
         learning_rate: Adam's. auto: 0.03. paper: 0.001.
         complex_adam: How the paper recipe's Adam scales the step of a complex number of the LFO:
-            "joint" by its gradient's modulus, or "split", each of its two parts by its own, as
-            PyTorch does. "split" finds the LFO more often.
+            "split", each of its two parts by its own gradient, as PyTorch does; or "joint", by the
+            modulus, which finds the LFO less often. By default "split", or a checkpoint's own.
         patience: Stop Adam once no seed, at its pace over this many steps, would beat the best
             by 5% in as many again. With 0, or by default, every step runs; paper always runs 1000.
         window_seconds: The frame length of the `frames` engine, and so of paper training.
@@ -93,17 +94,17 @@ class Config:
     window_seconds: float = 0.04
     dft_factor: int = 1
     seed_batch: int | None = None
-    complex_adam: str = "joint"
+    complex_adam: str | None = None
 
     def __post_init__(self) -> None:
-        for name, choices in _CHOICES.items():
-            check_choice(name, getattr(self, name), choices)
         for field in dataclasses.fields(self):
             name = field.name
             value: Any = getattr(self, name)
-            if name in _CHOICES or (value is None and field.default is None):
+            if value is None and field.default is None:
                 continue
-            if name in _INTEGERS:
+            if name in _CHOICES:
+                value = check_choice(name, value, _CHOICES[name])
+            elif name in _INTEGERS:
                 value = check_integer(name, value, *_INTEGERS[name])
             else:
                 value = check_number(name, value, *_NUMBERS[name])

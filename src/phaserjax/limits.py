@@ -13,7 +13,7 @@ DFT_FACTOR = (1, 8)
 WINDOW_SECONDS = (0.002, 4.0)
 STORED_WINDOW_SECONDS = (0.001, 4.0)  # A window is cut down to a multiple of four samples.
 TEXT_FILE_BYTES = 1_000_000  # Tables and flag files.
-MODEL_FILE_BYTES = 16_000_000  # It holds the longest room.
+MODEL_FILE_BYTES = 128_000_000  # It holds a full board of the longest rooms.
 SWEEP_LENGTH = (1, 4_096)
 
 SEARCH_RATE_HZ = (0.03, 15.0)

@@ -11,20 +11,30 @@ import numpy as np
 from phaserjax.arrays import Array, as_numpy, from_pcm, is_traced, namespace, with_usual_promotion
 from phaserjax.errors import PhaserError, check_integer, check_number
 
-__all__ = ["a_weighted_esr", "esr", "mae", "multi_resolution_stft", "pre_emphasised_esr", "si_sdr"]
+__all__ = [
+    "a_weighted_esr",
+    "esr",
+    "esr_per_row",
+    "mae",
+    "multi_resolution_stft",
+    "pre_emphasised_esr",
+    "si_sdr",
+]
 
 # The DFT length, the hop and the window of each resolution, as in Yamamoto et al., ICASSP 2020.
 _RESOLUTIONS = ((1_024, 120, 600), (2_048, 240, 1_200), (512, 50, 240))
 _LEAST_POWER = 1e-8  # Of a bin, which keeps its log finite.
 _A_POLES_HZ = (20.598997, 107.65265, 737.86223, 12_194.217)  # IEC 61672-1.
 _MOST_REPORTED_SECONDS = 30
+_LEAST_SDR_DB = -80.0  # As in auraloss.
 
 
 @with_usual_promotion
 def esr(target: Array, estimate: Array) -> Array:
     """The error-to-signal ratio, Σ(target − estimate)² / Σ target², as a fraction.
 
-    A float, or a JAX scalar under `jit`, `grad` and `vmap`.
+    A float, or a JAX scalar under `jit`, `grad` and `vmap`. The sums are over all channels and
+    examples, so a loud one counts for more; `esr_per_row` keeps them apart.
 
     Args:
         target, estimate: As `render` takes audio. PCM of up to 32 bits is scaled to ±1, and plain
@@ -42,6 +52,28 @@ def esr(target: Array, estimate: Array) -> Array:
         raise PhaserError("The target is silent, so the ESR is undefined. Score audible audio.")
     xp = namespace(target, estimate)
     return _scalar(xp.sum((target - estimate) ** 2) / xp.sum(target**2))
+
+
+@with_usual_promotion
+def esr_per_row(target: Array, estimate: Array) -> Array:
+    """The ESR of each channel or example by itself. Their mean is auraloss's ESR.
+
+    Args:
+        target, estimate: As for `esr`.
+
+    Returns:
+        An array of their shape without the axis of time.
+
+    Examples:
+        >>> esr_per_row([[1.0, 1.0, 1.0], [2.0, 2.0, 2.0]], np.ones((2, 3))).tolist()
+        [0.0, 0.25]
+    """
+    target, estimate = _pair(target, estimate)
+    time = _time_axis(target)
+    energy = (target**2).sum(time)
+    if not is_traced(energy) and not energy.all():
+        raise PhaserError("A row of the target is silent, so its ESR is undefined. Leave it out.")
+    return ((target - estimate) ** 2).sum(time) / energy
 
 
 @with_usual_promotion
@@ -114,7 +146,7 @@ def si_sdr(target: Array, estimate: Array) -> Array:
     """The scale-invariant signal-to-distortion ratio in dB, as in Le Roux et al., ICASSP 2019.
 
     Higher is better, so negate it for a loss. Each channel's mean is taken out first, and the
-    channels' figures are averaged.
+    channels' figures are averaged. The least is −80, which silence gets.
 
     Args:
         target, estimate: As for `esr`.
@@ -130,8 +162,9 @@ def si_sdr(target: Array, estimate: Array) -> Array:
     xp, tiny = namespace(target, estimate), 1e-30
     scale = xp.sum(target * estimate, 1) / (xp.sum(target**2, 1) + tiny)
     signal = scale[:, None] * target
-    powers = [xp.sum(x**2, 1) + tiny for x in (signal, estimate - signal)]
-    return _scalar(10 * xp.mean(xp.log10(powers[0]) - xp.log10(powers[1])))
+    wanted = xp.log10(xp.sum(signal**2, 1) + tiny)
+    unwanted = xp.log10(xp.sum((estimate - signal) ** 2, 1) + tiny / 10 ** (_LEAST_SDR_DB / 10))
+    return _scalar(xp.mean(xp.maximum(10 * (wanted - unwanted), _LEAST_SDR_DB)))
 
 
 @with_usual_promotion
@@ -196,10 +229,14 @@ def _pair(target: Array, estimate: Array) -> tuple[Array, Array]:
 def _rows(target: Array, estimate: Array) -> list[Array]:
     """As (channels, samples)."""
     pair = _pair(target, estimate)
-    if not (pair[0].ndim and pair[0].size):
-        raise PhaserError("The audio has no samples. Pass an array of them.")
-    time = pair[0].ndim - 1 - int(np.argmax(pair[0].shape[::-1]))
+    time = _time_axis(pair[0])
     return [namespace(x).moveaxis(x, time, -1).reshape(-1, x.shape[time]) for x in pair]
+
+
+def _time_axis(x: Array) -> int:
+    if not (x.ndim and x.size):
+        raise PhaserError("The audio has no samples. Pass an array of them.")
+    return x.ndim - 1 - int(np.argmax(x.shape[::-1]))
 
 
 def _scalar(x: Array) -> Array:

@@ -6,15 +6,19 @@ It imports nothing heavy, so that settings and flags can be checked without JAX.
 import importlib
 from typing import Any, NamedTuple
 
+COMPRESSOR = "compressor"
+
 
 class Entry(NamedTuple):
     """A core's two classes and its `Strategy`, each as "module.name" in its folder, and
-    musicians' names for it."""
+    musicians' names for it. A fit may also give it one of the `findings`, which cannot be asked
+    for."""
 
     model: str
     fitter: str
     strategy: str
     effects: tuple[str, ...]
+    findings: tuple[str, ...] = ()
 
 
 CORES = {
@@ -24,7 +28,9 @@ CORES = {
     "delay": Entry(
         "delay.Delay", "line_fit.LineFit", "line_moves.STRATEGY", ("flanger", "chorus", "vibrato")
     ),
-    "gain": Entry("tremolo.Tremolo", "gain_fit.GainFit", "gain_search.STRATEGY", ("tremolo",)),
+    "gain": Entry(
+        "tremolo.Tremolo", "gain_fit.GainFit", "gain_search.STRATEGY", ("tremolo",), (COMPRESSOR,)
+    ),
     "resonator": Entry(
         "wah.Wah", "resonator_fit.ResonatorFit", "resonator_search.STRATEGY", ("wah",)
     ),
@@ -39,6 +45,7 @@ CORES = {
         "learning.voices_fit.VoicesFit",
         "learning.voices_moves.STRATEGY",
         ("ensemble", "rotary", "harmonic-tremolo", "flanger", "chorus", "vibrato"),
+        ("tremolo",),
     ),
 }
 # Each effect's usual core: the first that can be it.

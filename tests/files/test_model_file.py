@@ -101,7 +101,7 @@ def test_files_load_as_editors_save_them(path, encoding):
     [
         (TEXT[:200], "damaged"),
         ("[" * 100_000, "damaged"),
-        (TEXT + " " * 16_000_000, "limit"),
+        pytest.param(TEXT + " " * 128_000_000, "limit", id="too large"),
         ('{"esr": 0.1}', "not a model"),
         (json.dumps(DOCUMENT | {"version": 6}), "newer.*Upgrade"),
         (json.dumps({k: v for k, v in DOCUMENT.items() if k != "mix"}), 'missing the field "mix"'),

@@ -36,7 +36,7 @@ def test_folders_of_clips_give_one_pedal_and_name_the_odd_clip(cli, folders, tmp
         "fit", *folders, "--effect=phaser", "--noreport", "--keep_seeds", "--error_bars", logdir
     )
     summary = json.loads((tmp_path / "out/summary.json").read_text())
-    assert summary["esr"] < 1e-5 and "Clip 4 does not agree" in printed.err
+    assert summary["esr"] < 1e-5 and "Clip 3.aiff does not agree" in printed.err
     clips = summary["clips"][:3]
     assert [clip["latency_samples"] for clip in clips] == pytest.approx([0, 10, 20], abs=0.05)
     turns = np.diff([clip["phase"] for clip in clips]) % 1

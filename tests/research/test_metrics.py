@@ -65,3 +65,18 @@ def test_channels_may_come_first_or_last():
     assert metrics.report(target.T, estimate.T, FS)["si_sdr_db"] == metrics.si_sdr(target, estimate)
     with pytest.raises(phaserjax.PhaserError, match="over 1024"):
         metrics.multi_resolution_stft(TARGET[:500], TARGET[:500])
+
+
+def test_silence_has_the_least_si_sdr():
+    assert metrics.si_sdr(noise(500), np.zeros(500)) == pytest.approx(-80)
+    assert metrics.si_sdr(noise(500), np.ones(500)) == pytest.approx(-80)
+
+
+@pytest.mark.slow
+def test_the_mean_of_the_rows_esrs_is_auraloss_s():
+    auraloss, torch = pytest.importorskip("auraloss"), pytest.importorskip("torch")
+    target = noise(3_000).reshape(3, 1, -1) * np.float32([1, 3, 9])[:, None, None]
+    estimate = target + noise(3_000, 1).reshape(target.shape)
+    theirs = auraloss.time.ESRLoss(reduction="none")(*map(torch.tensor, (estimate, target)))
+    np.testing.assert_allclose(metrics.esr_per_row(target, estimate), theirs, rtol=1e-4)
+    assert metrics.esr(target, estimate) < theirs.mean() / 2

@@ -103,6 +103,10 @@ def test_split_adam_moves_the_rate_at_its_full_pace_and_resumes_only_as_that(tmp
     assert np.abs(expected - rates["split"]).min() < 1e-5 < np.abs(expected - rates["joint"]).min()
     with pytest.raises(phaserjax.PhaserError, match="another complex_adam"):
         phaserjax.fit(x, play(PEDAL, x, FS), cfg, checkpoint_dir=tmp_path / "joint")
+    usual = phaserjax.Config(sample_rate=FS, recipe="paper", seeds=1, steps=1)
+    for folder, kind in ("joint", "joint"), ("new", "split"):
+        result = phaserjax.fit(x, play(PEDAL, x, FS), usual, checkpoint_dir=tmp_path / folder)
+        assert (result.config.complex_adam, result.model.rate_hz) == (kind, rates[kind])
 
 
 def test_split_adam_is_refused_where_it_would_do_nothing():
@@ -121,6 +125,13 @@ def test_a_random_pedal_sounds_as_its_labels_say():
         textbook = Delay(lfo, own["low"], own["high"] - own["low"], own["feedback"], own["mix"])
         assert 1 <= own["low"] <= 2 and 4 <= own["high"] <= 5
         assert phaserjax.esr(textbook.play(DRY, FS), phaserjax.render(model, DRY)) < 1e-3
+
+
+def test_a_random_pedal_s_labels_are_within_what_its_sample_rate_plays():
+    draw = jax.vmap(lambda key: phaserjax.random_pedal(key, sample_rate=8_000)[1]["high"])
+    assert 3_500 < draw(jax.random.split(jax.random.key(0), 50)).max() <= 0.49 * 8_000
+    with pytest.raises(phaserjax.PhaserError, match="3920"):
+        phaserjax.random_pedal(jax.random.key(0), sample_rate=8_000, high=5_000)
 
 
 def test_random_pedals_are_drawn_under_jit_and_vmap_for_one_structure():

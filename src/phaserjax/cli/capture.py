@@ -5,7 +5,6 @@ with numbers, such as 7, 50%, -6 dB or 9 o'clock, and a switch with words. The p
 column. Ctrl-C stops it, and --resume goes on from there."""
 
 import dataclasses
-import json
 import math
 import warnings
 from typing import Any
@@ -64,10 +63,7 @@ def run(values: flags.FlagValues) -> None:
     # The model of a capture that was finished may have been edited since.
     is_known = values.resume and _is_same_capture(run_folder.earlier_summary(out), summary)
     if not is_known:
-        model_file.save(found.model, file)
-        text = json.dumps(summary, indent=2, ensure_ascii=False)
-        atomic.write_text(out / run_folder.SUMMARY, text + "\n")
-        (out / run_folder.REPORT).unlink(missing_ok=True)
+        run_folder.replace_run(out, found.model, summary)
     print(dataclasses.replace(found, warnings=()), flush=True)
     for warning in found.warnings:
         warnings.warn(warning, PhaserWarning, stacklevel=1)

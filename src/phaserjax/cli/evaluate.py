@@ -49,8 +49,9 @@ def run(values: flags.FlagValues) -> None:
     if values.json:
         print(json.dumps(dataclasses.asdict(score), indent=2))
     else:
-        how = "re-locked and its wander followed" if values.follow_wander else "re-locked"
-        print(f"ESR      {percent(score.esr)}" + (f", with the LFO {how}" if has_lfo else ""))
+        print(f"ESR      {percent(score.steady_esr or 0)}" + ", with the LFO re-locked" * has_lfo)
+        if values.follow_wander and has_lfo:
+            print(f"followed {percent(score.esr)}, with its wander followed, as in all below")
         driven = f" and {score.input_gain:.3g} at the input" if score.input_gain != 1 else ""
         print(f"matched  {percent(score.matched_esr or 0)}, at a gain of {score.gain:.4g}{driven}")
         print(f"metrics  {', '.join(f'{k} {x:.4g}' for k, x in score.metrics.items())}")

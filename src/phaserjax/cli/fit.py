@@ -3,7 +3,7 @@
 --dry and --wet may name two folders of clips of one setting, whose files pair by name.
 Ctrl-C or SIGTERM saves the best model so far, and --resume goes on from there."""
 
-import contextlib
+import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from phaserjax import registry
 from phaserjax.cli import options
 from phaserjax.cli.cluster import processes
 from phaserjax.config import Config
-from phaserjax.errors import PhaserError
+from phaserjax.errors import PhaserError, PhaserWarning
 
 _SETTINGS = {
     "recipe": (str, "auto needs no hints; paper is Carson et al., DAFx23, as published."),
@@ -28,7 +28,7 @@ _SETTINGS = {
     "seed": (int, "For the paper recipe's random numbers."),
     "steps": (int, "Adam steps. Default: 125 for auto, 5000 for paper."),
     "learning_rate": (float, "Adam's. Default: 0.03 for auto, 0.001 for paper."),
-    "complex_adam": (str, "paper: joint, or split as in PyTorch, which locks more often."),
+    "complex_adam": (str, "paper: split as in PyTorch, the default; or joint, which locks less."),
     "patience": (int, "Stop Adam when this many steps gain under 5%. Default, or 0: never."),
     "window_seconds": (float, "The frame length of the frames engine and the paper recipe."),
     "dft_factor": (int, "The DFT length, in multiples of the frame length's next power of two."),
@@ -98,9 +98,16 @@ def run(values: flags.FlagValues) -> int:
             if dashboard:
                 dashboard.add(result)
         if values.error_bars and result.finished and result.is_identified:
-            with contextlib.suppress(PhaserError):  # A graph or a paper model has none.
+            try:
                 result.error_bars()
-        if values.keep_seeds:
-            run_folder.save_seeds(out, result)
+            except PhaserError as error:  # The fit itself must still be written.
+                warnings.warn(str(error), PhaserWarning, stacklevel=1)
         names = Path(values.dry).name, Path(values.wet).name
-        return run_folder.write(out, result, names, report=values.report, resumed=values.resume)
+        return run_folder.write(
+            out,
+            result,
+            names,
+            report=values.report,
+            resumed=values.resume,
+            keep_seeds=values.keep_seeds,
+        )

@@ -20,7 +20,7 @@ from phaserjax import api, limits
 from phaserjax.cli import options
 from phaserjax.cli.cluster import processes
 from phaserjax.cli.progress import Meter
-from phaserjax.config import Config
+from phaserjax.config import LATER_SETTINGS, Config
 from phaserjax.errors import PhaserError, PhaserWarning
 from phaserjax.files import atomic, checkpoints, model_file, text
 from phaserjax.fitting.outcome.result import Result
@@ -46,6 +46,7 @@ class Pair(NamedTuple):
     skipped_seconds: int
     warnings: list[str]
     start: Start | None = None
+    clip_names: tuple[str, ...] = ()
 
 
 def read(dry_file: Path, wet_file: Path, cfg: Config) -> Pair:
@@ -115,16 +116,6 @@ def logged(logdir: Path | None) -> Iterator[Any]:
         yield dashboard
 
 
-def save_seeds(out: Path, result: Result) -> None:
-    """Each model has its seed's place in summary.json as its number."""
-    if jax.process_index() == 0:
-        for stale in (out / _SEEDS).glob("seed-*.json"):
-            stale.unlink()
-        for number, model in enumerate(result.seed_models):
-            if model is not None:
-                model_file.save(model, out / _SEEDS / f"seed-{number}.json")
-
-
 def fit(
     out: Path, dry: np.ndarray, wet: np.ndarray, cfg: Config, *, resume: bool = False
 ) -> Result:
@@ -141,20 +132,21 @@ def fit_pair(
     resume: bool,
     verbose: bool = False,
 ) -> Result:
-    """Fits with checkpoints in `out`. The result has the settings as the user gave them."""
+    """Fits with checkpoints in `out`. The result has the start as the user gave it."""
     start = pair.config.start_seconds - pair.skipped_seconds
     cfg = dataclasses.replace(pair.config, start_seconds=start)
     folder, announce = out / CHECKPOINTS, print_decision if verbose else None
     if isinstance(pair.dry, list):
         with api.open_job(progress, folder, resume, announce) as job:
-            result = clips_recipe.fit(list(zip(pair.dry, pair.wet)), cfg, job)
+            result = clips_recipe.fit(list(zip(pair.dry, pair.wet)), cfg, job, pair.clip_names)
     else:
         sides = pair.dry, pair.wet
         result = api.run(
             *sides, cfg, progress, folder, resume, pair.skipped_seconds, announce, pair.start
         )
     notes = (*result.warnings, *pair.warnings)
-    return dataclasses.replace(result, config=pair.config, warnings=notes)
+    cfg = dataclasses.replace(result.config, start_seconds=pair.config.start_seconds)
+    return dataclasses.replace(result, config=cfg, warnings=notes)
 
 
 def print_decision(decision: Decision) -> None:
@@ -165,11 +157,17 @@ def print_decision(decision: Decision) -> None:
 
 
 def write(
-    out: Path, result: Result, names: tuple[str, str], *, report: bool, resumed: bool = False
+    out: Path,
+    result: Result,
+    names: tuple[str, str],
+    *,
+    report: bool,
+    resumed: bool = False,
+    keep_seeds: bool = False,
 ) -> int:
     """Saves the result, the model first, and prints it. Returns the exit status."""
     if jax.process_index() == 0:
-        note = save(out, result, resumed)
+        note = save(out, result, resumed, keep_seeds=keep_seeds)
         print(result.text(with_warnings=False), flush=True)
         for warning in result.warnings:
             warnings.warn(warning, PhaserWarning, stacklevel=1)
@@ -187,20 +185,36 @@ def write_report(out: Path, result: Result, names: tuple[str, ...]) -> None:
     atomic.write_text(out / REPORT, page.html(result, *names))
 
 
-def save(out: Path, result: Result, resumed: bool) -> str:
+def save(out: Path, result: Result, resumed: bool, *, keep_seeds: bool = False) -> str:
     """Never puts an unfinished model over a finished one, and returns what it did."""
     file, earlier = out / model_file.FILE_NAME, earlier_summary(out)
     if earlier.get("finished") and not result.finished:
         model_file.save(result.model, out / _UNFINISHED)
         return f"Wrote {out / _UNFINISHED}, and kept the finished {file}"
-    summary = json.dumps(result.summary(), indent=2, ensure_ascii=False)
-    is_known = resumed and _is_same_fit(earlier, json.loads(summary))
+    summary = result.summary()
+    is_known = resumed and _is_same_fit(earlier, summary)
     if not is_known:  # A known run's model may have been edited since.
-        model_file.save(result.model, file)
-        (out / REPORT).unlink(missing_ok=True)
-        atomic.write_text(out / SUMMARY, summary + "\n")
+        replace_run(out, result.model, summary)
+    elif summary["error_bars"]:
+        _write_summary(out, earlier | {"error_bars": summary["error_bars"]})
     (out / _UNFINISHED).unlink(missing_ok=True)
+    for number, model in enumerate(result.seed_models if keep_seeds else ()):
+        seed_file = out / _SEEDS / f"seed-{number}.json"  # By its place in the summary.
+        if model is not None and not seed_file.exists():
+            model_file.save(model, seed_file)
     return f"This fit was done already; kept {file}" if is_known else f"Wrote {file}"
+
+
+def replace_run(out: Path, model: Any, summary: dict[str, Any]) -> None:
+    """Writes the model first, and then takes away all that told of an earlier one."""
+    model_file.save(model, out / model_file.FILE_NAME)
+    for stale in (out / REPORT, out / _UNFINISHED, *(out / _SEEDS).glob("seed-*.json")):
+        stale.unlink(missing_ok=True)
+    _write_summary(out, summary)
+
+
+def _write_summary(out: Path, summary: dict[str, Any]) -> None:
+    atomic.write_text(out / SUMMARY, json.dumps(summary, indent=2, ensure_ascii=False) + "\n")
 
 
 def earlier_summary(out: Path) -> dict[str, Any]:
@@ -212,11 +226,15 @@ def earlier_summary(out: Path) -> dict[str, Any]:
 
 
 def _is_same_fit(earlier: dict, summary: dict) -> bool:
-    """A summary that lacks keys is an earlier release's, whose last digits differ too."""
-    if earlier.keys() >= summary.keys() or not earlier.get("finished"):
-        return earlier == summary
+    """Whether `earlier` is of a finished fit of the same audio and settings. A summary with no
+    fingerprint is told by its findings."""
+    if not earlier.get("finished"):
+        return False
+    if "fingerprint" in earlier:
+        return earlier["fingerprint"] == summary["fingerprint"]
+    settings = {k: v for k, v in earlier.get("config", {}).items() if k not in LATER_SETTINGS}
     return (
-        earlier.get("config", {}).items() <= summary["config"].items()
+        settings.items() <= summary["config"].items()
         and earlier.get("seconds_fitted") == summary["seconds_fitted"]
         and math.isclose(earlier.get("rate_hz", 0), summary["rate_hz"], rel_tol=_SAME_RATE)
     )

@@ -19,7 +19,7 @@ from phaserjax.arrays import (
     with_usual_promotion,
 )
 from phaserjax.config import ENGINES
-from phaserjax.engines import forks, frames, recurrence, stream, traced
+from phaserjax.engines import forks, frames, patch, recurrence, stream, traced
 from phaserjax.engines.framing import LEAD, Framing
 from phaserjax.engines.graphs import whole_signal
 from phaserjax.engines.streaming import moving
@@ -33,6 +33,7 @@ from phaserjax.model.graph.signal_sources import Curve
 from phaserjax.model.pedal import Pedal, check_model
 
 _PIECE_SAMPLES = 2**17
+_LOUDER, _HEARD_SECONDS = 1.5, 60
 
 
 @with_usual_promotion
@@ -108,6 +109,8 @@ def render(
     curves = {name: checked_knob(model, name, values) for name, values in curves.items()}
     for name, values in curves.items():
         knobs.check_length(name, values, len(columns))
+    if control is None and not is_traced(model, x):
+        _warn_if_beyond_envelope(model, columns, sample_rate)
     arguments = columns, channels, sample_rate, framing, control, curves
     if not len(columns):
         y = np.zeros((0, channels), np.float32)
@@ -120,6 +123,22 @@ def render(
     else:
         y = _render_on_host(model, *arguments)
     return shaped_as(x, y)
+
+
+def _warn_if_beyond_envelope(model: Pedal, columns: np.ndarray, sample_rate: int) -> None:
+    """A fit's envelope is known only up to the loudest playing that it heard."""
+    envelope = model.envelope
+    if not (envelope and columns.size) or np.abs(columns).max() < _LOUDER * envelope.full_level:
+        return
+    as_captured = envelope._replace(sensitivity=min(envelope.sensitivity, 1.0))
+    place = patch.follow(as_captured, columns[: _HEARD_SECONDS * sample_rate, 0], sample_rate)[1]
+    if (level := float(place.max()) ** 2) > _LOUDER:
+        warnings.warn(
+            f"This playing is {20 * np.log10(level):.0f} dB louder than any that the envelope was "
+            "fitted to, and its sweep stops there. Lower sensitivity, or fit louder playing.",
+            PhaserWarning,
+            stacklevel=4,
+        )
 
 
 def _render_board(

@@ -29,7 +29,7 @@ from phaserjax.files import atomic, migration
 
 _VERSION = 5
 _OTHER = {"audio": "other audio", "start": "another start or hold"}  # These are only hashes.
-_OTHER |= {"training": "another loss or optimizer"}
+_OTHER |= {"training": "another loss or optimizer", "structure": "another structure of its start"}
 _OTHER |= {name: f"another {name}" for name in LATER_SETTINGS}
 _OPTIONAL = dict.fromkeys(("start", "training", *LATER_SETTINGS))  # A fingerprint may lack these.
 _HEADER = "header"
@@ -51,6 +51,10 @@ class Checkpoints:
         self._pending: concurrent.futures.Future | None = None
         self._error: Exception | None = None
         self._warned = False
+
+    def stored_fingerprint(self) -> dict[str, Any] | None:
+        found = numbered(self._folder)
+        return read(found[-1])[0]["fingerprint"] if self._resume and found else None
 
     def restore(self, fingerprint: dict[str, Any]) -> dict[str, np.ndarray]:
         self._header = {"version": _VERSION, "fingerprint": fingerprint}

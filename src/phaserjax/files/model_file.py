@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,6 @@ from phaserjax.model.graph.block import Block
 from phaserjax.model.pedal import Pedal, check_model
 
 FILE_NAME = "model.json"
-_BRACES_BYTES = 5
 _PRESETS = Path(__file__).parent.parent / "presets"
 
 
@@ -36,18 +34,15 @@ def save(model: Pedal | Block, path: str | os.PathLike[str]) -> None:
         model_format.from_document(document)
     except PhaserError as error:
         raise PhaserError(f"This model is not saved, for it would not load: {error}") from error
-    lines = ",\n".join(f'  "{name}": {json.dumps(value)}' for name, value in document.items())
-    if isinstance(model, Block):  # A line for each part.
-        lines = lines.replace('{"type"', '\n    {"type"')
-    lines = re.sub(r"((?:[-+.e\d]+, ){3}[-+.e\d]+,) ", "\\1\n    ", lines)
-    if len(lines.encode()) > limits.MODEL_FILE_BYTES - _BRACES_BYTES:
+    contents = json.dumps(document, indent=2, ensure_ascii=False) + "\n"
+    if (size := len(contents.encode(errors="replace"))) > limits.MODEL_FILE_BYTES:
         raise PhaserError(
             f"This model is not saved, for a file holds {limits.MODEL_FILE_BYTES} bytes and it "
-            f"needs {len(lines)}. Shorten its tables, taps or curves."
+            f"needs {size}. Shorten its tables, taps or curves."
         )
     is_folder = os.fspath(path).endswith(("/", os.sep))
     file = _expand(path) / FILE_NAME if is_folder else _inside(_expand(path))
-    atomic.write_text(file, f"{{\n{lines}\n}}\n")
+    atomic.write_text(file, contents)
 
 
 def load(path: str | os.PathLike[str]) -> Pedal | Any:

@@ -59,7 +59,7 @@ _RANGES = {
         }.items()
     },
 }
-_PART_NAME = re.compile(r"[a-z]{1,30}\d{0,3}")
+_PART_NAME = re.compile(r"[a-z][a-z_]{0,29}\d{0,3}")
 # A part's name is a knob, and begins its other knobs' names.
 _TAKEN_NAMES = {"pot", "control", "engine", "pots", "model", "x", "self"}
 _TAKEN_NAMES |= {name.partition("_")[0] for name in limits.KNOBS}
@@ -96,6 +96,7 @@ def to_document(model: Pedal | Block) -> dict[str, Any]:
         kind.SINCE_VERSION,
         pots_format.least_version(model.pots),
         1 if model.has_lfo else 2,
+        _NAMES_CORE if model.effect in registry.CORES[kind.CORE].findings else 1,
         *(added[k] for k, value in _implied(kind, 1).items() if values[k] != plain(value)),
     )
     values["pots"] = model.pots and pots_format.to_document(model.pots, version)
@@ -168,7 +169,7 @@ def _read_board(document: Any) -> Board:
         if not _PART_NAME.fullmatch(name) or name in _TAKEN_NAMES or names.count(name) > 1:
             raise PhaserError(
                 f"board.names has {name!r:.60}. Give each part its own name, of small letters and "
-                "then any digits, and not that of a knob."
+                "_ and then any digits, and not that of a knob."
             )
     amounts = fields.numbers("board.amounts", document["amounts"], count, (0.0, 1.0))
     gain = check_number("board.gain", document["gain"], *fields.LARGE)
@@ -224,7 +225,8 @@ def _read(kind: type[Pedal], name: str, value: Any, hint: Any) -> Any:
     if hasattr(hint, "_fields"):
         return _read_parts(kind, name, value, hint)
     if name in ("effect", "recipe"):
-        choices = RECIPES if name == "recipe" else registry.CORES[kind.CORE].effects
+        entry = registry.CORES[kind.CORE]
+        choices = RECIPES if name == "recipe" else entry.effects + entry.findings
         return check_choice(name, value, choices)
     if name in fields.LABELS:
         return fields.label(name, value)

@@ -164,7 +164,7 @@ def _only_knob_turned(model: Pedal) -> str | None:
 
 def _misses(model: Pedal, target: Pedal) -> np.ndarray:
     ours, theirs = (jax.tree.leaves(dataclasses.replace(m, pots=None)) for m in (model, target))
-    misses = np.hstack([(a - b) / (1 + np.abs(b)) for a, b in zip(ours, theirs)])
+    misses = np.hstack([np.ravel((a - b) / (1 + np.abs(b))) for a, b in zip(ours, theirs)])
     return np.nan_to_num(misses, nan=1.0, posinf=1.0, neginf=-1.0)
 
 

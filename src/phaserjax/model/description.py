@@ -16,9 +16,14 @@ from phaserjax.model.network import FILTERS
 
 def text(model: Any, rows: dict[str, str]) -> str:
     """What it is, and then the rows of its description."""
-    title = ", then ".join(model.parts()).capitalize()
+    title = ", then ".join(kinds(model)).capitalize()
     title += "" if model.finished else " (unfinished fit)"
     return "\n".join([title, *(f"  {name:<11} {value}" for name, value in rows.items())])
+
+
+def kinds(model: Any) -> list[str]:
+    """What a musician would call each of its parts."""
+    return [getattr(part, "effect", name) for name, part in model.parts().items()]
 
 
 def describe(model: Any, band_hz: tuple[float, float] | None = None) -> dict[str, str]:

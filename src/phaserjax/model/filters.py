@@ -68,6 +68,12 @@ def midband(f: Filter, sample_rate: int) -> Array:
     return response(f, warp(_MIDBAND_HZ, sample_rate), sample_rate)
 
 
+def level(f: Filter, sample_rate: int) -> Array:
+    """The root mean square of its `midband` gains."""
+    xp, gains = namespace(f), midband(f, sample_rate)
+    return xp.sqrt(xp.mean(gains.real**2 + gains.imag**2) + 1e-30)
+
+
 def describe_gains(
     in_series: Sequence[Filter], band_hz: tuple[float, float], sample_rate: int
 ) -> str:

@@ -14,6 +14,7 @@ from phaserjax.arrays import Array, namespace
 _FAINTEST = 1e-12  # Keeps roots and powers of silence differentiable.
 _REPEATING_SHARE = 0.98  # Of a sweep's variance, for it to count as repeating.
 _MOST_REPEATS = 8
+_LEAST_SWING = 0.2  # Of a sweep's width. A smaller one is ripple.
 
 
 class Oscillator(NamedTuple):
@@ -150,6 +151,17 @@ def read_curve(table: Array, place: Array) -> Array:
     # XLA works the index out again for each read, a sample at a time, so there are only two.
     table = xp.asarray(table)
     return table[index] + (point - index).astype(point.dtype) * (table[1:] - table[:-1])[index]
+
+
+def count_peaks(table: np.ndarray) -> int:
+    """How many times a sweep rises and falls within its table. A plain LFO's does once."""
+    least, peaks, way, farthest = _LEAST_SWING * np.ptp(table), 0, 1, table.min()
+    for value in [*np.roll(table, -table.argmin()), table.min()]:
+        if way * (value - farthest) > 0:
+            farthest = value
+        elif abs(value - farthest) > least:
+            peaks, way, farthest = peaks + (way > 0), -way, value
+    return peaks
 
 
 def count_repeats(table: np.ndarray) -> int:

@@ -74,8 +74,7 @@ def to_fields(net: Network, sample_rate: int, is_linear: bool = True) -> dict[st
 def _without_level(f: Filter, sample_rate: int, is_loop: bool) -> tuple[Filter, Array]:
     """The filter at unit level, and its own level: the loop's peak, and another's midband gain."""
     xp, gains = namespace(f), filters.midband(f, sample_rate)
-    mean_size = xp.sqrt(xp.mean(gains.real**2 + gains.imag**2) + 1e-30)
-    size = filters.peak_gain(f) if is_loop else mean_size
+    size = filters.peak_gain(f) if is_loop else filters.level(f, sample_rate)
     is_heard, level = size > _SILENT_GAIN, xp.where(gains.real.mean() < 0, -size, size)
     pairs = zip(f.scaled(1 / xp.where(is_heard, level, 1.0)), Filter())
     unit = Filter(*(xp.where(is_heard, own, flat) for own, flat in pairs))

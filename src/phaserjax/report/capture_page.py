@@ -12,7 +12,7 @@ def html(capture: Capture, table_name: str) -> str:
     model = capture.model
     assert model.pots
     takes = [
-        player.Take(take.name, own, audio, take.esr, knobs=_knobs(capture, take.setting))
+        player.Take(take.name, own, audio, take.esr, take.steady_esr, _knobs(capture, take.setting))
         for take, (own, audio) in zip(capture.takes, capture.locked)
     ]
     return markup.fill(

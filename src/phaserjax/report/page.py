@@ -6,6 +6,7 @@ from phaserjax.files.export.plugin.sources import Labels
 from phaserjax.files.export.web import markup
 from phaserjax.fitting.outcome import verdict
 from phaserjax.fitting.outcome.result import Result
+from phaserjax.model import description
 from phaserjax.model.graph.block import Block
 from phaserjax.model.pedal import Pedal
 from phaserjax.plots import fit_charts
@@ -33,7 +34,7 @@ def html(result: Result, dry_name: str, wet_name: str, take_name: str | None = N
         renders_far_worse=verdict.renders_far_worse(result),
         names={"dry": dry_name, "wet": wet_name},
         graph=repr(model) if is_graph else None,
-        parts=list(parts),
+        parts=["graph"] if is_graph else description.kinds(model),
         parameters=None if is_graph else result.description(),
         log=plain_log.of(result.decisions),
         sweep=svg.of(fit_charts.sweep(result)),

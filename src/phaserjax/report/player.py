@@ -10,7 +10,6 @@ from phaserjax.engines.render import render
 from phaserjax.errors import PhaserError
 from phaserjax.files.export.web import live_player
 from phaserjax.fitting.outcome.result import Audio, onset
-from phaserjax.metrics import esr
 from phaserjax.model import pedal
 from phaserjax.model.graph.block import Block
 from phaserjax.model.pedal import Pedal
@@ -30,7 +29,7 @@ class Take(NamedTuple):
     Attributes:
         model: As it is saved, at the take's setting and with its steady LFOs locked to the take.
         audio: Its `estimate` follows the take's wander.
-        steady_esr: Of `model`, on all of the take; None to measure it.
+        steady_esr: Of `model`, on all of the take.
         knobs: Where the take's pots stood.
     """
 
@@ -38,7 +37,7 @@ class Take(NamedTuple):
     model: Pedal | Block
     audio: Audio
     esr: float
-    steady_esr: float | None = None
+    steady_esr: float
     knobs: Mapping[str, float] = {}
 
 
@@ -74,7 +73,7 @@ def values(model: Pedal | Block, takes: Sequence[Take]) -> dict[str, Any]:
 
 
 def _wanders(take: Take) -> bool:
-    return (take.steady_esr or 0) > _SAME_FACTOR * take.esr + _SAME_ESR
+    return take.steady_esr > _SAME_FACTOR * take.esr + _SAME_ESR
 
 
 def _p_value(correct: int, trials: int) -> float:
@@ -87,11 +86,9 @@ def _excerpt(take: Take, sample_rate: int, length: int) -> _Excerpt:
     dry, wet, followed = take.audio[:3]
     start = max(min(onset(dry) - round(_LEAD_IN_SECONDS * sample_rate), len(dry) - length), 0)
     part = slice(start, start + length)
-    played = slice(None if take.steady_esr is None else part.stop)
+    played = slice(part.stop)
     is_scored = (wet[played] != 0) | (followed[played] != 0)
     saved = render(take.model, dry[played, None])[:, 0] * is_scored
-    if take.steady_esr is None:
-        take = take._replace(steady_esr=float(esr(wet, saved)))
     compared = {"Wet": wet[part], "Model": saved[part], "Followed": followed[part]}
     residuals = [wet[part] - own for own in compared.values()]
     dry_gain, gain = _gain(dry[part]), min(map(_gain, [*compared.values(), *residuals]))

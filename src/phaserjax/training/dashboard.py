@@ -41,6 +41,7 @@ class Dashboard:
                 if math.isfinite(loss):
                     self._writer.add_scalar(f"loss/seed_{number}", float(loss), step)
         self._writer.add_scalar("result/esr", result.esr, 0)
+        self._writer.add_scalar("result/steady_esr", result.steady_esr, 0)
 
     def close(self) -> None:
         self._writer.close()

@@ -53,8 +53,9 @@ def random_pedal(
 ) -> tuple[Pedal, dict[str, Array]]:
     """Draws a pedal at a random phase. It works under `jit` and `vmap`, for one number of stages.
 
-    A range is (least, most), or one number to fix it; None is what is usual for the effect. The
-    rate and the sweep's ends are drawn evenly in their logs, and the rest evenly.
+    A range is (least, most), or one number to fix it; None is what is usual for the effect, as
+    far as the sample rate can play it. The rate and the sweep's ends are drawn evenly in their
+    logs, and the rest evenly.
 
     Args:
         key: From `jax.random.key`.
@@ -83,7 +84,9 @@ def random_pedal(
         raise PhaserError(f"key is {key!r:.60}. Pass one from jax.random.key; vmap over several.")
     keys, labels = iter(jax.random.split(key, len(usual) + 3)), dict[str, Array]()
     for name, given, default in zip(usual._fields, (rate_hz, low, high, feedback, mix), usual):
-        labels[name] = _drawn(next(keys), name, default if given is None else given, model)
+        playable = _playable(name, model)
+        ends = np.clip(default, *playable).tolist() if given is None else given
+        labels[name] = _drawn(next(keys), name, ends, playable)
     names = [shapes] if isinstance(shapes, str) else list(shapes)
     check_integer("The number of shapes", len(names), 1, len(SHAPES))
     waves = [Lfo(1.0, shape=name).at(np.arange(_POINTS) / _POINTS) for name in names]
@@ -102,12 +105,18 @@ def random_pedal(
     return on_host(model), {name: np.asarray(value).item() for name, value in labels.items()}
 
 
-def _drawn(key: jax.Array, name: str, given: Any, model: Pedal) -> jax.Array:
+def _playable(name: str, model: Pedal) -> tuple[float, float]:
+    """The values of a label that are played as they are."""
+    if name not in ("low", "high"):
+        return model.knob_range(name) if name in model.knobs else (0.0, 0.0)
+    if model.CONTROL_IS_FREQUENCY:
+        return limits.BREAK_HZ, limits.BREAK_FRACTION * model.sample_rate
+    return model.RANGES[model.SWEEP]
+
+
+def _drawn(key: jax.Array, name: str, given: Any, playable: tuple[float, float]) -> jax.Array:
     ends = list(given) if isinstance(given, Sequence | np.ndarray) else [given, given]
-    least, most = model.RANGES[model.SWEEP] if name in ("low", "high") else model.knob_range(name)
-    if name == "feedback" and not model.HAS_FEEDBACK:
-        least = most = 0.0
-    ends = [check_number(name, end, least, most) for end in ends]
+    ends = [check_number(name, end, *playable) for end in ends]
     if len(ends) != 2 or ends[0] > ends[1]:
         raise PhaserError(f"{name} is {given!r:.60}. Give one number, or the least and the most.")
     share = jax.random.uniform(key, dtype=jnp.float32)

@@ -34,7 +34,8 @@ def read(dry_folder: Path, wet_folder: Path, cfg: Config) -> run_folder.Pair:
                 f"The clip {name} has another sample rate than the earlier ones. Convert it."
             )
     cfg = dataclasses.replace(cfg, sample_rate=dry_rate, wet_sample_rate=wet_rate)
-    return run_folder.Pair([x for x, _ in sides], [y for _, y in sides], cfg, 0, notes)
+    names = tuple(wet[name].name for name in sorted(dry))
+    return run_folder.Pair([x for x, _ in sides], [y for _, y in sides], cfg, 0, notes, None, names)
 
 
 def _files(folder: Path, side: str) -> dict[str, Path]:

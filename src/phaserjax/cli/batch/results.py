@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from phaserjax.cli.batch.takes import INDEX_FILE, RESULTS_FILE, Take
 from phaserjax.cli.cluster import shards
-from phaserjax.config import Config
+from phaserjax.config import LATER_SETTINGS, Config
 from phaserjax.errors import PhaserError
 from phaserjax.files import atomic, spreadsheet
 from phaserjax.files.export.web import markup
@@ -54,7 +54,7 @@ class Results:
         if take.problem:
             return Outcome("failed", {}, take.problem)
         record = self._records.read(take.name)
-        if record is None or _completed(record["request"]) != _completed(self._requests[take.name]):
+        if record is None or not _is_answered(self._requests[take.name], record["request"]):
             return Outcome("waiting", {})
         return Outcome(**record["outcome"])
 
@@ -102,6 +102,15 @@ def _request(take: Take) -> dict[str, Any]:
             status = file.stat()
             request[side] = [file.name, status.st_size, status.st_mtime_ns]
     return request
+
+
+def _is_answered(request: dict[str, Any], recorded: dict[str, Any]) -> bool:
+    """A later setting that is left unset takes any value, as it does in a checkpoint."""
+    wanted, done = _completed(request), _completed(recorded)
+    for name, implied in LATER_SETTINGS.items():
+        done["settings"][name] = done["settings"][name] or implied
+        wanted["settings"][name] = wanted["settings"][name] or done["settings"][name]
+    return wanted == done
 
 
 def _completed(request: dict[str, Any]) -> dict[str, Any]:

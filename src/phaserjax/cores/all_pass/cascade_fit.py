@@ -11,6 +11,7 @@ from phaserjax.arrays import Array, namespace
 from phaserjax.cores.all_pass.phaser import Bend, Phaser
 from phaserjax.fitting.refine.core_fit import CoreFit
 from phaserjax.fitting.sources.source import Source
+from phaserjax.model import filters
 from phaserjax.model.parameters import Parameter
 
 _FARTHEST_STAGE_NEPERS, _STAGGER_STIFFNESS = 4.0, 0.3
@@ -18,6 +19,9 @@ _JFET_UNIT_HZ = 100.0
 _FLOOR_HZ = (5.0, 5_000.0)
 _USUAL_LEVEL = 0.05
 _FEEDBACK_AT_BOUND = 0.99 * limits.FEEDBACK
+
+# A filter stands in for a stage if it turns the phase so far across the band, and stays so flat.
+_BAND_HZ, _STAGE_TURN, _FLAT_NEPERS = np.array([80.0, 3_500.0]), np.pi / 2, 0.35
 
 OUTLYING_NEPERS = 1.5  # A stage this far from the median does little that a fixed filter cannot.
 
@@ -103,6 +107,17 @@ class CascadeFit(CoreFit):
 
     @classmethod
     def warnings(cls, model: Phaser) -> list[str]:
+        bass, treble = filters.response(
+            model.wet, filters.warp(_BAND_HZ, model.sample_rate), model.sample_rate
+        )
+        if (
+            abs(np.angle(treble / bass)) > _STAGE_TURN
+            and abs(np.log(abs(treble / bass))) < _FLAT_NEPERS
+        ):
+            return [
+                "The wet filter turns the phase as a stage does, so the pedal may have a stage "
+                f"more than {model.stages}. Pass stages={model.stages + 1}, and compare the errors."
+            ]
         if abs(model.feedback) < _FEEDBACK_AT_BOUND:
             return []
         return [

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from phaserjax import limits
 from phaserjax.cores.all_pass import cascade_search, harmonics, stagger
 from phaserjax.cores.all_pass.cascade_fit import CascadeFit
 from phaserjax.cores.all_pass.phaser import Phaser
@@ -16,7 +17,8 @@ from phaserjax.fitting.search import evidence
 from phaserjax.fitting.select.penalties import BLUNT_RESONANCE
 from phaserjax.fitting.select.selection import Diagnostic, Move
 from phaserjax.fitting.sources import explain
-from phaserjax.model import oversampling
+from phaserjax.model import filters, oversampling
+from phaserjax.model.parameters import NetworkParams
 
 # The stages' harmonics explain about half of the error that their nonlinearity causes.
 _HARMONIC_SHARE = 0.5
@@ -28,7 +30,8 @@ _FIRST_LAWS = (
 )
 _SHORT_DELAY_MS = 1.0  # A delay that is never longer may be stages that are tuned high.
 _USUAL_STAGES, _TOLERANCE_NEPERS = (4, 6), 0.1
-_TREBLE_HZ = 6_000
+_TREBLE_HZ, _PROBE_HZ = 6_000, 1_000.0
+_FAINTEST_DRY, _FIRST_LOOP_DELAY = 1e-3, 0.1  # At exactly 0, either would be held there.
 _ALONE = (Phase(jacobian_seconds=1.4, most_steps=2, least_gain=0.03),)
 
 
@@ -55,9 +58,27 @@ def propose(candidate: Candidate) -> Iterator[Move]:
 
 
 def _two_stages(candidate: Candidate) -> Iterator[Move]:
-    """They can be any dry path plus a blunt band-pass, but few partials mislead the usual scan."""
-    name = f"{candidate.refiner.name}.two stages{len(candidate.refiner.ledger.decisions)}"
-    return cascade_search.best_start(candidate.refiner.replace(name=name), 2, candidate.esr)
+    """They can be any dry path plus a blunt band-pass, so the resonance itself gives their start.
+
+    In a loop of gain f, two stages have the damping (1 + f)/(1 − f). Their gain is 1/(1 − f) at
+    both ends of the band, and −1/(1 + f) at their break frequency.
+    """
+    estimate, fs = candidate.estimate, candidate.refiner.take.sample_rate
+    resonator, net = estimate.core.bare_pedal(fs), estimate.network
+    damping = 0.5 / resonator.knob("resonance")
+    feedback = np.clip((damping - 1) / (damping + 1), -limits.FEEDBACK, limits.FEEDBACK)
+    hz = np.array([1.0, _PROBE_HZ, 0.49 * fs])
+    low, band, high = resonator.core_response(np.float64(_PROBE_HZ), hz, filters.warp(hz, fs)).real
+    level = filters.midband(net.network().wet, fs).real.mean()
+    share = ((low + high) / 2 - band) * (1 - feedback**2) / 2
+    network = net._replace(
+        wet=net.scaled(share).wet,
+        loop=NetworkParams.flat(0, 0, feedback).loop,
+        dry=net.dry + level * (band + share / (1 + feedback)) or _FAINTEST_DRY,
+        delay=_FIRST_LOOP_DELAY,
+    )
+    start = estimate.replace(core=CascadeFit(np.zeros(2)), network=network, held=())
+    yield candidate.propose("two stages in place of the resonance", start, candidate.esr)
 
 
 def _is_short_delay(candidate: Candidate) -> bool:

@@ -1,7 +1,6 @@
 """From no hint to starts for a phaser: scan the take, and rank the hypotheses with Adam."""
 
 import functools
-import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -71,13 +70,6 @@ def search(whole: Refiner) -> Search:
         yield Diagnostic(label, bound + _REAL_PEDAL_ESR, parts, test, line, _NOISY_PEDAL_ESR)
 
     return Search(refiner, unexplained, guesses, is_periodic, starts)
-
-
-def best_start(whole: Refiner, stages: int, bound: float) -> Iterator[Move]:
-    """The likeliest phaser of so many stages."""
-    span = whole.narrowed(spectra.FIRST_SECONDS).span
-    scan = families.scan(whole.take, span, spectra.WINDOW_SECONDS, stages)
-    return itertools.islice(_starts_from_next(iter([scan]), 0, bound, whole), 1)
 
 
 def _scans(whole: Refiner, first: Scan) -> Iterator[Scan]:

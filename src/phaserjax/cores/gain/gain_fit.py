@@ -11,8 +11,10 @@ from phaserjax.cores.gain.tremolo import LEAST_GAIN, Tremolo, Tube
 from phaserjax.fitting.refine.core_fit import CoreFit
 from phaserjax.fitting.sources.source import Source
 from phaserjax.model.parameters import Parameter
+from phaserjax.registry import COMPRESSOR
 
 _MOST_TUBE = 15.0
+_LEAST_RELEASE_SECONDS = 0.01  # About a period of a guitar's lowest note.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,12 +50,13 @@ class GainFit(CoreFit):
         return ("gain",) if self.tube is None else ("gain", "tube")
 
     def finish(self, model: Tremolo, effect: str) -> Tremolo:
-        """The level gets a peak of 1."""
+        """The level gets a peak of 1, and one that only falls as the playing swells is named."""
         peak = max(model.control_range()[1], 1e-9)
         second, envelope, tube = model.second_lfo, model.envelope, model.tube
         total = 1 - model.mix + model.mix * peak
         return dataclasses.replace(
             model,
+            effect=COMPRESSOR if effect == "auto" and _compresses(model) else model.effect,
             gain=model.gain * total,
             mix=min(model.mix * peak / total, 1.0),
             sweep_level=model.sweep_level / peak,
@@ -67,9 +70,19 @@ class GainFit(CoreFit):
 
     @classmethod
     def warnings(cls, model: Tremolo) -> list[str]:
-        if model.has_lfo:
+        if model.has_lfo or model.effect == COMPRESSOR:
             return []
         return [
             "No LFO was found: the gain follows the playing, as in distortion, a compressor or a "
             "gate. The model only imitates that. Check that the right pedal was on."
         ]
+
+
+def _compresses(model: Tremolo) -> bool:
+    """Distortion has a falling gain too, but one that follows each cycle of the waveform."""
+    if model.has_lfo or not (envelope := model.envelope):
+        return False
+    halves = np.array_split(model.control_at(model.sweep + envelope.curve), 2)
+    quiet, loud = (abs(1 - model.mix + model.mix * model.wet.band * x.mean()) for x in halves)
+    seconds = max(envelope.release_seconds, envelope.smoothing_seconds)
+    return bool(loud < quiet and seconds > _LEAST_RELEASE_SECONDS)

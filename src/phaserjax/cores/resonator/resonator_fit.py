@@ -17,6 +17,7 @@ from phaserjax.model.parameters import Parameter
 _OUTPUTS = ("low-pass", "band-pass", "high-pass")
 _RESONANCE = (0.3, 50.0)
 _MOST_SLOPE = 2.5
+_NOTCH_DEPTH = 0.7  # The most gain at the cutoff, over that at either end of the band.
 # A two-stage phaser is exactly a dry path plus a band-pass. Under an LFO, a Q below this is taken
 # for one: it is a feedback of up to 0.67, and wahs are sharper.
 _LEAST_WAH_RESONANCE = 2.5
@@ -87,3 +88,14 @@ class ResonatorFit(CoreFit):
             mix=model.mix * abs(size) / total,
             gain=model.gain * total,
         )
+
+    @classmethod
+    def warnings(cls, model: Wah) -> list[str]:
+        dry, wet = 1 - model.mix, model.mix * model.wet.band
+        low, band, high = np.abs(dry + wet * np.array([model.low, model.band, model.high]))
+        if band > _NOTCH_DEPTH * min(low, high):
+            return []
+        return [
+            "This filter sweeps a notch, and no peak. So the pedal may well be a phaser of two "
+            'stages, though it fits better as a wah. Pass effect="phaser" to get one.'
+        ]

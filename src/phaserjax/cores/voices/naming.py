@@ -21,7 +21,8 @@ _PULSING, _HEARD_PULSE, _SIGN_CHANGE = 0.1, 0.03, 0.5
 _BAND_SPLIT = 4.0  # A voice is one side of a crossover if one end has this times the other's gain.
 _OVERLAP = 0.1  # Of a sweep's width. A fixed voice this near to it is met by it.
 _FLANGER_MS = 4.5  # A delay that is usually shorter is a flanger's, and a longer one a chorus's.
-_ANTIPHASE = -0.5  # The most that the levels of the bass and the treble may correlate.
+# How the levels of the bass and the treble correlate in a harmonic tremolo, and in a plain one.
+_ANTIPHASE, _IN_PHASE = -0.5, 0.95
 
 
 class Name(NamedTuple):
@@ -82,7 +83,10 @@ def name(model: Voices) -> Name:
     moving = [t for t in traits if t.swing_ms > _LEAST_SWING_MS]
     fixed = [t for t in traits if t.swing_ms <= _LEAST_SWING_MS]
     if not moving:
-        return Name("harmonic-tremolo", _is_seesaw(model))
+        likeness = _likeness_of_bands(model)
+        if likeness > _IN_PHASE:
+            return Name("tremolo", True)
+        return Name("harmonic-tremolo", likeness < _ANTIPHASE)
 
     is_steady = all(t.pulse < _PULSING for t in moving)
     is_plausible = not any(t.changes_sign for t in moving)
@@ -111,13 +115,13 @@ def _has_both_bands(traits: list[_Traits]) -> bool:
     return bool(max(tilts) > _BAND_SPLIT * min(tilts))
 
 
-def _is_seesaw(model: Voices) -> bool:
-    """Whether one LFO moves the bass down as it moves the treble up, and does nothing else."""
+def _likeness_of_bands(model: Voices) -> float:
+    """How the bass's level correlates with the treble's; 0 unless one LFO moves both."""
     cycles = np.arange(64) / 64
     bass, treble = (np.abs(model.response(hz, cycles)).mean(1) for hz in (_BASS_HZ, _TREBLE_HZ))
     if (
         len(model.rate_ratios)
         or min(bass.std() / bass.mean(), treble.std() / treble.mean()) < _HEARD_PULSE
     ):
-        return False
-    return bool(np.corrcoef(bass, treble)[0, 1] < _ANTIPHASE)
+        return 0.0
+    return float(np.corrcoef(bass, treble)[0, 1])

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from phaserjax import limits
+from phaserjax import limits, registry
 from phaserjax.fitting.boards import long_response
 from phaserjax.fitting.boards.fixed_parts import DrivePart, EchoPart, FixedPart, ResponsePart
 from phaserjax.fitting.boards.rig import Part, Rig
@@ -74,6 +74,9 @@ def propose(rig: Rig) -> Iterator[Move]:
         if place not in rig.searched:
             search = functools.partial(_searched_again, rig, place)
             yield _proposal(f"pedal {number} searched for again", rig, _SEARCH_BOUND_SHARE, search)
+        if isinstance(rig.pedals[place].core, ManyControlsFit):
+            test = functools.partial(_plain_pedals, rig, place, number)
+            yield Diagnostic(f"a plain pedal {number}", rig.esr, (), test)
     if len(rig.pedals) == 2:
         yield _settle("the other order", swapped(rig), 0.0)  # It is cheap, and so goes first.
     for place, member in enumerate(rig.members):
@@ -144,6 +147,20 @@ def _simpler(rig: Rig, place: int, part: FixedPart) -> Iterator[Move]:
     if isinstance(part, EchoPart) and part.kind == "echo":
         plain = dataclasses.replace(part.with_flat_tone(), kind="plain echo")
         yield _settle("no tone filter in the echo", rig.with_member(place, plain), rig.esr)
+
+
+def _plain_pedals(rig: Rig, place: int, number: int) -> Iterator[Move]:
+    """Voices may have won only by imitating a part that was missing. If they are now arranged as
+    a plain pedal is, that is searched for in their place."""
+    refiner, voices = rig.alone(place)
+    effect = voices.model(refiner.take.sample_rate).effect
+    if registry.model_class(registry.EFFECTS[effect]).HAS_ONE_CONTROL:
+        cfg = dataclasses.replace(refiner.cfg, effect=effect)
+        searched = _search(
+            refiner.replace(cfg=cfg), _SEARCH_RENDERS, lambda own: [*sweeps.propose(own)]
+        )
+        for found in [own for own in searched if not own.is_free][:1]:
+            yield _settle(f"a plain {effect} as pedal {number}", rig.with_member(place, found), 0.0)
 
 
 def _late_response(rig: Rig, whose: str = "") -> Iterator[Move]:

@@ -19,7 +19,9 @@ from phaserjax.fitting.capture.findings import Capture, CapturedTake, guessed_ta
 from phaserjax.fitting.capture.joint import FLOOR
 from phaserjax.fitting.capture.quantities import Single
 from phaserjax.fitting.capture.tapers import Recorded
+from phaserjax.fitting.locking import relock
 from phaserjax.fitting.locking.lock_problem import Lock
+from phaserjax.fitting.outcome import verdict
 from phaserjax.fitting.outcome.result import Audio, Result
 from phaserjax.fitting.outcome.verdict import POOR_ESR
 from phaserjax.fitting.recipes import pipeline
@@ -92,30 +94,27 @@ def capture(recordings: Sequence[Recording], pots: Sequence[str], job: Job) -> C
         joined = joining.join([a.single for a in alone], reference.single, recorded, job)
     if not job.finish():
         raise KeyboardInterrupt
-    takes = tuple(
-        CapturedTake(
-            a.recording.name,
-            {dial.name: dial.shown(value) for dial, value in zip(recorded.dials, setting)},
-            float(esr),
+    takes, locked = [], []
+    for i, (a, values) in enumerate(zip(alone, recorded.settings)):
+        setting = {dial.name: dial.shown(value) for dial, value in zip(recorded.dials, values)}
+        lock = relock.at_best_steady(joined.locks[i].with_model(joined.model.with_pots(**setting)))
+        esrs = (
+            joined.esrs[i],
             a.single.esr,
-            float(left_out),
+            joined.left_out_esrs[i],
+            lock._replace(wanders=()).esr(),
         )
-        for a, setting, esr, left_out in zip(
-            alone, recorded.settings, joined.esrs, joined.left_out_esrs
-        )
-    )
+        takes.append(CapturedTake(a.recording.name, setting, *map(float, esrs)))
+        locked.append(_locked(lock))
     assert joined.model.pots
     return Capture(
         model=joined.model,
-        takes=takes,
+        takes=tuple(takes),
         guessed_tapers=guessed_tapers(joined.model.pots, recorded),
         next_setting=dials.least_known(*recorded),
         warnings=tuple(_warnings(alone, takes, joined)),
         decisions=joined.decisions,
-        locked=tuple(
-            _locked(lock.with_model(joined.model.with_pots(**take.setting)))
-            for take, lock in zip(takes, joined.locks)
-        ),
+        locked=tuple(locked),
     )
 
 
@@ -222,7 +221,7 @@ def _on_one_circuit(alone: list[_Alone], reference: _Alone, job: Job) -> list[_A
         return a.circuit != circuit or a.single.estimate.is_free or a.parts > 1
 
     odd = list(filter(is_odd, alone))
-    asked = effect if registry.EFFECTS[effect] == circuit[0] else registry.effect_of(circuit[0])
+    asked = effect if registry.EFFECTS.get(effect) == circuit[0] else registry.effect_of(circuit[0])
     recordings = [
         a.recording._replace(
             config=dataclasses.replace(a.recording.config, effect=asked, stages=circuit[1])
@@ -302,6 +301,11 @@ def _warnings(
                 f"{name} does not agree with the rest: it leaves {percent(take.esr)}, and "
                 f"{percent(take.single_esr)} alone. It may be from another pedal or at another "
                 "level, its setting may be wrong, or a pot that was not named may have moved."
+            )
+        elif verdict.is_far_worse(take.steady_esr, take.esr):
+            warnings.append(
+                f"{name} has an LFO that wanders. The saved model's is steady, and leaves "
+                f"{percent(take.steady_esr)} of it, against {percent(take.esr)} with that followed."
             )
     expected = np.array([joined.model.with_pots(**take.setting).rate_hz for take in takes])
     if len(joined.rates_hz) and np.abs(np.log(expected / joined.rates_hz)).max() > np.log(

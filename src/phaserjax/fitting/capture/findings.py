@@ -15,12 +15,13 @@ from phaserjax.wording import percent
 
 
 class CapturedTake(NamedTuple):
-    """One take's ESRs, on its own audio with its LFO's rate, phase and wander followed.
+    """One take's ESRs, on its own audio with its LFO's rate and phase re-locked.
 
     Attributes:
-        esr: Of the captured pedal at this take's setting.
+        steady_esr: Of the saved model at this take's setting. The other three follow the wander.
+        esr: Of the same model, which judges its circuit.
         single_esr: Of the take's fit alone.
-        left_out_esr: Of the laws that the other takes give: the error to expect at a new setting.
+        left_out_esr: Of the laws that the other takes give: the circuit's error at a new setting.
     """
 
     name: str
@@ -28,6 +29,12 @@ class CapturedTake(NamedTuple):
     esr: float
     single_esr: float
     left_out_esr: float
+    steady_esr: float
+
+    @property
+    def esrs(self) -> tuple[float, ...]:
+        """In the order of a table's columns."""
+        return self.steady_esr, self.esr, self.single_esr, self.left_out_esr
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -83,11 +90,14 @@ class Capture:
             for pot, what in self.moves().items()
         ]
         width = max(len(take.name) for take in self.takes) + 2
-        rows = [f"  {'':<{width}}{'ESR':>13}{'alone':>15}{'left out':>15}"] + [
-            f"  {take.name:<{width}}" + "  ".join(f"{percent(esr):>13}" for esr in take[2:])
+        rows = [
+            f"  {'':<{width}}{'saved model':>13}{'followed':>15}{'alone':>15}{'left out':>15}"
+        ] + [
+            f"  {take.name:<{width}}" + "  ".join(f"{percent(esr):>13}" for esr in take.esrs)
             for take in self.takes
         ]
-        lines = [repr(self.model), "Pots", *moves, "Takes, each with its LFO re-locked", *rows]
+        title = "ESR of each take, re-locked; the last three with the LFO's wander followed too"
+        lines = [repr(self.model), "Pots", *moves, title, *rows]
         assert self.model.pots
         lines += [
             *self.guessed_tapers,

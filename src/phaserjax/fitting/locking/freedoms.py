@@ -16,7 +16,7 @@ from numpy.polynomial import chebyshev
 
 from phaserjax.arrays import Array, held_within, namespace
 from phaserjax.errors import PhaserError
-from phaserjax.model import stability, waves
+from phaserjax.model import filters, stability, waves
 from phaserjax.model.controls import field_laws
 from phaserjax.model.graph import checking, node
 from phaserjax.model.graph.block import Block
@@ -56,15 +56,23 @@ class Freedoms:
     Args:
         hold: Patterns of the names that must not move; see `node.matching`.
         with_timing: Whether the LFOs' rates and phases move too, where no lock moves them.
+        keeps_levels: Whether a pedal's filters keep their levels, so that they cannot take the
+            place of its mix or its gain.
 
     Attributes:
         size: How many numbers there are. All are 0 at the model that was given.
     """
 
     def __init__(
-        self, model: Pedal | Block, hold: Sequence[str], *, with_timing: bool = False
+        self,
+        model: Pedal | Block,
+        hold: Sequence[str],
+        *,
+        with_timing: bool = False,
+        keeps_levels: bool = False,
     ) -> None:
         self._start = jax.tree.leaves(model)
+        self._levelled = model if keeps_levels and isinstance(model, Pedal) else None
         names = list(field_laws.fields_of(model))
         held = node.matching(names, hold)
         leaves = dict(enumerate(node.leaves_of(model))) if isinstance(model, Block) else {}
@@ -116,7 +124,21 @@ class Freedoms:
             value = start * xp.exp(change.clip(-50, 50)) if is_log else start + change
             value = held_within(value, np.minimum(low, start), np.maximum(high, start))
             leaves[own.leaf] = value if xp is not np or np.ndim(value) else float(value)
-        return jax.tree.unflatten(structure, leaves)
+        model = jax.tree.unflatten(structure, leaves)
+        return _at_levels_of(self._levelled, model) if self._levelled else model
+
+
+def _at_levels_of(start: Pedal, model: Pedal) -> Pedal:
+    """A core that is not linear hears the level of `pre`, which so is a freedom of its own."""
+    fs, board = start.sample_rate, model.board
+    names = ("pre", "wet", "post") if start.kernel(fs).is_linear else ("wet", "post")
+    own = {}
+    for name in names:
+        before, now = (filters.level(getattr(each, name), fs) for each in (start, model))
+        own[name] = getattr(model, name).scaled(before / now)
+    for number, part in start.board.pedals() if start.board else ():
+        board = board and board.with_part(number, _at_levels_of(part, board.parts[number]))
+    return dataclasses.replace(model, board=board, **own)
 
 
 def unfitted(model: Pedal) -> list[str]:

@@ -172,7 +172,31 @@ def if_it_wanders(steady: Lock, finish: Callable[[Lock], Lock] | None = None) ->
     followed = refine(with_knots(steady), "samples")._replace(input_gain=1.0)
     if PENALTIES["close wander"] * error_of(followed, "samples") >= error:
         return steady
-    return (finish(followed) if finish else followed)._replace(input_gain=1.0)
+    return at_best_steady(
+        (finish(followed) if finish else followed)._replace(input_gain=1.0), steady
+    )
+
+
+def at_best_steady(followed: Lock, known: Lock | None = None) -> Lock:
+    """The same sound, from a model that does as well as it can once the wander is taken away.
+
+    A wander's trend counts silence like playing, so the steady LFOs that it leaves may be far from
+    the best. `known` is a steady lock whose LFOs may be nearer.
+    """
+    if not followed.wanders:
+        return followed
+    bare, fs = followed._replace(wanders=()), followed.take.sample_rate
+    starts = [bare, *([known.with_model(bare.model)._replace(take=bare.take)] if known else [])]
+    error = functools.partial(error_of, engine="samples")
+    best = refine(min(starts, key=error), "samples")
+    model, wanders = followed.model, []
+    for number, (knots, wander) in enumerate(followed.wanders):
+        model = model.with_lfo(number, *best.model.lfos()[number])
+        faster_hz, ahead = np.subtract(followed.model.lfos()[number], model.lfos()[number])
+        wander = wander + ahead + faster_hz * knots / fs
+        wanders.append((knots, wander - np.round(wander.mean())))
+    moved = followed._replace(model=model, wanders=tuple(wanders))
+    return moved if error(moved._replace(wanders=())) < error(bare) else followed
 
 
 def error_of(now: Lock, engine: str) -> float:

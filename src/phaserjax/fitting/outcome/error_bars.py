@@ -20,6 +20,8 @@ from phaserjax.fitting.search import spectra
 from phaserjax.fitting.solve import normal_equations
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model import pedal
+from phaserjax.model.controls import field_laws
+from phaserjax.model.graph import node
 from phaserjax.model.pedal import Pedal
 
 _BLOCKS = 10
@@ -43,11 +45,13 @@ class Interval(NamedTuple):
         return f"{self.value:.{digits}f} ± {half:.{digits}f}"
 
 
-def of(model: Pedal, locks: Sequence[Lock], *, shares_rate: bool = False) -> dict[str, Interval]:
-    """For a model that has been fitted to the locks' takes."""
+def of(
+    model: Pedal, locks: Sequence[Lock], held: Sequence[str] = (), *, shares_rate: bool = False
+) -> dict[str, Interval]:
+    """For a model that has been fitted to the locks' takes. What was `held` there has none."""
     from scipy import special  # Slow to import.
 
-    free = Freedoms(model, [*freedoms.unfitted(model), *(["board"] if model.board else [])])
+    free = Freedoms(model, [*held, *freedoms.unfitted(model), *(["board"] if model.board else [])])
     together = Together(locks, "samples", free, has_free_gain=False, shares_rate=shares_rate)
     point = together.evaluate(together.layout.start)
     hessians, gradients = [], []
@@ -84,7 +88,13 @@ def of(model: Pedal, locks: Sequence[Lock], *, shares_rate: bool = False) -> dic
         special.stdtrit(count - 1, (1 + _COVERAGE) / 2) * error, change(hessian, gradient)
     )
     here = here if locks[1:] else _quantities([model])
-    return {name: Interval(x, x - h, x + h) for (name, x), h in zip(here.items(), half.tolist())}
+    fields = {"control_min": model.SWEEP, "control_max": model.SWEEP}
+    fixed = node.matching(field_laws.fields_of(model), held)
+    return {
+        name: Interval(x, x - h, x + h)
+        for (name, x), h in zip(here.items(), half.tolist())
+        if name == "rate_hz" or fields.get(name, name) not in fixed
+    }
 
 
 def lock_of(model: Pedal, dry: np.ndarray, wet: np.ndarray, wanders: bool) -> Lock:

@@ -45,6 +45,7 @@ class Fitted(NamedTuple):
         is_free: Whether the model's one cycle is a sweep that never repeats.
         estimate: The auto recipe's own form of the model.
         close_effects: As in `Result`.
+        is_clear: Whether it predicted held-out audio better than any other circuit did.
         is_order_open: Whether a board's two pedals fit as well the other way round.
         ran_out_of_patience: Whether Adam was stopped on a plateau.
         seed_models: As in `Result`, but the best seed's may be None.
@@ -62,6 +63,7 @@ class Fitted(NamedTuple):
     estimate: Estimate | None = None
     decisions: tuple[Decision, ...] = ()
     close_effects: tuple[str, ...] = ()
+    is_clear: bool = False
     is_order_open: bool = False
     ran_out_of_patience: bool = False
     seed_models: tuple[Any, ...] = ()
@@ -102,7 +104,7 @@ class Result:
             were grown into whole models, and the rest have only a rough ESR.
         seed_models: Each seed's model at its best step; None if it diverged or was only guessed.
         clips: Each clip's figures, from `fit_clips`. The ESRs above are then of all the clips, and
-            all else is of the first.
+            all else is of the first that was used.
         paper_values: For the paper recipe, g1, g2, phi and the biquads, normalised as in Table 2.
         audio: `dry`, `wet` and the model's `estimate`, aligned, at the model's sample rate.
         config: The settings used.
@@ -140,6 +142,9 @@ class Result:
     clips: tuple[Clip, ...] = ()
     _clip_locks: tuple[Lock, ...] = ()
     _shares_rate: bool = False
+    _is_clear: bool = False
+    _identity: str = ""
+    _held: tuple[str, ...] = ()
 
     def error_bars(self) -> dict[str, Interval]:
         """95% intervals of "rate_hz", of the sweep's ends "control_min" and "control_max", of
@@ -155,7 +160,7 @@ class Result:
                 error_bars.lock_of(self.model, *self.audio[:2], self.wander_cycles > 0)
             ]
             vars(self)["_error_bars"] = error_bars.of(
-                self.model, locks, shares_rate=self._shares_rate
+                self.model, locks, self._held, shares_rate=self._shares_rate
             )
         return dict(vars(self)["_error_bars"])
 
@@ -170,11 +175,17 @@ class Result:
         return is_finished(self.model)
 
     @property
+    def is_followed(self) -> bool:
+        """Whether `esr` is with any wander followed, and so is not that of `model`."""
+        return self.wander_cycles > 0
+
+    @property
     def is_identified(self) -> bool:
         """Whether the model's name and knobs are findings. They are not if the fit is poor, unless
-        what it leaves is only noise, or an echo or a room that could not be fitted."""
+        what it leaves is only noise, or an echo or a room that could not be fitted, or it clearly
+        predicts unseen audio better than any other kind of pedal."""
         is_behind = self.cause in ("echo", "reverb") and self.esr < _MOST_BEHIND_ESR
-        return self.cause in (None, "noise", "codec") or is_behind
+        return self.cause in (None, "noise", "codec") or is_behind or self._is_clear
 
     def summary(self) -> dict[str, Any]:
         """The contents of summary.json."""
@@ -212,23 +223,29 @@ class Result:
             ],
             "decisions": [decision._asdict() for decision in self.decisions],
             "config": dataclasses.asdict(self.config),
+            "fingerprint": self._identity,
         }
 
     def figures(self) -> dict[str, str]:
         """The error and timing figures as people read them."""
-        rows = {"ESR": f"{percent(self.esr)} on the audio fitted"}
-        if self.wander_cycles:
-            rows["ESR"] += f", following a wander of {self.wander_cycles:.2g} cycles"
-            rows["steady ESR"] = f"{percent(self.steady_esr)} on the audio fitted"
-        if self.right_esr is not None:
-            rows["right ESR"] = f"{percent(self.right_esr)}; the other figures are the left's"
+        how = "each clip, re-locked" if self.clips else "the audio fitted"
+        rows = {"ESR": f"{percent(self.steady_esr)}, of the saved model on {how}"}
         if self.holdout_esr is not None:
             rows["holdout ESR"] = f"{percent(self.holdout_esr)}, the LFO running free"
+        if self.is_followed:
+            rows["followed"] = (
+                f"{percent(self.esr)}, with the LFO's wander of {self.wander_cycles:.2g} cycles "
+                "followed, which judges the circuit alone"
+            )
+        if self.right_esr is not None:
+            followed = ", followed" * self.is_followed
+            rows["right ESR"] = f"{percent(self.right_esr)}{followed}; the others are the left's"
         if self.heard_band_hz:
             rows["band heard"] = "{:.0f} to {:.0f} Hz".format(*self.heard_band_hz)
         if self.clips:
             esrs = [100 * clip.esr for clip in self.clips]
-            rows["clips"] = f"{len(esrs)}, with ESRs of {min(esrs):.3g} to {max(esrs):.3g}%"
+            kind = "followed ESRs" if self.is_followed else "ESRs"
+            rows["clips"] = f"{len(esrs)}, with {kind} of {min(esrs):.3g} to {max(esrs):.3g}%"
         if bars := vars(self).get("_error_bars"):
             rows["95% within"] = "; ".join(f"{name} {bar}" for name, bar in bars.items())
         return rows | {"latency": f"{self.latency_samples:.2f} samples"}

@@ -8,10 +8,11 @@ from phaserjax import registry
 from phaserjax.fitting.outcome import diagnosis
 from phaserjax.fitting.outcome.diagnosis import Cause
 from phaserjax.fitting.outcome.result import Fitted, Result, is_finished
+from phaserjax.fitting.refine.target import settling_samples
 from phaserjax.fitting.search import fixed, spectra
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.metrics import esr as esr_of
-from phaserjax.model import pedal, stability
+from phaserjax.model import filters, modulation, pedal, stability
 from phaserjax.model.graph.block import Block
 from phaserjax.model.pedal import Pedal
 from phaserjax.wording import percent
@@ -25,6 +26,12 @@ _MISMATCH_ESR, _HOLDOUT_FACTOR = 0.05, 4.0
 _GAIN_FACTOR, _GAIN_ESR = 2.0, 1e-3  # When a wrong gain is most of an evaluation's error.
 # A sweep that moves less of the response than this, or than this share of the error, is none.
 _LEAST_SWEEP_SHARE, _SWEEP_AGAINST_ERROR = 1e-3, 0.3
+# A poor fit is named only if its sweep moves so many times as much as it leaves, and what it leaves
+# is not a sign of another kind of pedal.
+_CLEAR_SWEEP_FACTOR = 2.5
+_CAUSES_IN_THE_PEDAL = ("unrelated", "swapped", "flutter", "voices", "fast sweep", "feedback")
+_CONFIRMING_CYCLES = 2.0  # Of a wave that has several peaks.
+_HEARD_TONE_DB = 1.0
 _NARROW_HZ = 60.0
 # A period is looked for in so much audio, and in whole samples, which alone leaves about this ESR.
 _SAME_ESR = 0.003  # A dry side that differs from itself by less repeats, however exact the fit.
@@ -52,18 +59,26 @@ class _RateChange(NamedTuple):
 
 
 def headline(result: Result) -> str:
+    """Of the saved model, on the audio fitted and on any that was held out."""
     if result.cause:
         return "A poor match"
+    if (result.holdout_esr or 0) > _MISMATCH_ESR and result.steady_esr < _MISMATCH_ESR:
+        return "A match only on the audio fitted"
     if renders_far_worse(result):
         return "A match only while the LFO's wander is followed"
     if result.warnings:
         return "A match, with doubts"
-    return "A close match" if result.esr < _CLOSE_ESR else "A fair match"
+    is_close = max(result.steady_esr, result.holdout_esr or 0) < _CLOSE_ESR
+    return "A close match" if is_close else "A fair match"
 
 
 def renders_far_worse(result: Result) -> bool:
     """Whether the saved model, whose LFO is steady, misses its own take by far more than `esr`."""
-    return result.steady_esr > max(_CLOSE_ESR, _FAR_WORSE * result.esr)
+    return is_far_worse(result.steady_esr, result.esr)
+
+
+def is_far_worse(steady_esr: float, followed_esr: float) -> bool:
+    return steady_esr > max(_CLOSE_ESR, _FAR_WORSE * followed_esr)
 
 
 def cause_of(result: Result, fitted: Fitted, is_related: bool) -> Cause | None:
@@ -73,7 +88,7 @@ def cause_of(result: Result, fitted: Fitted, is_related: bool) -> Cause | None:
         return Cause("unrelated", _UNRELATED)
     if fitted.is_swapped:
         return Cause("swapped", _SWAPPED)
-    if result.esr <= _poor_esr(model) or not result.finished:
+    if result.esr <= _poor_esr(model) or _only_starts_badly(result) or not result.finished:
         return None
     if isinstance(model, Block):
         return _cause_in_graph(result)
@@ -83,6 +98,28 @@ def cause_of(result: Result, fitted: Fitted, is_related: bool) -> Cause | None:
             "fast sweep", "The error is where the sweep moves faster than a free one can follow."
         )
     return cause
+
+
+def is_clear(result: Result, fitted: Fitted, cause: Cause) -> bool:
+    """Whether a poor fit is of the right pedal all the same, on a rig that is rough."""
+    if not fitted.is_clear or cause.name in _CAUSES_IN_THE_PEDAL or _doubts_of_parts(result.model):
+        return False
+    return _sweep_share(result) > _CLEAR_SWEEP_FACTOR * max(result.esr, result.holdout_esr or 0)
+
+
+def _only_starts_badly(result: Result) -> bool:
+    """Whether a take is fitted poorly only while the pedal rings on from audio before it."""
+    audio, limit = result.audio, _poor_esr(result.model)
+    first = settling_samples(len(audio.wet), pedal.checked_rate(result.model, None))
+    if result.esr <= limit or result.clips or not audio.wet[first:].any():
+        return False
+    return _FAR_WORSE * esr_of(audio.wet[first:], audio.estimate[first:]) < min(
+        result.esr, _FAR_WORSE * limit
+    )
+
+
+def _unexplained(result: Result) -> str:
+    return f"The model leaves {100 * result.steady_esr:.1f}% of the wet side unexplained. "
 
 
 def _poor_esr(model: Pedal | Block) -> float:
@@ -111,17 +148,27 @@ def of_fit(result: Result, fitted: Fitted, cause: Cause | None, start_seconds: f
         return [cause.sentence]
 
     if isinstance(model, Block):
-        poor = f"The model leaves {100 * result.esr:.1f}% of the wet side unexplained. "
-        main = cause and poor + cause.sentence
+        main = cause and _unexplained(result) + cause.sentence
     else:
         main = _main_warning(result, fitted, cause, start_seconds)
     warnings, fs = [main] if main else [], fitted.take.sample_rate
     is_said = any(_SAVED in warning for warning in warnings)
-    if not (cause or is_said) and result.steady_esr > _poor_esr(model):
+    if _only_starts_badly(result):
+        warnings.append(
+            "Most of the error is in the take's first 0.1 s, where the pedal still rings from "
+            "earlier playing. The model is fitted without that. Start a take in silence."
+        )
+    elif not (cause or is_said) and result.steady_esr > _poor_esr(model):
         warnings.append(
             f"The LFO wanders by {result.wander_cycles:.2g} cycles, which the fit followed. "
             f"{_SAVED} is steady, and leaves {percent(result.steady_esr)} of this take. If the "
             "pedal was worked by hand or foot, give render your own control."
+        )
+    if not cause and (result.holdout_esr or 0) > max(_MISMATCH_ESR, _HOLDOUT_FACTOR * result.esr):
+        warnings.append(
+            f"The model does much worse on the held-out audio, and leaves "
+            f"{percent(result.holdout_esr or 0)} of it. The LFO may have wandered or the playing "
+            "changed; `evaluate` re-locks the LFO and tells which."
         )
     if cause and fitted.ran_out_of_patience:
         warnings.append(
@@ -133,6 +180,12 @@ def of_fit(result: Result, fitted: Fitted, cause: Cause | None, start_seconds: f
         warnings.append(
             f"This take does not tell whether the {first} or the {second} comes first: both orders "
             "fit as well. Faster sweeps and a cleaner take would tell."
+        )
+    if isinstance(model, Pedal) and len(coloured := _coloured_pedals(model)) > 1:
+        warnings.append(
+            f"Both the {coloured[0]} and the {coloured[1]} colour the sound, and no take tells "
+            "which owns a fixed tone. The board is right, but one pedal taken out of it may have "
+            "some of the other's tone."
         )
     if (result.right_esr or 0) > max(POOR_ESR, _FAR_WORSE * result.esr):
         warnings.append(
@@ -201,9 +254,13 @@ def _main_warning(
     """The one thing most wrong with the model, if anything is."""
     model, audio = result.model, result.audio
     if cause:
-        poor = f"The model leaves {100 * result.esr:.1f}% of the wet side unexplained. "
-        poor += cause.sentence
+        poor = _unexplained(result) + cause.sentence
         return f"{poor} {_describe_free_sweep(model)}" if fitted.is_free else poor
+    if list(model.parts()) == [registry.COMPRESSOR]:
+        return (
+            "No LFO was found: the gain follows the playing, as a compressor's does. Check that "
+            "the right pedal was on."
+        )
     if _sweep_share(result) < max(_LEAST_SWEEP_SHARE, _SWEEP_AGAINST_ERROR * result.esr):
         return (
             "No sweep was found: the effect seems to be a fixed filter or delay, not a phaser or "
@@ -215,18 +272,8 @@ def _main_warning(
             f"{_describe_free_sweep(model)} The circuit holds for other audio, and the sweep does "
             "not: give render your own control."
         )
-    for place, (name, part) in enumerate(model.parts().items()):
-        if isinstance(part, Pedal) and (own := registry.fitter_class(part.CORE).warnings(part)):
-            return f'Of the part "{name}" after it: {own[0]}' if place else own[0]
-    seconds = fitted.seconds or np.sum((audio.dry != 0) | (audio.wet != 0)) / model.sample_rate
-    rates_hz = model.modulation().rates_hz
-    cycles = min(rates_hz) * seconds
-    if model.has_lfo and cycles < 1 and (model.envelope or max(rates_hz) * seconds >= 1):
-        return (
-            f"Part of the sweep creeps, and was taken for an LFO of {min(rates_hz):.2g} Hz. The "
-            "take holds less than one cycle of that, so beyond it the model is a guess. If a knob, "
-            "the level or the clock moved, fit a steady part; if not, record for longer."
-        )
+    if doubt := _doubts_of_parts(model):
+        return doubt
     if change := _find_rate_change(result):
         return (
             f"The LFO's rate changes from {change.before_hz:.3g} to {change.after_hz:.3g} Hz at "
@@ -234,16 +281,51 @@ def _main_warning(
             f"is steady, and leaves {100 * result.steady_esr:.0f}% of this take. Fit one "
             "side of that moment, with start_seconds or duration_seconds."
         )
-    if model.has_lfo and cycles < 1:
+    seconds = fitted.seconds or np.sum((audio.dry != 0) | (audio.wet != 0)) / model.sample_rate
+    pedals = (part for part in model.parts().values() if isinstance(part, Pedal) and part.has_lfo)
+    return next(filter(None, (_doubt_of_rates(part, seconds) for part in pedals)), None)
+
+
+def _coloured_pedals(model: Pedal) -> list[str]:
+    """Those on its board that have a tone of their own, before or after their cores."""
+
+    def tilt_db(part: Pedal) -> float:
+        pre, post = (filters.midband(f, part.sample_rate) for f in (part.pre, part.post))
+        return float(np.ptp(20 * np.log10(np.abs(pre * post) + 1e-12)))
+
+    pedals = {name: part for name, part in model.parts().items() if isinstance(part, Pedal)}
+    return [name for name, part in pedals.items() if tilt_db(part) > _HEARD_TONE_DB]
+
+
+def _doubts_of_parts(model: Pedal) -> str | None:
+    """The first that any part's core has of its own name."""
+    for place, (name, part) in enumerate(model.parts().items()):
+        if isinstance(part, Pedal) and (own := registry.fitter_class(part.CORE).warnings(part)):
+            return f'Of the part "{name}" after it: {own[0]}' if place else own[0]
+    return None
+
+
+def _doubt_of_rates(model: Pedal, seconds: float) -> str | None:
+    """What so many seconds are too few to tell."""
+    moving = model.modulation()
+    rates_hz, cycles = moving.rates_hz, min(moving.rates_hz) * seconds
+    if cycles < 1 and (model.envelope or max(rates_hz) * seconds >= 1):
+        return (
+            f"Part of the sweep creeps, and was taken for an LFO of {min(rates_hz):.2g} Hz. The "
+            "take holds less than one cycle of that, so beyond it the model is a guess. If a knob, "
+            "the level or the clock moved, fit a steady part; if not, record for longer."
+        )
+    if cycles < 1:
         return (
             f"The take holds less than one LFO cycle (about {cycles:.2f}), so the rate and part of "
             "the sweep are guesses. Record at least two cycles."
         )
-    if (result.holdout_esr or 0) > max(_MISMATCH_ESR, _HOLDOUT_FACTOR * result.esr):
-        return (
-            "The model does much worse on the held-out audio. The LFO may have wandered or the "
-            "playing changed; `evaluate` re-locks the LFO and tells which."
-        )
+    for rate_hz, table in zip(rates_hz, moving.tables) if model.HAS_ONE_CONTROL else ():
+        if rate_hz * seconds < _CONFIRMING_CYCLES and modulation.count_peaks(table) > 1:
+            return (
+                f"The wave of the LFO at {rate_hz:.3g} Hz has several peaks, and the take is too "
+                "short to repeat it. The true rate may be higher. Record for longer."
+            )
     return None
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from phaserjax.fitting.refine.candidate import FALLBACK_BOUND, Candidate, bound_behind
+from phaserjax.fitting.select.penalties import FOLDED_WAVE
 from phaserjax.fitting.select.selection import Diagnostic, Move
 from phaserjax.fitting.sources import explain
 from phaserjax.fitting.sources.free import FreeSweep
@@ -33,6 +34,10 @@ def propose(candidate: Candidate) -> Iterator[Move]:
         yield candidate.diagnostic("the sweep's error", functools.partial(_repair_sweep, candidate))
         yield from _true_rates(candidate)
         yield from _one_source(candidate)
+        for lfo in candidate.refiner.folded(estimate)[:1]:
+            kept = [part for part in candidate.parts if part not in (FOLDED_WAVE, "repeating wave")]
+            test = functools.partial(_simpler_wave, candidate, lfo)
+            yield Diagnostic("a simpler wave in the sweep", candidate.esr, tuple(kept), test)
         first = estimate.sources[0]
         is_alone = len(estimate.sources) == 1
         if is_alone and isinstance(first, Lfo) and np.ptp(first.wander) > _MUCH_WANDER:
@@ -127,15 +132,29 @@ def _true_rates(candidate: Candidate) -> Iterator[Move]:
         yield candidate.propose("a multiple of the LFO's rate", start, candidate.esr)
 
 
+def _simpler_wave(candidate: Candidate, lfo: Lfo) -> Iterator[Move]:
+    """For a wave that may hold a cycle and a half, or any other number, of the true one."""
+    window, track, sources = (
+        candidate.refiner.window(),
+        candidate.tracks[0],
+        candidate.estimate.sources,
+    )
+    own = _evened(track._replace(position=lfo.position(track.n, window)))
+    if simpler := explain.by_faster_lfo(own, window, lfo):
+        sources = tuple(simpler if source is lfo else source for source in sources)
+        label = f"a wave of one peak at {simpler.rate_hz:.3g} Hz"
+        yield candidate.propose(label, candidate.estimate.replace(sources=sources), candidate.esr)
+
+
 def _one_source(candidate: Candidate) -> Iterator[Move]:
-    """Without a faint second source, which may only have explained a noisy track."""
-    estimate, window = candidate.estimate, candidate.refiner.window()
+    """Without a second source that is faint or creeps. It may only have explained a noisy track,
+    or a fault in the take."""
+    estimate, refiner = candidate.estimate, candidate.refiner
     if len(estimate.sources) != 2:
         return
-    n = np.linspace(window.start, window.stop, 2_000)
-    faint, strong = sorted(estimate.sources, key=lambda s: np.std(s.position(n, window)))
-    offsets = faint.position(n, window)
-    if np.std(offsets) < _FAINT_SOURCE * np.std(strong.position(n, window)):
+    window, (faint, strong) = refiner.window(), refiner.by_width(estimate)
+    offsets, others = (source.position(refiner.heard, window) for source in (faint, strong))
+    if np.std(offsets) < _FAINT_SOURCE * np.std(others) or refiner.has_creeping_extra(estimate):
         alone = strong.shifted(float(offsets.mean()), 0, window.sample_rate)
         yield candidate.propose(
             "no second source", estimate.replace(sources=(alone,)), candidate.esr

@@ -39,10 +39,11 @@ def fit(take: Take, length: int, cfg: Config, job: Job, *, finds_boards: bool = 
     recorded = Refiner(take, (0, length), cfg, job, Ledger(BUDGET, job.announce))
     best, is_swapped = _recall_finished(recorded), False
     close_effects: tuple[str, ...] = ()
+    is_clear = False
     rivals: list[Candidate] = []
     if best is None:
         repairer = repairing.Repairer(recorded)
-        (best, close_effects), rivals = _choose_structure(recorded, repairer)
+        (best, close_effects, is_clear), rivals = _choose_structure(recorded, repairer)
         is_swapped = swap.is_swapped(best)
         best = _prune(_carry_to_whole(best, recorded, repairer))
 
@@ -58,6 +59,7 @@ def fit(take: Take, length: int, cfg: Config, job: Job, *, finds_boards: bool = 
         is_free=estimate.is_free,
         estimate=estimate,
         close_effects=close_effects,
+        is_clear=is_clear and len(starts.strategies(cfg)) > 1,
         decisions=tuple(refiner.ledger.decisions),
     )
     fitted = single
@@ -118,7 +120,8 @@ def _choose_structure(
         [candidate for candidate in group if isinstance(candidate.estimate.core, asked_for)]
         for group in (incumbents, selection.forerunners)
     )
-    best, close_effects = deciding.decide(allowed or incumbents, forerunners)
+    standing = deciding.decide(allowed or incumbents, forerunners)
+    best = standing.winner
     beaten = [
         seed._replace(outcome="beaten")
         for rival in incumbents
@@ -129,7 +132,7 @@ def _choose_structure(
         best.estimate, best.refiner.replace(has_structure=True), (*best.seeds, *beaten)
     )
     strategy = registry.strategy(best.estimate.core.bare_pedal(recorded.take.sample_rate).CORE)
-    return deciding.Standing(strategy.normalise(best), close_effects), incumbents
+    return standing._replace(winner=strategy.normalise(best)), incumbents
 
 
 def _carry_to_whole(best: Candidate, recorded: Refiner, repairer: repairing.Repairer) -> Candidate:

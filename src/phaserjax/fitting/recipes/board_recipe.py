@@ -53,6 +53,7 @@ def improve(single: Fitted, best: Candidate, rivals: Sequence[Estimate], length:
         is_free=any(pedal.is_free for pedal in rig.pedals.values()),
         estimate=next(iter(rig.pedals.values())).replace(clock=take.clock),
         close_effects=(),
+        is_clear=False,
         is_order_open=kept["is_order_open"],
         decisions=tuple(ledger.decisions),
     )

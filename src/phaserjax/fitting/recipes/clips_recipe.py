@@ -39,15 +39,20 @@ _FREE_RENDERS = 4_000
 _SAME_LAG_SECONDS = 0.05  # The aligner may be off by a whole delay line.
 _MOST_REFINED_SECONDS = 60.0  # Any further clips are only locked and scored.
 _ODD_FACTOR = 10.0  # A clip whose ESR is so many times the median is from another setting.
+_ODD_RATE_FACTOR = 1.08  # An analog LFO's rate drifts by about 2% from one clip to the next.
 
 
-def fit(clips: Sequence[tuple[Any, Any]], cfg: Config, job: Job) -> Result:
+def fit(
+    clips: Sequence[tuple[Any, Any]], cfg: Config, job: Job, names: Sequence[str] = ()
+) -> Result:
+    """Sentences call each clip by its name, or else by its number from 1."""
     if cfg.recipe != "auto" or cfg.start_seconds or cfg.duration_seconds or cfg.holdout_seconds:
         raise PhaserError(
             "Clips are fitted whole, by the auto recipe. Drop recipe, start_seconds, "
             "duration_seconds and holdout_seconds, and keep a clip back to evaluate on."
         )
-    prepared = [_prepared(number, x, y, cfg) for number, (x, y) in enumerate(clips, 1)]
+    names = names or [str(number + 1) for number in range(len(clips))]
+    prepared = [_prepared(name, x, y, cfg) for name, (x, y) in zip(names, clips)]
     takes = [own.take for own in prepared]
     job.begin(pipeline.fingerprint(takes, cfg))
     longest = max(takes, key=lambda take: take.valid().sum())
@@ -63,56 +68,68 @@ def fit(clips: Sequence[tuple[Any, Any]], cfg: Config, job: Job) -> Result:
         own._replace(model=dataclasses.replace(pedal.normalised(own.model), finished=is_finished))
         for own in locks
     ]
-    return _result(alone, locks, prepared[0], cfg, shares_rate=bool(short))
+    result = _result(alone, locks, dict(zip(names, prepared)), cfg, shares_rate=bool(short))
+    return dataclasses.replace(result, _identity=job.identity)
 
 
 def _result(
-    alone: Fitted, locks: Sequence[Lock], first: intake.Intake, cfg: Config, *, shares_rate: bool
+    alone: Fitted,
+    locks: Sequence[Lock],
+    prepared: dict[str, intake.Intake],
+    cfg: Config,
+    *,
+    shares_rate: bool,
 ) -> Result:
-    seconds = [own.take.seconds for own in locks]
+    """The model, its timing and its audio are those of the first clip that was used."""
+    oddities = _oddities(locks)
+    used = [own for own, oddity in zip(locks, oddities) if not oddity]
+    seconds = [own.take.seconds for own in used]
     fitted = Fitted(
-        locks[0].model,
-        locks[0].take,
+        used[0].model,
+        used[0].take,
         alone.seeds,
-        locks[0].wander(),
+        used[0].wander(),
         decisions=alone.decisions,
         close_effects=() if shares_rate else alone.close_effects,
+        is_swapped=alone.is_swapped and not shares_rate,
         is_free=alone.is_free and not shares_rate,
         seconds=sum(seconds) if shares_rate else max(seconds),
     )
-    esrs = np.array([own.esr() for own in locks])
-    steady_esrs = [own._replace(wanders=()).esr() for own in locks]
-    is_used, to_dry = ~_are_odd(esrs), cfg.sample_rate / fitted.take.sample_rate
-    weights = is_used * [
-        np.sum((own.take.aligned() * own.take.valid()) ** 2, dtype=float) for own in locks
-    ]
+    weights = [np.sum((own.take.aligned() * own.take.valid()) ** 2, dtype=float) for own in used]
+    steady_esrs = [own._replace(wanders=()).esr() for own in used]
+    to_dry = cfg.sample_rate / fitted.take.sample_rate
     result = dataclasses.replace(
         pipeline.score(fitted, len(fitted.take.dry), cfg),
-        esr=float(np.average(esrs, weights=weights)),
+        esr=float(np.average([own.esr() for own in used], weights=weights)),
         steady_esr=float(np.average(steady_esrs, weights=weights)),
         clips=tuple(
-            Clip(float(esr), *first_lfo(own.model), own.take.clock.latency * to_dry)
-            for own, esr in zip(locks, esrs)
+            Clip(own.esr(), *first_lfo(own.model), own.take.clock.latency * to_dry) for own in locks
         ),
-        _clip_locks=tuple(own for own, used in zip(locks, is_used) if used),
+        wander_cycles=max(
+            (float(abs(w).max()) for own in used for _, w in own.wanders), default=0.0
+        ),
+        _clip_locks=tuple(used),
         _shares_rate=shares_rate,
     )
-    result = pipeline.judged(result, fitted, first)
-    odd = [
-        f"Clip {i + 1} does not agree with the rest: it leaves {percent(esrs[i])}, and was left "
-        "out. Check that it is the same pedal, setting and level."
-        for i in np.flatnonzero(~is_used)
-    ]
-    return dataclasses.replace(result, warnings=(*result.warnings, *odd))
+    first = list(prepared.values())[oddities.index("")]
+    result = pipeline.judged(result, fitted, first._replace(warnings=()))
+    warnings, corrections = list(result.warnings), []
+    for (name, own), locked, oddity in zip(prepared.items(), locks, oddities):
+        if oddity:
+            warnings.append(f"Clip {name} does not agree with the rest, and was left out: {oddity}")
+        warnings += [f"In clip {name}: {sentence}" for sentence in own.warnings]
+        repaired = *own.corrections_of(locked.take), *locked.take.clock.corrections()
+        corrections += [f"In clip {name}: {sentence}" for sentence in repaired]
+    return dataclasses.replace(result, warnings=tuple(warnings), corrections=tuple(corrections))
 
 
-def _prepared(number: int, x: Any, y: Any, cfg: Config) -> intake.Intake:
+def _prepared(name: str, x: Any, y: Any, cfg: Config) -> intake.Intake:
     try:
         rates = cfg.sample_rate, cfg.wet_sample_rate
         prepared = intake.prepare(x, y, *rates, cfg.dry_channel, cfg.wet_channel)
         intake.check_usable(prepared.take, "the clip")
     except PhaserError as error:
-        raise PhaserError(f"In clip {number}: {error}") from error
+        raise PhaserError(f"In clip {name}: {error}") from error
     return prepared
 
 
@@ -185,7 +202,7 @@ def _refined(model: Pedal, short: list[Lock] | None, takes: Sequence[Take], job:
         job.report("lock", number, len(takes))
         locks.append(relock.if_it_wanders(lock.locked(model, take)._replace(input_gain=1.0)))
     for _ in range(2):  # Which clips are odd is surer once the model is refined.
-        is_used = ~_are_odd(np.array([own.esr() for own in locks]))
+        is_used = np.array([not own for own in _oddities(locks)])
         earlier = np.cumsum([0, *(own.take.seconds * used for own, used in zip(locks, is_used))])
         used = np.flatnonzero(is_used & (earlier[:-1] < _MOST_REFINED_SECONDS)).tolist()
         free = Freedoms(locks[used[0]].model, freedoms.unfitted(model))
@@ -200,10 +217,26 @@ def _refined(model: Pedal, short: list[Lock] | None, takes: Sequence[Take], job:
             else:
                 own = _at_best_phase(model, own.take) if short else own.with_model(model)
                 locks[i] = relock.refine(own, "samples")._replace(input_gain=1.0)
-        if np.array_equal(is_used, ~_are_odd(np.array([own.esr() for own in locks]))):
+        if np.array_equal(is_used, [not own for own in _oddities(locks)]):
             break
-    return locks
+    return list(map(relock.at_best_steady, locks))
 
 
-def _are_odd(esrs: np.ndarray) -> np.ndarray:
-    return esrs > max(verdict.POOR_ESR, _ODD_FACTOR * np.quantile(esrs, 0.5, method="lower"))
+def _oddities(locks: Sequence[Lock]) -> list[str]:
+    """Why each clip is from another setting than most, with the remedy; "" if it is not."""
+    esrs = np.array([own.esr() for own in locks])
+    fits = esrs <= max(verdict.POOR_ESR, _ODD_FACTOR * np.quantile(esrs, 0.5, method="lower"))
+    rates_hz = np.array([[hz for hz, _ in own.model.lfos()] for own in locks]) + 1e-9
+    differs = np.abs(np.log(rates_hz[:, None] / rates_hz)) > np.log(_ODD_RATE_FACTOR)
+    usual = int(np.argmax(fits * (~differs.any(2) & fits).sum(1)))
+
+    def oddity(clip: int) -> str:
+        if not fits[clip]:
+            remedy = "Check that it is the same pedal, setting and level."
+            return f"it leaves {percent(esrs[clip])}. {remedy}"
+        for lfo in np.flatnonzero(differs[usual, clip]):
+            own, theirs = rates_hz[[clip, usual], lfo]
+            return f"its LFO runs at {own:.3g} Hz, and theirs at {theirs:.3g}. Check the rate knob."
+        return ""
+
+    return list(map(oddity, range(len(locks))))

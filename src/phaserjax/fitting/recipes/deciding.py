@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from phaserjax.fitting.outcome import verdict
 from phaserjax.fitting.propose import extension
 from phaserjax.fitting.refine.candidate import Candidate
 from phaserjax.fitting.refine.descent import FINE, Phase
@@ -23,11 +24,14 @@ from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.search import spectra
 from phaserjax.fitting.select import penalties
 from phaserjax.fitting.select.selection import score_of
+from phaserjax.fitting.take import clock
+from phaserjax.metrics import esr as esr_of
 
 _MOST_FINALISTS = 3
 _CLOSE_FACTOR = 3.0  # On the best model's error and penalties. Few gain more by being flexible.
 _SIMPLER_FACTOR = 1.05  # A part with a lower penalty is not worth two more fits.
 _TIE_FACTOR = 1.2  # Another stretch of the same take moves a finalist by about this much.
+_ALIKE_SHARE = 0.5  # Of a model's ESR. Two that are wrong in their own ways differ by twice it.
 _HELD_OUT_SHARE = 0.25  # Of the playing.
 _MOST_PREDICTED_ESR = 0.25  # A fixed filter leaves about this much, so more is no prediction.
 _LEAD_SECONDS = 0.05  # The held-out audio is played from this much earlier, to settle.
@@ -36,14 +40,20 @@ _LOCKING_STEPS = (Phase(jacobian_seconds=8.0, most_steps=5, least_gain=0.05),)
 
 
 class Standing(NamedTuple):
-    """The winner, as the search left it, and the names of other effects that did as well."""
+    """
+    Attributes:
+        winner: As the search left it.
+        close_effects: The names of other effects that did as well.
+        is_clear: Whether it predicted held-out audio, and better than any other circuit.
+    """
 
     winner: Candidate
     close_effects: tuple[str, ...] = ()
+    is_clear: bool = False
 
 
 def decide(incumbents: Sequence[Candidate], forerunners: Sequence[Candidate]) -> Standing:
-    """Holds the final, if any model is close to the best.
+    """Holds the final, if any model is close to the best, or if that is a poor fit.
 
     Args:
         incumbents: The best of each family, the best of all first.
@@ -51,7 +61,8 @@ def decide(incumbents: Sequence[Candidate], forerunners: Sequence[Candidate]) ->
     """
     finalists = _finalists(incumbents, forerunners)
     job, ledger = incumbents[0].refiner.job, incumbents[0].refiner.ledger
-    if len(finalists) == 1 or job.should_stop():
+    is_poor = incumbents[0].esr > verdict.POOR_ESR
+    if not (finalists[1:] or is_poor) or job.should_stop():
         return Standing(incumbents[0])
 
     start, stop = incumbents[0].refiner.span
@@ -70,10 +81,29 @@ def decide(incumbents: Sequence[Candidate], forerunners: Sequence[Candidate]) ->
     for i, (finalist, (_, held_out)) in enumerate(zip(finalists, errors)):
         outcome = "kept" if i == winner else "rejected"
         label = f"on held-out audio, {_describe(finalist)}"
-        ledger.note(label, outcome, held_out, scores[i], min(np.delete(scores, i)))
+        ledger.note(
+            label, outcome, held_out, scores[i], min(np.delete(scores, i), default=math.inf)
+        )
     tied = [c for c, s in zip(finalists, scores) if s < scores[winner] + math.log(_TIE_FACTOR)]
     effects = dict.fromkeys(_effect(finalist) for finalist in [finalists[winner], *tied])
-    return Standing(finalists[winner], tuple(effects)[1:])
+    best = finalists[winner]
+    is_clear = is_poor and errors[winner][1] < _MOST_PREDICTED_ESR
+    is_clear = is_clear and all(_effect(c) == _effect(best) or _sound_alike(c, best) for c in tied)
+    return Standing(best, tuple(effects)[1:], is_clear)
+
+
+def _sound_alike(rival: Candidate, best: Candidate) -> bool:
+    """Whether they are one circuit under two names, as a blunt wah and two stages are."""
+    take, (start, stop) = best.refiner.take, best.refiner.span
+    outputs = [
+        clock.read(
+            extension.play(e, take.sample_rate, take.dry[start:stop], start),
+            e.clock.inverse(),
+            stop - start,
+        )
+        for e in (best.estimate, rival.estimate)
+    ]
+    return esr_of(*outputs) < _ALIKE_SHARE * best.esr
 
 
 def _effect(finalist: Candidate) -> str:

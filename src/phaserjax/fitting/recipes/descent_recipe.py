@@ -57,7 +57,7 @@ def fit(take: Take, length: int, start: Start, cfg: Config, job: Job, training: 
     fs = take.sample_rate
     locked = lock.locked(start_recipe.at_rate(start.model, fs), take.part(0, length))
     model, part = locked.model, locked.take
-    freedoms = Freedoms(model, start.hold, with_timing=True)
+    freedoms = Freedoms(model, start.hold, with_timing=True, keeps_levels=bool(start.hold))
     units = _units(freedoms, model, part)
     cfg = dataclasses.replace(
         cfg, steps=cfg.steps or _STEPS, learning_rate=cfg.learning_rate or _LEARNING_RATE

@@ -35,7 +35,8 @@ class Evaluation:
     Every ESR is a fraction, taken wherever both sides have audio.
 
     Attributes:
-        esr: At the model's own gain.
+        esr: At the model's own gain, and with the wander followed if that was asked for.
+        steady_esr: The same of `model`, whose LFOs are steady.
         gain: The take's gain over the model's; negative if its polarity is the opposite.
         input_gain: For a model that responds to its level, how much hotter the pedal was driven
             than the dry side says. Otherwise 1.
@@ -60,6 +61,7 @@ class Evaluation:
     second_rate_hz: float | None = None
     second_phase: float | None = None
     wander_cycles: float = 0.0
+    steady_esr: float | None = None
     metrics: dict[str, float] = dataclasses.field(default_factory=dict, hash=False)
     # These two are no fields, so that `dataclasses.asdict` still gives what JSON can hold.
     locked_model: dataclasses.InitVar[Any] = None
@@ -145,6 +147,10 @@ def evaluate(
     driven = own
     if locked.input_gain != 1:
         driven = np.array([locked.play(engine, c) for c in range(len(takes))])
+    steady = own
+    if locked.wanders:
+        saved = locked._replace(input_gain=1.0, wanders=())
+        steady = np.array([saved.play(engine, c) for c in range(len(takes))])
     wet, driven = (wet * valid).astype(float), driven * valid
     gain = float(np.sum(wet * driven) / (np.sum(driven**2, dtype=float) + 1e-300))
     errors = esr(wet, own * valid), esr(wet, gain * driven)
@@ -160,6 +166,7 @@ def evaluate(
         locked_model=model,
         scored_audio=audio[:, 0] if audio.shape[1] == 1 else audio,
         esr=errors[0],
+        steady_esr=esr(wet, steady * valid),
         matched_esr=errors[1],
         metrics=metrics.report(wet, own * valid, take.sample_rate),
         gain=gain,
@@ -215,9 +222,9 @@ def _lock(
     model: Pedal | Block, take: clock.Take, engine: str, follow_wander: bool
 ) -> tuple[Lock, float | None]:
     """The lock, on the take without hum, and the hum's frequency if it had any."""
-    locked = lock.locked(model, take, engine)
+    steady = locked = lock.locked(model, take, engine)
     if follow_wander and model.lfos():
-        locked = relock.refine(relock.with_knots(locked), engine)
+        locked = relock.refine(relock.with_knots(steady), engine)
     take, wander, fs = locked.take, locked.wander(), take.sample_rate
     gain, stable = relock.best_gain(locked, engine), locked.model
     if isinstance(stable, Pedal) and stability.instability(stable):
@@ -228,4 +235,6 @@ def _lock(
         return np.float32(gain) * stream.play(stable, audio, fs, offsets, start=start)
 
     clean, hum_hz = hum.remove(take, play)
-    return (relock.refine(locked._replace(take=clean), engine) if hum_hz else locked), hum_hz
+    if hum_hz:
+        locked = relock.refine(locked._replace(take=clean), engine)
+    return relock.at_best_steady(locked, steady), hum_hz

@@ -43,7 +43,10 @@ def fit(
     if cfg.holdout_seconds:
         intake.check_usable(whole.part(split, stop), "the held-out part")
 
+    if cfg.recipe == "paper" and not (cfg.complex_adam or (training and training.optimizer)):
+        cfg = dataclasses.replace(cfg, complex_adam=_usual_adam(job))
     digests = {"start": given and given.digest(), "training": training and training.digest(split)}
+    digests |= {"structure": given.structure_digest()} if given else {}
     job.begin(fingerprint([whole], cfg) | digests)
     if given and training:
         fitted = descent_recipe.fit(whole, split, given, cfg, job, training)
@@ -58,7 +61,13 @@ def fit(
         fitted, right_esr = stereo.add(fitted, fitted.repairs.apply(right).part(0, split), cfg, job)
     fitted = fitted._replace(model=dataclasses.replace(fitted.model, finished=job.finish()))
 
-    result = dataclasses.replace(score(fitted, split, cfg), right_esr=right_esr)
+    result = dataclasses.replace(
+        score(fitted, split, cfg),
+        right_esr=right_esr,
+        _identity=job.identity,
+        _held=given.hold if given else (),
+    )
+    prepared = prepared._replace(warnings=(*prepared.warnings, *(given.warnings if given else ())))
     return judged(result, fitted, prepared, start, skipped_seconds), fitted
 
 
@@ -76,7 +85,11 @@ def judged(
     start_seconds = skipped_seconds + cfg.start_seconds
     corrections, warnings = fitted.repairs.describe(fs, start_seconds)
     cause = verdict.cause_of(result, fitted, prepared.is_related)
-    result = dataclasses.replace(result, cause=cause.name if cause else None)
+    result = dataclasses.replace(
+        result,
+        cause=cause.name if cause else None,
+        _is_clear=cause is not None and verdict.is_clear(result, fitted, cause),
+    )
     sentences = verdict.of_fit(result, fitted, cause, start_seconds)
     return dataclasses.replace(
         result,
@@ -130,6 +143,13 @@ def score(fitted: Fitted, split: int, cfg: Config) -> Result:
     )
 
 
+def _usual_adam(job: Job) -> str:
+    """A checkpoint's state suits only the Adam that it began with."""
+    if (stored := job.stored_fingerprint()) is None:
+        return "split"
+    return (LATER_SETTINGS | stored)["complex_adam"]
+
+
 def _bounds(take: Take, cfg: Config) -> tuple[int, int, int]:
     """The first dry sample used, how many from there are fitted, and the end of those used."""
     fs = take.sample_rate
@@ -152,10 +172,9 @@ def _bounds(take: Take, cfg: Config) -> tuple[int, int, int]:
 
 
 def recorded_settings(cfg: Config) -> dict[str, Any]:
-    """The settings as a checkpoint has them. Checkpoints of version 3 knew fewer, so a later one is
-    left out while it is at its default."""
+    """The settings as a checkpoint has them: without a later one that is unset or implied."""
     settings = dataclasses.asdict(cfg)
-    implied = [name for name in LATER_SETTINGS if settings[name] == getattr(Config, name)]
+    implied = [name for name, value in LATER_SETTINGS.items() if settings[name] in (None, value)]
     return {name: value for name, value in settings.items() if name not in implied}
 
 

@@ -6,6 +6,8 @@ itself, which may be a pedal or any graph.
 
 import dataclasses
 import hashlib
+import inspect
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -26,7 +28,7 @@ from phaserjax.fitting.search import spectra
 from phaserjax.fitting.take.clock import Take
 from phaserjax.model import pedal, stability
 from phaserjax.model.controls import field_laws
-from phaserjax.model.graph import checking
+from phaserjax.model.graph import checking, node
 from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.joins import Unit
 from phaserjax.model.pedal import Pedal
@@ -36,13 +38,19 @@ _MOST_ROUNDS = 3
 # A rough start may lock badly. So a model that has got this much better is locked anew, unless it
 # is already good.
 _BETTER_FACTOR, _GOOD_ESR = 1.3, 0.01
+_POTS_LOST = (
+    "The start's pots are gone, for their laws do not hold for other numbers. To keep pots, add "
+    "this take to its capture."
+)
 
 
 class Start(NamedTuple):
-    """A model to start from, and patterns of the parameters that must stay as they are."""
+    """A model to start from, and patterns of the parameters that must stay as they are.
+    `warnings` tell what a fit from it loses."""
 
     model: Pedal | Block
     hold: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def checked(cls, model: Any, hold: Any, cfg: Config) -> "Start | None":
@@ -59,18 +67,29 @@ class Start(NamedTuple):
             )
         if (cfg.recipe, cfg.effect, cfg.stages) != ("auto", "auto", None):
             raise PhaserError("start gives the structure, so drop recipe, effect and stages.")
+        warnings = (_POTS_LOST,) if getattr(model, "pots", None) else ()
         if isinstance(model, Pedal):  # Its pots' laws would no longer hold.
             model = dataclasses.replace(stability.playable(model), recipe="auto", pots=None)
         else:
             checking.check(model, cfg.sample_rate)
-        start = cls(on_host(model), (hold,) if isinstance(hold, str) else tuple(hold))
-        Freedoms(*start)  # It checks the patterns.
+        start = cls(on_host(model), (hold,) if isinstance(hold, str) else tuple(hold), warnings)
+        Freedoms(start.model, start.hold)  # It checks the patterns.
         return start
 
     def digest(self) -> str:
         numbers = np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(self.model))])
         text = repr([list(field_laws.fields_of(self.model)), sorted(self.hold)]).encode()
         return hashlib.sha256(text + numbers.tobytes()).hexdigest()[:12]
+
+    def structure_digest(self) -> str:
+        """Of all that is no number: each class, its static fields, and a user's own code."""
+        parts = node.find(self.model, Block) if isinstance(self.model, Block) else []
+        methods = [
+            x for own in parts if not checking.is_ours(own) for x in vars(type(own)).values()
+        ]
+        codes = [x.__code__ for x in methods if inspect.isfunction(x)]
+        text = repr([jax.tree.structure(self.model), *((c.co_code, c.co_consts) for c in codes)])
+        return hashlib.sha256(re.sub(r" at 0x[^>]+", "", text).encode()).hexdigest()[:12]
 
 
 def fit(take: Take, length: int, start: Start, job: Job) -> Fitted:
@@ -124,7 +143,7 @@ def _fit(take: Take, start: Start, job: Job, history: list[float]) -> Lock:
         return not job.should_stop()
 
     def refined(now: Lock, *, has_free_gain: bool = True) -> Lock:
-        freedoms = Freedoms(now.model, start.hold)
+        freedoms = Freedoms(now.model, start.hold, keeps_levels=bool(start.hold))
         return relock.refine(now, "samples", freedoms, goes_on, has_free_gain=has_free_gain)
 
     job.report("lock")
@@ -145,7 +164,7 @@ def _fit(take: Take, start: Start, job: Job, history: list[float]) -> Lock:
         now = relock.if_it_wanders(now, refined)
     now = refined(_at_own_gain(now, start), has_free_gain=False)
     if span == (0, len(take.dry)):
-        return now
+        return relock.at_best_steady(now)
 
     clock = whole.take.clock.moved(now.take.clock.latency - first_lag)
     steady = Lock(relock.started_at(now.model, -span[0] / fs), take._replace(clock=clock))

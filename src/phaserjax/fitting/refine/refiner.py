@@ -1,9 +1,12 @@
 """What every proposal of the auto recipe works with: the audio, the settings and the job."""
 
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from phaserjax import registry
 from phaserjax.config import Config
@@ -15,11 +18,14 @@ from phaserjax.fitting.search import spectra
 from phaserjax.fitting.select import penalties
 from phaserjax.fitting.select.ledger import Ledger
 from phaserjax.fitting.sources.lfo import Lfo
-from phaserjax.fitting.sources.source import Window
+from phaserjax.fitting.sources.source import Source, Window
 from phaserjax.fitting.take.clock import Take
 
 _SEARCH_SECONDS = 24.0  # Holds two cycles of all but the slowest sweeps.
 _LEAST_CYCLES = 0.9  # From here on, the span shows both of an LFO's turns and so tells its rate.
+# From so many on, enough of an LFO has come round again to bear out its rate, and its whole wave.
+_REPEATING_CYCLES, _CONFIRMING_CYCLES = 1.15, 2.5
+_HEARD_POINTS = 2_000
 _ROUGH_FACTOR = 1.5  # A rough descent that ends within this factor of its limit may yet pass it.
 _MOST_POLISHED_ESR = 0.1  # A model that leaves more lacks a part, which fine steps do not give it.
 
@@ -63,7 +69,36 @@ class Refiner:
         fs = self.take.sample_rate
         options = estimate.options(fs) if self.has_structure else []
         optional = [o.part or o.name for o in options if o.name not in estimate.held]
-        return (*estimate.parts(fs), *optional, *self.repairs.parts(), *treble)
+        unchecked = [penalties.FOLDED_WAVE] * len(self.folded(estimate))
+        unchecked += [penalties.CREEPING_LFO] * self.has_creeping_extra(estimate)
+        return (*estimate.parts(fs), *optional, *unchecked, *self.repairs.parts(), *treble)
+
+    def folded(self, estimate: Estimate) -> list[Lfo]:
+        """The LFOs whose waves have several peaks, and are heard too seldom to confirm that."""
+        lfos = [source for source in estimate.sources if isinstance(source, Lfo)]
+        return [lfo for lfo in lfos if self._cycles(lfo) < _CONFIRMING_CYCLES and lfo.is_folded]
+
+    def has_creeping_extra(self, estimate: Estimate) -> bool:
+        """Whether the fainter of two sources is an LFO that is hardly heard to come round."""
+        if len(estimate.sources) < 2:
+            return False
+        faint = self.by_width(estimate)[0]
+        return isinstance(faint, Lfo) and self._cycles(faint) < _REPEATING_CYCLES
+
+    def by_width(self, estimate: Estimate) -> list[Source]:
+        """Its sources, from that which moves least while it is heard to that which moves most."""
+        window = self.window()
+        return sorted(estimate.sources, key=lambda own: np.std(own.position(self.heard, window)))
+
+    @functools.cached_property
+    def heard(self) -> np.ndarray:
+        """Evenly spaced samples of the span, less those that are not scored."""
+        n = np.linspace(*self.span, _HEARD_POINTS, endpoint=False).astype(int)
+        return n[is_valid] if (is_valid := self.take.valid()[n]).any() else n
+
+    def _cycles(self, lfo: Lfo) -> float:
+        samples = len(self.heard) / _HEARD_POINTS * (self.span[1] - self.span[0])
+        return lfo.rate_hz * samples / self.take.sample_rate
 
     def expected_error(self, estimate: Estimate, error: float) -> float:
         """What an estimate of this kind would leave of other audio, if it leaves `error` here."""

@@ -32,6 +32,8 @@ class Store(Protocol):
 
     def save(self, arrays: dict[str, np.ndarray]) -> None: ...
 
+    def stored_fingerprint(self) -> dict[str, Any] | None: ...
+
 
 class Job:
     """On a CPU every stage is deterministic, so a resumed job that recalls what it can ends the
@@ -52,6 +54,11 @@ class Job:
         self._lock = threading.Lock()
         self._unsaved = False
         self._stopped = False
+        self.identity = ""  # A digest of the fingerprint, once the job has begun.
+
+    def stored_fingerprint(self) -> dict[str, Any] | None:
+        """That of the checkpoint that `begin` would load, if there is one."""
+        return self._store.stored_fingerprint() if self._store else None
 
     def begin(self, fingerprint: dict[str, Any]) -> None:
         """Loads the checkpoint of the audio and settings that `fingerprint` stands for."""
@@ -61,6 +68,7 @@ class Job:
                 "The processes of this fit were given different audio or settings. Give them all "
                 "the same, or pass --nojoin if each is meant to be a fit of its own."
             )
+        self.identity = digest.hex()[:16]
         if self._store:
             self._arrays = self._store.restore(fingerprint)
 
@@ -142,3 +150,6 @@ class _Part(NamedTuple):
 
     def save(self, arrays: dict[str, np.ndarray]) -> None:
         self.whole._note({self.prefix + name: array for name, array in arrays.items()})
+
+    def stored_fingerprint(self) -> None:
+        return None

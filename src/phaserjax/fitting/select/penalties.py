@@ -21,6 +21,7 @@ UNPREDICTED_ESR = 1.0
 LOW_BAND_ERROR = 0.015
 
 BLUNT_RESONANCE = "blunt resonance under an LFO"
+FOLDED_WAVE, CREEPING_LFO = "wave of several peaks", "LFO that does not come round"
 PENALTIES = {
     # Cores. With absurd parameters a larger one can imitate a smaller one.
     "gain": 1.0,
@@ -63,6 +64,9 @@ PENALTIES = {
     "envelope": 1.2,  # Steady strumming makes an envelope nearly periodic.
     "second source": 1.7,  # It can explain a noisy track, a fade or a dropout.
     "repeating wave": 1.5,  # The same sound, at a fraction of the rate that one hears.
+    # In a short take these two can follow any sweep, and too little of it repeats to check them.
+    FOLDED_WAVE: 3.0,
+    CREEPING_LFO: 3.0,
     "free sweep": 1.3,  # Its real cost is that it predicts nothing.
     "close knots": 1.5,  # They take a little off any error, by following the noise.
     "wander": 1.05,

@@ -14,6 +14,7 @@ from phaserjax.fitting.sources.source import Source, Track, Window, position_of
 from phaserjax.model import waves
 
 _RATES_TRIED = 3
+_FOLDS = np.arange(1, 4.05, 0.1)
 _FEWEST_CYCLES = 0.3  # In the window. Less is a trend and not a rate.
 _POINTS_A_FAST_CYCLE = 8
 _PHASE_BINS = 24
@@ -69,6 +70,18 @@ def by_lfo(track: Track, window: Window) -> Explanation:
         square = polish(square.sources, lenient, window, _SQUARE_STEPS)
     square = polish(square.sources, track, window, steps=4)
     return square if _penalised(square, _SQUARE_PENALTY).misfit < smooth.misfit else smooth
+
+
+def by_faster_lfo(track: Track, window: Window, folded: Lfo) -> Lfo | None:
+    """The best LFO with one peak, at up to as many times the rate of one that has several."""
+    rates_hz = [*strongest_rates(track, window), *(folded.rate_hz * _FOLDS)]
+    starts = [_lfo_at(track, window, rate_hz, 0.0) for rate_hz in rates_hz]
+    starts.sort(key=lambda lfo: _misfit(track, lfo.position(track.n, window)))
+    polished = sorted(
+        (polish((lfo,), track, window) for lfo in starts[:_RATES_TRIED]), key=_by_misfit
+    )
+    lfos = (own.sources[0] for own in polished)
+    return next((lfo for lfo in lfos if isinstance(lfo, Lfo) and not lfo.is_folded), None)
 
 
 def by_envelope(track: Track, window: Window) -> Explanation:

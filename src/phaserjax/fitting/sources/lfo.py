@@ -56,6 +56,11 @@ class Lfo(Source):
     def parts(self, sample_rate: int) -> tuple[str, ...]:
         return ("repeating wave",) if self._repeats() > 1 else ()
 
+    @property
+    def is_folded(self) -> bool:
+        """Whether its wave has several peaks, as if one cycle of it held more than one."""
+        return modulation.count_peaks(self.wave.at(_BINS)) > 1
+
     def steadied(self) -> Self:
         return dataclasses.replace(self, wander=0 * self.wander) if self.wander.any() else self
 

@@ -41,6 +41,7 @@ class Board:
         names: list[str] = []
         for part in (first, *parts):
             kind = type(part).__name__.lower() if isinstance(part, Block) else part.effect
+            kind = kind.replace("-", "_")
             options = [kind, *(f"{kind}{i}" for i in range(1, len(parts) + 2))]
             free = [name for name in options if name not in (*names, *limits.KNOBS)]
             names.append(free[1 if kind in names else 0])
