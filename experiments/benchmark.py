@@ -24,11 +24,11 @@ import phaserjax
 from phaserjax import signals
 from phaserjax.cores.all_pass.phaser import Bend
 from phaserjax.dafx23 import fused_frames
-from phaserjax.engines import samples
 from phaserjax.errors import check_choice
 from phaserjax.fitting.recipes import paper_recipe
 from phaserjax.fitting.running import devices, train
-from phaserjax.model.modulation import Envelope
+from phaserjax.model import circuit
+from phaserjax.model.modulation import EnvelopeCurve
 from support import command_benchmarks, recordings, runner, timing
 from support import launches as gpu
 from support.recordings import RATE_HZ
@@ -38,7 +38,7 @@ _BLOCK, _BLOCK_RATE_HZ = 128, 48_000
 _ONLY = flags.DEFINE_list(
     "only",
     None,
-    "Some of: stream, render, gradient, step, launches, fit, batch, length, compiling.",
+    "Some of: stream, render, graphs, gradient, step, launches, fit, batch, length, compiling.",
 )
 
 
@@ -80,12 +80,24 @@ def render() -> Iterator[runner.Row]:
         )
 
 
+def graphs() -> Iterator[runner.Row]:
+    x = np.tile(signals.guitar(6), 10)
+    for name in ("small-stone", "small-stone-colour", "bf-2", "supervibe"):
+        pedal = phaserjax.load(name)
+        ours, theirs = (
+            functools.partial(phaserjax.render, own, x) for own in (pedal.graph(), pedal)
+        )
+        yield _race(
+            f"render of 60 s, {name}'s circuit from plain blocks", "the preset", ours, theirs
+        )
+
+
 def gradient() -> Iterator[runner.Row]:
     import torch
     from torchlpc import sample_wise_lpc
 
     x, model = signals.guitar(6), phaserjax.load("small-stone-colour")
-    order = len(samples.at_rest(model.kernel(RATE_HZ)))
+    order = len(circuit.at_rest(model.kernel(RATE_HZ)))
 
     def peer(count: int) -> Callable[[], Any]:
         inputs = torch.tensor(x).repeat(count, 1), torch.full((count, len(x), order), 0.01)
@@ -124,7 +136,7 @@ def stream() -> Iterator[runner.Row]:
 
 def launches() -> Iterator[runner.Row]:
     phaser, wah = phaserjax.load("small-stone-colour"), phaserjax.Wah.typical("wah", RATE_HZ)
-    envelope = Envelope(0.004, 0.09, 0.002, 1.0, 0.4, np.linspace(0, 1, 8))
+    envelope = EnvelopeCurve(0.004, 0.09, 0.002, 1.0, 0.4, np.linspace(0, 1, 8))
     models = {
         "small-stone-colour": phaser,
         "a phaser that bends": dataclasses.replace(phaser, bend=Bend(1_500.0, 120.0, 4.0)),
@@ -154,7 +166,7 @@ def _step_seconds(window: float) -> tuple[list[float], float]:
     cfg = phaserjax.Config(sample_rate=RATE_HZ, recipe="paper", window_seconds=window, seeds=3)
     objective, mesh = paper_recipe.objective_of(cfg), devices.mesh()
     framing, steps = objective.framing, train.STEPS_PER_CALL
-    data = paper_recipe.Data(fused_frames.grouped_spectra(dry, framing), wet)
+    data = paper_recipe.PaperData(fused_frames.grouped_spectra(dry, framing), wet)
     state = devices.shard(train.start(paper_recipe.initial_seeds(cfg)), mesh)
     shared = devices.replicate((data, np.float32(1e-3), np.int32(steps)), mesh)
     ours = train.compiled(objective, mesh, train.batch_size(data, cfg, 3, mesh))
@@ -181,7 +193,7 @@ def _six_stages() -> phaserjax.Phaser:
 def main() -> None:
     commands = command_benchmarks.fit, command_benchmarks.batch, command_benchmarks.length
     commands += (command_benchmarks.compiling,)
-    parts = {f.__name__: f for f in (stream, render, gradient, step, launches, *commands)}
+    parts = {f.__name__: f for f in (stream, render, graphs, gradient, step, launches, *commands)}
     chosen = [check_choice("--only", name, list(parts)) for name in _ONLY.value or parts]
     print(f"Python {platform.python_version()}, jax {jax.__version__}, on {jax.devices()}")
     rows = []

@@ -16,7 +16,7 @@ import pedalboard
 
 import phaserjax
 from phaserjax import blocks, signals
-from phaserjax.files.export.plugin import compiler, panel
+from phaserjax.exports.plugin import compiler, panel
 from support import hosting, runner, timing
 
 _RATE_HZ, _BLOCK, _SECONDS = 48_000, 128, 10

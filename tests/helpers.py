@@ -16,10 +16,10 @@ from phaserjax import signals
 from phaserjax.cores.all_pass.phaser import Bend
 from phaserjax.cores.biquads.series import Laws
 from phaserjax.cores.gain.tremolo import Tube
-from phaserjax.engines.tracing import folding
+from phaserjax.engines.traced import folding
 from phaserjax.model.chain import Cabinet, Chain, Drive, LevelLfo
 from phaserjax.model.filters import Filter
-from phaserjax.model.modulation import Envelope, SecondLfo
+from phaserjax.model.modulation import EnvelopeCurve, Oscillator
 from support.textbook_phaser import Pedal
 
 FS = 44_100
@@ -78,7 +78,7 @@ def every_kind():
     phaser = coloured_model()
     shared = {name: getattr(phaser, name) for name in ("sample_rate", "gain", "pre", "wet", "post")}
     shared |= {"rate_hz": 1.7, "phase": 0.3}
-    envelope = Envelope(0.004, 0.09, 0.002, 1.3, 0.4, np.array([-0.5, 0.1, 0.6, 0.8]))
+    envelope = EnvelopeCurve(0.004, 0.09, 0.002, 1.3, 0.4, np.array([-0.5, 0.1, 0.6, 0.8]))
     return {
         "flanger": phaserjax.Delay(
             **shared,
@@ -91,7 +91,7 @@ def every_kind():
             loop=phaser.loop,
             feedback=-0.6,
             loop_delay_samples=0.6,
-            second_lfo=SecondLfo(4.1, 0.7, rising(-0.05, 0.05, 64)),
+            second_lfo=Oscillator(4.1, 0.7, rising(-0.05, 0.05, 64)),
             stereo_inverted=True,
         ),
         "vibrato": phaserjax.Delay(**shared, effect="vibrato", sweep_ms=rising(0.0, 2.0), mix=1.0),

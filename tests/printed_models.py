@@ -1,18 +1,22 @@
 """Models that the tests of the C, the plug-in and the page share."""
 
+import ctypes
 import dataclasses
 import math
+import re
+import subprocess
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import phaserjax
-from helpers import FS, every_kind, noise
+from helpers import FS, every_kind, guitar, noise
 from phaserjax import blocks
 from phaserjax.model.chain import Cabinet, Chain
 from phaserjax.model.controls.pots import Dial, Form, Pots
 
+STRICTLY = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
 ODD_TEXT = '"Ünï */ ??/ \\ %s </script><b>&amp; {{ 1 }} 🎸'
 
 
@@ -85,10 +89,10 @@ def captured_board():
     voices = dataclasses.replace(phaserjax.Voices.typical("ensemble", FS), chain=cabinet)
     model = voices.then(blocks.Echo(50.0), blocks.Room(noise(300, 1), FS))
     slopes = {
-        "voices.0.delay_ms.0": np.linspace(0, 1, 256),
-        "chain.cabinet.taps": noise(81, 2),
-        "board.parts.0.time_ms": np.array([20.0]),
-        "board.parts.1.taps": noise(300, 3),
+        "0.voices.0.delay_ms.0": np.linspace(0, 1, 256),
+        "0.chain.cabinet.taps": noise(81, 2),
+        "1.time_ms": np.array([20.0]),
+        "2.taps": noise(300, 3),
     }
     laws = {f"field:{name}": np.array([0 * row, row], float) for name, row in slopes.items()}
     forms = tuple(Form(name, ((0,), (1,))) for name in laws)
@@ -99,3 +103,40 @@ def board(room_seconds=1.0):
     length = round(room_seconds * FS)
     room = blocks.Room(noise(length) * np.geomspace(0.2, 0.002, length), FS)
     return phaserjax.load("small-stone-full").then(every_kind()["flanger"], blocks.Echo(90.0), room)
+
+
+class Built:
+    """A model's C, compiled strictly and called through its header."""
+
+    def __init__(self, model, folder, **settings):
+        phaserjax.export(model, folder / "my pedal.c", **settings)
+        (folder / "size.c").write_text('#include "my pedal.h"\nint size = sizeof(my_pedal_state);')
+        files = ["my pedal.c", "size.c", "-o", "pedal.so", "-lm"]
+        subprocess.run(["cc", *STRICTLY, "-shared", "-fPIC", *files], cwd=folder, check=True)
+        header = (folder / "my pedal.h").read_text()
+        self.names = [
+            name.lower() for name in re.findall(r"^ +MY_PEDAL_CONTROL_(\w+),", header, re.M)
+        ]
+        self.library = ctypes.CDLL(folder / "pedal.so")
+        self.size = ctypes.c_int.in_dll(self.library, "size").value
+        self.state = ctypes.create_string_buffer(b"\xff" * self.size)
+
+    def start(self, rate=FS, **settings):
+        self.can_play = self.library.my_pedal_init(self.state, ctypes.c_double(rate))
+        return self.set(**settings)
+
+    def set(self, bpm=120.0, **settings):
+        self.library.my_pedal_set_tempo(self.state, ctypes.c_float(bpm))
+        for name, value in settings.items():
+            self.library.my_pedal_set(self.state, self.names.index(name), ctypes.c_float(value))
+        return self
+
+    def play(self, x=None):
+        x = guitar(0.5) if x is None else x
+        y = np.array(x.T if x.ndim == 2 else [x, x], np.float32, order="C")
+        channels = (ctypes.c_void_p * 2)(*(own.ctypes.data for own in y))
+        self.library.my_pedal_process(self.state, channels, channels, 2, len(x))
+        return y.T
+
+    def changed(self, x, at, **settings):
+        return np.r_[self.play(x[:at]), self.set(**settings).play(x[at:])]

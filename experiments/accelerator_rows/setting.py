@@ -38,9 +38,9 @@ def paper_config(**settings: Any) -> phaserjax.Config:
     return phaserjax.Config(sample_rate=RATE_HZ, recipe="paper", **settings)
 
 
-def paper_data(cfg: phaserjax.Config, dry: np.ndarray, wet: np.ndarray) -> paper_recipe.Data:
+def paper_data(cfg: phaserjax.Config, dry: np.ndarray, wet: np.ndarray) -> paper_recipe.PaperData:
     spectra = fused_frames.grouped_spectra(dry, paper_recipe.objective_of(cfg).framing)
-    return paper_recipe.Data(spectra, wet, np.float32(1))
+    return paper_recipe.PaperData(spectra, wet, np.float32(1))
 
 
 def paper_steps(cfg: phaserjax.Config, sides: tuple, steps: int) -> tuple[Any, tuple]:

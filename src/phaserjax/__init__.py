@@ -22,14 +22,14 @@ if TYPE_CHECKING:
     from phaserjax.capture_api import capture as capture
     from phaserjax.config import Config as Config
     from phaserjax.cores.all_pass.phaser import Phaser as Phaser
+    from phaserjax.engines.host.stream import stream as stream
+    from phaserjax.engines.host.stream import stream_init as stream_init
     from phaserjax.engines.loudness import match_loudness as match_loudness
     from phaserjax.engines.render import render as render
-    from phaserjax.engines.stream import stream as stream
-    from phaserjax.engines.stream import stream_init as stream_init
     from phaserjax.errors import PhaserError as PhaserError
     from phaserjax.errors import PhaserWarning as PhaserWarning
-    from phaserjax.files.export.faust import to_faust as to_faust
-    from phaserjax.files.export.forms import export as export
+    from phaserjax.exports.faust.program import to_faust as to_faust
+    from phaserjax.exports.forms import export as export
     from phaserjax.files.model_file import load as load
     from phaserjax.files.model_file import save as save
     from phaserjax.fitting.capture.findings import Capture as Capture
@@ -59,7 +59,7 @@ _HOMES = {
     "chirp_train": "signals",
     "esr": "metrics",
     "evaluate": "fitting.recipes.evaluate",
-    "export": "files.export.forms",
+    "export": "exports.forms",
     "fit": "api",
     "fit_clips": "api",
     "random_pedal": "training.random_pedals",
@@ -67,9 +67,9 @@ _HOMES = {
     "match_loudness": "engines.loudness",
     "render": "engines.render",
     "save": "files.model_file",
-    "stream": "engines.stream",
-    "stream_init": "engines.stream",
-    "to_faust": "files.export.faust",
+    "stream": "engines.host.stream",
+    "stream_init": "engines.host.stream",
+    "to_faust": "exports.faust.program",
 }
 for _core, _entry in registry.CORES.items():
     _HOMES[_entry.model.partition(".")[2]] = f"cores.{_core}.{_entry.model.partition('.')[0]}"

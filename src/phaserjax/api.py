@@ -22,7 +22,6 @@ from phaserjax.fitting.running.job import Job, Progress
 from phaserjax.fitting.running.train import Training
 from phaserjax.fitting.select.ledger import Decision
 from phaserjax.model.graph.block import Block
-from phaserjax.model.pedal import Pedal
 
 
 def fit(
@@ -33,7 +32,7 @@ def fit(
     progress: Callable[[Progress], None] | None = None,
     checkpoint_dir: str | os.PathLike[str] | None = None,
     resume: bool = True,
-    start: Pedal | Block | None = None,
+    start: Block | None = None,
     hold: str | Sequence[str] = (),
     loss: Callable[[Any, Any], Any] | None = None,
     optimizer: Any = None,

@@ -16,7 +16,7 @@ import numpy as np
 from phaserjax.errors import PhaserError
 
 Array: TypeAlias = Any  # A Python number, a NumPy array or a JAX array.
-_PLAIN = frozenset([float, int, np.float64, np.float32, np.ndarray])
+PLAIN_TYPES = frozenset([float, int, np.float64, np.float32, np.ndarray])
 _HASHABLE = frozenset([float, int, bool, np.float64, type])
 _REMEMBERED = 64
 _LARGE_ARRAY = 2**20
@@ -42,10 +42,12 @@ def is_known(value: Array, number: float) -> bool:
 
 def _has_any(kind: type, trees: Any) -> bool:
     """Asking JAX about a leaf is slow, and a turned knob asks about hundreds of plain ones."""
-    if _PLAIN.issuperset(map(type, trees)):
+    if PLAIN_TYPES.issuperset(map(type, trees)):
         return False
     leaves = jax.tree_util.tree_leaves(trees)
-    return not _PLAIN.issuperset(map(type, leaves)) and any(isinstance(x, kind) for x in leaves)
+    return not PLAIN_TYPES.issuperset(map(type, leaves)) and any(
+        isinstance(x, kind) for x in leaves
+    )
 
 
 def with_usual_promotion(function: Callable[_P, _T]) -> Callable[_P, _T]:

@@ -27,11 +27,12 @@ from phaserjax.engines.render import checked_knob, render
 from phaserjax.errors import PhaserError, check_choice, check_integer
 from phaserjax.files import model_file
 from phaserjax.files.layer_state import Captured, Origin, Stamp
+from phaserjax.files.migrations import board_names
 from phaserjax.fitting.refine.core_fit import ManyControlsFit
-from phaserjax.model import network, pedal, stability, waves
+from phaserjax.model import checking, network, pedal, stability, waves
 from phaserjax.model.controls import knobs
-from phaserjax.model.graph import checking, training
-from phaserjax.model.graph.block import Block
+from phaserjax.model.graph import node, training
+from phaserjax.model.graph.block import Block, checked_rate
 from phaserjax.model.graph.training import RATE_SCALE
 from phaserjax.model.parameters import NetworkParams, Parameter
 from phaserjax.model.pedal import Pedal
@@ -45,6 +46,9 @@ _FRESH_RATE_HZ, _FRESH_SPREAD = (0.3, 3.0), 0.05
 # What `scale_steps` multiplies each step by. With these, a step of 0.01 in any one parameter of any
 # preset changes its sound by an ESR of under 0.1%.
 _STEP_SCALES = {"phase": 0.02, "rate": 0.1, "shape": 0.2, "loss": 0.3, "curve": 0.2}
+_STEP_SCALES |= {"table": 0.05, "cycles": 0.02, "taps": 0.02}
+# A graph's names for a delay, of which a hundredth is several samples.
+_DELAYS, _DELAY_STEP_SCALE = ("delay_ms", "time_ms", "sweep_ms"), 0.01
 _TRANSPOSED = 16  # So many times as many examples as samples are surely samples of channels.
 
 
@@ -56,7 +60,7 @@ class Layer(nnx.Module):
     which the pedal is stable. The sweep is the model's, plus the fit's wave, which starts at zero.
 
     Args:
-        model: A pedal, a graph, or what `phaserjax.load` takes, such as "bf-2". A graph's
+        model: Any model, or what `phaserjax.load` takes, such as "bf-2". A graph's
             `nnx.Param`s are changes to its parameters, by their names, and start at zero. Each is
             held to its own bounds, but nothing keeps a `Feedback` stable.
 
@@ -66,31 +70,41 @@ class Layer(nnx.Module):
         0.63
     """
 
-    def __init__(self, model: Pedal | Block | str | os.PathLike[str]) -> None:
+    def __init__(self, model: Block | str | os.PathLike[str]) -> None:
         forks.check()
         model = model_file.load(model) if isinstance(model, str | os.PathLike) else model
-        self.is_graph = isinstance(model, Block)
-        if isinstance(model, Block):
+        checking.check(model, checked_rate(model, None))
+        self.is_graph = not (model.lead is model or board_names.is_of_pedals(model))
+        if self.is_graph:
             self._hold_graph(model)
         else:
             self._hold_pedal(model)
 
     def _hold_graph(self, graph: Block) -> None:
-        checking.check(graph, graph.usual_sample_rate())
         start = as_float32(graph.parameters())
         self.values = nnx.data({name: nnx.Param(jnp.zeros_like(x)) for name, x in start.items()})
         self.start = nnx.data({name: Captured(x) for name, x in start.items()})
         self.names = nnx.static(tuple(graph.parameters()))  # In the order of the leaves.
         self.structure = nnx.static(jax.tree.structure(graph))
 
-    def _graph(self, convert: Callable[[Any], Any]) -> Block:
-        start = jax.tree.unflatten(self.structure, [self.start[name][...] for name in self.names])
-        changes = {name: variable[...] for name, variable in self.values.items()}
-        return convert(training.moved(*convert((start, changes))))
+    def _now(self, convert: Callable[[Any], Any]) -> Any:
+        """The model that its values make, worked out on arrays that have been converted."""
+        values = convert({name: variable[...] for name, variable in self.values.items()})
+        if self.is_graph:
+            start = jax.tree.unflatten(
+                self.structure, [self.start[name][...] for name in self.names]
+            )
+            return training.moved(convert(start), values)
+        base = convert(self.model.model(self.structure))
+        if not is_traced(base.lead.post):
+            self.model.stamp.check(base.lead.post)
+        return node.with_changes(base, {id(base.lead): vars(_build(self, values, base.lead))})
 
-    def _hold_pedal(self, model: Pedal) -> None:
-        pedal.check_model(model)
-        model = dataclasses.replace(stability.playable(model), recipe="auto")
+    def _hold_pedal(self, whole: Block) -> None:
+        """Alone, or as the first of a board's."""
+        whole = stability.playable(whole)
+        whole = node.with_changes(whole, {id(whole.lead): {"recipe": "auto"}})
+        model = whole.lead
         fitter, fs = registry.fitter_class(model.CORE), model.sample_rate
         net = pedal.network_of(model)
         net = net._replace(feedback=net.feedback or _LEAST_FEEDBACK)
@@ -118,8 +132,8 @@ class Layer(nnx.Module):
             | {name: variable(Parameter(value, free=False)) for name, value in held.items()}
         )
         stamp = Stamp(float(fs), model.stereo_phase, float(model.stereo_inverted), sweep_scale)
-        self.model = Origin.of(model, stamp)
-        self.structure = nnx.static(jax.tree.structure(model))
+        self.model = Origin.of(whole, stamp)
+        self.structure = nnx.static(jax.tree.structure(whole))
         self.bounds = nnx.static(tuple((name, *_bounds(u)) for name, u in parameters.items()))
 
     @classmethod
@@ -145,7 +159,7 @@ class Layer(nnx.Module):
         pots: Mapping[str, Any] | None = None,
         **settings: Any,
     ) -> jax.Array:
-        """Plays each example from rest. A stereo pedal adds an axis of two channels.
+        """Plays each example from rest. A stereo model adds an axis of two channels.
 
         A knob or a control that is out of range is refused or, if it is traced, clipped.
 
@@ -159,30 +173,18 @@ class Layer(nnx.Module):
         """
         forks.check()
         x = _checked_audio(x)
-        if self.is_graph:
-            pedal.refuse_controls({"control": control, "pots": pots or None} | settings)
-            graph = self._graph(as_float32)
-            play_each = jax.vmap(lambda graph, x: render(graph, x, sample_rate), (None, 0))
-            return (
-                play_each(graph, x[None])[0]
-                if x.ndim == 1
-                else _leaving_sharding_to_xla(play_each, x)(graph, x)
-            )
-        base = self.model.model(self.structure)
-        if not is_traced(base.post):
-            self.model.stamp.check(base.post)
-        settings = base.pot_knobs(pots) | settings
+        model = self._now(lambda tree: tree)
+        settings = model.pot_knobs(pots) | settings
         shared = {name: value for name, value in settings.items() if knobs.is_single(value)}
         each = {}
         for name in settings.keys() - shared.keys():
-            values = checked_knob(base, name, settings[name])
+            values = checked_knob(model, name, settings[name])
             is_fixed = values.shape == x.shape[:-1]
             each[name] = jnp.asarray(values) if is_fixed else _over_time(name, values, x)
         if control is not None:
-            control = _over_time("control", base.checked_control(control), x)
-        model = _build(self, {name: v[...] for name, v in self.values.items()}, base)
+            control = _over_time("control", model.checked_control(control), x)
 
-        def play(model: Pedal, x: jax.Array, control: jax.Array | None, each: dict) -> jax.Array:
+        def play(model: Block, x: jax.Array, control: jax.Array | None, each: dict) -> jax.Array:
             return render(model, x, sample_rate, control=control, **shared, **each)
 
         play_all, examples = jax.vmap(play, (None, 0, 0, 0)), (x, control, each)
@@ -191,21 +193,13 @@ class Layer(nnx.Module):
         return _leaving_sharding_to_xla(play_all, x)(model, *examples)
 
     def knob(self, name: str) -> jax.Array:
-        """Where one of the pedal's knobs now stands, such as "feedback" or "mix". It has gradients,
+        """Where one of the model's knobs now stands, such as "feedback" or "mix". It has gradients,
         so a loss may use it."""
-        if self.is_graph:
-            raise PhaserError("A graph has no knobs. Read to_model().parameters().")
-        values = {own: variable[...] for own, variable in self.values.items()}
-        return jnp.asarray(_build(self, values, self.model.model(self.structure)).knob(name))
+        return jnp.asarray(self._now(lambda tree: tree).knob(name))
 
-    def to_model(self) -> Pedal | Any:
-        """The pedal or the graph as it now is, to print, save, stream or export."""
-        if self.is_graph:
-            return self._graph(on_host)
-        values = {name: variable[...] for name, variable in self.values.items()}
-        base = on_host(self.model.model(self.structure))
-        self.model.stamp.check(base.post)
-        return on_host(_build(self, on_host(values), base))
+    def to_model(self) -> Any:
+        """The model as it now is, to print, save, stream or export."""
+        return on_host(self._now(on_host))
 
 
 def scale_steps() -> optax.GradientTransformation:
@@ -223,7 +217,10 @@ def scale_steps() -> optax.GradientTransformation:
     def scaled(path: tuple, step: jax.Array) -> jax.Array:
         names = jax.tree_util.keystr(path, simple=True, separator=".").split(".")
         own = names[-2 if names[-1] == "value" else -1].removeprefix("second_").removesuffix("_hz")
-        return step * _STEP_SCALES.get(own, 1.0) if "values" in names else step
+        if "values" not in names:
+            return step
+        is_delay = any(name in _DELAYS for name in names) and own not in ("rate", "phase")
+        return step * (_DELAY_STEP_SCALE if is_delay else _STEP_SCALES.get(own, 1.0))
 
     return optax.stateless(lambda steps, _: jax.tree.map_with_path(scaled, steps))
 
@@ -260,7 +257,7 @@ def _build(layer: Layer, values: dict[str, Array], base: Pedal) -> Pedal:
 
     if "shape" in values:
         sweep = model.control_at(moved(base.position_of(base.sweep), values["shape"]))
-        model = model.with_sweep(xp.clip(sweep, *base.RANGES[base.SWEEP]))
+        model = model.with_sweep(xp.clip(sweep, *base.sweep_range))
     if base.has_lfo:
         rate_hz = xp.exp(RATE_SCALE * values["rate"])
         model = dataclasses.replace(model, rate_hz=rate_hz, phase=values["phase"])

@@ -63,7 +63,7 @@ def test_a_graph_from_the_command_line(cli, tmp_path):
     playing = "render", f"--model={run}", f"--input={tmp_path}/dry.wav", f"--output={run}/y.wav"
     cli(*playing)
     assert phaserjax.esr(-wet, soundfile.read(run / "y.wav")[0]) < 1e-4
-    assert "with_parameters" in cli(*playing, "--depth=2", status=1).err
+    assert "blocks.Knob" in cli(*playing, "--depth=2", status=1).err
 
 
 def test_a_graph_that_cannot_reach_the_takes_level_is_told_so():

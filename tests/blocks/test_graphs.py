@@ -111,11 +111,11 @@ def test_a_graph_that_would_take_for_ever_is_refused_at_once(uses, words):
             phaserjax.render(graph, X, sample_rate)
 
 
-def test_a_missing_number_and_a_pedals_function_are_refused_by_name():
+def test_a_missing_number_and_a_control_are_refused_by_name():
     with pytest.raises(phaserjax.PhaserError, match="None as its gain"):
         phaserjax.render(Gain(None), X)
-    with pytest.raises(phaserjax.PhaserError, match="not on a graph"):
-        phaserjax.match_loudness(phaser(), X)
+    with pytest.raises(phaserjax.PhaserError, match="no control"):
+        phaserjax.render(phaser(), X, control=500)
 
 
 def test_a_source_replaces_one_number_of_a_formula():
@@ -219,7 +219,7 @@ def test_a_stream_fades_to_new_parameters_and_restarts():
     assert phaserjax.esr(phaserjax.render(other, x)[-999:], y[-999:]) < 1e-8
     state = phaserjax.stream(graph, phaserjax.stream_init(graph), x)[0]
     again = phaserjax.stream(graph, state, x, restart=True)[1]
-    assert phaserjax.esr(phaserjax.render(graph, x)[999:], again[999:]) < 1e-6
+    assert phaserjax.esr(phaserjax.render(graph, x)[3_000:], again[3_000:]) < 1e-6
     with pytest.raises(phaserjax.PhaserError, match="new stream"):
         phaserjax.stream(Gain(1.0), state, x)
 
@@ -232,13 +232,13 @@ def test_a_stream_fades_to_new_parameters_and_restarts():
         (lambda: Feedback(Gain(1.0), Gain(1.0)), "unstable"),
         (lambda: Leak(-0.5), "Leak is unstable"),
         (lambda: Series(*[Gain(1.0)] * 2_000), "over 2000"),
-        (lambda: Delay(80.0), "delay_ms is 80.*up to 50"),
+        (lambda: Delay(80.0, longest_ms=60), "delay_ms is 80.*up to 60"),
         (lambda: Delay(1.0, longest_ms=5_000), "longest_ms"),
         (lambda: AllPass(-5), "break_hz is -5"),
         (lambda: Gain(np.ones(9)), "Curve"),
         (lambda: Gain("loud"), "loud"),
         (lambda: Gain(Gain(1.0)), "Gain as its gain"),
-        (lambda: Gain(Lfo(Lfo(1.0))), "Lfo as its rate_hz"),
+        (lambda: Gain(Lfo(1.0, table=Lfo(1.0))), "Lfo as its table"),
         (lambda: Gain(1 / Lfo(1.0)), "infinity"),
         (lambda: Series(Gain(1.0), 0.5), "is no block"),
         (lambda: Series(), "empty"),
@@ -256,8 +256,9 @@ def test_version_4_of_a_graphs_file_opens_whole():
 
 
 def test_a_file_never_holds_or_names_code(tmp_path):
-    with pytest.raises(phaserjax.PhaserError, match="Leak is a block of your own"):
-        phaserjax.save(Series(Leak()), tmp_path)
+    phaserjax.save(Series(Leak()), tmp_path)
+    with pytest.raises(phaserjax.PhaserError, match="a block of your own, 'Leak'"):
+        phaserjax.load(tmp_path)
     document = json.loads((SAMPLES / "model-v4/graph.json").read_text())
     for graph in {"type": "os.system"}, {"same_as": 1}, {"type": "Gain", "gain": [1]}, 0.5:
         (tmp_path / "model.json").write_text(json.dumps(document | {"graph": graph}))

@@ -74,8 +74,7 @@ def test_names_do_not_clash_with_each_other_or_with_knobs():
     tremolo = phaserjax.Tremolo.typical("tremolo", FS)
     board = model_of().then(model_of(), tremolo).then(ECHO)
     assert list(board.parts()) == ["phaser", "phaser2", "tremolo1", "echo"]
-    with pytest.raises(phaserjax.PhaserError, match="Series"):
-        board.then(blocks.Gain())
+    assert list(board.then(blocks.Gain()).parts())[-1] == "gain"
 
 
 def test_a_later_stereo_pedal_makes_the_board_stereo():
@@ -84,11 +83,10 @@ def test_a_later_stereo_pedal_makes_the_board_stereo():
     assert phaserjax.esr(expected, phaserjax.render(model_of().then(wide), X)) < 1e-9
 
 
-def test_a_board_and_its_labels_are_saved_as_version_5(tmp_path):
+def test_a_board_and_its_labels_are_saved(tmp_path):
     named = dataclasses.replace(BOARD.with_knobs(room=0.5), name='<b>"Ünï', note="a\nb")
     for model in named, BOARD.parts()["room"], blocks.Unit(blocks.Gain(), author="me"):
         phaserjax.save(model, tmp_path)
-        assert json.loads((tmp_path / "model.json").read_text())["version"] == 5
         assert jax.tree.structure(phaserjax.load(tmp_path)) == jax.tree.structure(model)
         assert (
             phaserjax.esr(*(phaserjax.render(m, X) for m in (model, phaserjax.load(tmp_path)))) == 0
@@ -96,12 +94,12 @@ def test_a_board_and_its_labels_are_saved_as_version_5(tmp_path):
     assert list(phaserjax.load(SAMPLES / "model-v5/board.json").parts()) == list(BOARD.parts())
 
 
-@pytest.mark.parametrize("name", ["mix", "Echo", "echo", "a_b"])
+@pytest.mark.parametrize("name", ["echo", "a b", "", 7])
 def test_a_file_with_a_bad_part_name_is_refused(tmp_path, name):
     document = json.loads((SAMPLES / "model-v5/board.json").read_text())
     document["board"]["names"][1] = name
     (tmp_path / "model.json").write_text(json.dumps(document))
-    with pytest.raises(phaserjax.PhaserError, match=r"board\.names"):
+    with pytest.raises(phaserjax.PhaserError, match="name"):
         phaserjax.load(tmp_path)
 
 

@@ -13,8 +13,8 @@ import soundfile
 import phaserjax
 from helpers import COMMAND, FS, guitar
 from phaserjax.cli.batch import pool
-from phaserjax.cli.batch.results import Outcome, Results
-from phaserjax.cli.batch.takes import Take
+from phaserjax.cli.batch.results import Results, RowOutcome
+from phaserjax.cli.batch.takes import TakeRow
 from phaserjax.cli.batch.worker import Orders
 from phaserjax.files import checkpoints
 from support.textbook_phaser import Pedal, play
@@ -98,11 +98,11 @@ def test_a_stopped_batch_saves_its_fit_and_goes_on(batch, cli, tmp_path, stop):
 
 @pytest.mark.slow
 def test_a_killed_worker_costs_one_take(tmp_path):
-    rows = [Take(name, 1, tmp_path / "none.wav", tmp_path / "none.wav") for name in "ab"]
+    rows = [TakeRow(name, 1, tmp_path / "none.wav", tmp_path / "none.wav") for name in "ab"]
     errors = {}
     with pool.Pool(Orders(tmp_path, overwrite=False, report=False), 1) as workers:
         for take, news in workers.fit(rows):
-            if isinstance(news, Outcome):
+            if isinstance(news, RowOutcome):
                 errors[take.name] = news.error
             elif take.name == "a":
                 workers._workers[0].process.kill()
@@ -111,7 +111,7 @@ def test_a_killed_worker_costs_one_take(tmp_path):
 
 def test_shards_split_the_table_and_each_merges_all(batch, cli, tmp_path, monkeypatch):
     def fit(_, takes):
-        return [(take, Outcome("done", {"esr": 0.5, "warnings": []})) for take in takes]
+        return [(take, RowOutcome("done", {"esr": 0.5, "warnings": []})) for take in takes]
 
     monkeypatch.setattr(pool.Pool, "fit", fit)
     command = batch(*(f"{name},dry.wav,3.wav," for name in "abc"))
@@ -124,10 +124,10 @@ def test_shards_split_the_table_and_each_merges_all(batch, cli, tmp_path, monkey
 
 
 def test_the_columns_follow_the_summary(tmp_path):
-    take = Take("a", 2)
+    take = TakeRow("a", 2)
     summary = {"effect": "wah", "stages": None, "q": 2.5, "seeds": [{}], "config": {"seed": 1}}
     results = Results(tmp_path, [take])
-    results.record(take, Outcome("done", summary | {"warnings": ["One.", "<Two>."]}))
+    results.record(take, RowOutcome("done", summary | {"warnings": ["One.", "<Two>."]}))
     results.merge()
     assert (tmp_path / "results.csv").read_text().split("\n")[:2] == [
         "name,status,error,folder,effect,stages,q,warnings,config.seed",
@@ -135,7 +135,7 @@ def test_the_columns_follow_the_summary(tmp_path):
     ]
     page = (tmp_path / "index.html").read_text()
     assert "<td>wah</td>" in page and "&lt;Two&gt;." in page
-    results.record(take, Outcome("done", summary | {"is_identified": False}))
+    results.record(take, RowOutcome("done", summary | {"is_identified": False}))
     results.merge()
     assert "<td>not identified</td>" in (tmp_path / "index.html").read_text()
 

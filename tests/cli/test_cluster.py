@@ -18,7 +18,8 @@ import pytest
 import phaserjax
 from helpers import COMMAND, FS, noise
 from phaserjax.dafx23 import fused_frames
-from phaserjax.engines import recurrence, traced
+from phaserjax.engines import recurrence
+from phaserjax.engines.traced import whole_signal
 from phaserjax.files import checkpoints
 from phaserjax.fitting.recipes import paper_recipe
 from phaserjax.fitting.running import devices, train
@@ -114,13 +115,13 @@ def test_the_train_step_lowers_for_cuda_with_no_callback(monkeypatch):
     monkeypatch.setattr(recurrence, "on_cpu", lambda: False)
     cfg, x = phaserjax.Config(sample_rate=FS, recipe="paper"), noise(FS)
     objective = paper_recipe.objective_of(cfg)
-    data = paper_recipe.Data(fused_frames.grouped_spectra(x, objective.framing), x)
+    data = paper_recipe.PaperData(fused_frames.grouped_spectra(x, objective.framing), x)
     step = jax.jit(
         devices.map_seeds(functools.partial(train.advance, objective), devices.mesh(), 3)
     )
     arguments = train.start(paper_recipe.initial_seeds(cfg)), (data, np.float32(1e-3), np.int32(25))
     model = phaserjax.load("small-stone")
-    gradient = jax.jit(jax.grad(lambda model: traced.run(model, x, FS).sum()))
+    gradient = jax.jit(jax.grad(lambda model: whole_signal.run(model, x, FS).sum()))
     for function, inputs in ((step, arguments), (gradient, (model,))):
         exported = jax.export.export(function, platforms=["cuda"])(*inputs)
         assert exported.platforms == ("cuda",)

@@ -28,8 +28,9 @@ from helpers import (
 )
 from phaserjax import limits
 from phaserjax.cores.all_pass.phaser import Bend
-from phaserjax.engines import stream, traced
-from phaserjax.model.modulation import Envelope
+from phaserjax.engines.host import playing
+from phaserjax.engines.traced import whole_signal
+from phaserjax.model.modulation import EnvelopeCurve
 from support import textbook_pedals as textbook
 from support import textbook_phaser
 
@@ -73,7 +74,7 @@ def test_a_still_wah_is_scipys_filter():
 
 def test_an_envelope_equals_the_textbook_follower():
     follower, level = textbook.Follower(), np.linspace(0, 1, 512) ** 2
-    envelope = Envelope(*follower[:2], 0.0, 1.0, 1.0, level / (level + follower.half_level))
+    envelope = EnvelopeCurve(*follower[:2], 0.0, 1.0, 1.0, level / (level + follower.half_level))
     model = phaserjax.Tremolo(**LFO, sweep_level=np.zeros(1), envelope=envelope)
     x = guitar(1)
     assert phaserjax.esr(x * follower.at(x, FS), phaserjax.render(model, x)) < 1e-8
@@ -132,14 +133,15 @@ def test_stream_and_jit_equal_render(name):
         blocks.append(output)
     assert phaserjax.esr(expected.T, np.hstack(blocks)) < 1e-8
     assert (
-        phaserjax.esr(expected[:, 0], quick_jit(lambda m, x: traced.run(m, x, FS))(model, x)) < 1e-7
+        phaserjax.esr(expected[:, 0], quick_jit(lambda m, x: whole_signal.run(m, x, FS))(model, x))
+        < 1e-7
     )
 
 
 @pytest.mark.slow
 @each_kind
 def test_long_audio_in_lanes_equals_the_plain_loop(name):
-    model, x = KINDS[name], np.resize(guitar(2), stream.LONG_BLOCK + 999)
+    model, x = KINDS[name], np.resize(guitar(2), playing.LONG_BLOCK + 999)
     state, pieces = phaserjax.stream_init(model), []
     for block in np.array_split(x, 3):
         state, output = phaserjax.stream(model, state, block)

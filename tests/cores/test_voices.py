@@ -17,7 +17,7 @@ from helpers import FS, SAMPLES, guitar, noise, quick_jit, rising
 from phaserjax import nn
 from phaserjax.cores.voices import naming
 from phaserjax.cores.voices.learning import excerpt, voices_moves
-from phaserjax.cores.voices.learning.changes import Residual
+from phaserjax.cores.voices.learning.changes import VoicesResidual
 from phaserjax.cores.voices.voices import Voice, Voices
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.take.clock import Clock, Take
@@ -147,10 +147,10 @@ def test_the_faust_program_plays_the_same(tmp_path):
     assert phaserjax.esr(phaserjax.render(MODEL, x), played.reshape(-1, 2)) < 1e-6
 
 
-def test_the_file_is_version_3_and_the_stored_one_opens(tmp_path):
+def test_the_file_round_trips_and_the_stored_one_opens(tmp_path):
     phaserjax.save(MODEL, path := tmp_path / "model.json")
     document = json.loads(path.read_text())
-    assert (document["version"], document["core"]) == (3, "voices")
+    assert (document["version"], document["core"]) == (6, "voices")
     for opened in map(phaserjax.load, (path, SAMPLES / "model-v3" / "voices.json")):
         assert jax.tree.structure(opened) == jax.tree.structure(MODEL)
         assert all(map(np.allclose, jax.tree.leaves(opened), jax.tree.leaves(MODEL)))
@@ -195,11 +195,14 @@ def test_known_arrangements_are_named(model, effect):
 @pytest.mark.parametrize(
     "model",
     [
-        of(Voice((NONE,), (rising(0.2, 1),), BASS), Voice((NONE,), (rising(0.3, 1),), TREBLE)),
+        of(
+            Voice((NONE,), (rising(0.2, 1),), BASS),
+            Voice((NONE,), (np.roll(rising(0.3, 1), 50),), TREBLE),
+        ),
         of(Voice((rising(0, 1),), (rising(-1, 1),), TREBLE), Voice((NONE,), (ONE,), BASS)),
         of(Voice((rising(0, 1),), (rising(0.2, 1),)), mix=0.5),
     ],
-    ids=["bands in phase", "a level through zero", "no crossover"],
+    ids=["bands a little apart", "a level through zero", "no crossover"],
 )
 def test_other_arrangements_are_not_named_with_confidence(model):
     assert not naming.name(dataclasses.replace(model, effect="rotary")).is_sure
@@ -215,6 +218,6 @@ def test_a_voice_is_found_in_a_span_that_is_too_long_to_be_fitted_whole(monkeypa
     direct = voices_moves._direct_path(Refiner(take, (FS // 3, len(dry)), cfg))
     assert not direct.problem.excerpt.is_whole
 
-    best = Residual(direct.problem, direct.outcome).delayed_voices()[0]
+    best = VoicesResidual(direct.problem, direct.outcome).delayed_voices()[0]
     assert best.share > 0.8 and best.core.lfos[0].rate_hz == pytest.approx(1.3, rel=0.01)
     assert best.core.voices[1].delay_range_ms() == pytest.approx((12, 16), abs=0.6)

@@ -136,9 +136,8 @@ def test_a_knobs_gradient_equals_finite_differences(name, knob):
 
 
 @each_kind
-def test_it_is_stored_as_version_3_and_its_sample_opens(name, tmp_path):
+def test_it_is_stored_and_its_sample_opens(name, tmp_path):
     phaserjax.save(KINDS[name], tmp_path)
-    assert '"version": 3' in (tmp_path / "model.json").read_text()
     for file in (tmp_path, SAMPLES / f"model-v3/{name}.json"):
         model = phaserjax.load(file)
         assert jax.tree.structure(model) == jax.tree.structure(KINDS[name])

@@ -15,7 +15,7 @@ from phaserjax.cores.all_pass import cascade
 from phaserjax.dafx23 import fused_frames, oscillator, published
 from phaserjax.engines import frames
 from phaserjax.engines.framing import Framing
-from phaserjax.fitting.recipes.paper_recipe import Data, objective_of
+from phaserjax.fitting.recipes.paper_recipe import PaperData, objective_of
 from phaserjax.model import network
 
 CFG = phaserjax.Config(sample_rate=FS, recipe="paper", window_seconds=0.02)
@@ -27,7 +27,7 @@ def params():
     """Values at which no term vanishes."""
     start = jax.jit(phaserjax.paper.init, static_argnums=1)(jax.random.key(1), CFG)
     values = start._replace(
-        lfo=oscillator.Oscillator(0.999 * np.exp(0.05j), 0.8 - 0.3j),
+        lfo=oscillator.ComplexOscillator(0.999 * np.exp(0.05j), 0.8 - 0.3j),
         g1=0.9,
         g2=-0.5,
         phi=1.0,
@@ -70,7 +70,7 @@ def test_initial_values_are_the_papers():
 
 def test_lfo_gradients_are_the_wirtinger_derivatives():
     z_a, z_b, m = 0.95 * np.exp(0.3j), 0.7 + 0.4j, np.arange(20)
-    lfo = oscillator.Oscillator(np.complex64(z_a), np.complex64(z_b))
+    lfo = oscillator.ComplexOscillator(np.complex64(z_a), np.complex64(z_b))
     jacobian = jax.jit(jax.jacrev(lambda lfo: oscillator.run(lfo, 20, damped=True)))(lfo)
     # For a real function JAX returns twice ∂/∂z.
     np.testing.assert_allclose(jacobian.z_a / 2, m * z_b * z_a ** (m - 1) / 2, atol=1e-4)
@@ -136,7 +136,7 @@ def test_gradient_equals_finite_differences(params):
 def test_the_tuned_step_equals_the_plain_equations(params, stages):
     cfg = phaserjax.Config(sample_rate=FS, window_seconds=0.02, stages=stages)
     x, target, objective = noise(30_000), noise(30_000, 1), objective_of(cfg)
-    data = Data(fused_frames.grouped_spectra(x, objective.framing), target)
+    data = PaperData(fused_frames.grouped_spectra(x, objective.framing), target)
     assert len(data.spectra.real) > 1
 
     def plain(p):

@@ -14,7 +14,8 @@ from flax import nnx
 import phaserjax
 from helpers import FS, coloured_model, every_kind, model_of, noise, quick_jit
 from phaserjax.cli import runtime
-from phaserjax.engines import lanes, recurrence, stream
+from phaserjax.engines import lanes, recurrence
+from phaserjax.engines.host import playing
 
 X = noise(2_000)
 
@@ -129,7 +130,7 @@ def test_digital_silence_takes_no_more_passes_than_sound(monkeypatch):
         return settle(lambda starts: passes.append(1) or run(starts), *rest)
 
     monkeypatch.setattr(lanes, "settle", counting)
-    model, x = coloured_model(), np.pad(noise(FS), (0, stream.LONG_BLOCK))
+    model, x = coloured_model(), np.pad(noise(FS), (0, playing.LONG_BLOCK))
     y = phaserjax.render(model, x)
     assert 1 <= len(passes) <= 2
     np.testing.assert_allclose(y[: 2 * FS], phaserjax.render(model, x[: 2 * FS]), atol=1e-5)
@@ -142,7 +143,7 @@ def test_with_no_cpu_backend_a_render_takes_the_traced_form_and_a_stream_warns(m
     recurrence._warn_if_no_cpu.cache_clear()
     with pytest.warns(phaserjax.PhaserWarning, match="cuda,cpu"):
         phaserjax.stream(model, phaserjax.stream_init(model, 12_345), X[:8])
-    monkeypatch.delattr(stream, "advance")
+    monkeypatch.delattr(playing, "advance")
     assert phaserjax.esr(expected, phaserjax.render(model, X)) < 1e-9
 
 

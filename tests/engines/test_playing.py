@@ -25,8 +25,7 @@ from helpers import (
     streamed,
     tone,
 )
-from phaserjax.engines import traced
-from phaserjax.engines.tracing.curves import Curves
+from phaserjax.model.controls.pots import Dial, Form, Pots
 
 KINDS = every_kind() | {"phaser": coloured_model()}
 TURN = 6_030  # The sample at which something changes.
@@ -184,18 +183,19 @@ def test_a_curve_that_steps_gives_one_setting_and_then_the_other(name, first, se
         assert phaserjax.esr(phaserjax.render(model, x, **knobs)[span], y[span]) < 1e-5
 
 
-def with_corner(model, values):
-    return dataclasses.replace(model, tone=model.tone._replace(frequency_hz=values["hz"]))
-
-
 @pytest.mark.slow
 def test_a_curve_may_move_a_delays_filter():
-    model, x = KINDS["flanger"].for_channel(0), noise(12_000)
-    curves = Curves(model, {"hz": np.where(np.arange(len(x)) < TURN, 5e3, 1e3)}, with_corner)
-    y = traced.run(model, x, FS, None, curves)
+    pedal, x = KINDS["flanger"].at_side(0), noise(12_000)
+    law = Form("field:tone.frequency_hz", ((0,), (1,)), False)
+    pots = Pots(
+        (3e3,), {law.quantity: np.array([[3e3], [2e3]])}, 1.0, (Dial("hz", 1e3, 5e3),), (law,)
+    )
+    model = dataclasses.replace(pedal, tone=pedal.tone._replace(frequency_hz=3e3), pots=pots)
+    curve = np.where(np.arange(len(x)) < TURN, 5e3, 1e3)
+    y = quick_jit(lambda curve: phaserjax.render(model, x, pot_hz=curve))(curve)
     for hz, span in ((5e3, slice(TURN - 64)), (1e3, slice(-2_000, None))):
-        expected = phaserjax.render(with_corner(model, {"hz": hz}), x)[:, 0]
-        assert phaserjax.esr(expected[span], y[span]) < 1e-6
+        still = dataclasses.replace(pedal, tone=pedal.tone._replace(frequency_hz=hz))
+        assert phaserjax.esr(phaserjax.render(still, x)[span], y[span]) < 1e-6
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from scipy import signal
 
 import phaserjax
 from helpers import FS, as_on_an_accelerator, coloured_model, guitar, model_of, noise, quick_jit
-from phaserjax.engines import stream
+from phaserjax.engines.host import playing
 from phaserjax.model import filters
 from phaserjax.model.filters import Filter
 from support.textbook_phaser import Pedal, play
@@ -79,7 +79,7 @@ def test_all_forms_of_the_recursion_agree():
 @pytest.mark.parametrize("knobs", [{}, {"feedback": 0.98, "centre_hz": 50, "depth": 0.2}])
 @pytest.mark.slow
 def test_vector_lanes_equal_the_plain_loop(knobs):
-    model, x = coloured_model().with_knobs(**knobs), noise(stream.LONG_BLOCK + 5_000)
+    model, x = coloured_model().with_knobs(**knobs), noise(playing.LONG_BLOCK + 5_000)
     state, pieces = phaserjax.stream_init(model), []
     for block in np.array_split(x, 3):
         state, output = phaserjax.stream(model, state, block)

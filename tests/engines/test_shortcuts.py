@@ -11,16 +11,18 @@ from scipy import signal
 import phaserjax
 from helpers import FS, coloured_model, model_of, noise, quick_jit, streamed
 from phaserjax.arrays import remembering
-from phaserjax.engines import compiling, lanes, patch, recurrence, stream
+from phaserjax.engines import compiling, lanes, recurrence, stepping
+from phaserjax.engines.host import playing
 from phaserjax.model.filters import Filter
+from phaserjax.model.graph.block import wired
 
 X = noise(3_000)
 
 
 def test_only_parts_that_do_nothing_are_idle():
-    assert patch.idle_parts(coloured_model()) == set()
-    assert patch.idle_parts(model_of()) == {"pre", "wet", "loop", "post", "delay"}
-    assert patch.idle_parts(coloured_model().with_knobs(feedback=0)) == {
+    assert coloured_model().idle() == set()
+    assert model_of().idle() == {"pre", "wet", "loop", "post", "delay"}
+    assert coloured_model().with_knobs(feedback=0).idle() == {
         "feedback",
         "loop",
         "delay",
@@ -34,7 +36,7 @@ def test_a_traced_part_is_never_idle_for_it_has_a_gradient():
         model = dataclasses.replace(model_of(), post=Filter(band=band)).with_knobs(
             feedback=band - 1
         )
-        found.append(patch.idle_parts(model))
+        found.append(model.idle())
 
     jax.eval_shape(look, 1.0)
     assert found == [{"pre", "wet", "loop", "delay"}]
@@ -48,7 +50,7 @@ def test_flat_filters_keep_their_gain_where_they_are_left_out(effect):
     model = typical.get(effect) or phaserjax.load(effect)
     gains = {"pre": 0.5, "wet": -1.5, "loop": -1.0, "post": 3.0}
     model = dataclasses.replace(model, **{k: Filter().scaled(g) for k, g in gains.items()})
-    x = np.resize(X, stream.LONG_BLOCK + 999)
+    x = np.resize(X, playing.LONG_BLOCK + 999)
     expected = streamed(np.array_split(x, 2), [model])
     assert phaserjax.esr(expected, phaserjax.render(model, x)) < 1e-7
     assert (
@@ -60,7 +62,7 @@ def test_flat_filters_keep_their_gain_where_they_are_left_out(effect):
 def test_the_states_of_idle_parts_cost_no_passes(monkeypatch):
     passes, run = [], lanes.Passes.run
     monkeypatch.setattr(lanes.Passes, "run", lambda *given: passes.append(1) or run(*given))
-    streamed([X, np.resize(X, stream.LONG_BLOCK)], [model_of()])
+    streamed([X, np.resize(X, playing.LONG_BLOCK)], [model_of()])
     assert len(passes) == 2 * 2  # For each of two groups of lanes.
 
 
@@ -68,7 +70,7 @@ def test_a_long_table_is_read_at_every_sample_only_if_it_has_edges():
     gentle = phaserjax.load("bf-2")
     square = gentle.with_sweep(np.repeat([1.0, 5.0], 512))
     assert len(gentle.sweep) > 256
-    assert [patch.Patch.of(m, FS).control_samples() for m in (gentle, square)] == [8, 1]
+    assert [stepping.control_samples(wired(m, FS), FS) for m in (gentle, square)] == [8, 1]
 
 
 @pytest.mark.parametrize(("pole", "most_turns"), [(0.5, 6), (0.999, 20)])

@@ -211,7 +211,6 @@ def test_one_bad_sample_is_dropped(build, name, bad):
     np.testing.assert_array_equal(play(spoiled), play(clean))
 
 
-@pytest.mark.filterwarnings("ignore:The export plays a Fir")
 def test_a_board_is_exported_whole_unless_its_room_is_too_long(build):
     pedal, x = model_of(), guitar(1)
     board = pedal.then(blocks.Echo(90.0), blocks.Room(noise(40), FS))

@@ -50,9 +50,9 @@ def test_round_trip(tmp_path):
 
 
 @pytest.mark.parametrize("name", every_kind())
-def test_every_kind_round_trips_as_version_2(path, name):
+def test_every_kind_round_trips(path, name):
     phaserjax.save(every_kind()[name], path)
-    assert json.loads(path.read_text())["version"] == 2
+    assert json.loads(path.read_text())["version"] == 6
     assert_same(phaserjax.load(path), every_kind()[name])
 
 
@@ -62,10 +62,11 @@ def test_version_2_opens_whole(name):
     assert_same(phaserjax.load(file), every_kind()[name])
 
 
-def test_a_plain_phaser_is_still_written_as_version_1(path):
-    phaserjax.save(coloured_model(), path)
-    written = json.loads(path.read_text())
-    assert written.keys() == DOCUMENT.keys() and written["version"] == 1
+@pytest.mark.parametrize("file", sorted(SAMPLES.glob("model-v*/*.json")), ids=lambda f: f.stem)
+def test_a_file_of_any_version_is_written_as_the_present_one(path, file):
+    phaserjax.save(model := phaserjax.load(file), path)
+    assert json.loads(path.read_text())["version"] == 6
+    assert_same(phaserjax.load(path), model)
 
 
 def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
@@ -103,7 +104,7 @@ def test_files_load_as_editors_save_them(path, encoding):
         ("[" * 100_000, "damaged"),
         pytest.param(TEXT + " " * 128_000_000, "limit", id="too large"),
         ('{"esr": 0.1}', "not a model"),
-        (json.dumps(DOCUMENT | {"version": 6}), "newer.*Upgrade"),
+        (json.dumps(DOCUMENT | {"version": 7}), "newer.*Upgrade"),
         (json.dumps({k: v for k, v in DOCUMENT.items() if k != "mix"}), 'missing the field "mix"'),
         (json.dumps(DOCUMENT | {"feedbak": 0.1}), 'edit "feedback"'),
         (json.dumps(DOCUMENT | {"feedback": 1.2}), "unstable.*feedback"),
@@ -165,7 +166,7 @@ def edited(document, keys, edit):
     return json.dumps(copy)
 
 
-@pytest.mark.parametrize("file", sorted(SAMPLES.glob("model-v[345]/*.json")), ids=lambda f: f.stem)
+@pytest.mark.parametrize("file", sorted(SAMPLES.glob("model-v[3456]/*.json")), ids=lambda f: f.stem)
 def test_every_part_refuses_a_wrong_type_a_missing_field_and_an_unknown_one(path, file):
     document = json.loads(file.read_text("utf-8"))
     for keys in places_in(document):
@@ -203,10 +204,7 @@ def test_editing_a_dials_value_turns_the_pot(path):
     assert phaserjax.esr(expected, phaserjax.render(phaserjax.load(path), noise(3_000))) < 1e-8
 
 
-def test_version_4_keeps_a_pots_unit_and_is_written_only_for_one(path):
+def test_version_4_keeps_a_pots_unit(path):
     model = phaserjax.load(SAMPLES / "model-v4/clock.json")
     phaserjax.save(model, path)
-    assert json.loads(path.read_text())["version"] == 4
     assert_same(phaserjax.load(path).with_pots(amount="1:30"), model.with_pots(amount=13.5))
-    phaserjax.save(phaserjax.load(SAMPLES / "model-v3/captured.json"), path)
-    assert json.loads(path.read_text())["version"] == 3

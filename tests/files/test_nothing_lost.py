@@ -149,7 +149,7 @@ def test_a_version_1_checkpoint_resumes(tmp_path, recipe, monkeypatch):
     assert result.finished and (recipe == "paper" or result.esr < 1e-5)
 
 
-@pytest.mark.parametrize("version", [2, 3, 4, 5])
+@pytest.mark.parametrize("version", [2, 3, 4, 5, 6])
 def test_a_later_checkpoint_is_recalled_whole(tmp_path, monkeypatch, version):
     shutil.copytree(SAMPLES / f"checkpoint-v{version}-flanger", tmp_path / "1")
     header = checkpoints.read(tmp_path / "1")[0]

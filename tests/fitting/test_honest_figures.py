@@ -13,7 +13,7 @@ from phaserjax.fitting.outcome.result import Fitted
 from phaserjax.fitting.recipes import pipeline
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model import modulation
-from phaserjax.model.modulation import Envelope
+from phaserjax.model.modulation import EnvelopeCurve
 from phaserjax.report import page
 
 CFG = phaserjax.Config(sample_rate=FS)
@@ -53,7 +53,7 @@ def test_an_auto_wah_on_a_rough_rig_is_named_with_its_error(recording, no_boards
 
 @pytest.mark.slow
 def test_a_gain_that_falls_as_the_playing_swells_is_a_compressor(tmp_path):
-    envelope = Envelope(0.005, 0.1, 0.002, 1.0, 0.4, np.linspace(0, -0.6, 8))
+    envelope = EnvelopeCurve(0.005, 0.1, 0.002, 1.0, 0.4, np.linspace(0, -0.6, 8))
     squeezer = dataclasses.replace(TREMOLO, sweep_level=np.ones(1), envelope=envelope)
     result = fit(guitar(2), phaserjax.render(squeezer, guitar(2)))
     assert result.model.effect == "compressor" and "No LFO" in result.warnings[0]
@@ -142,7 +142,7 @@ def test_clips_take_nothing_from_an_odd_one_and_tell_of_each():
 
 
 def test_playing_that_is_louder_than_an_envelope_knows_draws_a_warning(recwarn):
-    envelope = Envelope(0.005, 0.1, 0.0, 1.0, 0.2, np.linspace(0, 1, 8))
+    envelope = EnvelopeCurve(0.005, 0.1, 0.0, 1.0, 0.2, np.linspace(0, 1, 8))
     model = dataclasses.replace(TREMOLO, sweep_level=rising(1, 1, 1), envelope=envelope)
     phaserjax.render(model, np.full(4_000, 0.2))
     assert not recwarn

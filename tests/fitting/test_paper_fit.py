@@ -22,7 +22,7 @@ CFG = phaserjax.Config(sample_rate=FS, recipe="paper", steps=30, learning_rate=1
 def trained(pair, params, cfg=CFG):
     dry, wet = (side[: FS // 2] for side in pair)
     objective = paper_recipe.objective_of(cfg)
-    data = paper_recipe.Data(fused_frames.grouped_spectra(dry, objective.framing), wet)
+    data = paper_recipe.PaperData(fused_frames.grouped_spectra(dry, objective.framing), wet)
     return train.train(objective, params, data, cfg, Job())
 
 

@@ -16,12 +16,12 @@ from phaserjax.cores.all_pass import ranking
 from phaserjax.cores.all_pass.cascade_fit import CascadeFit
 from phaserjax.cores.biquads.biquads_fit import BiquadsFit
 from phaserjax.cores.delay.line_fit import LineFit
-from phaserjax.fitting.refine.descent import Phase
+from phaserjax.fitting.refine.descent import DescentPhase
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.problem import Problem
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.sources import explain
-from phaserjax.fitting.sources.lfo import Lfo
+from phaserjax.fitting.sources.lfo import LfoSource
 from phaserjax.fitting.sources.source import Track, Window
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model import stability, waves
@@ -30,7 +30,7 @@ from support.textbook_phaser import play
 
 
 def lfo(rate_hz, *shape, **wave):
-    return Lfo(rate_hz, 0.1, 0.45, np.pad(shape, (0, len(waves.ORDERS) - len(shape))), **wave)
+    return LfoSource(rate_hz, 0.1, 0.45, np.pad(shape, (0, len(waves.ORDERS) - len(shape))), **wave)
 
 
 @pytest.mark.parametrize(
@@ -69,7 +69,7 @@ def phaser_take(feedback=0.4):
     dry = guitar(1.5)
     live, wet = np.ones(len(dry), bool), play(PEDAL._replace(feedback=feedback), dry, FS)
     wave = waves.nearest(np.log(model_of().sweep_hz), np.ones(256))[0]
-    source = Lfo(1.02 * PEDAL.rate_hz, 0.09, wave.skew, wave.shape)
+    source = LfoSource(1.02 * PEDAL.rate_hz, 0.09, wave.skew, wave.shape)
     start = Estimate(
         CascadeFit(np.zeros(4)), NetworkParams.flat(0.55, 0.45, 0.3), (source,), 1.0, Clock()
     )
@@ -93,7 +93,9 @@ def test_a_descent_reaches_the_pedal_and_counts_its_work():
 def test_a_descent_gives_up_on_an_esr_that_it_will_not_reach():
     refiner, start = phaser_take()
     wrong = start.replace(sources=(dataclasses.replace(start.sources[0], rate_hz=4.0),))
-    steps = (Phase(jacobian_seconds=1.4, most_steps=8, least_gain=-1.0),)  # It never converges.
+    steps = (
+        DescentPhase(jacobian_seconds=1.4, most_steps=8, least_gain=-1.0),
+    )  # It never converges.
     patient, hasty = (refiner.start(wrong).run(steps, limit) for limit in (np.inf, 1e-6))
     assert len(hasty.history) < len(patient.history) and hasty.esr > 0.01
 

@@ -8,7 +8,7 @@ import soxr
 
 import phaserjax
 from helpers import FS, PEDAL, fit, guitar, model_of
-from phaserjax.engines import stream
+from phaserjax.engines.host import playing
 from phaserjax.fitting.outcome import verdict
 from phaserjax.fitting.outcome.result import Fitted
 from phaserjax.fitting.recipes import pipeline
@@ -28,7 +28,7 @@ WET = play(PEDAL, DRY, FS)
 
 def judged(model, dry=DRY, wander=None):
     """The warnings on a fit that has found `model`, which is exact."""
-    live, wet = np.ones(len(dry), bool), stream.play(model, dry, FS, wander)
+    live, wet = np.ones(len(dry), bool), playing.play(model, dry, FS, wander)
     fitted = Fitted(model, Take(dry, wet, live, live, FS, Clock()), (), wander)
     result = pipeline.score(fitted, len(dry), phaserjax.Config(sample_rate=FS))
     return verdict.of_fit(result, fitted, verdict.cause_of(result, fitted, True), 0.0)
@@ -81,7 +81,11 @@ def test_a_poor_fit_presents_no_name_and_no_knobs_as_findings(small_budget):
     assert "unrelated" in result.warnings[0] and not result.summary()["is_identified"]
     assert repr(result).startswith("No pedal was identified") and "mix" not in repr(result)
     html = page.html(result, "dry", "wet")
-    assert "<strong>" not in html and "A poor match" in html and "cut by the budget" in html
+    assert (
+        f"<strong>{result.model.effect}" not in html
+        and "A poor match" in html
+        and "cut by the budget" in html
+    )
 
 
 def test_tape_is_not_blamed_on_feedback(recording, small_budget):
@@ -104,7 +108,7 @@ def test_clipping_is_told_from_a_normalised_peak(pair):
 @pytest.mark.parametrize("is_exact", [True, False])
 def test_only_a_pedal_that_was_identified_is_said_to_tie_with_another(is_exact):
     board = model_of().then(model_of().with_knobs(rate_hz=2.7))
-    wet = stream.play(board if is_exact else board.with_knobs(rate_hz=3.9), DRY, FS)
+    wet = playing.play(board if is_exact else board.with_knobs(rate_hz=3.9), DRY, FS)
     prepared = intake.prepare(DRY, wet, FS, None, None, None)
     take = prepared.take._replace(clock=Clock())
     fitted = Fitted(board, take, (), close_effects=("wah",), is_order_open=True)

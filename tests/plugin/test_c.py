@@ -1,9 +1,7 @@
 """The portable C, compiled strictly, called through its header and compared with `render`."""
 
 import ctypes
-import re
 import shutil
-import subprocess
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,47 +10,20 @@ import pytest
 import phaserjax
 from helpers import FS, click, coloured_model, every_kind, guitar, noise, tone, wider_kinds
 from phaserjax import blocks
-from printed_models import ODD_TEXT, Bell, Smoother, board, captured_board, own_graph
+from printed_models import (
+    ODD_TEXT,
+    Bell,
+    Built,
+    Smoother,
+    board,
+    captured_board,
+    own_graph,
+)
 from support.textbook_graphs import random_graph
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not shutil.which("cc"), reason="Needs cc.")]
 RATES = (44_100, 48_000, 96_000)
-STRICTLY = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
 X = guitar(0.5)
-
-
-class Built:
-    def __init__(self, model, folder, **settings):
-        phaserjax.export(model, folder / "my pedal.c", **settings)
-        (folder / "size.c").write_text('#include "my pedal.h"\nint size = sizeof(my_pedal_state);')
-        files = ["my pedal.c", "size.c", "-o", "pedal.so", "-lm"]
-        subprocess.run(["cc", *STRICTLY, "-shared", "-fPIC", *files], cwd=folder, check=True)
-        header = (folder / "my pedal.h").read_text()
-        self.names = [
-            name.lower() for name in re.findall(r"^ +MY_PEDAL_CONTROL_(\w+),", header, re.M)
-        ]
-        self.library = ctypes.CDLL(folder / "pedal.so")
-        self.size = ctypes.c_int.in_dll(self.library, "size").value
-        self.state = ctypes.create_string_buffer(b"\xff" * self.size)
-
-    def start(self, rate=FS, **settings):
-        self.can_play = self.library.my_pedal_init(self.state, ctypes.c_double(rate))
-        return self.set(**settings)
-
-    def set(self, bpm=120.0, **settings):
-        self.library.my_pedal_set_tempo(self.state, ctypes.c_float(bpm))
-        for name, value in settings.items():
-            self.library.my_pedal_set(self.state, self.names.index(name), ctypes.c_float(value))
-        return self
-
-    def play(self, x=X):
-        y = np.array([x, x], np.float32)
-        channels = (ctypes.c_void_p * 2)(*(own.ctypes.data for own in y))
-        self.library.my_pedal_process(self.state, channels, channels, 2, len(x))
-        return y.T
-
-    def changed(self, x, at, **settings):
-        return np.r_[self.play(x[:at]), self.set(**settings).play(x[at:])]
 
 
 @pytest.fixture(scope="module")

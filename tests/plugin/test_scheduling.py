@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.sparse import csgraph
 
-from phaserjax.files.export.printer import scheduling
+from phaserjax.exports.printer import scheduling
 
 
 @pytest.mark.parametrize("seed", range(10))

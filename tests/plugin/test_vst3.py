@@ -12,7 +12,7 @@ import pytest
 import phaserjax
 from helpers import FS, click, guitar, tone, wider_kinds
 from phaserjax.cli.main import main
-from phaserjax.files.export.plugin import bundle, compiler
+from phaserjax.exports.plugin import bundle, compiler
 from printed_models import ODD_TEXT
 from support import hosting
 

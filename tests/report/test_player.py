@@ -11,9 +11,9 @@ import soundfile
 import phaserjax
 from helpers import FS, guitar, noise
 from phaserjax import blocks
-from phaserjax.cli.batch.results import Outcome, Results
-from phaserjax.cli.batch.takes import Take
-from phaserjax.files.export.web import markup
+from phaserjax.cli.batch.results import Results, RowOutcome
+from phaserjax.cli.batch.takes import TakeRow
+from phaserjax.exports.web import markup
 from phaserjax.fitting.outcome.result import Audio
 from phaserjax.report import page as report
 from phaserjax.report import player
@@ -87,8 +87,10 @@ def two_takes(tmp_path_factory):
     """The players of a model that is a mere gain. The second take has its sides swapped."""
     model, file = blocks.Gain(0.1), tmp_path_factory.mktemp("player") / "player.html"
     takes = [
-        player.Take("first", model, Audio(DRY, WET, FOLLOWED, None), 0.05),
-        player.Take("second", model, Audio(WET, DRY, DRY, None), 0.05, knobs={"level_db": -20}),
+        player.PlayedTake("first", model, Audio(DRY, WET, FOLLOWED, None), 0.05, 0.05),
+        player.PlayedTake(
+            "second", model, Audio(WET, DRY, DRY, None), 0.05, 0.05, knobs={"level_db": -20}
+        ),
     ]
     body = markup.fill("phaserjax.report", "player.html.jinja", **player.values(model, takes))
     file.write_text(f'<!doctype html><meta charset="utf-8">{body}', "utf-8")
@@ -291,10 +293,10 @@ def test_the_response_is_the_models_and_moves_and_the_bypass_flattens_it(visit, 
 
 
 def test_a_batchs_pages_fit_a_phone_flag_a_poor_take_and_link_both_ways(browser, fitted, tmp_path):
-    take, long_word = Take("a #1", 2), "recordings/" * 12
+    take, long_word = TakeRow("a #1", 2), "recordings/" * 12
     poor = dataclasses.replace(fitted, cause="unknown", warnings=(f"Check {long_word}.",))
     results = Results(tmp_path, [take])
-    results.record(take, Outcome("done", poor.summary()))
+    results.record(take, RowOutcome("done", poor.summary()))
     (tmp_path / take.name).mkdir()
     page = report.html(poor, long_word, "wet", take.name)
     (tmp_path / take.name / "report.html").write_text(page, "utf-8")

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 import phaserjax
 from helpers import FS, every_kind, guitar, noise
-from phaserjax.files.export.web import markup
+from phaserjax.exports.web import markup
 from phaserjax.fitting.outcome.result import Audio
 from phaserjax.fitting.select.ledger import Decision
 from phaserjax.report import capture_page, page, plain_log, player
@@ -63,7 +63,9 @@ def test_the_pages_import_no_matplotlib():
 
 def test_a_poor_fit_has_one_verdict_and_one_figure(fitted):
     warning = "The model leaves 1.8% of the wet side unexplained. The cause is unknown."
-    poor = dataclasses.replace(fitted, esr=0.0182, cause="unknown", warnings=(warning,))
+    poor = dataclasses.replace(
+        fitted, esr=0.0182, steady_esr=0.0182, cause="unknown", warnings=(warning,)
+    )
     source = re.sub(r"(?s)<(script|style).*?</\1>", "", page.html(poor, "a", "b"))
     text = Page(source).text
     assert re.findall(r"[\d.]+%(?! better| worse)", text) == ["1.82%"]
@@ -86,7 +88,7 @@ def test_the_log_is_in_plain_words():
 
 
 def test_a_report_of_a_block_that_cannot_be_printed_says_so():
-    take = player.Take("take", Bell(), Audio(*[noise(500)] * 4), 0.1)
+    take = player.PlayedTake("take", Bell(), Audio(*[noise(500)] * 4), 0.1, 0.1)
     values = player.values(Bell(), [take])
     assert "the operation erf" in markup.fill("phaserjax.report", "player.html.jinja", **values)
 

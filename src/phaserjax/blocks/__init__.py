@@ -8,6 +8,7 @@
 (3,)
 """
 
+from phaserjax.blocks.checks import check
 from phaserjax.model.graph.basic_blocks import (
     AllPass,
     BendingAllPass,
@@ -22,13 +23,15 @@ from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.joins import Feedback, Oversampled, Parallel, Series, Unit
 from phaserjax.model.graph.node import parameter, static
 from phaserjax.model.graph.ring_blocks import Delay, Fir
-from phaserjax.model.graph.signal_sources import Curve, Envelope, Lfo
+from phaserjax.model.graph.signal_sources import Curve, Envelope, Knob, Lfo
 from phaserjax.model.graph.space_blocks import Echo, Room
+from phaserjax.model.graph.stereo import Cross, Stereo
 
 __all__ = [
     "AllPass",
     "BendingAllPass",
     "Block",
+    "Cross",
     "Curve",
     "Delay",
     "Echo",
@@ -37,6 +40,7 @@ __all__ = [
     "FilterBank",
     "Fir",
     "Gain",
+    "Knob",
     "Lfo",
     "OnePole",
     "Oversampled",
@@ -45,8 +49,10 @@ __all__ = [
     "Section",
     "Series",
     "ShortDelay",
+    "Stereo",
     "Unit",
     "Waveshaper",
+    "check",
     "parameter",
     "static",
 ]

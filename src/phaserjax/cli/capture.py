@@ -93,7 +93,7 @@ def _is_same_capture(earlier: dict[str, Any], summary: dict[str, Any]) -> bool:
         return False
 
 
-def _read(row: takes.Take, table: Any) -> Any:
+def _read(row: takes.TakeRow, table: Any) -> Any:
     from phaserjax.cli import run_folder
     from phaserjax.fitting.capture.capturing import Recording
 

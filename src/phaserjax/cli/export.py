@@ -1,11 +1,7 @@
 """Writes a model as a VST3 plug-in, a page that plays it, portable C, or Faust."""
 
-from pathlib import Path
-from typing import Any
-
 from absl import flags
 
-from phaserjax import limits
 from phaserjax.cli import options
 
 _SETTINGS: dict[str, tuple[type, str]] = {
@@ -27,21 +23,10 @@ def define_flags(values: flags.FlagValues) -> None:
 
 
 def run(values: flags.FlagValues) -> None:
-    from phaserjax.files.export import forms
+    from phaserjax.exports import forms
 
     output = options.path(values.output)
     options.check_distinct(output, *options.model_files(values))
     settings = {name: values[name].value for name in _SETTINGS}
-    written = forms.export(_model(values, output), output, **settings)
+    written = forms.export(options.read_board(values), output, **settings)
     print(f"Wrote {' and '.join(map(str, written))}")
-
-
-def _model(values: flags.FlagValues, output: Path) -> Any:
-    """Pedals that follow each other make a board, which keeps their knobs. Faust takes a graph."""
-    from phaserjax.model.pedal import Pedal
-
-    models = options.read_models(values)
-    is_board = output.suffix.lower() != ".dsp" and all(isinstance(own, Pedal) for own in models)
-    if is_board and sum(len(own.parts()) for own in models) <= limits.BOARD_PARTS + 1:
-        return models[0].then(*models[1:])
-    return options.read_board(values)

@@ -74,7 +74,7 @@ def run(values: flags.FlagValues) -> int:
         from phaserjax.cli import run_folder
 
         dry, wet = options.path(values.dry), options.path(values.wet)
-        read: Callable[[Path, Path, Config], run_folder.Pair] = run_folder.read
+        read: Callable[[Path, Path, Config], run_folder.FilePair] = run_folder.read
         if dry.is_dir() or wet.is_dir():
             from phaserjax.cli.batch import clips  # It brings all of the batch command.
 

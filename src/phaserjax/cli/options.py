@@ -58,43 +58,19 @@ def model_files(values: flags.FlagValues) -> list[Path]:
 def read_first(values: flags.FlagValues) -> Any:
     """That of --model, or its --part."""
     from phaserjax.files import model_file
-    from phaserjax.model import pedal
 
     model = model_file.load(model_files(values)[0])
     if values.part is None:
         return model
-    pedal.check_model(model)
     return model.parts()[check_choice("--part", values.part, list(model.parts()))]
 
 
-def read_models(values: flags.FlagValues) -> list[Any]:
-    """Those files, with --pots set on the first."""
+def read_board(values: flags.FlagValues, knobs: dict[str, float] | None = None) -> Any:
+    """Those files as one model, with --pots and `knobs` set on the first."""
     from phaserjax.files import model_file
-    from phaserjax.model import pedal
 
-    first, later = read_first(values), list(map(model_file.load, model_files(values)[1:]))
-    if values.pots:
-        pedal.check_model(first)
-        first = first.with_pots(**pots(values.pots))
-    return [first, *later]
-
-
-def read_board(
-    values: flags.FlagValues, knobs: dict[str, float] | None = None, *, keeps_knobs: bool = False
-) -> Any:
-    """Those files as one model, with --pots and `knobs` set on the first. It is a graph, or a
-    board if it `keeps_knobs` and all are pedals."""
-    from phaserjax.files import model_file
-    from phaserjax.model import pedal
-    from phaserjax.model.graph.joins import Series
-
-    first, later = read_first(values), list(map(model_file.load, model_files(values)[1:]))
-    if values.pots or knobs:
-        pedal.check_model(first)
-        first = first.with_pots(**pots(values.pots)).with_knobs(**knobs or {})
-    if keeps_knobs and all(isinstance(model, pedal.Pedal) for model in (first, *later)):
-        return first.then(*later)
-    return Series(first, *later) if later else first
+    first = read_first(values).with_pots(**pots(values.pots)).with_knobs(**knobs or {})
+    return first.then(*map(model_file.load, model_files(values)[1:]))
 
 
 def _warn_of_dropped_models(values: flags.FlagValues) -> None:

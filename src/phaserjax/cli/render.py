@@ -46,7 +46,7 @@ def define_flags(values: flags.FlagValues) -> None:
     options.define_pots(values)
     for name, text in _KNOBS.items():
         options.define(values, name, float, text)
-    options.define(values, "knobs", str, "A board's knobs, such as echo_time_ms=300,room=0.")
+    options.define(values, "knobs", str, "Any knobs by name, such as echo_time_ms=300,room=0.")
     options.define(values, "bpm", float, "A tempo that sets the LFO rate, in quarter notes.")
     options.define(
         values, "note", str, "One cycle at that tempo: 1/4 by default, 2/1, dotted 1/8d, 1/8t."
@@ -64,7 +64,8 @@ def run(values: flags.FlagValues) -> None:
     if values.bpm is None and values.note is not None:
         raise PhaserError("--note needs a tempo. Give --bpm too.")
 
-    from phaserjax.engines import loudness, render, stream
+    from phaserjax.engines import loudness, render
+    from phaserjax.engines.host import playing
     from phaserjax.files import audio, model_file
 
     source, output = options.path(values.input), options.path(values.output)
@@ -83,7 +84,7 @@ def run(values: flags.FlagValues) -> None:
         channels = render.output_channels(model, sound.channels)
 
         def blocks(sound: Any, stage: str) -> Iterator[Any]:
-            for block in sound.blocks(size=stream.LONG_BLOCK // (1 if channels <= 2 else 32)):
+            for block in sound.blocks(size=playing.LONG_BLOCK // (1 if channels <= 2 else 32)):
                 meter(f"{stage} (s)", sound.position // rate, -(-sound.length // rate))
                 yield block
 
@@ -103,19 +104,13 @@ def run(values: flags.FlagValues) -> None:
 
 def _turned(model: Any, values: flags.FlagValues) -> Any:
     """With all that the flags set but the level, which is turned last and only checked here."""
-    from phaserjax.model import pedal
-
     knobs = {name: values[name].value for name in _KNOBS}
     for name, value in options.knobs(values.knobs).items():
-        if name in knobs:
-            raise PhaserError(f"{name} has a flag of its own. Give it as --{name}={value:g}.")
+        if knobs.get(name) is not None or name == "level_db":
+            raise PhaserError(f"{name} has a flag of its own. Give it once, as --{name}.")
         knobs[name] = value
-    if not isinstance(model, pedal.Pedal):
-        others = {"pots": values.pots, "bpm": values.bpm}
-        pedal.refuse_controls(knobs | others | {"match_loudness": values.match_loudness or None})
-        return model
     model = model.with_pots(**options.pots(values.pots))
-    model.with_knobs(level_db=values.level_db)
+    model.with_knobs(level_db=knobs["level_db"])
     model = model.with_knobs(**knobs | {"level_db": None})
     if values.bpm is None:
         return model

@@ -36,7 +36,7 @@ _SAME_RATE = 1e-3
 _MARGIN_SECONDS = 120  # Read beyond the part chosen, for the wet side may be that early or late.
 
 
-class Pair(NamedTuple):
+class FilePair(NamedTuple):
     """Both sides from `skipped_seconds` on, their settings, and any warnings about the files. From
     folders of clips, each side is a list."""
 
@@ -49,7 +49,7 @@ class Pair(NamedTuple):
     clip_names: tuple[str, ...] = ()
 
 
-def read(dry_file: Path, wet_file: Path, cfg: Config) -> Pair:
+def read(dry_file: Path, wet_file: Path, cfg: Config) -> FilePair:
     """Reads as much of the files as `cfg` needs, and gives it their sample rates."""
     skipped, seconds = max(int(cfg.start_seconds) - _MARGIN_SECONDS, 0), None
     if cfg.duration_seconds:
@@ -59,10 +59,10 @@ def read(dry_file: Path, wet_file: Path, cfg: Config) -> Pair:
         dry_file, wet_file, skipped, seconds
     )
     cfg = dataclasses.replace(cfg, sample_rate=dry_rate, wet_sample_rate=wet_rate)
-    return Pair(dry, wet, cfg, skipped, notes)
+    return FilePair(dry, wet, cfg, skipped, notes)
 
 
-def with_start(pair: Pair, model: str | None, hold: str | None) -> Pair:
+def with_start(pair: FilePair, model: str | None, hold: str | None) -> FilePair:
     """From the flags --start and --hold."""
     patterns = [pattern.strip() for pattern in hold.split(",")] if hold else []
     if model and isinstance(pair.dry, list):
@@ -121,12 +121,12 @@ def fit(
 ) -> Result:
     """`fit_pair` for audio that is not from files, with a meter."""
     with metered() as progress:
-        return fit_pair(out, Pair(dry, wet, cfg, 0, []), progress, resume=resume)
+        return fit_pair(out, FilePair(dry, wet, cfg, 0, []), progress, resume=resume)
 
 
 def fit_pair(
     out: Path,
-    pair: Pair,
+    pair: FilePair,
     progress: Callable[[Progress], None],
     *,
     resume: bool,

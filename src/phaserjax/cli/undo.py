@@ -33,7 +33,7 @@ def run(values: flags.FlagValues) -> None:
 
     source, output = options.path(values.wet), options.path(values.output)
     options.check_distinct(output, source, *options.model_files(values))
-    model = options.read_board(values, options.knobs(values.knobs), keeps_knobs=True)
+    model = options.read_board(values, options.knobs(values.knobs))
     with audio.opened(source) as sound, contextlib.closing(Meter()) as meter:
         rate, unheard = sound.sample_rate, list[bool]()
         inversion.check_linear(model, rate)

@@ -9,7 +9,7 @@ import numpy as np
 from phaserjax import limits
 from phaserjax.cores.all_pass.phaser import Phaser
 from phaserjax.dafx23 import oscillator
-from phaserjax.dafx23.waveshaper import Waveshaper
+from phaserjax.dafx23.waveshaper import LfoShaper
 from phaserjax.engines.framing import Framing
 from phaserjax.model import filters, modulation, network
 from phaserjax.model.filters import Filter
@@ -36,7 +36,7 @@ class Params(NamedTuple):
         h1, h2: The biquads on the output and in the loop.
     """
 
-    lfo: oscillator.Oscillator
+    lfo: oscillator.ComplexOscillator
     mlp: Any
     g1: jax.Array
     g2: jax.Array
@@ -50,7 +50,7 @@ def init(key: jax.Array, framing: Framing) -> Params:
     lfo_key, mlp_key = jax.random.split(key)
     flat = Biquad(jnp.array([1.0, 0.0, 0.0]), jnp.zeros(2))
     lfo = oscillator.init(lfo_key, framing.frame_rate_hz)
-    mlp = Waveshaper().init(mlp_key, jnp.zeros(1))
+    mlp = LfoShaper().init(mlp_key, jnp.zeros(1))
     return Params(lfo, mlp, jnp.float32(1.0), jnp.float32(0.01), jnp.float32(0.5), flat, flat)
 
 
@@ -120,7 +120,7 @@ def to_phaser(params: Params, framing: Framing, stages: int) -> Phaser:
 
 @jax.jit
 def _shape(mlp: Any, lfo: jax.Array) -> jax.Array:
-    return jnp.asarray(Waveshaper().apply(mlp, lfo))
+    return jnp.asarray(LfoShaper().apply(mlp, lfo))
 
 
 def _sweep_hz(params: Params, cycles: np.ndarray, sample_rate: int) -> np.ndarray:

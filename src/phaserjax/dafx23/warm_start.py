@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from phaserjax.dafx23.oscillator import Oscillator
+from phaserjax.dafx23.oscillator import ComplexOscillator
 from phaserjax.dafx23.published import Params
-from phaserjax.dafx23.waveshaper import Waveshaper
+from phaserjax.dafx23.waveshaper import LfoShaper
 from phaserjax.engines.framing import Framing
 from phaserjax.model.pedal import Pedal
 
@@ -23,7 +23,7 @@ def along(seeds: Params, model: Pedal, framing: Framing) -> Params:
     half_radians = np.pi * model.control(top + cycles) / framing.sample_rate
     first_phase = model.phase - top + model.rate_hz * framing.centre_seconds(0)
     turns = model.rate_hz / framing.frame_rate_hz, first_phase
-    lfo = Oscillator._make(
+    lfo = ComplexOscillator._make(
         np.full(len(seeds.g1), np.exp(2j * np.pi * t), np.complex64) for t in turns
     )
     mlp = _fit_waveshapers(seeds.mlp, np.cos(2 * np.pi * cycles), half_radians)
@@ -35,7 +35,7 @@ def _fit_waveshapers(mlps: dict, lfo: jax.Array, target: jax.Array) -> dict:
     optimiser = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, _STEPS))
 
     def loss(mlp: dict) -> jax.Array:
-        return jnp.mean((jnp.asarray(Waveshaper().apply(mlp, lfo)) / target - 1) ** 2)
+        return jnp.mean((jnp.asarray(LfoShaper().apply(mlp, lfo)) / target - 1) ** 2)
 
     def step(_: jax.Array, carry: tuple) -> tuple:
         updates, state = optimiser.update(jax.grad(loss)(carry[0]), carry[1])

@@ -10,7 +10,7 @@ from flax import linen as nn
 _dense = functools.partial(nn.Dense, precision="highest")
 
 
-class Waveshaper(nn.Module):
+class LfoShaper(nn.Module):
     """Three hidden layers of eight tanh units and a linear output, on each scalar alone.
 
     The paper names no initialiser. Hidden weights and biases are uniform in ±2: the usual, smaller

@@ -7,7 +7,7 @@ the true ends, and each such pass settles one more. A stable circuit forgets, so
 enough, and it need only last until the guess has been forgotten.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from phaserjax.arrays import Array, namespace
-from phaserjax.engines import recurrence, samples
-from phaserjax.model.kernel import Kernel
+from phaserjax.engines import recurrence
+from phaserjax.engines.recurrence import Step
 
 # LLVM unrolls a loop over fewer lanes before it can vectorise it, which costs 1.6 to 3 times more.
 ENOUGH = 48
@@ -27,35 +27,33 @@ _MOST_PASSES = 2**30  # No limit: each pass settles one more lane.
 
 
 def play(
-    kernel: Kernel, circuit: samples.Circuit, rows: jax.Array, x: jax.Array, positions: list
-) -> tuple[jax.Array, jax.Array]:
-    """The last states and the output, from first states `rows` and `x`, (samples, lanes).
+    step: Step, fixed: Any, state: Any, x: jax.Array, moving: Sequence[jax.Array], period: int
+) -> tuple[Any, jax.Array]:
+    """The last state and the output, for `x` of (samples, lanes).
 
-    `positions` has each control at evenly spaced points, the last of them one sample past the end.
+    A step's input is a sample and the values of what is `moving`. Those are given every `period`
+    samples, the last of them one sample past the end.
     """
-    periods = len(positions[0]) - 1
-    period_samples = len(x) // periods
-    coefficients = kernel.coefficients(circuit.core, positions)
+    periods = len(x) // period
 
-    def play_period(fixed: tuple, state: samples.State, inputs: tuple) -> tuple:
-        (circuit, coefficients), (x, period) = fixed, inputs
-        first, last = ([c[point] for c in coefficients] for point in (period, period + 1))
-        slopes = [(b - a) * np.float32(1 / period_samples) for a, b in zip(first, last)]
+    def play_period(given: tuple, state: Any, inputs: tuple) -> tuple:
+        (fixed, moving), (x, number) = given, inputs
+        first, last = ([own[point] for own in moving] for point in (number, number + 1))
+        slopes = [(b - a) * np.float32(1 / period) for a, b in zip(first, last)]
 
         def play_sample(carry: tuple, x: jax.Array) -> tuple:
             state, i = carry
             now = tuple(a + i.astype(jnp.float32) * slope for a, slope in zip(first, slopes))
-            state, y = samples.step(kernel, circuit, state, (x, now))
+            state, y = step(fixed, state, (x, now))
             return (state, i + 1), y
 
         y: jax.Array
         (state, _), y = jax.lax.scan(play_sample, (state, jnp.int32(0)), x)
         return state, y
 
-    inputs = x.reshape(periods, period_samples, -1), jnp.arange(periods, dtype=jnp.int32)
-    fixed = circuit.ready(kernel), coefficients
-    state, y = recurrence.scan(play_period, fixed, samples.State.of(kernel, rows), inputs)
-    return state.rows(kernel), y.reshape(x.shape)
+    inputs = x.reshape(periods, period, -1), jnp.arange(periods, dtype=jnp.int32)
+    state, y = recurrence.scan(play_period, (fixed, moving), state, inputs)
+    return state, y.reshape(x.shape)
 
 
 def settle(

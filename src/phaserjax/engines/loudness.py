@@ -11,8 +11,7 @@ from phaserjax.arrays import as_audio, is_traced
 from phaserjax.engines import render
 from phaserjax.engines.framing import Framing
 from phaserjax.errors import PhaserError
-from phaserjax.model import pedal
-from phaserjax.model.pedal import Pedal
+from phaserjax.model.graph.block import Block
 
 _HOP_SECONDS, _HOPS_IN_A_WINDOW = 0.1, 4
 _RELATIVE_GATE = 0.1  # A window 10 dB below the mean does not count.
@@ -22,7 +21,7 @@ _SHELF_HZ, _SHELF_Q, _SHELF_GAIN = 1_681.97, 0.70718, 1.58486
 _HIGH_PASS_HZ, _HIGH_PASS_Q = 38.135, 0.50033
 
 
-def match_loudness(model: Pedal, x: Any, sample_rate: int | None = None) -> Pedal:
+def match_loudness(model: Block, x: Any, sample_rate: int | None = None) -> Any:
     """A new model whose output for `x` is as loud as `x`, so that bypassing it is a fair test.
 
     Loudness is K-weighted and gated, as LUFS are, and averaged over the channels.
@@ -33,7 +32,7 @@ def match_loudness(model: Pedal, x: Any, sample_rate: int | None = None) -> Peda
         sample_rate: Of `x`; by default the model's.
 
     Returns:
-        A model of the same class, with another `gain`.
+        A pedal or a board with another `gain`, or a graph with a `Gain` after it.
 
     Examples:
         >>> dry = np.random.default_rng(0).normal(0, 0.1, 44_100)
@@ -42,7 +41,6 @@ def match_loudness(model: Pedal, x: Any, sample_rate: int | None = None) -> Peda
         >>> round(float(phaserjax.render(matched, dry).std() / dry.std()), 1)
         1.0
     """
-    pedal.check_model(model)
     if is_traced(model, x):
         raise PhaserError("match_loudness reads the audio, so call it outside jit, vmap and grad.")
     sample_rate, framing = render.choose(model, sample_rate, None, None)
@@ -50,8 +48,8 @@ def match_loudness(model: Pedal, x: Any, sample_rate: int | None = None) -> Peda
 
 
 def matched(
-    model: Pedal, blocks: Iterable[np.ndarray], sample_rate: int, framing: Framing | None
-) -> Pedal:
+    model: Block, blocks: Iterable[np.ndarray], sample_rate: int, framing: Framing | None
+) -> Any:
     """`match_loudness` for blocks of (samples, channels), in constant memory."""
     dry, wet, blocks = _Meter(sample_rate), _Meter(sample_rate), iter(blocks)
     first = next(blocks, np.zeros((0, 1), np.float32))
@@ -73,7 +71,7 @@ def matched(
             f"Matching the input's loudness would take {level_db:+.0f} dB, and the level goes from "
             f"{low:+g} to {high:+g} dB. Check the knobs, and that the pedal passes this input."
         )
-    return model.with_knobs(level_db=level_db)
+    return model.scaled(10 ** (level_db / 20))
 
 
 class _Meter:

@@ -126,19 +126,15 @@ def _with_row(x: jax.Array, i: Any, row: jax.Array) -> jax.Array:
     return jax.lax.dynamic_update_index_in_dim(x, row, i, 0, allow_negative_indices=False)
 
 
-def scan_first(step: Step, fixed: Any, state: Any, inputs: Any, count: Any) -> tuple[Any, Any]:
-    """`scan` over the first `count` inputs alone, which may be traced. Outputs are scalars.
-
-    Each step's input is a pair of its number and its item of `inputs`. The loop is fast only
-    inside `as_one_kernel`.
-    """
+def scan_first(step: Step, fixed: Any, state: Any, inputs: tuple, count: Any) -> tuple[Any, Any]:
+    """`scan` over the first `count` inputs alone, which may be traced. The outputs have the shape
+    of the first of the `inputs`. The loop is fast only inside `as_one_kernel`."""
 
     def body(i: jax.Array, carry: tuple) -> tuple:
-        state, output = step(fixed, carry[0], (i, jax.tree.map(lambda x: x[i], inputs)))
-        return state, jax.lax.dynamic_update_index_in_dim(carry[1], output, i, 0)
+        state, output = step(fixed, carry[0], jax.tree.map(lambda x: _row(x, i), inputs))
+        return state, _with_row(carry[1], i, output)
 
-    outputs = jnp.zeros(len(jax.tree.leaves(inputs)[0]), jnp.float32)
-    return jax.lax.fori_loop(0, count, body, (state, outputs))
+    return jax.lax.fori_loop(0, count, body, (state, jnp.zeros_like(inputs[0])))
 
 
 def as_one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -25,9 +25,10 @@ import numpy as np
 
 from phaserjax.config import LATER_SETTINGS
 from phaserjax.errors import PhaserError, PhaserWarning
-from phaserjax.files import atomic, migration
+from phaserjax.files import atomic
+from phaserjax.files.migrations import checkpoint_versions
 
-_VERSION = 5
+_VERSION = 6
 _OTHER = {"audio": "other audio", "start": "another start or hold"}  # These are only hashes.
 _OTHER |= {"training": "another loss or optimizer", "structure": "another structure of its start"}
 _OTHER |= {name: f"another {name}" for name in LATER_SETTINGS}
@@ -66,17 +67,10 @@ class Checkpoints:
             raise PhaserError(
                 f"The checkpoint in {self._folder} is from a newer release. Upgrade phaserjax."
             )
-        if header["version"] == 1:
-            header["fingerprint"], arrays = migration.from_version_1(header["fingerprint"], arrays)
-        if header["version"] <= 2:
-            arrays = migration.from_version_2(arrays)
-        if header["version"] == 3:
-            arrays = migration.from_version_3(arrays)
-        if header["version"] == 4:
-            arrays = migration.from_version_4(arrays)
+        stored, arrays = checkpoint_versions.migrated(header, arrays, fingerprint)
         differences = [
             _OTHER.get(name, f"{name}={value}")
-            for name, value in (_OPTIONAL | header["fingerprint"]).items()
+            for name, value in (_OPTIONAL | stored).items()
             if fingerprint.get(name) != value
         ]
         if differences:

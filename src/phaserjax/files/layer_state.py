@@ -4,8 +4,9 @@ Orbax restores only into a tree with the very keys that were saved. So the array
 model's own field names, as they have been since 0.2.0, and there is no room for another.
 """
 
-import dataclasses
+import functools
 import math
+import operator
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -15,8 +16,10 @@ from flax import nnx
 
 from phaserjax.arrays import Array, as_float32, is_traced, namespace
 from phaserjax.errors import PhaserError
+from phaserjax.files.migrations import board_names
 from phaserjax.model.filters import Filter
-from phaserjax.model.pedal import Pedal
+from phaserjax.model.graph import node
+from phaserjax.model.graph.block import Block
 
 # 0.2.0 saved these parts as None where a model lacked them. Any newer part then has no key at all.
 _KEPT_IF_ABSENT = ("bend", "envelope", "second_lfo")
@@ -75,20 +78,17 @@ class Origin(Captured):
     """
 
     @classmethod
-    def of(cls, model: Pedal, stamp: Stamp) -> Self:
-        stamped = dataclasses.replace(model, post=stamp.as_filter())
+    def of(cls, model: Block, stamp: Stamp) -> Self:
+        stamped = node.with_changes(model, {id(model.lead): {"post": stamp.as_filter()}})
         return cls(_nested(as_float32(stamped)), stamp=stamp)
 
-    def model(self, structure: Any) -> Pedal:
-        """The model, given its pytree's structure. Its `post` holds the stamp."""
-
-        def leaf(path: tuple, _: Any) -> Array:
-            part = self.get_raw_value()
-            for key in path:
-                part = part[jax.tree_util.keystr((key,), simple=True)]
-            return part
-
-        return jax.tree.map_with_path(leaf, structure.unflatten([0] * structure.num_leaves))
+    def model(self, structure: Any) -> Any:
+        """The model, given its pytree's structure. Its first pedal's `post` holds the stamp."""
+        paths = _paths(structure.unflatten([0] * structure.num_leaves))
+        arrays = self.get_raw_value()
+        return structure.unflatten(
+            [functools.reduce(operator.getitem, own, arrays) for own in paths]
+        )
 
     def get_value(self, **index: Any) -> Any:
         leaves = jax.tree.leaves(self.get_raw_value())
@@ -137,10 +137,18 @@ def _is_ready(x: Any) -> bool:
     return isinstance(x, np.ndarray | np.generic)
 
 
-def _nested(model: Pedal) -> dict[str, Any]:
-    nested: dict[str, Any] = {name: None for name in _KEPT_IF_ABSENT if hasattr(model, name)}
-    for path, leaf in jax.tree.leaves_with_path(model):
-        *parents, name = (jax.tree_util.keystr((key,), simple=True) for key in path)
+def _paths(model: Block) -> list[list[str]]:
+    """Each leaf's keys. A law's name is one key, though it has dots."""
+    parted = (name.partition("pots.coefficients.") for name in board_names.stored_names(model))
+    return [
+        [*(first + law).split(".")[:-1], last] if law else first.split(".")
+        for first, law, last in parted
+    ]
+
+
+def _nested(model: Block) -> dict[str, Any]:
+    nested: dict[str, Any] = {name: None for name in _KEPT_IF_ABSENT if hasattr(model.lead, name)}
+    for (*parents, name), leaf in zip(_paths(model), jax.tree.leaves(model)):
         part = nested
         for parent in parents:
             part[parent] = part.get(parent) or {}

@@ -1,25 +1,28 @@
-"""model.json: a `Pedal` as versioned, readable text. docs/model-file.md gives the format."""
+"""model.json: any model as versioned, readable text. docs/model-file.md gives the format."""
 
 import json
 import os
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from phaserjax import limits
 from phaserjax.errors import PhaserError
-from phaserjax.files import atomic, model_format, pots_format, text
-from phaserjax.model.graph.block import Block
-from phaserjax.model.pedal import Pedal, check_model
+from phaserjax.files import atomic, model_format, own_blocks, text
+from phaserjax.model import checking
+from phaserjax.model.graph.block import Block, checked_rate
 
 FILE_NAME = "model.json"
 _PRESETS = Path(__file__).parent.parent / "presets"
 
 
-def save(model: Pedal | Block, path: str | os.PathLike[str]) -> None:
+def save(model: Block, path: str | os.PathLike[str]) -> None:
     """Writes the model, atomically, to `path`, or to model.json in it if it is a folder.
 
     Args:
-        model: A pedal, a board, or a graph of built-in blocks.
+        model: A pedal, a board, or a graph. Of a block of your own it keeps the class's name and
+            the fields.
         path: A file that ends in .json, or a folder.
 
     Examples:
@@ -27,11 +30,12 @@ def save(model: Pedal | Block, path: str | os.PathLike[str]) -> None:
         >>> phaserjax.load("mine.json").mix
         0.25
     """
-    if not isinstance(model, Block):
-        check_model(model)
+    checked_rate(model, None)
+    checking.check_pedals(model)
     document = model_format.to_document(model)
     try:
-        model_format.from_document(document)
+        with warnings.catch_warnings(action="ignore"):
+            model_format.from_document(document, own_blocks.classes_in(model))
     except PhaserError as error:
         raise PhaserError(f"This model is not saved, for it would not load: {error}") from error
     contents = json.dumps(document, indent=2, ensure_ascii=False) + "\n"
@@ -45,12 +49,12 @@ def save(model: Pedal | Block, path: str | os.PathLike[str]) -> None:
     atomic.write_text(file, contents)
 
 
-def load(path: str | os.PathLike[str]) -> Pedal | Any:
-    """Reads a model file, a fit's folder, or a preset by its name, such as "small-stone". It gives
-    a `Pedal`, or a graph if one was saved.
+def load(path: str | os.PathLike[str], *, blocks: Sequence[type] = ()) -> Any:
+    """Reads a model file, a fit's folder, or a preset by its name, such as "small-stone".
 
     Args:
         path: A file, a folder that holds a model.json, or a preset's name.
+        blocks: The classes of any blocks of your own in it.
 
     Returns:
         The model. Loading never runs code from the file.
@@ -59,10 +63,11 @@ def load(path: str | os.PathLike[str]) -> Pedal | Any:
         >>> phaserjax.load("bf-2").effect
         'flanger'
     """
-    file = locate(path)
+    file, classes = locate(path), own_blocks.checked_classes(blocks)
     contents = text.read_text(file, "model file", most_bytes=limits.MODEL_FILE_BYTES)
     try:
-        model = model_format.from_document(json.loads(contents, object_pairs_hook=_without_repeats))
+        document = json.loads(contents, object_pairs_hook=_without_repeats)
+        return model_format.from_document(document, classes)
     except PhaserError as error:
         raise PhaserError(f"{file}: {error}") from error
     except (ValueError, RecursionError) as error:
@@ -70,7 +75,6 @@ def load(path: str | os.PathLike[str]) -> Pedal | Any:
             f"{file} is damaged, or is not a model: it is not valid JSON ({error!s:.100}). "
             "Correct it there, or restore it from a copy."
         ) from error
-    return model if isinstance(model, Block) else pots_format.with_edited_values(model)
 
 
 def locate(path: str | os.PathLike[str]) -> Path:

@@ -14,10 +14,8 @@ from phaserjax.errors import PhaserError, PhaserWarning, check_integer, check_nu
 from phaserjax.files import fields
 from phaserjax.model.controls import field_laws, markings, turning
 from phaserjax.model.controls.pots import RATE, Dial, Form, Pots
-from phaserjax.model.pedal import Pedal
+from phaserjax.model.graph import panel
 
-_UNITS_VERSION = 4  # The first in which a dial has a unit.
-_FIELD_LAWS_VERSION = 5
 _MOST_POWER, _MOST_ITEMS = 63, 4_096
 _REMEDY = "Restore the file from a copy, or capture the pedal again."
 # Fields that are this near to what the laws give, in units of each one's size, came from them.
@@ -25,18 +23,10 @@ _SAME_FIELDS = 1e-6
 _MOST_COMBINATIONS = 256  # Of switches, that are tried for the one that a file's fields are at.
 
 
-def least_version(pots: Pots | None) -> int:
-    if field_laws.are_used(pots):
-        return _FIELD_LAWS_VERSION
-    return _UNITS_VERSION if pots and any(dial.unit for dial in pots.dials) else 1
-
-
-def to_document(pots: Pots, version: int) -> dict[str, Any]:
-    names = _dial_fields(version)
+def to_document(pots: Pots) -> dict[str, Any]:
     return {
         "dials": [
-            {name: getattr(dial, name) for name in names}
-            | {"positions": list(dial.positions), "value": float(value)}
+            dial._asdict() | {"positions": list(dial.positions), "value": float(value)}
             for dial, value in zip(pots.dials, pots.setting)
         ],
         "gain": float(pots.gain),
@@ -50,10 +40,10 @@ def to_document(pots: Pots, version: int) -> dict[str, Any]:
     }
 
 
-def from_document(document: Any, version: int) -> Pots:
+def from_document(document: Any) -> Pots:
     fields.check_names(document, ("dials", "gain", "is_width_relative", "laws"), "pots")
     given = fields.items("pots.dials", document["dials"], (1, limits.POTS))
-    dials, setting = zip(*(_dial(f"pots.dials[{k}]", d, version) for k, d in enumerate(given)))
+    dials, setting = zip(*(_dial(f"pots.dials[{k}]", d) for k, d in enumerate(given)))
     laws = fields.items("pots.laws", document["laws"], (1, _MOST_ITEMS))
     forms, rows = zip(*(_law(f"pots.laws[{k}]", law, dials) for k, law in enumerate(laws)))
     _check_distinct("pots.dials", [dial.name for dial in dials])
@@ -68,15 +58,17 @@ def from_document(document: Any, version: int) -> Pots:
     )
 
 
-def check(model: Pedal) -> None:
+def check(model: Any) -> None:
     """Raises unless the laws give just the quantities that their model has, each of its size."""
     if not model.pots:
         return
     sizes = {name: rows.shape[1] for name, rows in model.pots.coefficients.items()}
     needed: dict[str, int]
     if field_laws.are_used(model.pots):
-        own = field_laws.fields_of(dataclasses.replace(model, pots=None))
+        own = dataclasses.replace(model, pots=None).parameters()
         needed, optional = {}, {field_laws.PREFIX + name: np.size(x) for name, x in own.items()}
+    elif model.lead is not model:
+        raise PhaserError(f"a board's pots have laws of a single pedal. {_REMEDY}")
     else:
         needed, optional = turning.quantity_sizes(model)
     for name, size in (needed | sizes).items():
@@ -87,7 +79,7 @@ def check(model: Pedal) -> None:
             )
 
 
-def with_edited_values(model: Pedal) -> Pedal:
+def with_edited_values(model: Any) -> Any:
     """The model turned to its dials' values, if its other fields are those of another setting.
 
     That is what editing a `value` leaves. But where a pot does just what one knob does, that knob
@@ -109,7 +101,7 @@ def with_edited_values(model: Pedal) -> Pedal:
     return model
 
 
-def _setting_of_fields(model: Pedal) -> tuple[float, ...] | None:
+def _setting_of_fields(model: Any) -> tuple[float, ...] | None:
     """The setting at which the laws give the model's fields, if that is not the dials' own."""
     pots = model.pots
     assert pots
@@ -138,17 +130,17 @@ def _setting_of_fields(model: Pedal) -> tuple[float, ...] | None:
     return None
 
 
-def _as_captured(model: Pedal) -> Pedal:
+def _as_captured(model: Any) -> Any:
     return (field_laws if field_laws.are_used(model.pots) else turning).as_captured(model)
 
 
-def _with_setting(model: Pedal, setting: Sequence[float]) -> Pedal:
+def _with_setting(model: Any, setting: Sequence[float]) -> Any:
     """With other values on its dials, and its fields as they are."""
     assert model.pots
     return dataclasses.replace(model, pots=dataclasses.replace(model.pots, setting=tuple(setting)))
 
 
-def _only_knob_turned(model: Pedal) -> str | None:
+def _only_knob_turned(model: Any) -> str | None:
     """The one knob that takes the pedal as captured to this model, if there is one."""
     captured = _as_captured(model)
     knobs = (
@@ -157,26 +149,25 @@ def _only_knob_turned(model: Pedal) -> str | None:
         else {"rate_hz": model.rate_hz}
     )
     for name, value in knobs.items():
-        if np.abs(_misses(captured._with_knob(name, value), model)).max() < _SAME_FIELDS:
+        if (
+            name in model.knobs
+            and np.abs(_misses(panel.turned(captured, {name: value}), model)).max() < _SAME_FIELDS
+        ):
             return name
     return None
 
 
-def _misses(model: Pedal, target: Pedal) -> np.ndarray:
+def _misses(model: Any, target: Any) -> np.ndarray:
     ours, theirs = (jax.tree.leaves(dataclasses.replace(m, pots=None)) for m in (model, target))
     misses = np.hstack([np.ravel((a - b) / (1 + np.abs(b))) for a, b in zip(ours, theirs)])
     return np.nan_to_num(misses, nan=1.0, posinf=1.0, neginf=-1.0)
 
 
-def _dial_fields(version: int) -> list[str]:
-    return [name for name in Dial._fields if name != "unit" or version >= _UNITS_VERSION]
-
-
-def _dial(place: str, document: Any, version: int) -> tuple[Dial, float]:
+def _dial(place: str, document: Any) -> tuple[Dial, float]:
     """A dial and its value."""
-    fields.check_names(document, [*_dial_fields(version), "value"], place)
+    fields.check_names(document, [*Dial._fields, "value"], place)
     name = fields.word(f"{place}.name", document["name"])
-    unit = fields.word(f"{place}.unit", document.get("unit", ""))
+    unit = fields.word(f"{place}.unit", document["unit"])
     words = fields.items(f"{place}.positions", document["positions"], (0, _MOST_ITEMS))
     positions = tuple(fields.word(f"{place}.positions[{i}]", w) for i, w in enumerate(words))
     _check_distinct(f"{place}.positions", [position.casefold() for position in positions])

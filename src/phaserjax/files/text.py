@@ -1,12 +1,13 @@
 """Reads small text files however an editor saved them."""
 
-import codecs
 import json
 import warnings
 from pathlib import Path
 
 from phaserjax import limits
 from phaserjax.errors import PhaserError, PhaserWarning
+
+_LEGACY = ("windows-1252", "latin-1")  # The second has the five bytes that the first leaves out.
 
 
 def read_text(
@@ -28,12 +29,12 @@ def read_text(
             f"{path} is over {most_bytes} bytes, the limit for a {what}. "
             "Check that it is the right file."
         )
-    try:
-        text = data.decode(json.detect_encoding(data))
-    except UnicodeDecodeError:
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-        if has_names:
-            _warn_of_guess(path, text)
+    from bs4 import UnicodeDammit  # Slow to import.
+
+    found = UnicodeDammit(data, user_encodings=[json.detect_encoding(data), *_LEGACY])
+    text = found.unicode_markup or ""
+    if has_names and found.original_encoding in _LEGACY:
+        _warn_of_guess(path, text)
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from phaserjax.arrays import Array, namespace
-from phaserjax.model import modulation
 
 _FAINTEST = 1e-6  # Keeps powers of silence differentiable.
 _SATURATED = 30.0  # The curve is flat to float32 beyond this.
 # A DFT resamples with a periodic sinc. With a period so many times the taps' length, and at least
 # so long, that is the true sinc to a thousandth of its far tails.
 _PERIOD_FACTOR, _LEAST_PERIOD = 16, 2**14
+RINGING_TAPS = 32  # Resampled taps go on for so many of the old ones, for the last to ring in.
 _TREMOLO_KNOBS = ("tremolo_rate_hz", "tremolo_phase")
 
 
@@ -55,10 +55,6 @@ class LevelLfo(NamedTuple):
     levels: Array
     amount: Array = 1.0
 
-    def gain(self, turned: Array) -> Array:
-        """Once it has turned so many cycles from its `phase`."""
-        return 1 + self.amount * (modulation.read_cycle(self.levels, self.phase + turned) - 1)
-
 
 class Cabinet(NamedTuple):
     """A fixed response, as the `taps` of a causal filter at the model's sample rate."""
@@ -67,7 +63,10 @@ class Cabinet(NamedTuple):
     amount: Array = 1.0
 
     def taps_at(self, native_rate: int, sample_rate: int) -> Array:
-        """The taps at another sample rate, by sinc interpolation, with `amount` left out."""
+        """The taps at another sample rate, by sinc interpolation, with `amount` left out.
+
+        What would ring before the first tap is added to it, so that the level stays.
+        """
         if native_rate == sample_rate:
             return self.taps
         xp, common = namespace(self.taps), math.gcd(native_rate, sample_rate)
@@ -76,8 +75,9 @@ class Cabinet(NamedTuple):
         spectrum = xp.fft.rfft(self.taps, repeats * native)
         if sample_rate > native_rate:  # The old Nyquist bin stood for two.
             spectrum = xp.concatenate([spectrum[:-1], spectrum[-1:] / 2])
-        count = -(-len(self.taps) * sample_rate // native_rate)
-        return xp.fft.irfft(spectrum, repeats * other)[:count]
+        count = -(-(len(self.taps) + RINGING_TAPS) * sample_rate // native_rate)
+        taps = xp.fft.irfft(spectrum, repeats * other)[:count]
+        return xp.concatenate([taps[:1] + (self.taps.sum() - taps.sum()), taps[1:]])
 
     def response(self, frequency_hz: Array, native_rate: int) -> Array:
         xp = namespace(self, frequency_hz)
@@ -118,14 +118,6 @@ class Chain(NamedTuple):
         return self._replace(
             drive_after=drive._replace(gain=drive.gain / abs(factor), bias=sign * drive.bias)
         )
-
-    def before(self, x: Array) -> Array:
-        return self.drive_before.play(x) if self.drive_before else x
-
-    def between(self, y: Array, turned: Array) -> Array:
-        """From the pedal to the cabinet. `turned` is the tremolo's cycles at each sample."""
-        y = y * self.tremolo.gain(turned) if self.tremolo else y
-        return self.drive_after.play(y) if self.drive_after else y
 
     def describe(self, sample_rate: int) -> dict[str, str]:
         rows = {}

@@ -1,6 +1,6 @@
 """A pedal's parameters as people read them.
 
-It takes any `Pedal`, and is below that class so that the class can print itself.
+It takes any pedal or board, and is below those classes so that they can print themselves.
 """
 
 from typing import Any
@@ -9,8 +9,7 @@ import numpy as np
 
 from phaserjax.arrays import on_host
 from phaserjax.model import filters
-from phaserjax.model.controls.board import Board
-from phaserjax.model.graph.space_blocks import Echo, Room
+from phaserjax.model.graph import node, panel
 from phaserjax.model.network import FILTERS
 
 
@@ -23,12 +22,19 @@ def text(model: Any, rows: dict[str, str]) -> str:
 
 def kinds(model: Any) -> list[str]:
     """What a musician would call each of its parts."""
-    return [getattr(part, "effect", name) for name, part in model.parts().items()]
+    return [part.kind for part in model.parts().values()]
 
 
 def describe(model: Any, band_hz: tuple[float, float] | None = None) -> dict[str, str]:
     """The parameters as people read them. Given a band, the filters are their gains in it."""
     model = on_host(model)
+    rows = _describe_pedal(model.lead, band_hz)
+    if model.lead is not model:
+        rows = (model.pots.describe() if model.pots else {}) | rows | _describe_rest(model, band_hz)
+    return rows | {"fitted by": f"the {model.lead.recipe} recipe at {model.lead.sample_rate} Hz"}
+
+
+def _describe_pedal(model: Any, band_hz: tuple[float, float] | None) -> dict[str, str]:
     rows = model.pots.describe() if model.pots else {}
     if model.has_lfo:
         rows["rate"] = f"{model.rate_hz:.4f} Hz"
@@ -61,24 +67,23 @@ def describe(model: Any, band_hz: tuple[float, float] | None = None) -> dict[str
             own[0]
         )
     rows |= model.chain.describe(model.sample_rate) if model.chain else {}
-    if next(iter(model.parts().values())).is_stereo:
+    if model.is_stereo:
         inverted = ", wet path inverted" if model.stereo_inverted else ""
         rows["stereo"] = f"{model.stereo_phase:+.3f} cycles{inverted}"
-    rows |= _describe_board(model.board, band_hz) if model.board else {}
-    rows["fitted by"] = f"the {model.recipe} recipe at {model.sample_rate} Hz"
     return rows
 
 
-def _describe_board(board: Board, band_hz: tuple[float, float] | None) -> dict[str, str]:
-    rows = {}
-    for name, part in zip(board.names[1:], board.parts):
-        if isinstance(part, Echo | Room):
-            rows[name] = part.describe()
+def _describe_rest(board: Any, band_hz: tuple[float, float] | None) -> dict[str, str]:
+    """All of a board but its first pedal."""
+    rows, parts = dict[str, str](), panel.parts_of(board)
+    for name, (part, _, _) in list(parts.items())[1:]:
+        if part.lead:
+            rows |= {f"{name} {k}": v for k, v in _describe_pedal(part, band_hz).items()}
         else:
-            rows |= {
-                f"{name} {k}": v for k, v in describe(part, band_hz).items() if k != "fitted by"
-            }
-    faded = [f"{x:.2g} of the {name}" for name, x in zip(board.names, board.amounts) if x != 1]
+            is_plain = hasattr(part, "describe") and not node.parts_of(part)
+            rows[name] = part.describe() if is_plain else repr(part).replace("\n", "\n" + " " * 14)
+    amounts = {name: board.knob(name) for name, part in parts.items() if part.board is not None}
+    faded = [f"{x:.2g} of the {name}" for name, x in amounts.items() if x != 1]
     decibels = 20 * np.log10(max(abs(board.gain), 1e-12))
     rows["board gain"] = f"{decibels:+z.2f} dB" + (", inverted" if board.gain < 0 else "")
     return rows | ({"switched on": ", ".join(faded)} if faded else {})

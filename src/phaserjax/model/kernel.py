@@ -1,4 +1,4 @@
-"""Compiles a pedal's core, which is a graph of blocks, for the engines that play pedals.
+"""Compiles a pedal's core, which is a graph of blocks, for its circuit and for the search.
 
 A graph by itself works all of its arithmetic out at every sample. A kernel splits the same
 arithmetic by how often it changes:
@@ -23,11 +23,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from phaserjax.arrays import Array, as_float32, namespace
-from phaserjax.model.graph import node, signal_sources
-from phaserjax.model.graph.block import Block, Rates
+from phaserjax.model.graph import node, signals
+from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.joins import Join, Series
 from phaserjax.model.graph.rings import Ring
-from phaserjax.model.graph.signal_sources import Signal
+from phaserjax.model.graph.signals import Signal
+from phaserjax.model.graph.wiring import Rates
 
 # Takes the gain and offset by which the core's output will follow from its input at this sample,
 # solves the feedback loop, and returns that input.
@@ -38,7 +39,7 @@ CloseLoop = Callable[[Array, Array], Array]
 RAIL = 64.0
 
 
-class Form(NamedTuple):
+class CoreForm(NamedTuple):
     """A core without its numbers.
 
     Attributes:
@@ -86,7 +87,7 @@ class Kernel:
         highest_rate: The sample rate up to which its delay lines are long enough.
     """
 
-    form: Form
+    form: CoreForm
     structure: Any
     moves: tuple[bool, ...]
     is_oversampled: bool
@@ -199,7 +200,7 @@ def of(kind: Any, fields: dict[str, Any], controls: int, sample_rate: int) -> Ke
     statics = tuple((name, fields[name]) for name in _static_names(kind) if name in fields)
     leaves, structure = jax.tree.flatten(_numbers(kind, fields))
     lengths = tuple(len(x) if getattr(x, "ndim", 0) else None for x in leaves)
-    return _probed(Form(kind, statics, structure, lengths, controls), sample_rate)
+    return _probed(CoreForm(kind, statics, structure, lengths, controls), sample_rate)
 
 
 def scalars(kind: Any, fields: dict[str, Any]) -> list[Array]:
@@ -217,7 +218,7 @@ def tuned(graph: Block, rates: Rates) -> Block:
         swept = {name: x.values for name, x in vars(part).items() if isinstance(x, Signal)}
         return node.with_fields(part, **swept).tuned(rates, bool(swept))
 
-    return node.rebuilt(signal_sources.with_values(graph, lambda _: None), change)
+    return node.rebuilt(signals.with_values(graph, lambda *_: None), change)
 
 
 def response(core: Block, frequency_hz: Array, warped: Array, sample_rate: int) -> Array:
@@ -245,7 +246,7 @@ class _Known(Block):
 
 
 @functools.cache
-def _probed(form: Form, sample_rate: int) -> Kernel:
+def _probed(form: CoreForm, sample_rate: int) -> Kernel:
     """Builds the core once in NumPy. Its numbers are NaN, so that no part is left out for its
     value. Only the controls have an axis, so the coefficients that have one follow them."""
     count = 2 + sum(1 if n is None else n for n in form.lengths)

@@ -25,10 +25,7 @@ class Oscillator(NamedTuple):
     offsets: Array
 
 
-SecondLfo = Oscillator  # Its name in 0.2.0.
-
-
-class Envelope(NamedTuple):
+class EnvelopeCurve(NamedTuple):
     """A follower of the input's level, and what it adds to the position.
 
     Attributes:
@@ -50,7 +47,7 @@ class Envelope(NamedTuple):
 
 
 class Follower(NamedTuple):
-    """An `Envelope` at one sample rate. The first three are the share of the gap closed a step."""
+    """An envelope at one sample rate. The first three are the share of the gap closed a step."""
 
     attack: Array
     release: Array
@@ -59,10 +56,15 @@ class Follower(NamedTuple):
     gain: Array
 
     @classmethod
-    def of(cls, envelope: Envelope, sample_rate: int) -> "Follower":
-        xp = namespace(envelope, sample_rate)
-        shares = (-xp.expm1(-1 / (xp.maximum(s, 1e-9) * sample_rate)) for s in envelope[:3])
-        return cls._make([*shares, envelope.power, envelope.sensitivity / envelope.full_level])
+    def of(cls, envelope: EnvelopeCurve, sample_rate: int) -> "Follower":
+        gain = envelope.sensitivity / envelope.full_level
+        return cls.timed(envelope[:3], envelope.power, gain, sample_rate)
+
+    @classmethod
+    def timed(cls, seconds: tuple, power: Array, gain: Array, sample_rate: int) -> "Follower":
+        xp = namespace(seconds, sample_rate)
+        shares = (-xp.expm1(-1 / (xp.maximum(s, 1e-9) * sample_rate)) for s in seconds)
+        return cls._make([*shares, power, gain])
 
     def rectify(self, x: Array) -> Array:
         return _power(abs(self.gain * x) + _FAINTEST, self.power)
@@ -137,20 +139,26 @@ class Modulation(NamedTuple):
         ]
 
 
-def read_cycle(table: Array, cycles: Array) -> Array:
-    """Interpolates a table of one cycle at phases in cycles."""
+def read_cycle(table: Array, cycles: Array, row: Array = None) -> Array:
+    """Interpolates a table of one cycle at phases in cycles. `row` is as for `read_curve`."""
     xp = namespace(table, cycles)
-    return read_curve(xp.concatenate([table, table[:1]]), cycles - xp.floor(cycles))
+    return read_curve(xp.concatenate([table, table[..., :1]], -1), cycles - xp.floor(cycles), row)
 
 
-def read_curve(table: Array, place: Array) -> Array:
-    """Interpolates a table whose ends are at 0 and 1, and holds them beyond."""
-    xp, steps = namespace(table, place), len(table) - 1
+def read_curve(table: Array, place: Array, row: Array = None) -> Array:
+    """Interpolates a table whose ends are at 0 and 1, and holds them beyond. Given a `row`, the
+    table has several, and is interpolated between those too."""
+    xp, steps = namespace(table, place), np.shape(table)[-1] - 1
     point = xp.minimum(xp.maximum(place, 0), 1) * steps
     index = xp.minimum(point.astype(np.int32), steps - 1)
     # XLA works the index out again for each read, a sample at a time, so there are only two.
-    table = xp.asarray(table)
-    return table[index] + (point - index).astype(point.dtype) * (table[1:] - table[:-1])[index]
+    table, share = xp.asarray(table), (point - index).astype(point.dtype)
+    slopes = table[..., 1:] - table[..., :-1]
+    if row is None:
+        return table[index] + share * slopes[index]
+    first = xp.minimum(row.astype(np.int32), len(table) - 2)
+    before, after = (table[i, index] + share * slopes[i, index] for i in (first, first + 1))
+    return before + (row - first) * (after - before)
 
 
 def count_peaks(table: np.ndarray) -> int:

@@ -16,7 +16,7 @@ TAPS = 4  # Of a delay line, which is read between its samples.
 _MOST_PADDING, _LEAST_PADDING = 2**19, 2**15
 
 
-class Section(NamedTuple):
+class SectionWeights(NamedTuple):
     """A state-variable filter, as weights on its input x and its two states."""
 
     a1: Array
@@ -28,12 +28,12 @@ class Section(NamedTuple):
 
     @classmethod
     @remembering
-    def of(cls, f: Filter, native_rate: Array, sample_rate: Array) -> "Section":
+    def of(cls, f: Filter, native_rate: Array, sample_rate: Array) -> "SectionWeights":
         """A filter fitted at `native_rate`, played at `sample_rate`."""
         return cls.warped(f, filters.warp(f.frequency_hz, native_rate) * native_rate / sample_rate)
 
     @classmethod
-    def warped(cls, f: Filter, g: Array) -> "Section":
+    def warped(cls, f: Filter, g: Array) -> "SectionWeights":
         """A filter whose warped frequency is `g`, whatever its `frequency_hz`."""
         k = 2 * f.damping
         a1 = 1 / (1 + g * (g + k))
@@ -62,11 +62,11 @@ class Section(NamedTuple):
         return self.from_x + self.from_first * first + self.from_second * second
 
 
-SIZE = len(Section._fields)
+SIZE = len(SectionWeights._fields)
 
 
 class Flat(NamedTuple):
-    """A `Section` that is a mere gain, and leaves its state alone."""
+    """A `SectionWeights` that is a mere gain, and leaves its state alone."""
 
     from_x: Array
 

@@ -6,6 +6,7 @@ unstable biquad or a loop gain above 1 can do well there and still blow a recurs
 
 import dataclasses
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from phaserjax.arrays import on_host
 from phaserjax.errors import PhaserWarning
 from phaserjax.model import filters, network, pedal
 from phaserjax.model.filters import Filter
+from phaserjax.model.graph import node
 from phaserjax.model.network import FILTERS
 from phaserjax.model.pedal import Pedal
 
@@ -28,16 +30,16 @@ def instability(model: Pedal) -> str | None:
     return None
 
 
-def playable(model: Pedal) -> Pedal:
-    """The model on the host if it is stable, otherwise the nearest stable one and a warning."""
+def playable(model: Any) -> Any:
+    """Any model on the host. An unstable pedal in it gives way to the nearest stable one, with a
+    warning."""
     model = on_host(model)
-    if reason := instability(model):
-        message = f"In this model {reason}, so the samples engine plays the nearest stable one."
-        warnings.warn(
-            f"{message} The frames engine plays it as it is.", PhaserWarning, stacklevel=2
-        )
-        return stabilised(model)
-    return model
+    reasons = {id(part): instability(part) for part in node.find(model, Pedal)}
+    if not (reason := next(filter(None, reasons.values()), None)):
+        return model
+    message = f"In this model {reason}, so the samples engine plays the nearest stable one."
+    warnings.warn(f"{message} The frames engine plays it as it is.", PhaserWarning, stacklevel=2)
+    return node.rebuilt(model, lambda old, part: stabilised(part) if reasons.get(id(old)) else part)
 
 
 def stabilised(model: Pedal) -> Pedal:

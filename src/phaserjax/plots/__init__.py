@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING
 
 from phaserjax.fitting.outcome.result import Result
 from phaserjax.model.graph.block import Block
-from phaserjax.model.pedal import Pedal
 from phaserjax.plots import fit_charts
 from phaserjax.plots.charts import Chart
 
@@ -31,7 +30,7 @@ def sweep(result: Result) -> "Figure":
     return _drawn(fit_charts.sweep(result))
 
 
-def responses(model: Pedal | Block, heard_band_hz: tuple[float, float] | None = None) -> "Figure":
+def responses(model: Block, heard_band_hz: tuple[float, float] | None = None) -> "Figure":
     """Plots the frequency response at five points from the bottom of the sweep to the top.
 
     Args:

@@ -9,10 +9,11 @@ from phaserjax.arrays import on_host
 from phaserjax.fitting.locking import by_track
 from phaserjax.fitting.outcome.result import Result, onset
 from phaserjax.fitting.take.clock import Clock, Take
-from phaserjax.model import pedal
-from phaserjax.model.graph import node
-from phaserjax.model.graph.block import Block
+from phaserjax.model import modulation, pedal
+from phaserjax.model.graph import node, signals, wiring
+from phaserjax.model.graph.block import Block, checked_rate
 from phaserjax.model.graph.signal_sources import Curve, Envelope, Lfo
+from phaserjax.model.graph.wiring import Rates, Wiring
 from phaserjax.model.pedal import Pedal
 from phaserjax.plots.charts import COLOURS, Chart, ColourMap, Dots, Line, Mark, Panel, Span
 from phaserjax.plots.scales import Axis
@@ -30,7 +31,7 @@ NO_BAND = (0.0, 0.0)  # For a model that is right in none, so that all is shaded
 
 
 def sweep(result: Result) -> Chart:
-    if isinstance(result.model, Block):
+    if not result.model.lead:
         return _sources(result.model)
     model, dry, fs = result.model, result.audio.dry, result.model.sample_rate
     slowest_hz = min(model.modulation().rates_hz)
@@ -46,15 +47,24 @@ def _sources(graph: Block) -> Chart:
     names = {id(part): name for name, part in reversed(list(node.walk(graph)))}
     share, panels = np.linspace(0, 1, 512), []
     for source in node.find(graph, Lfo | Envelope | Curve)[:_MOST_SOURCES]:
+        still = node.with_parts(
+            source, lambda own: signals.held_still(wiring.again(own, Wiring(Rates.of(1))), 0.0)
+        )
         if isinstance(source, Lfo):
-            x, y = share, source.at(share)
-            label = f"phase (cycles of {source.rate_hz:.4g} Hz)"
+            x, y = share, still.at(share)
+            label = f"phase (cycles of {still.rate_hz:.4g} Hz)"
         elif isinstance(source, Envelope):
-            x, y, label = source.full_level * share**2, source.at(share), "input level"
+            x, y = still.full_level * share**2, still.shaped(share, "ramp").value()
+            label = "input level"
         else:
-            x, y, label = source.seconds * share, source.at(source.seconds * share), _TIME
+            x, y, label = source.seconds * share, modulation.read_curve(source.values, share), _TIME
         axes = Axis.around(label, x, margin=0), Axis.around("value", y)
         panels.append(Panel(*axes, [Line(x, y, "red")], _LOW, names[id(source)]))
+    for name, part in graph.parts().items():
+        if part.lead and part.has_lfo and part.HAS_ONE_CONTROL:
+            y, label = part.control(share), f"phase (cycles of {part.rate_hz:.4g} Hz)"
+            axes = Axis.around(label, share, margin=0), Axis.around(control_label(part), y)
+            panels.append(Panel(*axes, [Line(share, y, "red")], _LOW, name))
     return Chart(panels, note="Nothing in this graph moves.")
 
 
@@ -83,7 +93,7 @@ def _controls(result: Result, part: slice) -> Chart:
 
 
 def _sweep_over_track(result: Result, part: slice) -> Chart:
-    model, control = _first_pedal(result.model), result.control[part]
+    model, control = result.model.lead, result.control[part]
     fs = model.sample_rate
     dry, wet = result.audio.dry[part], result.audio.wet[part]
     live = (dry != 0) | (wet != 0)
@@ -114,7 +124,7 @@ def _sweep_over_gain(result: Result, part: slice) -> Chart:
     control = result.control[first + centres].astype(float)
     marks: list[Mark] = [Line(seconds, control, "cyan", "learned sweep", 2.3)]
     fine_hz = np.geomspace(hz[0], hz[-1], 400)
-    size = np.abs(pedal.transfer(model, fine_hz, control[::5], fs))
+    size = np.abs(pedal.transfer(model.lead, fine_hz, control[::5], fs))
     inner = size[:, 1:-1]
     frame, band = np.nonzero(
         (inner < size[:, :-2]) & (inner < size[:, 2:]) & (inner < 0.7 * np.median(size))
@@ -125,11 +135,11 @@ def _sweep_over_gain(result: Result, part: slice) -> Chart:
     return Chart([Panel(*axes, marks, _TALL, colour_map=measured)])
 
 
-def responses(model: Pedal | Block, heard_band_hz: tuple[float, float] | None = None) -> Chart:
-    model = model if isinstance(model, Block) else _first_pedal(model)
-    top_hz, model = min(16_000, 0.45 * pedal.checked_rate(model, None)), on_host(model)
+def responses(model: Block, heard_band_hz: tuple[float, float] | None = None) -> Chart:
+    model = model.lead or model
+    top_hz, model = min(16_000, 0.45 * checked_rate(model, None)), on_host(model)
     hz = np.geomspace(30, top_hz, 600)
-    if isinstance(model, Block):
+    if not model.lead:
         controls = np.linspace(0, 0.5, 5 if model.lfos() else 1)
         is_comb, title, gains = False, "LFO phase (cycles)", model.response(hz, controls)
     else:
@@ -156,7 +166,7 @@ def error(result: Result) -> Chart:
 
 
 def _error_in_time(result: Result) -> Panel:
-    audio, fs = result.audio, pedal.checked_rate(result.model, None)
+    audio, fs = result.audio, checked_rate(result.model, None)
     residual = audio.wet - audio.estimate
     starts = np.linspace(0, len(residual), 81).astype(int)[:-1]
     wet, left = (np.add.reduceat(x**2, starts, dtype=float) for x in (audio.wet, residual))
@@ -171,7 +181,7 @@ def _error_in_time(result: Result) -> Panel:
 
 
 def _error_in_frequency(result: Result) -> Panel:
-    audio, fs = result.audio, pedal.checked_rate(result.model, None)
+    audio, fs = result.audio, checked_rate(result.model, None)
     _, hz, powers = _powers(fs, audio.wet, audio.wet - audio.estimate)
     wet, residual = (_decibels(power.mean(0) / powers[0].mean(0).max()) for power in powers)
     x = Axis(_FREQUENCY, hz[0], hz[-1], is_log=True)
@@ -196,10 +206,6 @@ def losses(result: Result) -> Chart:
 
 def control_label(model: Pedal) -> str:
     return f"{model.CONTROL} ({model.UNIT})" if model.UNIT else model.CONTROL
-
-
-def _first_pedal(model: Pedal) -> Pedal:
-    return next(iter(model.parts().values()))
 
 
 def _unheard(x: Axis, heard_band_hz: tuple[float, float] | None) -> list[Span]:

@@ -1,7 +1,7 @@
 """The report of a capture: what each pot does, and how well each take is predicted."""
 
-from phaserjax.files.export.plugin.sources import Labels
-from phaserjax.files.export.web import markup
+from phaserjax.exports.plugin.sources import Labels
+from phaserjax.exports.web import markup
 from phaserjax.fitting.capture.findings import Capture
 from phaserjax.fitting.outcome.verdict import POOR_ESR
 from phaserjax.model import description
@@ -12,7 +12,9 @@ def html(capture: Capture, table_name: str) -> str:
     model = capture.model
     assert model.pots
     takes = [
-        player.Take(take.name, own, audio, take.esr, take.steady_esr, _knobs(capture, take.setting))
+        player.PlayedTake(
+            take.name, own, audio, take.esr, take.steady_esr, _knobs(capture, take.setting)
+        )
         for take, (own, audio) in zip(capture.takes, capture.locked)
     ]
     return markup.fill(

@@ -2,13 +2,11 @@
 
 import re
 
-from phaserjax.files.export.plugin.sources import Labels
-from phaserjax.files.export.web import markup
+from phaserjax.exports.plugin.sources import Labels
+from phaserjax.exports.web import markup
 from phaserjax.fitting.outcome import verdict
 from phaserjax.fitting.outcome.result import Result
 from phaserjax.model import description
-from phaserjax.model.graph.block import Block
-from phaserjax.model.pedal import Pedal
 from phaserjax.plots import fit_charts
 from phaserjax.report import plain_log, player, svg
 
@@ -19,10 +17,12 @@ _FIGURE_AGAIN = re.compile(r"^The model leaves [\d.]+% of the wet side unexplain
 def html(result: Result, dry_name: str, wet_name: str, take_name: str | None = None) -> str:
     """With a `take_name` it is one of a batch, whose index is in the folder above."""
     model, band = result.model, result.heard_band_hz or fit_charts.NO_BAND
-    is_graph = isinstance(model, Block)
+    is_graph = not model.lead
     parts = {"graph": model} if is_graph else model.parts()
-    swept = {name: part for name, part in parts.items() if is_graph or isinstance(part, Pedal)}
-    take = player.Take("The take's dry side", model, result.audio, result.esr, result.steady_esr)
+    swept = {name: part for name, part in parts.items() if is_graph or part.lead}
+    take = player.PlayedTake(
+        "The take's dry side", model, result.audio, result.esr, result.steady_esr
+    )
     return markup.fill(
         __package__,
         "report.html.jinja",

@@ -43,7 +43,7 @@ _GLOSSARY = {
 }
 
 
-class Row(NamedTuple):
+class LogRow(NamedTuple):
     kind: str
     tried: str
     comparison: str
@@ -53,19 +53,19 @@ class Row(NamedTuple):
 class Log(NamedTuple):
     """`glossary` explains the words that the rows use."""
 
-    rows: list[Row]
+    rows: list[LogRow]
     glossary: dict[str, str]
 
 
 def of(decisions: Sequence[Decision]) -> Log:
     rows = [
-        Row(own.outcome, _reworded(own.proposal), _comparison(own), _OUTCOMES[own.outcome])
+        LogRow(own.outcome, _reworded(own.proposal), _comparison(own), _OUTCOMES[own.outcome])
         for own in decisions
         if own.outcome != "cut"
     ]
     if cut := len(decisions) - len(rows):
         rows.append(
-            Row("cut", f"{cut} more idea{'s' * (cut > 1)}", "not tried", "cut by the budget")
+            LogRow("cut", f"{cut} more idea{'s' * (cut > 1)}", "not tried", "cut by the budget")
         )
     text = " ".join(f"{row.tried} {row.outcome}" for row in rows)
     return Log(rows, {word: meaning for word, meaning in _GLOSSARY.items() if word in text})

@@ -8,11 +8,9 @@ import numpy as np
 
 from phaserjax.engines.render import render
 from phaserjax.errors import PhaserError
-from phaserjax.files.export.web import live_player
+from phaserjax.exports.web import live_player
 from phaserjax.fitting.outcome.result import Audio, onset
-from phaserjax.model import pedal
-from phaserjax.model.graph.block import Block
-from phaserjax.model.pedal import Pedal
+from phaserjax.model.graph.block import Block, checked_rate
 
 # Each take's excerpt, and all of them together. A second adds about 0.3 MB to the page.
 _SECONDS, _LEAST_SECONDS, _SECONDS_IN_ALL = 10, 3, 36
@@ -24,7 +22,7 @@ _SIGNIFICANCE = 0.05
 _SAME_FACTOR, _SAME_ESR = 1.05, 1e-5
 
 
-class Take(NamedTuple):
+class PlayedTake(NamedTuple):
     """
     Attributes:
         model: As it is saved, at the take's setting and with its steady LFOs locked to the take.
@@ -34,7 +32,7 @@ class Take(NamedTuple):
     """
 
     name: str
-    model: Pedal | Block
+    model: Block
     audio: Audio
     esr: float
     steady_esr: float
@@ -42,16 +40,16 @@ class Take(NamedTuple):
 
 
 class _Excerpt(NamedTuple):
-    take: Take
+    take: PlayedTake
     start_seconds: float
     sounds: dict[str, np.ndarray]
     dry_gain: float
     wet_gain: float
 
 
-def values(model: Pedal | Block, takes: Sequence[Take]) -> dict[str, Any]:
+def values(model: Block, takes: Sequence[PlayedTake]) -> dict[str, Any]:
     """What player.html.jinja is filled with."""
-    fs, rate = pedal.checked_rate(model, None), live_player.page_rate(model)
+    fs, rate = checked_rate(model, None), live_player.page_rate(model)
     seconds = np.clip(_SECONDS_IN_ALL / len(takes), _LEAST_SECONDS, _SECONDS)
     excerpts = [_excerpt(take, fs, round(seconds * fs)) for take in takes]
     try:
@@ -61,7 +59,7 @@ def values(model: Pedal | Block, takes: Sequence[Take]) -> dict[str, Any]:
     return {
         "excerpts": excerpts,
         "has_wander": any(_wanders(own.take) for own in excerpts),
-        "is_stereo": isinstance(model, Pedal) and model.is_stereo,
+        "is_stereo": model.is_stereo,
         "uri": lambda sound: live_player.sound_uri(sound, fs, rate),
         "rate_hz": rate,
         "trials": _TRIALS,
@@ -72,7 +70,7 @@ def values(model: Pedal | Block, takes: Sequence[Take]) -> dict[str, Any]:
     }
 
 
-def _wanders(take: Take) -> bool:
+def _wanders(take: PlayedTake) -> bool:
     return take.steady_esr > _SAME_FACTOR * take.esr + _SAME_ESR
 
 
@@ -81,7 +79,7 @@ def _p_value(correct: int, trials: int) -> float:
     return sum(math.comb(trials, count) for count in range(correct, trials + 1)) / 2**trials
 
 
-def _excerpt(take: Take, sample_rate: int, length: int) -> _Excerpt:
+def _excerpt(take: PlayedTake, sample_rate: int, length: int) -> _Excerpt:
     """From where the playing starts. All sounds but the dry one share a gain."""
     dry, wet, followed = take.audio[:3]
     start = max(min(onset(dry) - round(_LEAD_IN_SECONDS * sample_rate), len(dry) - length), 0)

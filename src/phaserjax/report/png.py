@@ -1,9 +1,9 @@
 """A colour map as a PNG file."""
 
-import struct
-import zlib
+import io
 
 import numpy as np
+from PIL import Image
 
 # Nine evenly spaced colours of magma, the map that `phaserjax.plots` asks matplotlib for.
 _MAGMA = "000004 1d1147 51127c 832681 b73779 e75263 fc8961 fec488 fcfdbf"
@@ -18,14 +18,7 @@ def of(shares: np.ndarray) -> bytes:
     colours = np.array([np.interp(places, np.arange(len(anchors)), own) for own in anchors.T]).T
     palette = np.vstack([colours, np.full(3, _GREY)]).round().astype(np.uint8)
     levels = np.nan_to_num(np.rint(shares.clip(0, 1) * (_LEVELS - 1)), nan=_LEVELS)
-    rows = np.pad(levels.astype(np.uint8), ((0, 0), (1, 0)))  # Each starts with its filter: none.
-    chunks = {
-        b"IHDR": struct.pack(">IIBBBBB", *shares.shape[::-1], 8, 3, 0, 0, 0),  # 8 bits, indexed.
-        b"PLTE": palette.tobytes(),
-        b"IDAT": zlib.compress(rows.tobytes()),
-        b"IEND": b"",
-    }
-    return b"\x89PNG\r\n\x1a\n" + b"".join(
-        struct.pack(">I", len(data)) + name + data + struct.pack(">I", zlib.crc32(name + data))
-        for name, data in chunks.items()
-    )
+    image, file = Image.fromarray(levels.astype(np.uint8)), io.BytesIO()
+    image.putpalette(palette.tobytes())
+    image.save(file, "PNG")
+    return file.getvalue()

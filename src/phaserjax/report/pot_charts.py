@@ -85,11 +85,11 @@ def _of_one_pedal(model: Pedal, turned: Sequence[Pedal]) -> list[_Quantity]:
 
 def _of_fields(model: Pedal, turned: Sequence[Pedal]) -> list[_Quantity]:
     """The fields that move most, filters aside; the gain if none does."""
-    each, panels = list(map(field_laws.fields_of, turned)), {}
+    each, panels = [own.parameters() for own in turned], {}
     for name, value in each[0].items():
         if name.startswith("pots."):
             continue
-        words = field_laws.words(model, name).removeprefix("the ")
+        words = field_laws.words(model, field_laws.PREFIX + name).removeprefix("the ")
         unit = re.search(r"_(hz|ms)\b", name)
         ends = (np.min, np.max) if np.size(value) > 1 else (np.min,)
         curves = np.array([[end(own[name]) for end in ends] for own in each])

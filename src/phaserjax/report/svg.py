@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from phaserjax.files.export.web import markup
+from phaserjax.exports.web import markup
 from phaserjax.plots import charts, scales
 from phaserjax.plots.charts import Chart, ColourMap, Dots, Line, Mark, Panel, Span
 from phaserjax.plots.scales import TEXT_HEIGHT, WIDTH, Axis

@@ -15,10 +15,8 @@ from phaserjax import nn
 from phaserjax.engines import forks
 from phaserjax.engines.render import checked_knob
 from phaserjax.errors import PhaserError, PhaserWarning, check_number
-from phaserjax.files import model_file, model_format
-from phaserjax.model import pedal
-from phaserjax.model.graph.block import Block
-from phaserjax.model.pedal import Pedal
+from phaserjax.files import model_file, model_format, own_blocks
+from phaserjax.model.graph.block import Block, checked_rate
 
 try:
     import torch
@@ -55,7 +53,7 @@ class Module(torch.nn.Module):
         (2, 100)
     """
 
-    def __init__(self, model: Pedal | Block | str | os.PathLike[str]) -> None:
+    def __init__(self, model: Block | str | os.PathLike[str]) -> None:
         super().__init__()
         self._start = model_file.load(model) if isinstance(model, str | os.PathLike) else model
         self._layer = nn.Layer(self._start)
@@ -88,16 +86,11 @@ class Module(torch.nn.Module):
         """
         forks.check()
         batch, start = Batch.of(x), self._start
-        if isinstance(start, Block):
-            pedal.refuse_controls({"pots": pots or None} | settings)
-        else:
-            settings = start.pot_knobs(pots) | settings
+        settings = start.pot_knobs(pots) | settings
         settings = {name: value for name, value in sorted(settings.items()) if value is not None}
-        fixed: dict[str, Any] = {"sample_rate": pedal.checked_rate(start, sample_rate)}
-        if "stereo_phase" in settings:  # It decides the output's shape.
-            fixed["stereo_phase"] = check_number(
-                "stereo_phase", settings.pop("stereo_phase"), -1, 1
-            )
+        fixed: dict[str, Any] = {"sample_rate": checked_rate(start, sample_rate)}
+        for name in [name for name in settings if name.endswith("stereo_phase")]:
+            fixed[name] = check_number(name, settings.pop(name), -1, 1)  # It decides a shape.
         moving = {
             name: batch.setting(name, self._checked(name, value).to(x.device, torch.float32))
             for name, value in settings.items()
@@ -132,7 +125,9 @@ class Module(torch.nn.Module):
         remedy = "Build this module from the model that the saved one was built from."
         if not isinstance(document := json.loads(text), dict):
             raise PhaserError(f"This state is of another graph. {remedy}")
-        layer = nn.Layer(start := model_format.from_document(document))
+        layer = nn.Layer(
+            start := model_format.from_document(document, own_blocks.classes_in(self._start))
+        )
         shapes = [
             {k: own.values[k].shape for k in _trained_names(own)} for own in (layer, self._layer)
         ]
@@ -153,7 +148,7 @@ class Module(torch.nn.Module):
         if name == "control":
             check = start.checked_control
         else:
-            start.check_knob(name)
+            start.knob_range(name)
         if not isinstance(value, torch.Tensor):
             return torch.tensor(check(value))
         is_learned = value.requires_grad or not torch.is_grad_enabled()
@@ -172,14 +167,14 @@ class Module(torch.nn.Module):
 
 
 @functools.lru_cache(_PROGRAMS)
-def _program(layer: nn.Layer, names: tuple, moving: tuple, fixed: tuple) -> bridge.Program:
+def _program(layer: nn.Layer, names: tuple, moving: tuple, fixed: tuple) -> bridge.BridgedProgram:
     """It takes the audio, the parameters of these `names`, and the `moving` settings."""
 
     def play(x: jax.Array, *arrays: jax.Array) -> tuple[jax.Array]:
         settings: dict[str, Any] = dict(fixed) | dict(zip(moving, arrays[len(names) :]))
         return (_with_values(layer, names, arrays)(x, **settings),)
 
-    return bridge.Program(play)
+    return bridge.BridgedProgram(play)
 
 
 def _trained_names(layer: nn.Layer) -> list[str]:
@@ -187,7 +182,7 @@ def _trained_names(layer: nn.Layer) -> list[str]:
 
 
 def _described(model: Any) -> str:
-    """A model file holds no block of a user's own, so such a graph is told by its printed form."""
+    """A graph that no model file can hold is told by its printed form."""
     try:
         return json.dumps(model_format.to_document(model))
     except PhaserError:

@@ -15,38 +15,38 @@ from phaserjax.errors import PhaserError
 Function = Callable[..., tuple]  # From arrays to a tuple of arrays.
 
 
-class Program:
+class BridgedProgram:
     """A JAX function, and the forms of it that have been compiled so far."""
 
     def __init__(self, function: Function) -> None:
         self._function, self.compiled = function, jax.jit(function)
-        self._forms: dict[Hashable, Program] = {}
+        self._forms: dict[Hashable, BridgedProgram] = {}
 
     def __call__(self, *tensors: torch.Tensor) -> tuple[torch.Tensor, ...]:
         return _Call.apply(self, *tensors)
 
-    def pulled_back(self, inputs: int) -> "Program":
+    def pulled_back(self, inputs: int) -> "BridgedProgram":
         """Takes so many inputs and then the outputs' gradients, and gives the inputs' gradients.
         It runs the function again, so nothing of JAX's is kept between the two passes."""
         return self._form("vjp", lambda *x: jax.vjp(self._function, *x[:inputs])[1](x[inputs:]))
 
-    def pushed_forward(self, inputs: int) -> "Program":
+    def pushed_forward(self, inputs: int) -> "BridgedProgram":
         """Takes so many inputs and then their tangents, and gives the outputs' tangents."""
         return self._form("jvp", lambda *x: jax.jvp(self._function, x[:inputs], x[inputs:])[1])
 
-    def batched(self, axes: tuple[int | None, ...]) -> "Program":
+    def batched(self, axes: tuple[int | None, ...]) -> "BridgedProgram":
         """Maps over these axes of the inputs, and gives each output a first one."""
         return self._form(axes, jax.vmap(self._function, axes))
 
-    def _form(self, key: Hashable, function: Function) -> "Program":
+    def _form(self, key: Hashable, function: Function) -> "BridgedProgram":
         if key not in self._forms:
-            self._forms[key] = Program(function)
+            self._forms[key] = BridgedProgram(function)
         return self._forms[key]
 
 
 class _Call(torch.autograd.Function):
     @staticmethod
-    def forward(program: Program, *tensors: torch.Tensor) -> tuple:
+    def forward(program: BridgedProgram, *tensors: torch.Tensor) -> tuple:
         return tuple(map(to_torch, program.compiled(*map(to_jax, tensors))))
 
     @staticmethod
@@ -65,7 +65,7 @@ class _Call(torch.autograd.Function):
         return ctx.program.pushed_forward(len(tangents))(*ctx.saved_tensors, *tangents)
 
     @staticmethod
-    def vmap(info: Any, axes: tuple, program: Program, *tensors: torch.Tensor) -> tuple:
+    def vmap(info: Any, axes: tuple, program: BridgedProgram, *tensors: torch.Tensor) -> tuple:
         outputs = program.batched(tuple(axes[1:]))(*tensors)
         return outputs, (0,) * len(outputs)
 

@@ -111,7 +111,7 @@ def _playable(name: str, model: Pedal) -> tuple[float, float]:
         return model.knob_range(name) if name in model.knobs else (0.0, 0.0)
     if model.CONTROL_IS_FREQUENCY:
         return limits.BREAK_HZ, limits.BREAK_FRACTION * model.sample_rate
-    return model.RANGES[model.SWEEP]
+    return model.sweep_range
 
 
 def _drawn(key: jax.Array, name: str, given: Any, playable: tuple[float, float]) -> jax.Array:

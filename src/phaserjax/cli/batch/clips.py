@@ -12,7 +12,7 @@ from phaserjax.errors import PhaserError
 _SUFFIXES = {name.lower() for name in soundfile.available_formats()} | {"aif", "oga", "opus"}
 
 
-def read(dry_folder: Path, wet_folder: Path, cfg: Config) -> run_folder.Pair:
+def read(dry_folder: Path, wet_folder: Path, cfg: Config) -> run_folder.FilePair:
     """In the order of their names. A clip's two files may be of different formats."""
     dry, wet = _files(dry_folder, "dry"), _files(wet_folder, "wet")
     if alone := sorted(dry.keys() ^ wet.keys()):
@@ -35,7 +35,9 @@ def read(dry_folder: Path, wet_folder: Path, cfg: Config) -> run_folder.Pair:
             )
     cfg = dataclasses.replace(cfg, sample_rate=dry_rate, wet_sample_rate=wet_rate)
     names = tuple(wet[name].name for name in sorted(dry))
-    return run_folder.Pair([x for x, _ in sides], [y for _, y in sides], cfg, 0, notes, None, names)
+    return run_folder.FilePair(
+        [x for x, _ in sides], [y for _, y in sides], cfg, 0, notes, None, names
+    )
 
 
 def _files(folder: Path, side: str) -> dict[str, Path]:

@@ -8,8 +8,8 @@ from absl import flags
 
 from phaserjax.cli import fit, options
 from phaserjax.cli.batch import pool, takes
-from phaserjax.cli.batch.results import Outcome, Results
-from phaserjax.cli.batch.takes import Take
+from phaserjax.cli.batch.results import Results, RowOutcome
+from phaserjax.cli.batch.takes import TakeRow
 from phaserjax.cli.batch.worker import Orders
 from phaserjax.cli.cluster import shards
 from phaserjax.cli.progress import Meter
@@ -58,12 +58,12 @@ def run(values: flags.FlagValues) -> int:
     return 1 if any(results.outcome(take).status == "failed" for take in mine) else 0
 
 
-def _fit_all(due: Sequence[Take], orders: Orders, jobs: int, results: Results) -> None:
+def _fit_all(due: Sequence[TakeRow], orders: Orders, jobs: int, results: Results) -> None:
     """Fits the takes, and records and prints each as it ends."""
     ended = 0
     with contextlib.closing(Meter()) as meter, pool.Pool(orders, min(jobs, len(due))) as workers:
         for take, news in workers.fit(due):
-            if isinstance(news, Outcome):
+            if isinstance(news, RowOutcome):
                 ended += 1
                 results.record(take, news)
                 meter.announce(_describe(take, news), sys.stderr if news.error else sys.stdout)
@@ -71,7 +71,7 @@ def _fit_all(due: Sequence[Take], orders: Orders, jobs: int, results: Results) -
                 meter.show("takes", ended, len(due), f"{take.name}: {news}")
 
 
-def _describe(take: Take, outcome: Outcome) -> str:
+def _describe(take: TakeRow, outcome: RowOutcome) -> str:
     if outcome.error:
         return f"Error: line {take.line}, {take.name!r:.80}: {outcome.error}"
     line = f"{take.name}: ESR {percent(outcome.summary['esr'])}"

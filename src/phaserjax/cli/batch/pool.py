@@ -14,8 +14,8 @@ from multiprocessing import connection
 from typing import Any, Self
 
 from phaserjax.cli.batch import worker
-from phaserjax.cli.batch.results import Outcome
-from phaserjax.cli.batch.takes import Take
+from phaserjax.cli.batch.results import RowOutcome
+from phaserjax.cli.batch.takes import TakeRow
 from phaserjax.machine import resources
 
 _WORKER_BYTES = 2**30  # About the most that the fit of an ordinary take needs.
@@ -33,7 +33,7 @@ def default_size() -> int:
 class _Worker:
     """A process, the pipe to it, and the take that it was last given."""
 
-    take: Take
+    take: TakeRow
 
     def __init__(self, orders: worker.Orders, share: worker.Share) -> None:
         context = multiprocessing.get_context("spawn")  # JAX does not survive a fork.
@@ -56,11 +56,11 @@ class _Worker:
         with contextlib.suppress(OSError):
             self.pipe.send(None)
 
-    def give(self, take: Take) -> None:
+    def give(self, take: TakeRow) -> None:
         self.take = take
         self.pipe.send(take)
 
-    def news(self) -> str | Outcome:
+    def news(self) -> str | RowOutcome:
         """The next thing that it says, or a failure if it has died."""
         try:
             return self.pipe.recv()
@@ -72,7 +72,7 @@ class _Worker:
             f"Its process was killed (status {self.process.exitcode}), most likely for lack of "
             "memory. Run the batch again with fewer --jobs."
         )
-        return Outcome("failed", {}, message)
+        return RowOutcome("failed", {}, message)
 
     def finish(self) -> None:
         """Waits for it to end, reading on so that it never blocks on a full pipe."""
@@ -102,7 +102,7 @@ class Pool:
             for member in self._workers:
                 member.process.kill()
 
-    def fit(self, takes: Sequence[Take]) -> Iterator[tuple[Take, str | Outcome]]:
+    def fit(self, takes: Sequence[TakeRow]) -> Iterator[tuple[TakeRow, str | RowOutcome]]:
         """Yields each take with the stages that it reaches, and last with its outcome."""
         waiting, cores = collections.deque(takes), resources.cores()
         busy: dict[Any, _Worker] = {}
@@ -116,7 +116,7 @@ class Pool:
                 member = busy[pipe]
                 news = member.news()
                 yield member.take, news
-                if isinstance(news, Outcome):
+                if isinstance(news, RowOutcome):
                     del busy[pipe]
                     if waiting:
                         if not member.process.is_alive():

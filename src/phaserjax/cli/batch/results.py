@@ -8,18 +8,18 @@ import urllib.parse
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from phaserjax.cli.batch.takes import INDEX_FILE, RESULTS_FILE, Take
+from phaserjax.cli.batch.takes import INDEX_FILE, RESULTS_FILE, TakeRow
 from phaserjax.cli.cluster import shards
 from phaserjax.config import LATER_SETTINGS, Config
 from phaserjax.errors import PhaserError
+from phaserjax.exports.web import markup
 from phaserjax.files import atomic, spreadsheet
-from phaserjax.files.export.web import markup
 
 _RECORDS = ".batch"  # No take's name starts with a dot.
 _MODEL, _REPORT = "model.json", "report.html"
 
 
-class Outcome(NamedTuple):
+class RowOutcome(NamedTuple):
     """`status` is "done", with the fit's `summary`; "failed", with an `error`; or "waiting"."""
 
     status: str
@@ -34,7 +34,7 @@ class Outcome(NamedTuple):
 class Results:
     """The outcomes of a table's takes, kept in `out` so that every shard sees them all."""
 
-    def __init__(self, out: Path, takes: list[Take]) -> None:
+    def __init__(self, out: Path, takes: list[TakeRow]) -> None:
         for name in (RESULTS_FILE, INDEX_FILE):
             if os.path.lexists(out / name) and not (out / _RECORDS).exists():
                 raise PhaserError(
@@ -45,20 +45,20 @@ class Results:
         self._records = shards.Records(out / _RECORDS)
         self._requests = {take.name: _request(take) for take in takes if not take.problem}
 
-    def record(self, take: Take, outcome: Outcome) -> None:
+    def record(self, take: TakeRow, outcome: RowOutcome) -> None:
         request = self._requests[take.name]
         self._records.write(take.name, {"request": request, "outcome": outcome._asdict()})
 
-    def outcome(self, take: Take) -> Outcome:
+    def outcome(self, take: TakeRow) -> RowOutcome:
         """A record counts only while the row and its files are as they were."""
         if take.problem:
-            return Outcome("failed", {}, take.problem)
+            return RowOutcome("failed", {}, take.problem)
         record = self._records.read(take.name)
         if record is None or not _is_answered(self._requests[take.name], record["request"]):
-            return Outcome("waiting", {})
-        return Outcome(**record["outcome"])
+            return RowOutcome("waiting", {})
+        return RowOutcome(**record["outcome"])
 
-    def is_done(self, take: Take, *, report: bool) -> bool:
+    def is_done(self, take: TakeRow, *, report: bool) -> bool:
         """Whether the take was fitted, and the files that are wanted of it are still there."""
         wanted = (_MODEL, _REPORT) if report else (_MODEL,)
         has_files = all((self._out / take.name / name).exists() for name in wanted)
@@ -70,7 +70,7 @@ class Results:
         Another shard may end meanwhile and have its fuller table replaced by this one, so the
         records are read again until they stay the same.
         """
-        written: list[Outcome] = []
+        written: list[RowOutcome] = []
         while (outcomes := [self.outcome(take) for take in self._takes]) != written:
             rows = [_row(take, outcome) for take, outcome in zip(self._takes, outcomes)]
             spreadsheet.write(self._out / RESULTS_FILE, rows)
@@ -78,14 +78,14 @@ class Results:
             written = outcomes
         return f"{_tally(written)}. Wrote {self._out / RESULTS_FILE}; open {self._out / INDEX_FILE}"
 
-    def _page(self, outcomes: list[Outcome]) -> str:
+    def _page(self, outcomes: list[RowOutcome]) -> str:
         links = [self._link(take, outcome) for take, outcome in zip(self._takes, outcomes)]
         rows = zip(self._takes, outcomes, links)
         return markup.fill(
             __package__, "index.html.jinja", tally=_tally(outcomes), rows=rows, table=RESULTS_FILE
         )
 
-    def _link(self, take: Take, outcome: Outcome) -> str | None:
+    def _link(self, take: TakeRow, outcome: RowOutcome) -> str | None:
         """The relative address of a fitted take's report, or of its model if it has none."""
         if outcome.status != "done":
             return None
@@ -93,7 +93,7 @@ class Results:
         return f"{urllib.parse.quote(take.name, safe='')}/{file}"
 
 
-def _request(take: Take) -> dict[str, Any]:
+def _request(take: TakeRow) -> dict[str, Any]:
     """What a take's result depends on. A file's size and time stand for its audio: if they
     change, the take is started again, and its checkpoint tells whether the audio did."""
     request: dict[str, Any] = {"settings": take.settings}
@@ -119,7 +119,7 @@ def _completed(request: dict[str, Any]) -> dict[str, Any]:
     return request | {"settings": {f.name: f.default for f in fields} | request["settings"]}
 
 
-def _row(take: Take, outcome: Outcome) -> dict[str, Any]:
+def _row(take: TakeRow, outcome: RowOutcome) -> dict[str, Any]:
     """The summary's single values, then its sentences, then the single values of its tables."""
     row = {"name": take.name, "status": outcome.status, "error": outcome.error}
     row["folder"] = f"./{take.name}" if outcome.status == "done" else ""
@@ -137,7 +137,7 @@ def _single_values(table: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in table.items() if not isinstance(value, list | dict)}
 
 
-def _tally(outcomes: list[Outcome]) -> str:
+def _tally(outcomes: list[RowOutcome]) -> str:
     counts = collections.Counter(outcome.status for outcome in outcomes)
     tally = ", ".join(f"{count} {status}" for status, count in sorted(counts.items()))
     poor = sum(outcome.is_poor for outcome in outcomes)

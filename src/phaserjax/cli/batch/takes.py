@@ -28,7 +28,7 @@ _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0"
 
 
 @dataclasses.dataclass(frozen=True)
-class Take:
+class TakeRow:
     """One row. If it cannot be fitted, `problem` says why, and only its name and line count."""
 
     name: str
@@ -40,7 +40,7 @@ class Take:
     pots: dict[str, float | str] = dataclasses.field(default_factory=dict)
 
 
-def read(path: Path, defaults: dict[str, Any], pots: Sequence[str] = ()) -> list[Take]:
+def read(path: Path, defaults: dict[str, Any], pots: Sequence[str] = ()) -> list[TakeRow]:
     """A take for each row, with `defaults` for the settings that it leaves empty.
 
     `pots` are further columns, of numbers or of words, which the table must have.
@@ -78,7 +78,7 @@ def _take(
     decimal_mark: str,
     defaults: dict[str, Any],
     pots: Sequence[str],
-) -> Take:
+) -> TakeRow:
     name = row.cells.get("name", "")
     try:
         if missing := [column for column in (*_REQUIRED, *pots) if column not in row.cells]:
@@ -98,8 +98,10 @@ def _take(
         cfg = fit.unread_config(settings)
         dry, wet = (_locate(row.cells[side], folder) for side in ("dry", "wet"))
     except PhaserError as error:
-        return Take(name, row.line, problem=str(error))
-    return Take(name, row.line, dry, wet, {key: getattr(cfg, key) for key in settings}, pots=turned)
+        return TakeRow(name, row.line, problem=str(error))
+    return TakeRow(
+        name, row.line, dry, wet, {key: getattr(cfg, key) for key in settings}, pots=turned
+    )
 
 
 def _value(column: str, text: str, kind: type, decimal_mark: str) -> Any:
@@ -151,7 +153,7 @@ def _check_name(name: str) -> None:
     raise PhaserError(f"The name becomes a folder in --out, so it cannot {fault}. Rename it.")
 
 
-def _check_names_differ(path: Path, takes: list[Take]) -> None:
+def _check_names_differ(path: Path, takes: list[TakeRow]) -> None:
     """Names that differ only in case or in the encoding of accents are one folder on a Mac."""
     lines: dict[str, int] = {}
     for take in takes:

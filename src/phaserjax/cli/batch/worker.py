@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from phaserjax.cli import fit, runtime
-from phaserjax.cli.batch.results import Outcome
-from phaserjax.cli.batch.takes import Take
+from phaserjax.cli.batch.results import RowOutcome
+from phaserjax.cli.batch.takes import TakeRow
 from phaserjax.errors import PhaserError
 
 
@@ -36,7 +36,7 @@ class Share(NamedTuple):
 
 
 def serve(pipe: Connection, leash: Connection, orders: Orders, share: Share) -> None:
-    """Answers each `Take` from the pipe with lines of progress, and then its `Outcome`.
+    """Answers each `TakeRow` from the pipe with lines of progress, and then its `RowOutcome`.
 
     It ends at None from the pipe, at SIGTERM, or when `leash` closes. The last two first save the
     fit in progress.
@@ -66,7 +66,7 @@ def _stop_when_closed(leash: Connection) -> None:
     signal.raise_signal(signal.SIGTERM)
 
 
-def _attempt(take: Take, orders: Orders, tell: Callable[[str], None]) -> Outcome:
+def _attempt(take: TakeRow, orders: Orders, tell: Callable[[str], None]) -> RowOutcome:
     """One take's outcome. Whatever goes wrong with it, the next take gets its turn."""
     notes: list[str] = []
     try:
@@ -78,11 +78,11 @@ def _attempt(take: Take, orders: Orders, tell: Callable[[str], None]) -> Outcome
         message = runtime.explain(error)
         if message is None:
             message = f"A fault in phaserjax: {traceback.format_exception_only(error)[-1].strip()}"
-        return Outcome("failed", {}, message)
-    return Outcome("done", summary | {"warnings": [*summary["warnings"], *notes]})
+        return RowOutcome("failed", {}, message)
+    return RowOutcome("done", summary | {"warnings": [*summary["warnings"], *notes]})
 
 
-def _fit(take: Take, orders: Orders, tell: Callable[[str], None]) -> dict[str, Any]:
+def _fit(take: TakeRow, orders: Orders, tell: Callable[[str], None]) -> dict[str, Any]:
     """Writes the take's folder as `fit --resume` would, and returns its summary."""
     tell("read")
     from phaserjax.cli import run_folder

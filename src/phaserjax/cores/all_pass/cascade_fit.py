@@ -10,7 +10,7 @@ from phaserjax import limits
 from phaserjax.arrays import Array, namespace
 from phaserjax.cores.all_pass.phaser import Bend, Phaser
 from phaserjax.fitting.refine.core_fit import CoreFit
-from phaserjax.fitting.sources.source import Source
+from phaserjax.fitting.sources.source import FitSource
 from phaserjax.model import filters
 from phaserjax.model.parameters import Parameter
 
@@ -88,7 +88,7 @@ class CascadeFit(CoreFit):
             "log_floor_hz": Parameter(self.log_floor_hz, low, high, free=self.jfet != 0),
         }
 
-    def parts(self, sources: Sequence[Source]) -> tuple[str, ...]:
+    def parts(self, sources: Sequence[FitSource]) -> tuple[str, ...]:
         outliers = np.abs(self.log_ratios - np.median(self.log_ratios)) > OUTLYING_NEPERS
         return (
             "all-pass cascade",

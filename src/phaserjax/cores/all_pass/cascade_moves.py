@@ -10,7 +10,7 @@ from phaserjax.cores.all_pass import cascade_search, harmonics, stagger
 from phaserjax.cores.all_pass.cascade_fit import CascadeFit
 from phaserjax.cores.all_pass.phaser import Phaser
 from phaserjax.fitting.refine.candidate import UNTESTED_SHARE, Candidate
-from phaserjax.fitting.refine.descent import Descent, Phase
+from phaserjax.fitting.refine.descent import Descent, DescentPhase
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.strategy import Strategy
 from phaserjax.fitting.search import evidence
@@ -32,7 +32,7 @@ _SHORT_DELAY_MS = 1.0  # A delay that is never longer may be stages that are tun
 _USUAL_STAGES, _TOLERANCE_NEPERS = (4, 6), 0.1
 _TREBLE_HZ, _PROBE_HZ = 6_000, 1_000.0
 _FAINTEST_DRY, _FIRST_LOOP_DELAY = 1e-3, 0.1  # At exactly 0, either would be held there.
-_ALONE = (Phase(jacobian_seconds=1.4, most_steps=2, least_gain=0.03),)
+_ALONE = (DescentPhase(jacobian_seconds=1.4, most_steps=2, least_gain=0.03),)
 
 
 def propose(candidate: Candidate) -> Iterator[Move]:

@@ -19,7 +19,7 @@ from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.search import tracks
 from phaserjax.fitting.select.selection import Move
-from phaserjax.fitting.sources.lfo import Lfo
+from phaserjax.fitting.sources.lfo import LfoSource
 from phaserjax.model import filters, waves
 from phaserjax.model.filters import Filter
 from phaserjax.model.parameters import filter_row
@@ -63,7 +63,7 @@ def propose(scan: Scan, refiner: Refiner, bound: float) -> Iterator[Move]:
     level = (best.family.dry / network.dry) * gain * evidence.gain
     network = network._replace(pre=filter_row(pre), post=filter_row(post) if post else network.post)
     wave, phase = waves.nearest(best.log_hz, np.ones(_PHASES))
-    lfo = Lfo(rate_hz, phase - rate_hz * scan.span[0] / fs, wave.skew, wave.shape)
+    lfo = LfoSource(rate_hz, phase - rate_hz * scan.span[0] / fs, wave.skew, wave.shape)
     core = CascadeFit(np.zeros(best.family.stages))
     label = f"{best.family.stages} stages, {rate_hz:.3g} Hz, behind a fixed response"
     yield fresh_start(

@@ -12,6 +12,7 @@ from phaserjax.model.graph import pedal_graph
 from phaserjax.model.graph.basic_blocks import AllPass, BendingAllPass
 from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.joins import Series
+from phaserjax.model.graph.node import Scale
 from phaserjax.model.pedal import Pedal
 
 
@@ -33,9 +34,7 @@ class Bend(NamedTuple):
     drive: Array = 1.0
 
 
-@pedal.register
-@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Phaser(Pedal):
+class Phaser(Pedal, kw_only=True):
     """A `Pedal` whose core is a cascade of first-order all-passes.
 
     Attributes:
@@ -57,17 +56,15 @@ class Phaser(Pedal):
     CONTROL: ClassVar = "break frequency"
     UNIT: ClassVar = "Hz"
     CONTROL_IS_FREQUENCY: ClassVar = True
-    SINCE_VERSION: ClassVar = 1
-    ADDED: ClassVar = {"bend": 2, "analog": 3}
     LENGTHS: ClassVar = {"stage_ratios": limits.STAGES}
-    RANGES: ClassVar = {
-        "stage_ratios": (1e-4, 1e4),
-        "sweep_hz": (1e-6, 1e9),
-        "bend.jfet_hz": (-1e12, 1e12),
-        "bend.floor_hz": (0.0, 1e5),
-        "bend.ota": (0.0, 1e12),
-        "bend.polarity": (-1.0, 1.0),
-        "bend.drive": (0.0, 10.0),
+    SCALES: ClassVar = {
+        "stage_ratios": Scale(1e-4, 1e4, is_log=True),
+        "sweep_hz": Scale(1e-6, 1e9, is_log=True, role="cycle"),
+        "bend.jfet_hz": Scale(-1e12, 1e12),
+        "bend.floor_hz": Scale(0.0, 1e5, is_log=True),
+        "bend.ota": Scale(0.0, 1e12, is_log=True),
+        "bend.polarity": Scale(-1.0, 1.0, role="fixed"),
+        "bend.drive": Scale(0.0, 10.0, role="fixed"),
     }
 
     sweep_hz: Array
@@ -108,8 +105,10 @@ class Phaser(Pedal):
 
     @property
     def engines(self) -> tuple[str, ...]:
-        is_plain = not (self.envelope or self.second_lfo or self.chain or self.board)
-        return ("frames", "samples") if is_plain else ("samples",)
+        is_plain = not (self.envelope or self.second_lfo or self.chain)
+        if not is_plain:
+            return ("samples",)
+        return ("frames", "samples") if self.recipe == "paper" else ("samples", "frames")
 
     @property
     def is_oversampled(self) -> bool:

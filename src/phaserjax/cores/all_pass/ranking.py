@@ -17,7 +17,7 @@ from phaserjax.arrays import Array, constant
 from phaserjax.cores.all_pass.families import Hypothesis, Scan
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.running import train
-from phaserjax.fitting.sources.lfo import Lfo
+from phaserjax.fitting.sources.lfo import LfoSource
 from phaserjax.model import filters, waves
 from phaserjax.model.filters import Filter
 from phaserjax.model.parameters import GAINS, START_LOOP_DELAY, NetworkParams
@@ -66,12 +66,12 @@ class Trial(NamedTuple):
         network.post[GAINS] = np.maximum(self.gains[2], _LEAST_POST_GAIN)
         return network
 
-    def lfo(self) -> Lfo:
+    def lfo(self) -> LfoSource:
         rate_hz, skew = max(self.rate_hz, _LEAST_RATE_HZ), np.clip(self.skew, *waves.SKEW)
-        return Lfo(rate_hz, self.phase, skew, self.shape)
+        return LfoSource(rate_hz, self.phase, skew, self.shape)
 
 
-class Data(NamedTuple):
+class RankingData(NamedTuple):
     """Spectra of (frames, bins), and what depends only on the bins' frequencies."""
 
     dry: Array
@@ -111,14 +111,14 @@ class _Complex(NamedTuple):
         return _Complex(a * c - b * d, a * d + b * c)
 
 
-class Objective(NamedTuple):
+class RankingObjective(NamedTuple):
     """The parameters are two rows: a `Trial` to start from, and how far Adam has moved it."""
 
     @property
     def is_brief(self) -> bool:
         return True
 
-    def loss(self, params: jax.Array, data: Data) -> jax.Array:
+    def loss(self, params: jax.Array, data: RankingData) -> jax.Array:
         trial = Trial.of(_move(params, data.pace))
         wet, loop, post = jnp.sum(trial.gains[..., None] * data.responses, axis=1)
         basis = Wave(trial.skew, trial.shape).basis(trial.phase + trial.rate_hz * data.seconds)
@@ -135,7 +135,7 @@ class Objective(NamedTuple):
         error = response.times(_Complex.of(data.dry)).minus(_Complex.of(data.wet))
         return jnp.sum(error.real**2 + error.imag**2)
 
-    def score(self, params: jax.Array, data: Data) -> jax.Array:
+    def score(self, params: jax.Array, data: RankingData) -> jax.Array:
         return self.loss(params, data)
 
 
@@ -150,7 +150,7 @@ def rank(scan: Scan, refiner: Refiner, name: str) -> Ranked:
     data = _prepare_data(scan, middle)
     starts = np.array([_start(h, middle).vector() for h in hypotheses])
     params = np.stack([starts, 0 * starts], axis=1)
-    trained = train.train(Objective(), params, data, cfg, refiner.job, name, alone=True)
+    trained = train.train(RankingObjective(), params, data, cfg, refiner.job, name, alone=True)
 
     middle += scan.span[0] / refiner.take.sample_rate
     trials = [Trial.of(_move(best, data.pace).astype(float)) for best in trained.state.best]
@@ -201,7 +201,7 @@ def _choose_varied(hypotheses: list[Hypothesis], count: int) -> list[Hypothesis]
     return [(chosen + rest)[i % len(hypotheses)] for i in range(count)]
 
 
-def _prepare_data(scan: Scan, middle: float) -> Data:
+def _prepare_data(scan: Scan, middle: float) -> RankingData:
     evidence = scan.evidence.frames(_FRAMES)
     # Every bin at first, and then ever wider steps.
     spare = max(len(evidence.hz) - _BINS, 0)
@@ -235,7 +235,7 @@ def _prepare_data(scan: Scan, middle: float) -> Data:
         gains=np.full(9, 0.4),
         shape=0.5 / np.maximum(waves.ORDERS, 1) ** 1.5,
     ).vector()
-    data = Data(
+    data = RankingData(
         dry / level, wet / level, evidence.seconds - middle, radians, warped, responses, fs, pace
     )
     return jax.tree.map(

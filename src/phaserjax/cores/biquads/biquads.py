@@ -15,14 +15,13 @@ from phaserjax.model.graph import pedal_graph
 from phaserjax.model.graph.basic_blocks import Section
 from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.joins import Series
+from phaserjax.model.graph.node import Scale
 from phaserjax.model.pedal import Pedal
 
 COUNT = (1, 6)
 
 
-@pedal.register
-@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Biquads(Pedal):
+class Biquads(Pedal, kw_only=True):
     """A `Pedal` whose core is second-order sections in series: a Uni-Vibe, a phaser of
     second-order stages, or a wah with two peaks.
 
@@ -41,13 +40,12 @@ class Biquads(Pedal):
     CONTROL: ClassVar = "sweep frequency"
     UNIT: ClassVar = "Hz"
     CONTROL_IS_FREQUENCY: ClassVar = True
-    RANGES: ClassVar = {
-        "sweep_hz": (1e-6, 1e9),
-        "reference_hz": (1e-3, 1e6),
-        "sections.ratio": (1e-6, 1e6),
-        "sections.damping": (1e-6, 1e6),
+    SCALES: ClassVar = {
+        "sweep_hz": Scale(1e-6, 1e9, is_log=True, role="cycle"),
+        "reference_hz": Scale(1e-3, 1e6, role="fixed"),
+        "sections.ratio": Scale(1e-6, 1e6, is_log=True),
+        "sections.damping": Scale(1e-6, 1e6, is_log=True),
     }
-    SINCE_VERSION: ClassVar = 3
     LENGTHS: ClassVar = {f"sections.{name}": COUNT for name in Laws._fields}
 
     sweep_hz: Array

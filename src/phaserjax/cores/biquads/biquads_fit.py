@@ -12,7 +12,7 @@ from phaserjax.cores.biquads import series
 from phaserjax.cores.biquads.biquads import Biquads
 from phaserjax.cores.biquads.series import Laws
 from phaserjax.fitting.refine.core_fit import CoreFit, Option
-from phaserjax.fitting.sources.source import Source
+from phaserjax.fitting.sources.source import FitSource
 from phaserjax.model import pedal
 from phaserjax.model.parameters import GAINS, Parameter
 
@@ -77,7 +77,7 @@ class BiquadsFit(CoreFit):
             "high_gain": Parameter(self.high_gain, stiffness=0.3),
         }
 
-    def parts(self, sources: Sequence[Source]) -> tuple[str, ...]:
+    def parts(self, sources: Sequence[FitSource]) -> tuple[str, ...]:
         return ("sections", *("section",) * len(self.log_ratio))
 
     def options(self) -> list[Option]:

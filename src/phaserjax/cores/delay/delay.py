@@ -13,12 +13,11 @@ from phaserjax.model.filters import Filter
 from phaserjax.model.graph import pedal_graph, ring_blocks
 from phaserjax.model.graph.basic_blocks import Gain
 from phaserjax.model.graph.block import Block
+from phaserjax.model.graph.node import Scale
 from phaserjax.model.pedal import Pedal
 
 
-@pedal.register
-@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Delay(Pedal):
+class Delay(Pedal, kw_only=True):
     """A `Pedal` whose core is a delay line: a flanger, a chorus or a vibrato.
 
     Attributes:
@@ -38,14 +37,14 @@ class Delay(Pedal):
     SWEEP: ClassVar = "sweep_ms"
     CONTROL: ClassVar = "delay"
     UNIT: ClassVar = "ms"
-    RANGES: ClassVar = {
-        "reference_ms": (1e-3, 1e3),
-        "law": (-2.0, 2.0),
-        "loss_per_ms": (0.0, 10.0),
-        "short_loss_ms": (0.0, 100.0),
-        "tone.frequency_hz": (1.0, 1e6),
-        "tone.damping": (1e-3, 1e3),
-        "sweep_ms": (0.0, limits.DELAY_MS),
+    SCALES: ClassVar = {
+        "reference_ms": Scale(1e-3, 1e3, role="fixed"),
+        "law": Scale(-2.0, 2.0),
+        "loss_per_ms": Scale(0.0, 10.0),
+        "short_loss_ms": Scale(0.0, 100.0),
+        "tone.frequency_hz": Scale(1.0, 1e6, is_log=True),
+        "tone.damping": Scale(1e-3, 1e3, is_log=True),
+        "sweep_ms": Scale(0.0, limits.DELAY_MS, role="cycle"),
     }
 
     sweep_ms: Array

@@ -14,12 +14,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from phaserjax.fitting.refine.candidate import Candidate
-from phaserjax.fitting.refine.descent import Descent, Phase
+from phaserjax.fitting.refine.descent import Descent, DescentPhase
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.search import fixed
 from phaserjax.fitting.select.selection import Move
-from phaserjax.fitting.sources.lfo import Lfo
+from phaserjax.fitting.sources.lfo import LfoSource
 
 _BOUND = 2e-4  # A wrong edge leaves more than this.
 _EDGE_FACTORS = (1.0, 0.5, 2.0)
@@ -31,19 +31,19 @@ _TIMING = ("phase", "cycles", "duty")
 # Each stage's cutoff in Hz, and what it moves. An edge at the wrong moment does least harm as a
 # jump, so its length is held until it is in place.
 _STAGES = ((100.0, _TIMING), (400.0, (*_TIMING, "sharpness")), (None, (*_TIMING, "sharpness")))
-_STEPS = (Phase(jacobian_seconds=8.0, most_steps=8, least_gain=0.03),)
+_STEPS = (DescentPhase(jacobian_seconds=8.0, most_steps=8, least_gain=0.03),)
 
 
 def propose(candidate: Candidate) -> Iterator[Move]:
     """Better edges, if the candidate has one square LFO."""
     sources = candidate.estimate.sources
     lfo = sources[0] if len(sources) == 1 else None
-    if isinstance(lfo, Lfo) and lfo.sharpness * lfo.rate_hz * _SLOWEST_EDGE_SECONDS > 1:
+    if isinstance(lfo, LfoSource) and lfo.sharpness * lfo.rate_hz * _SLOWEST_EDGE_SECONDS > 1:
         test = functools.partial(_find_edges, candidate, lfo)
         yield candidate.diagnostic("the square wave's edges", test, bound=_BOUND)
 
 
-def _find_edges(candidate: Candidate, lfo: Lfo) -> Iterator[Move]:
+def _find_edges(candidate: Candidate, lfo: LfoSource) -> Iterator[Move]:
     estimate, refiner = candidate.estimate, candidate.refiner
     # The wave's skew and higher terms have only made up for the wrong edges.
     low, high = lfo.wave.at(np.array([0.0, lfo.skew]))
@@ -71,7 +71,7 @@ def _find_edges(candidate: Candidate, lfo: Lfo) -> Iterator[Move]:
         yield candidate.propose(label, with_edges(seconds), _BOUND, descend=descend)
 
 
-def _retime(lfo: Lfo, estimate: Estimate, refiner: Refiner) -> Lfo:
+def _retime(lfo: LfoSource, estimate: Estimate, refiner: Refiner) -> LfoSource:
     """A plain square LFO with the rate, phase and duty of the edges that the audio shows."""
     fs, (start, stop) = refiner.take.sample_rate, refiner.span
 

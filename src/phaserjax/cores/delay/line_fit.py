@@ -9,7 +9,7 @@ import numpy as np
 from phaserjax.arrays import Array
 from phaserjax.cores.delay.delay import Delay
 from phaserjax.fitting.refine.core_fit import CoreFit, Option
-from phaserjax.fitting.sources.source import Source
+from phaserjax.fitting.sources.source import FitSource
 from phaserjax.model import filters, parameters
 from phaserjax.model.parameters import GAINS, Parameter
 
@@ -67,7 +67,7 @@ class LineFit(CoreFit):
     def position_step(self, sample_rate: int) -> float:
         return _STEP_MS / self.reference_ms
 
-    def parts(self, sources: Sequence[Source]) -> tuple[str, ...]:
+    def parts(self, sources: Sequence[FitSource]) -> tuple[str, ...]:
         return ("delay line",) if self.law == 1 else ("delay line", "delay law")
 
     def options(self) -> list[Option]:

@@ -9,7 +9,7 @@ import numpy as np
 from phaserjax.arrays import Array, namespace
 from phaserjax.cores.gain.tremolo import LEAST_GAIN, Tremolo, Tube
 from phaserjax.fitting.refine.core_fit import CoreFit
-from phaserjax.fitting.sources.source import Source
+from phaserjax.fitting.sources.source import FitSource
 from phaserjax.model.parameters import Parameter
 from phaserjax.registry import COMPRESSOR
 
@@ -46,7 +46,7 @@ class GainFit(CoreFit):
             "tube": Parameter(self.tube, -_MOST_TUBE, _MOST_TUBE, stiffness=np.array([0, 1, 1, 1]))
         }
 
-    def parts(self, sources: Sequence[Source]) -> tuple[str, ...]:
+    def parts(self, sources: Sequence[FitSource]) -> tuple[str, ...]:
         return ("gain",) if self.tube is None else ("gain", "tube")
 
     def finish(self, model: Tremolo, effect: str) -> Tremolo:

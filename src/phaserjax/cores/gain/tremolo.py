@@ -10,6 +10,7 @@ from phaserjax.arrays import Array, namespace
 from phaserjax.model import pedal
 from phaserjax.model.graph import basic_blocks, pedal_graph
 from phaserjax.model.graph.block import Block
+from phaserjax.model.graph.node import Scale
 from phaserjax.model.pedal import Pedal
 
 MOST_LEAN = 0.98
@@ -30,9 +31,7 @@ class Tube(NamedTuple):
     drive: Array = 1.0
 
 
-@pedal.register
-@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Tremolo(Pedal):
+class Tremolo(Pedal, kw_only=True):
     """A `Pedal` whose core is a gain.
 
     Attributes:
@@ -48,12 +47,11 @@ class Tremolo(Pedal):
     SWEEP: ClassVar = "sweep_level"
     CONTROL: ClassVar = "level"
     UNIT: ClassVar = ""
-    RANGES: ClassVar = {
-        "sweep_level": (0.0, 1e6),
-        "tube.gain": (0.0, 1e12),
-        "tube.drive": (0.0, 10.0),
+    SCALES: ClassVar = {
+        "sweep_level": Scale(0.0, 1e6, role="cycle"),
+        "tube.gain": Scale(0.0, 1e12, is_log=True),
+        "tube.drive": Scale(0.0, 10.0, role="fixed"),
     }
-    ADDED: ClassVar = {"tube": 3}
     CONTROL_SAMPLES: ClassVar = 4  # A square wave's edge may be one sample long.
     HAS_FEEDBACK: ClassVar = False
 
@@ -85,8 +83,8 @@ class Tremolo(Pedal):
             return dataclasses.replace(self, tube=self.tube._replace(drive=value))
         return super()._turn(name, value)
 
-    def knob_range(self, name: str) -> tuple[float, float]:
-        return (0.0, limits.FAST_RATE_HZ) if name == "rate_hz" else super().knob_range(name)
+    def own_range(self, name: str) -> tuple[float, float]:
+        return (0.0, limits.FAST_RATE_HZ) if name == "rate_hz" else super().own_range(name)
 
     @property
     def has_dry_path(self) -> bool:
@@ -95,7 +93,7 @@ class Tremolo(Pedal):
 
     def control_source(self) -> Any:
         level, is_sum = self.position_source(), self.second_lfo or self.envelope
-        return pedal_graph.clip(level, *self.RANGES[self.SWEEP]) if is_sum else level
+        return pedal_graph.clip(level, *self.sweep_range) if is_sum else level
 
     def core(self, *controls: Any) -> Block:
         """A tube is tanh about a bias, whose slope there is taken out of the level."""

@@ -10,8 +10,8 @@ from phaserjax.arrays import Array, namespace
 from phaserjax.cores.resonator.wah import Wah
 from phaserjax.fitting.refine.core_fit import CoreFit, Option
 from phaserjax.fitting.select.penalties import BLUNT_RESONANCE
-from phaserjax.fitting.sources.lfo import Lfo
-from phaserjax.fitting.sources.source import Source
+from phaserjax.fitting.sources.lfo import LfoSource
+from phaserjax.fitting.sources.source import FitSource
 from phaserjax.model.parameters import Parameter
 
 _OUTPUTS = ("low-pass", "band-pass", "high-pass")
@@ -58,9 +58,9 @@ class ResonatorFit(CoreFit):
             "slopes": Parameter(self.slopes, -_MOST_SLOPE, _MOST_SLOPE, stiffness=1.0),
         }
 
-    def parts(self, sources: Sequence[Source]) -> tuple[str, ...]:
+    def parts(self, sources: Sequence[FitSource]) -> tuple[str, ...]:
         is_blunt = np.exp(self.log_resonance) < _LEAST_WAH_RESONANCE
-        if is_blunt and sources and isinstance(sources[0], Lfo):
+        if is_blunt and sources and isinstance(sources[0], LfoSource):
             return "resonator", BLUNT_RESONANCE
         return ("resonator",)
 
@@ -92,8 +92,9 @@ class ResonatorFit(CoreFit):
     @classmethod
     def warnings(cls, model: Wah) -> list[str]:
         dry, wet = 1 - model.mix, model.mix * model.wet.band
-        low, band, high = np.abs(dry + wet * np.array([model.low, model.band, model.high]))
-        if band > _NOTCH_DEPTH * min(low, high):
+        at_cutoff = model.band + 1j * model.resonance * (model.high - model.low)
+        low, band, high = np.abs(dry + wet * np.array([model.low, at_cutoff, model.high]))
+        if band >= _NOTCH_DEPTH * min(low, high):
             return []
         return [
             "This filter sweeps a notch, and no peak. So the pedal may well be a phaser of two "

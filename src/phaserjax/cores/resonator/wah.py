@@ -1,6 +1,5 @@
 """A wah, as a model."""
 
-import dataclasses
 import math
 from typing import Any, ClassVar, Self
 
@@ -11,6 +10,7 @@ from phaserjax.arrays import Array, is_known
 from phaserjax.model import description, pedal
 from phaserjax.model.graph import basic_blocks, pedal_graph
 from phaserjax.model.graph.block import Block
+from phaserjax.model.graph.node import Scale
 from phaserjax.model.pedal import Pedal
 
 REFERENCE_HZ = 1_000.0  # The cutoff at which the slopes change nothing.
@@ -18,9 +18,7 @@ FARTHEST_NEPERS = 5.0  # From there. Beyond it the cutoff is at its limit, so th
 DAMPING = (0.005, 50.0)
 
 
-@pedal.register
-@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Wah(Pedal):
+class Wah(Pedal, kw_only=True):
     """A `Pedal` whose core is a resonant second-order filter: a wah or an auto-wah.
 
     Attributes:
@@ -39,11 +37,11 @@ class Wah(Pedal):
     CONTROL: ClassVar = "cutoff"
     UNIT: ClassVar = "Hz"
     CONTROL_IS_FREQUENCY: ClassVar = True
-    RANGES: ClassVar = {
-        "resonance": (0.01, 100.0),
-        "resonance_slope": (-3.0, 3.0),
-        "level_slope": (-3.0, 3.0),
-        "sweep_hz": (1e-6, 1e9),
+    SCALES: ClassVar = {
+        "resonance": Scale(0.01, 100.0, is_log=True),
+        "resonance_slope": Scale(-3.0, 3.0),
+        "level_slope": Scale(-3.0, 3.0),
+        "sweep_hz": Scale(1e-6, 1e9, is_log=True, role="cycle"),
     }
     CONTROL_SAMPLES: ClassVar = 8  # A sharp resonance hears an envelope's ripple.
     HAS_FEEDBACK: ClassVar = False

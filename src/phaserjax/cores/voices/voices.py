@@ -13,6 +13,7 @@ from phaserjax.model import bank, filters, pedal
 from phaserjax.model.graph import joins, pedal_graph
 from phaserjax.model.graph.basic_blocks import FilterBank, Gain
 from phaserjax.model.graph.block import Block
+from phaserjax.model.graph.node import Scale
 from phaserjax.model.graph.ring_blocks import Delay
 from phaserjax.model.modulation import Modulation
 from phaserjax.model.pedal import Pedal
@@ -43,9 +44,7 @@ class Voice(NamedTuple):
         return bank.response(self.weights, filters.warp(frequency_hz, sample_rate), sample_rate)
 
 
-@pedal.register
-@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Voices(Pedal):
+class Voices(Pedal, kw_only=True):
     """A `Pedal` whose core is several voices side by side: an ensemble, a rotary speaker, a
     harmonic tremolo, or a flanger that goes through zero.
 
@@ -66,12 +65,13 @@ class Voices(Pedal):
     SWEEP: ClassVar = "voices"
     CONTROL: ClassVar = "LFO phase"
     UNIT: ClassVar = "cycles"
-    RANGES: ClassVar = {
-        "voices": (-1e6, 1e6),
-        "voices.delay_ms": (-limits.VOICE_DELAY_MS, 2 * limits.VOICE_DELAY_MS),
-        "rate_ratios": (0.0, 1e4),
-        "phase_offsets": limits.KNOBS["phase"],
-        "longest_ms": (0.0, limits.VOICE_DELAY_MS),
+    SCALES: ClassVar = {
+        "voices*.delay_ms*": Scale(-limits.VOICE_DELAY_MS, 2 * limits.VOICE_DELAY_MS, role="cycle"),
+        "voices*.level*": Scale(role="cycle"),
+        "voices": Scale(-1e6, 1e6),
+        "rate_ratios*": Scale(0.0, 1e4, is_log=True, role="timing"),
+        "phase_offsets*": Scale(*limits.KNOBS["phase"], role="timing"),
+        "longest_ms": Scale(0.0, limits.VOICE_DELAY_MS),
     }
     LENGTHS: ClassVar = {
         "voices": (1, _MOST_VOICES),
@@ -82,7 +82,6 @@ class Voices(Pedal):
         "rate_ratios": (0, _MOST_VOICES),
         "phase_offsets": (0, _MOST_VOICES),
     }
-    SINCE_VERSION: ClassVar = 3
     HAS_FEEDBACK: ClassVar = False
     HAS_ONE_CONTROL: ClassVar = False
 
@@ -152,9 +151,12 @@ class Voices(Pedal):
             steady = sum(table for i, table in enumerate(own) if i not in moving)
             tables += [own[moving[0]] + steady, *(own[i] for i in moving[1:])]
             routes, readers = routes + [control] * len(moving), readers + moving
-        rates_hz = [self.rate_hz * ratio for ratio in (1.0, *self.rate_ratios)]
-        phases = [(self.phase + offset) % 1 for offset in (0.0, *self.phase_offsets)]
+        rates_hz, phases = map(list, zip(*self.timing()))
         return Modulation(rates_hz, phases, tables, tuple(routes), readers=tuple(readers))
+
+    def timing(self) -> list[tuple[Array, Array]]:
+        lfos = zip((1.0, *self.rate_ratios), (0.0, *self.phase_offsets))
+        return [(self.rate_hz * ratio, (self.phase + offset) % 1) for ratio, offset in lfos]
 
     def _with_own_lfo(self, number: int, rate_hz: float, phase: float) -> Self:
         moving = self.modulation()
@@ -173,14 +175,12 @@ class Voices(Pedal):
             phase_offsets=tuple(((phases[1:] - phases[0]) % 1).tolist()),
         )
 
-    def for_channel(self, channel: int) -> Self:
-        if channel % 2 == 0:
-            return self
-        voices = tuple(
-            v if v.stereo_gains is None else v._replace(stereo_gains=v.stereo_gains[::-1])
-            for v in self.voices
-        )
-        return dataclasses.replace(super().for_channel(channel), voices=voices)
+    def at_side(self, side: Array) -> Self:
+        def heard(gains: Array) -> Array:
+            return None if gains is None else joins.faded(gains, gains[::-1], side)
+
+        voices = tuple(v._replace(stereo_gains=heard(v.stereo_gains)) for v in self.voices)
+        return dataclasses.replace(super().at_side(side), voices=voices)
 
     def core(self, *controls: Any) -> Block:
         """The controls are each voice's delay and then its level."""

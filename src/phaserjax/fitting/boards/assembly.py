@@ -1,4 +1,4 @@
-"""Makes a model of a rig: its first pedal, with the rest as that pedal's chain and board."""
+"""Makes a model of a rig: one pedal or a board, each pedal with its chain."""
 
 import dataclasses
 from typing import Any
@@ -10,13 +10,13 @@ from phaserjax.fitting.boards.fixed_parts import DrivePart, EchoPart, FixedPart
 from phaserjax.fitting.boards.rig import Rig
 from phaserjax.fitting.refine import chain_fit
 from phaserjax.fitting.refine.estimate import Estimate
-from phaserjax.model import pedal
 from phaserjax.model.chain import Chain
+from phaserjax.model.graph import node
 from phaserjax.model.graph.space_blocks import Room
 from phaserjax.model.pedal import Pedal
 
 
-def model_of(rig: Rig, effect: str) -> Pedal:
+def model_of(rig: Rig, effect: str) -> Any:
     fs, parts, gain = rig.refiner.take.sample_rate, list[Any](), 1.0
     before: DrivePart | None = None
     for place, member in enumerate(rig.members):
@@ -50,12 +50,11 @@ def model_of(rig: Rig, effect: str) -> Pedal:
 
 
 def wander_of(rig: Rig, model: Pedal, length: int) -> np.ndarray | None:
-    """That of each of the model's swept LFOs at each sample, or None if they are steady."""
-    pedals = [part for part in model.parts().values() if isinstance(part, Pedal)]
-    rows = [
-        estimate.wander(np.arange(length))[: pedal.swept_lfos(part)]
-        for estimate, part in zip(rig.pedals.values(), pedals)
-    ]
+    """That of each of the model's LFOs at each sample, or None if they are steady."""
+    rows = []
+    for estimate, part in zip(rig.pedals.values(), node.find(model, Pedal)):
+        swept = estimate.wander(np.arange(length))[: len(part.timing()) * part.has_lfo]
+        rows += [swept, np.zeros((len(part.lfos()) - len(swept), length))]  # A chain's is steady.
     wander = np.concatenate(rows)
     return wander if wander.any() else None
 

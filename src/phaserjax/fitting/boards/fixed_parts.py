@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 
 from phaserjax import limits
-from phaserjax.engines import stream
+from phaserjax.engines.host import playing
 from phaserjax.fitting.boards import long_response
 from phaserjax.fitting.refine import chain_fit
 from phaserjax.fitting.refine.descent import PRIOR
@@ -74,15 +74,15 @@ class FixedPart:
         energy = np.sum((task.target * task.mask) ** 2, dtype=float) + 1e-300
         steps = self._steps()
 
-        def evaluate(vector: np.ndarray) -> _Point:
+        def evaluate(vector: np.ndarray) -> _EchoPoint:
             nonlocal plays
             plays += 1
             residual = (
                 task.later(self.with_numbers(vector).play(task.x)) - task.target
             ) * task.mask
-            return _Point(vector, np.sum(residual**2, dtype=float) / energy, residual)
+            return _EchoPoint(vector, np.sum(residual**2, dtype=float) / energy, residual)
 
-        def linearise(point: _Point) -> Linearisation:
+        def linearise(point: _EchoPoint) -> Linearisation:
             signs = np.where(point.vector + steps > layout.high, -1, 1)
             moved = (evaluate(point.vector + move).residual for move in np.diag(signs * steps))
             rows = (np.array(list(moved), float) - point.residual) / (signs * steps)[:, None]
@@ -101,7 +101,7 @@ class FixedPart:
         return np.full(len(self.numbers), 1e-3)
 
 
-class _Point(NamedTuple):
+class _EchoPoint(NamedTuple):
     vector: np.ndarray
     error: float
     residual: np.ndarray
@@ -160,7 +160,7 @@ class EchoPart(FixedPart):
         return self.with_numbers(np.r_[self.numbers[:3], flat[3:-2], 1, self.gain])
 
     def play(self, x: np.ndarray) -> np.ndarray:
-        return np.float32(self.gain) * stream.play(self.echo, x, self.sample_rate)
+        return np.float32(self.gain) * playing.play(self.echo, x, self.sample_rate)
 
     def parameter(self) -> Parameter:
         per_ms, scale = self.sample_rate / 1_000, Echo().scale

@@ -20,7 +20,7 @@ import numpy as np
 
 from phaserjax.fitting.boards.fixed_parts import FixedPart, Task
 from phaserjax.fitting.propose import extension
-from phaserjax.fitting.refine.descent import Phase
+from phaserjax.fitting.refine.descent import DescentPhase
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.select import penalties
@@ -31,7 +31,7 @@ Part = Estimate | FixedPart
 
 # The start is not scored, for an echo or a room may still ring there from earlier playing.
 _RINGING_SECONDS, _MOST_RINGING_SHARE = 1.0, 0.125
-_STEPS = (Phase(jacobian_seconds=2.9, most_steps=4, least_gain=0.05),)
+_STEPS = (DescentPhase(jacobian_seconds=2.9, most_steps=4, least_gain=0.05),)
 _MOST_ROUNDS, _LEAST_GAIN = 8, 0.1
 _ROUNDS_FORESEEN = 4  # A rig is given up if so many more at its pace would not reach the limit.
 

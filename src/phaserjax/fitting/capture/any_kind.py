@@ -27,9 +27,10 @@ from phaserjax.fitting.locking.lock_problem import Lock
 from phaserjax.fitting.running.job import Job
 from phaserjax.fitting.select import penalties
 from phaserjax.fitting.select.ledger import Decision, Ledger
-from phaserjax.model import modulation
+from phaserjax.model import modulation, pedal
 from phaserjax.model.controls import field_laws
 from phaserjax.model.controls.pots import RATE, Form, Pots
+from phaserjax.model.graph import node
 from phaserjax.model.pedal import Pedal
 
 _FILTER = re.compile(r"(.*\.)?((pre|wet|loop|post|tone)\.\w+|weights|taps)")
@@ -73,7 +74,7 @@ def fit_each(
 
 def shapes_of(model: Pedal) -> tuple:
     """What two models share if they have one structure: each field's name, and whether it moves."""
-    fields = field_laws.fields_of(model).items()
+    fields = model.parameters().items()
     return tuple(
         (name, np.size(x) > _LEAST_TABLE) for name, x in fields if not _FILTER.fullmatch(name)
     )
@@ -86,24 +87,21 @@ def is_close(single: Single, lock: Lock) -> bool:
 
 def _with_longest_lines(model: Pedal, others: Sequence[Pedal]) -> Pedal:
     """Each of its pedals with delay lines that hold any take's sweep, if it sizes its own."""
-    parts = [part for own in others for part in own.parts().values() if isinstance(part, Pedal)]
+    parts = [part for own in others for part in node.find(own, Pedal)]
     longest_ms = max(part.core_fields().get("longest_ms", 0.0) for part in parts)
 
     def lengthened(part: Any) -> Any:
         is_sized = "longest_ms" in part.core_fields()
         return dataclasses.replace(part, longest_ms=longest_ms) if is_sized else part
 
-    board = model.board
-    for number, part in board.pedals() if board else ():
-        board = board and board.with_part(number, lengthened(part))
-    return dataclasses.replace(lengthened(model), board=board)
+    return pedal.with_pedals(model, lengthened)
 
 
 def _fit(single: Single, start: Pedal, job: Job) -> Lock:
     """With its filters held."""
     now = lock.locked(start, single.take)._replace(input_gain=1.0)
     now = now._replace(model=now.model.scaled(relock.best_gain(now, "samples")))
-    return _refined(single, now, list(filter(_FILTER.fullmatch, field_laws.fields_of(start))), job)
+    return _refined(single, now, list(filter(_FILTER.fullmatch, start.parameters())), job)
 
 
 def _refined(single: Single, now: Lock, held: Sequence[str], job: Job) -> Lock:
@@ -123,28 +121,31 @@ def _foreseen(models: Sequence[Pedal], settings: np.ndarray) -> Pedal:
     """The model at the last setting, by straight lines through those at the others."""
     middle = settings[:-1].mean(0)
     shares = 1 / len(models) + (settings[-1] - middle) @ np.linalg.pinv(settings[:-1] - middle)
-    each, fields = [field_laws.fields_of(model) for model in models], {}
+    each, fields = [model.parameters() for model in models], {}
+    bounds, logs = field_laws.bounds(models[0]), _in_logs(models[0])
     for name in each[0]:
         if not (_RATE.fullmatch(name) or _PHASE.fullmatch(name)):
             values = np.array([own[name] for own in each])
-            is_log = _is_log(name, values)
+            is_log = name in logs and values.min() > 0
             value = np.tensordot(shares, np.log(values) if is_log else values, 1)
-            fields[name] = np.clip(
-                np.exp(value) if is_log else value, *field_laws.bounds(models[0], name)
-            )
+            fields[name] = np.clip(np.exp(value) if is_log else value, *bounds[name])
     model = on_host(field_laws.with_fields(models[0], fields))
     return model if freedoms.is_playable(model, model.sample_rate) else models[0]
 
 
-def _is_log(name: str, values: np.ndarray) -> bool:
-    return freedoms.is_positive(name) and bool(values.min() > 0)
+def _in_logs(model: Pedal) -> set[str]:
+    """The fields whose laws give their logs. An echo's pots are taken to be linear."""
+    leaves = node.leaves_of(model)
+    return {leaf.name for leaf in leaves if leaf.scale.is_log and isinstance(leaf.owner, Pedal)}
 
 
 def _like(own: Pedal, reference: Pedal) -> Pedal:
     """The reference with what can be taken from a take's own fit, as far as their fields have the
     same names: its single numbers, and its waves."""
-    theirs, fields = field_laws.fields_of(own), {}
-    for name, value in field_laws.fields_of(reference).items():
+    first = field_laws.rate_field(reference).removesuffix(RATE)  # Only one may be a board.
+    theirs = own.parameters() | {first + name: x for name, x in own.lead.parameters().items()}
+    fields = {}
+    for name, value in reference.parameters().items():
         if name not in theirs or _FILTER.fullmatch(name) or _GAIN.fullmatch(name):
             continue
         if np.size(value) == np.size(theirs[name]) == 1:
@@ -194,7 +195,7 @@ class _Takes:
 
     def __init__(self, locks: Sequence[Lock], recorded: Recorded) -> None:
         self.locks, self.recorded = locks, recorded
-        each = [field_laws.fields_of(own.model) for own in locks]
+        each = [own.model.parameters() for own in locks]
         values = {name: np.array([np.ravel(own[name]) for own in each]) for name in each[0]}
         self.rates = {
             name: x for name, x in values.items() if _RATE.fullmatch(name) and x.min() > 0
@@ -204,6 +205,7 @@ class _Takes:
             for name, x in values.items()
             if np.ptp(x, axis=0).any() and not (_RATE.fullmatch(name) or _PHASE.fullmatch(name))
         }
+        self._bounds, self._logs = field_laws.bounds(locks[0].model), _in_logs(locks[0].model)
         self._shapes = {name: np.shape(value) for name, value in each[0].items()}
 
     def laws(self, powers: dict[str, Powers], without: int | None = None) -> dict[str, Law]:
@@ -213,18 +215,15 @@ class _Takes:
             design, kept = self.recorded.design(terms), [0]
             for k in range(1, len(terms)):
                 kept += [k] * tapers.is_determined(design[used][:, [*kept, k]])
-            is_log = _is_log(name, self.values[name])
+            is_log = name in self._logs and bool(self.values[name].min() > 0)
             linked = np.log(self.values[name]) if is_log else self.values[name]
             coefficients = np.linalg.lstsq(design[used][:, kept], linked[used])[0]
             laws[name] = Law(tuple(terms[k] for k in kept), design[:, kept], coefficients, is_log)
         return laws
 
     def fields(self, laws: dict[str, Law], i: int) -> dict[str, Any]:
-        model = self.locks[i].model
         return {
-            name: np.clip(law.values()[i], *field_laws.bounds(model, name)).reshape(
-                self._shapes[name]
-            )
+            name: np.clip(law.values()[i], *self._bounds[name]).reshape(self._shapes[name])
             for name, law in laws.items()
         }
 
@@ -275,14 +274,19 @@ def _model(takes: _Takes, laws: dict[str, Law], reference: int) -> Pedal:
     """At the middle of each pot's range, and the first position of each switch."""
     recorded, laws = takes.recorded, dict(laws)
     has_rate_pot = RATE in [dial.name for dial in recorded.dials]
+    rate = field_laws.rate_field(takes.locks[reference].model)
     for name, rates in takes.rates.items():
-        if name != RATE or not has_rate_pot:
+        if name != rate or not has_rate_pot:
             precisions, errors = (RATE_TOLERANCE * rates[..., None]) ** -2, np.ones(len(rates))
             laws[name] = tapers.choose(recorded, rates, precisions, errors, prefers_log=True).law
     model = field_laws.with_fields(takes.locks[reference].model, takes.fields(laws, reference))
     moving = {name: law for name, law in laws.items() if len(law.coefficients) > 1}
     # A file needs a law even if only the rate pot does anything.
-    moving = moving or {"mix": Law(recorded.constant, np.ones((1, 1)), np.full((1, 1), model.mix))}
+    moving = moving or {
+        rate.replace(RATE, "mix"): Law(
+            recorded.constant, np.ones((1, 1)), np.full((1, 1), model.mix)
+        )
+    }
     pots = Pots(
         setting=tuple(recorded.settings[reference]),
         coefficients={field_laws.PREFIX + name: law.coefficients for name, law in moving.items()},

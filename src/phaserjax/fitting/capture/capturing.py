@@ -12,7 +12,8 @@ import numpy as np
 from phaserjax import registry
 from phaserjax.arrays import as_audio
 from phaserjax.config import Config
-from phaserjax.engines import recurrence, stream
+from phaserjax.engines import recurrence
+from phaserjax.engines.host import playing
 from phaserjax.errors import PhaserError
 from phaserjax.fitting.capture import any_kind, dials, joining
 from phaserjax.fitting.capture.findings import Capture, CapturedTake, guessed_tapers
@@ -123,7 +124,7 @@ def _locked(lock: Lock) -> tuple[Pedal, Audio]:
     model, take, wander = lock.model, lock.take, lock.wander()
     valid, fs = take.valid(), take.sample_rate
     cycles = model.phase + model.rate_hz / fs * np.arange(len(valid))
-    sides = take.dry, take.aligned(), stream.play(model, take.dry, fs, wander)
+    sides = take.dry, take.aligned(), playing.play(model, take.dry, fs, wander)
     dry, wet, played = (side * valid for side in sides)
     return model, Audio(dry, wet, played, cycles if wander is None else cycles + wander[0])
 

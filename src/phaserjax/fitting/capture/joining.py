@@ -19,7 +19,7 @@ import numpy as np
 
 from phaserjax.arrays import on_host
 from phaserjax.fitting.capture import joint, tapers
-from phaserjax.fitting.capture.joint import FLOOR, Law, State
+from phaserjax.fitting.capture.joint import FLOOR, JointState, Law
 from phaserjax.fitting.capture.quantities import Member, Single, SweepSplit
 from phaserjax.fitting.capture.tapers import Recorded
 from phaserjax.fitting.locking.lock_problem import Lock
@@ -30,7 +30,7 @@ from phaserjax.fitting.select.ledger import Decision, Ledger
 from phaserjax.fitting.select.selection import Move, Proposal, Selection
 from phaserjax.fitting.solve.layout import Layout
 from phaserjax.fitting.solve.solver import Solver
-from phaserjax.fitting.sources.lfo import Lfo
+from phaserjax.fitting.sources.lfo import LfoSource
 from phaserjax.fitting.take.clock import Take
 from phaserjax.model.controls import turning
 from phaserjax.model.controls.pots import RATE, Form, Pots
@@ -78,7 +78,7 @@ class Joined(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Candidate:
-    state: State
+    state: JointState
     recorded: Recorded
     family = "joint"
 
@@ -108,7 +108,9 @@ def join(singles: Sequence[Single], reference: Single, recorded: Recorded, job: 
         state = _refined("laws", _with_laws(state, recorded, sweep_too=sweep_too), job)
         state = _add_terms(state, recorded, ledger, job)
     estimates = [m.problem.estimate(outcome) for m, outcome in zip(state.members, state.outcomes)]
-    rates_hz = np.array([[s.rate_hz for s in e.sources if isinstance(s, Lfo)] for e in estimates])
+    rates_hz = np.array(
+        [[s.rate_hz for s in e.sources if isinstance(s, LfoSource)] for e in estimates]
+    )
     model = _model(state, reference, recorded, rates_hz)
     left_out = job.once("left_out", lambda: [_left_out(state, i, job) for i in range(len(singles))])
     locks = [_lock(single.take, estimate) for single, estimate in zip(singles, estimates)]
@@ -124,7 +126,7 @@ def _lock(take: Take, estimate: Estimate) -> Lock:
     return Lock(estimate.model(take.sample_rate), take._replace(clock=estimate.clock), wanders)
 
 
-def _error(state: State, esrs: np.ndarray) -> float:
+def _error(state: JointState, esrs: np.ndarray) -> float:
     """The product of the takes' errors, each against its single fit's."""
     alone = np.array([member.single.esr for member in state.members])
     return float(np.exp(min(np.sum(np.log((esrs + FLOOR) / (alone + FLOOR))), 700)))
@@ -134,7 +136,7 @@ def _parts(laws: dict[str, Law], recorded: Recorded) -> tuple[str, ...]:
     return tuple(part for law in laws.values() if law.powers for part in recorded.parts(law.powers))
 
 
-def _first_state(singles: Sequence[Single], reference: Single, recorded: Recorded) -> State:
+def _first_state(singles: Sequence[Single], reference: Single, recorded: Recorded) -> JointState:
     needless = set.intersection(*(set(single.estimate.held) for single in singles))
     members = [Member(single, reference, needless) for single in singles]
     each, laws = [member.first_quantities() for member in members], {}
@@ -150,10 +152,10 @@ def _first_state(singles: Sequence[Single], reference: Single, recorded: Recorde
         for name in {"centre", "width1", "curve"} & laws.keys():
             ratios = np.array([q["level"] / own["level"] for q in each])
             laws[name] = Law.private(laws[name].coefficients * ratios)
-    return State(members, laws, [m.problem.layout.start[m.private] for m in members])
+    return JointState(members, laws, [m.problem.layout.start[m.private] for m in members])
 
 
-def _refined(label: str, start: State, job: Job) -> State:
+def _refined(label: str, start: JointState, job: Job) -> JointState:
     """`joint.refine`, or its result from before a restart."""
     ends = []
 
@@ -172,7 +174,7 @@ def _refined(label: str, start: State, job: Job) -> State:
     )
 
 
-def _add_terms(state: State, recorded: Recorded, ledger: Ledger, job: Job) -> State:
+def _add_terms(state: JointState, recorded: Recorded, ledger: Ledger, job: Job) -> JointState:
     def propose(candidate: _Candidate) -> Iterator[Move]:
         now = candidate.state
         for name, law in now.laws.items():
@@ -186,7 +188,7 @@ def _add_terms(state: State, recorded: Recorded, ledger: Ledger, job: Job) -> St
                     laws = now.laws | {name: Law(powers, design, rows, law.is_log)}
                     yield proposal(f"{WORDS[name]} follows {words}", now, laws)
 
-    def proposal(label: str, now: State, laws: dict[str, Law]) -> Proposal:
+    def proposal(label: str, now: JointState, laws: dict[str, Law]) -> Proposal:
         def attempt(limit: float) -> _Candidate:
             ledger.spent += 1
             return _Candidate(_refined("term", now.replace(laws=laws), job), recorded)
@@ -203,7 +205,7 @@ def _add_terms(state: State, recorded: Recorded, ledger: Ledger, job: Job) -> St
     return selection.run(incumbent=_Candidate(state, recorded))[0].state
 
 
-def _with_laws(state: State, recorded: Recorded, *, sweep_too: bool) -> State:
+def _with_laws(state: JointState, recorded: Recorded, *, sweep_too: bool) -> JointState:
     """With a law for each quantity that was each take's own, in the split that suits the pots."""
     names = [name for name, law in state.laws.items() if law.powers is None]
     if not names:
@@ -247,7 +249,7 @@ def _with_laws(state: State, recorded: Recorded, *, sweep_too: bool) -> State:
     return state.replace(laws=state.laws | laws | sweep, split=split)
 
 
-def _left_out(state: State, i: int, job: Job) -> float:
+def _left_out(state: JointState, i: int, job: Job) -> float:
     """Take `i`'s ESR under the laws that the others give, by the quadratic model of those others.
     Terms that they cannot tell apart are dropped, the last first."""
     others, laws = np.arange(len(state.members)) != i, {}
@@ -278,11 +280,11 @@ def _left_out(state: State, i: int, job: Job) -> float:
     return min(solver.point.error, 1e6)
 
 
-def _model(state: State, reference: Single, recorded: Recorded, rates_hz: np.ndarray) -> Pedal:
+def _model(state: JointState, reference: Single, recorded: Recorded, rates_hz: np.ndarray) -> Pedal:
     """At the middle of each pot's range, and the first position of each switch."""
     member, laws = state.members[0], {k: law for k, law in state.laws.items() if "." not in k}
     estimate = member.problem.estimate(state.outcomes[0])
-    for number, lfo in enumerate((s for s in estimate.sources if isinstance(s, Lfo)), 1):
+    for number, lfo in enumerate((s for s in estimate.sources if isinstance(s, LfoSource)), 1):
         tables = reference.model.modulation().tables
         basis = lfo.wave.basis(np.arange(len(tables[number - 1])) / len(tables[number - 1])).astype(
             float

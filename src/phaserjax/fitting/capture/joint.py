@@ -76,7 +76,7 @@ class Quadratic(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class State:
+class JointState:
     """The laws, and each take's private parameters."""
 
     members: Sequence[Member]
@@ -84,7 +84,7 @@ class State:
     private: Sequence[np.ndarray]
     split: SweepSplit = dataclasses.field(default_factory=SweepSplit)
 
-    def replace(self, **fields: Any) -> "State":
+    def replace(self, **fields: Any) -> "JointState":
         return dataclasses.replace(self, **fields)
 
     def quantities(self, i: int) -> Quantities:
@@ -143,10 +143,10 @@ class State:
 class _Point(NamedTuple):
     vector: np.ndarray
     error: float
-    state: State
+    state: JointState
 
 
-def refine(start: State, job: Job) -> State:
+def refine(start: JointState, job: Job) -> JointState:
     """Levenberg–Marquardt on all the takes, each weighted by how well it can be fitted alone."""
     members = start.members
     weights = np.array([1 / (member.single.esr + 4 * FLOOR) for member in members])
@@ -196,7 +196,7 @@ def spread(laws: dict[str, Law], i: int) -> np.ndarray:
 
 
 def predict(
-    state: State, laws: dict[str, Law], weights: np.ndarray
+    state: JointState, laws: dict[str, Law], weights: np.ndarray
 ) -> tuple[dict[str, Law], np.ndarray]:
     """The best coefficients for other terms, and each take's ESR then, by the quadratic model.
 

@@ -14,8 +14,8 @@ from phaserjax import registry
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.problem import Problem
 from phaserjax.fitting.sources.envelope import POINTS, EnvelopeSource
-from phaserjax.fitting.sources.lfo import Lfo
-from phaserjax.fitting.sources.source import Source
+from phaserjax.fitting.sources.lfo import LfoSource
+from phaserjax.fitting.sources.source import FitSource
 from phaserjax.fitting.take.clock import Take
 from phaserjax.model import filters, modulation, network, pedal, waves
 from phaserjax.model.controls import pots
@@ -79,7 +79,7 @@ class Member:
         sources = _shared_sources(single, reference, self._blank)
         start = Estimate(self._core, self._network, sources, self.gain, single.estimate.clock)
         self.problem = Problem(single.take, (0, len(single.take.dry)), start)
-        self._lfos = [str(i) for i, source in enumerate(sources) if isinstance(source, Lfo)]
+        self._lfos = [str(i) for i, source in enumerate(sources) if isinstance(source, LfoSource)]
 
         index, free = self.problem.layout.index, self.problem.layout.free
         self.moving = free.copy()
@@ -166,7 +166,7 @@ def _shared_network(model: Pedal, reference: Pedal) -> tuple[NetworkParams, dict
     }
 
 
-def _shared_sources(single: Single, reference: Single, bare: Pedal) -> tuple[Source, ...]:
+def _shared_sources(single: Single, reference: Single, bare: Pedal) -> tuple[FitSource, ...]:
     """The take's own sweep, on the reference's kinds of wave and the shared core's scale."""
     model, own, sources = single.model, single.estimate.sources, []
 
@@ -178,7 +178,7 @@ def _shared_sources(single: Single, reference: Single, bare: Pedal) -> tuple[Sou
 
     for i, like in enumerate(reference.estimate.sources):
         mine = own[i] if i < len(own) and type(own[i]) is type(like) else None
-        source: Source
+        source: FitSource
         if isinstance(like, EnvelopeSource):
             assert model.envelope
             places = np.linspace(0, np.sqrt(like.full_level / model.envelope.full_level), POINTS)
@@ -187,8 +187,8 @@ def _shared_sources(single: Single, reference: Single, bare: Pedal) -> tuple[Sou
                 like, curve=curve + (0 if i else bare.position_of(model.sweep[0]))
             )
         else:
-            assert isinstance(like, Lfo)
-            if not isinstance(mine, Lfo):
+            assert isinstance(like, LfoSource)
+            if not isinstance(mine, LfoSource):
                 source = dataclasses.replace(like.steadied(), shape=_FAINT * like.shape)
             else:
                 table = (
@@ -201,7 +201,7 @@ def _shared_sources(single: Single, reference: Single, bare: Pedal) -> tuple[Sou
     return tuple(sources)
 
 
-def _on_wave(like: Lfo, own: Lfo, table: np.ndarray) -> Lfo:
+def _on_wave(like: LfoSource, own: LfoSource, table: np.ndarray) -> LfoSource:
     """`own`, whose cycle is `table`, with the skew and the edges of `like`."""
     basis = like.wave.basis(_CYCLE).astype(float)
     fitter = np.linalg.solve(basis.T @ basis + 1e-6 * np.diag(waves.ORDERS**2), basis.T)

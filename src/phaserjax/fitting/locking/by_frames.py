@@ -7,7 +7,7 @@ import numpy as np
 
 from phaserjax import registry
 from phaserjax.fitting.locking import lines
-from phaserjax.fitting.locking.lines import PHASES, Evidence, Table
+from phaserjax.fitting.locking.lines import PHASES, Evidence, PhaseTable
 from phaserjax.fitting.search import spectra
 from phaserjax.fitting.take.clock import Take
 from phaserjax.model import pedal
@@ -32,7 +32,7 @@ def steady(model: Pedal, take: Take) -> tuple[Pedal, Take]:
     part, lags = take.part(*spectra.richest_part(take, seconds)), _LAGS * take.sample_rate / 44_100
     upright = tables(model, part, lags)
 
-    def guess(table: Table, polarity: int) -> Evidence:
+    def guess(table: PhaseTable, polarity: int) -> Evidence:
         return lambda *_: table._replace(scores=polarity * table.scores)
 
     guesses = [guess(table, polarity) for polarity in (1, -1) for table in upright]
@@ -47,7 +47,7 @@ def steady(model: Pedal, take: Take) -> tuple[Pedal, Take]:
     return model.with_lfo(0, line.rate_hz, line.phase), take
 
 
-def tables(model: Pedal, take: Take, lags: np.ndarray) -> list[Table]:
+def tables(model: Pedal, take: Take, lags: np.ndarray) -> list[PhaseTable]:
     """One for each guess at how many samples later than its clock says the wet side is."""
     window = spectra.WINDOW_SECONDS if model.rate_hz < _FAST_HZ else _FAST_WINDOW_SECONDS
     evidence = spectra.of(take, window, MOST_FRAMES)
@@ -55,5 +55,6 @@ def tables(model: Pedal, take: Take, lags: np.ndarray) -> list[Table]:
     responses = pedal.transfer(model, evidence.hz, controls, take.sample_rate)
     weight = (evidence.weight / evidence.weight.mean())[:, None]
     return [
-        Table(weight * evidence.delayed(lag).agreement(responses), evidence.seconds) for lag in lags
+        PhaseTable(weight * evidence.delayed(lag).agreement(responses), evidence.seconds)
+        for lag in lags
     ]

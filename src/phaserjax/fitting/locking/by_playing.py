@@ -9,14 +9,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from phaserjax.engines import stream
+from phaserjax.engines.host import playing
 from phaserjax.fitting.locking import lags, lines, relock
-from phaserjax.fitting.locking.lines import Table
+from phaserjax.fitting.locking.lines import PhaseTable
 from phaserjax.fitting.locking.lock_problem import Lock
 from phaserjax.fitting.search import spectra
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model.graph.block import Block
-from phaserjax.model.pedal import Pedal
 
 _PHASES = 48
 _CYCLES, _SECONDS = 2, (6.0, 40.0)  # Of the slowest LFO: enough to tell its rate.
@@ -27,7 +26,7 @@ _MOST_ROUNDS = 3
 _LOCKED_ESR, _LEAST_GAIN = 0.01, 0.1
 
 
-def steady(model: Pedal | Block, take: Take) -> Lock:
+def steady(model: Block, take: Take) -> Lock:
     """The model at the take's rates and phases, and the take at the model's lag."""
     slowest_hz = min((rate_hz for rate_hz, _ in model.lfos()), default=1.0)
     seconds = np.clip(_CYCLES / max(slowest_hz, 1e-3), *_SECONDS)
@@ -60,10 +59,10 @@ class _Player:
     def __init__(self, take: Take) -> None:
         self.take = take
 
-    def table(self, model: Pedal | Block, number: int, locked: Sequence[int]) -> Table:
+    def table(self, model: Block, number: int, locked: Sequence[int]) -> PhaseTable:
         take, fs = self.take, self.take.sample_rate
         held = (model.with_lfo(number, 0.0, phase) for phase in np.arange(_PHASES) / _PHASES)
-        outputs = np.array([stream.play(own, take.dry, fs) for own in held]) * take.valid()
+        outputs = np.array([playing.play(own, take.dry, fs) for own in held]) * take.valid()
         self.take = take = lags.aligned_with(outputs.mean(0), take)
         wet = take.aligned() * take.valid()
         gain = np.copysign(wet.std() / (outputs.std() + 1e-30), wet @ outputs.mean(0))
@@ -78,4 +77,4 @@ class _Player:
         usual = np.convolve(errors.mean(1), np.ones(width) / width, "same")
         scale = usual + _FAINT * usual.mean() + 1e-30
         scores = (errors.mean(1, keepdims=True) - errors) / scale[:, None]
-        return Table(scores, (np.arange(count) + 0.5) * size / fs)
+        return PhaseTable(scores, (np.arange(count) + 0.5) * size / fs)

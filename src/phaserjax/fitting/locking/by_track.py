@@ -11,10 +11,10 @@ import numpy as np
 
 from phaserjax import limits, registry
 from phaserjax.config import Config
-from phaserjax.engines import patch
+from phaserjax.engines.host import looping
 from phaserjax.fitting.locking import lags, lines
 from phaserjax.fitting.locking.by_frames import MOST_FRAMES
-from phaserjax.fitting.locking.lines import PHASES, Table
+from phaserjax.fitting.locking.lines import PHASES, PhaseTable
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.search import spectra, tracks
 from phaserjax.fitting.sources.source import Track
@@ -72,7 +72,7 @@ def measure(model: Pedal, take: Take) -> tuple[Track, Take]:
     return Track(even, position, weight, parts[0].tolerance), take._replace(clock=guesses[0].clock)
 
 
-def table(track: Track, take: Take, model: Pedal, which: int, locked: Sequence[int]) -> Table:
+def table(track: Track, take: Take, model: Pedal, which: int, locked: Sequence[int]) -> PhaseTable:
     """One LFO's part of a track, with the rest of the modulation taken out.
 
     With no dry path the track's offset and scale are matched to the model's: a vibrato hides the
@@ -81,7 +81,9 @@ def table(track: Track, take: Take, model: Pedal, which: int, locked: Sequence[i
     fs, weight = take.sample_rate, track.weight / track.weight.mean()
     seconds, moving, place = track.n / fs, model.modulation(), None
     if model.envelope:
-        place = patch.follow(model.envelope, take.dry, fs)[1].take(track.n.astype(int), mode="clip")
+        place = looping.places_on(model.envelope, take.dry, fs).take(
+            track.n.astype(int), mode="clip"
+        )
     tables, parts = moving.tables, moving.terms(moving.phases_at(seconds), place)
     position = track.position.copy()
     if not model.has_dry_path:
@@ -105,4 +107,4 @@ def table(track: Track, take: Take, model: Pedal, which: int, locked: Sequence[i
         distance = position - modulation.read_cycle(tables[which], cycles)
         return weight * (1 - np.minimum(2 * (distance / (np.ptp(tables[which]) + 1e-12)) ** 2, 1))
 
-    return Table(nearness(np.arange(PHASES)[:, None] / PHASES).T, seconds, exact=nearness)
+    return PhaseTable(nearness(np.arange(PHASES)[:, None] / PHASES).T, seconds, exact=nearness)

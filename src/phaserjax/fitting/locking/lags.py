@@ -2,19 +2,18 @@
 
 import numpy as np
 
-from phaserjax.engines import stream
+from phaserjax.engines.host import playing
 from phaserjax.fitting.search import fixed, spectra, tracks
 from phaserjax.fitting.take.clock import Take
 from phaserjax.model.graph.block import Block
-from phaserjax.model.pedal import Pedal
 
 _LAG_SECONDS = 0.05  # The aligner may be off by a whole delay line.
 
 
-def realign(model: Pedal | Block, take: Take) -> Take:
+def realign(model: Block, take: Take) -> Take:
     """The take at the lag at which the model's output matches it best, with either polarity."""
     span = slice(*spectra.richest_part(take))
-    output = stream.play(model, take.dry[: span.stop], take.sample_rate)
+    output = playing.play(model, take.dry[: span.stop], take.sample_rate)
     return aligned_with(output, take, span)
 
 

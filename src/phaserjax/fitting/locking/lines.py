@@ -26,7 +26,7 @@ _NEAR_RATE = 0.1  # Rates this close to the expected one win a near tie.
 _NARROWINGS = 9  # Each halves the step, to end within a sample or so of a square wave's edge.
 
 
-class Line(NamedTuple):
+class PhaseLine(NamedTuple):
     """A steady LFO, and the mean agreement of the moments with it."""
 
     agreement: float
@@ -34,7 +34,7 @@ class Line(NamedTuple):
     phase: float
 
 
-class Table(NamedTuple):
+class PhaseTable(NamedTuple):
     """
     Attributes:
         scores: How well each moment agrees with each phase, times its weight: (moments, phases).
@@ -63,7 +63,7 @@ class Table(NamedTuple):
 
 
 # Takes a model, the number of one of its LFOs, and those that have been locked, to its table.
-Evidence = Callable[[Any, int, Sequence[int]], Table]
+Evidence = Callable[[Any, int, Sequence[int]], PhaseTable]
 
 
 def lock_in_turn(model: Any, guesses: Sequence[Evidence], order: Sequence[int]) -> tuple[Any, int]:
@@ -87,19 +87,23 @@ def lock_in_turn(model: Any, guesses: Sequence[Evidence], order: Sequence[int]) 
 
 
 def best_lines(
-    table: Table, slowest_hz: float, fastest_hz: float, count: int = 1, apart_cycles: float = 0.0
-) -> list[Line]:
+    table: PhaseTable,
+    slowest_hz: float,
+    fastest_hz: float,
+    count: int = 1,
+    apart_cycles: float = 0.0,
+) -> list[PhaseLine]:
     """So many lines, the best first. Each gains or loses at least `apart_cycles` on any other, in
     the table's time."""
     lines, found = _by_rate(table, slowest_hz, fastest_hz), []
     for _ in range(count):
-        found.append(best := Line(*lines[:, lines[0].argmax()].tolist()))
+        found.append(best := PhaseLine(*lines[:, lines[0].argmax()].tolist()))
         lines[0, np.abs(lines[1] - best.rate_hz) * np.ptp(table.seconds) <= apart_cycles] = -np.inf
     return found
 
 
-def _by_rate(table: Table, slowest_hz: float, fastest_hz: float) -> np.ndarray:
-    """The best line at each rate, as rows of the fields of a `Line`."""
+def _by_rate(table: PhaseTable, slowest_hz: float, fastest_hz: float) -> np.ndarray:
+    """The best line at each rate, as rows of the fields of a `PhaseLine`."""
     scores, seconds, harmonics = table.scores, table.seconds, table.harmonics
     padding, phases = 1 << harmonics.bit_length(), max(PHASES, 4 * harmonics)
     size, spacing = padding << len(scores).bit_length(), seconds[1] - seconds[0]
@@ -111,7 +115,7 @@ def _by_rate(table: Table, slowest_hz: float, fastest_hz: float) -> np.ndarray:
     return np.array([sums.max(1), rates_hz, sums.argmax(1) / phases - rates_hz * seconds[0]])
 
 
-def _best_of_any_rate(tables: Sequence[Table], own_hz: float) -> tuple[Line, int]:
+def _best_of_any_rate(tables: Sequence[PhaseTable], own_hz: float) -> tuple[PhaseLine, int]:
     """The best line, and which table has it."""
     first = tables[0]
     fastest_hz = explain.search_rates(1.0, first.seconds[1] - first.seconds[0])[1]
@@ -122,10 +126,10 @@ def _best_of_any_rate(tables: Sequence[Table], own_hz: float) -> tuple[Line, int
     is_near = apart_hz <= max(_NEAR_RATE * own_hz, apart_hz.min())
     favoured = agreements + first.near_tie * np.abs(agreements) * is_near
     table, rate = np.unravel_index(favoured.argmax(), favoured.shape)
-    return Line(*lines[table, :, rate].tolist()), int(table)
+    return PhaseLine(*lines[table, :, rate].tolist()), int(table)
 
 
-def _narrowed(line: Line, table: Table) -> tuple[float, float]:
+def _narrowed(line: PhaseLine, table: PhaseTable) -> tuple[float, float]:
     """The rate and phase, far more finely than the series gives them. A square wave needs that."""
     ends_seconds, step = table.seconds[[0, -1]], 1 / PHASES
     ends, share = line.phase + line.rate_hz * ends_seconds, np.linspace(0, 1, len(table.seconds))

@@ -18,7 +18,7 @@ MISSED_ESR = 0.1  # A lock that leaves more than an analog LFO's wander does may
 def locked(model: Any, take: Take, engine: str = "samples") -> Lock:
     """With steady LFOs at the take's rates and phases, and the take at the model's lag."""
     locks = []
-    if isinstance(model, Pedal) and not (model.chain or model.board):
+    if isinstance(model, Pedal) and not model.chain:
         locks.append(relock.refine(roughly(model, take), engine))
     # The cheaper evidence can miss one of several LFOs.
     may_miss = len(model.lfos()) > 1
@@ -27,8 +27,11 @@ def locked(model: Any, take: Take, engine: str = "samples") -> Lock:
     return min(locks, key=lambda own: relock.error_of(own, engine)) if locks[1:] else locks[0]
 
 
-def roughly(model: Pedal, take: Take) -> Lock:
-    """For a pedal with no chain and no board."""
+def roughly(model: Any, take: Take) -> Lock:
+    """By its first pedal alone, with no chain."""
+    if model.lead is not model:
+        first = roughly(model.lead, take)
+        return first.with_model(model)
     if not model.has_lfo:
         return Lock(model, lags.realign(model, take))
     usual = by_frames.steady if by_frames.suits(model) else by_track.steady

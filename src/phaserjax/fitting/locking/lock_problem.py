@@ -13,7 +13,7 @@ import numpy as np
 
 from phaserjax import metrics
 from phaserjax.arrays import on_host
-from phaserjax.engines import stream
+from phaserjax.engines.host import playing
 from phaserjax.engines.render import render
 from phaserjax.errors import PhaserError
 from phaserjax.fitting.locking.freedoms import Freedoms, is_playable
@@ -40,23 +40,26 @@ class Lock(NamedTuple):
 
     Attributes:
         model: A pedal or a graph.
-        wanders: Each LFO's knots and its wander there; empty for steady LFOs. A chain's has none.
+        wanders: Each LFO's knots and its wander there; empty for steady LFOs.
         input_gain: By which the dry side is scaled on its way in, and the output back.
+        channel: The model's that the take is of.
     """
 
     model: Any
     take: Take
     wanders: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
     input_gain: float = 1.0
+    channel: int = 0
 
     def wander(self) -> np.ndarray | None:
         n = np.arange(len(self.take.dry))
         return np.array([np.interp(n, *w) for w in self.wanders]) if self.wanders else None
 
-    def play(self, engine: str | None = None, channel: int = 0) -> np.ndarray:
+    def play(self, engine: str | None = None, channel: int | None = None) -> np.ndarray:
+        channel = self.channel if channel is None else channel
         x, fs = self.take.dry * np.float32(self.input_gain), self.take.sample_rate
         if engine == "samples":
-            y = stream.play(self.model, x, fs, self.wander(), channel)
+            y = playing.play(self.model, x, fs, self.wander(), channel)
         else:
             y = render(self.model, x, fs, engine=engine).reshape(len(x), -1)[:, channel]
         return y / np.float32(self.input_gain)
@@ -225,7 +228,7 @@ class LockProblem:
         return valid
 
     def moved(self, vector: np.ndarray) -> Lock:
-        model, take, knotted, input_gain = self._start
+        model, take, knotted, input_gain, channel = self._start
         (_, louder, lag, slip), rest, wanders = vector[:4], vector[4:], []
         half = len(take.dry) / 2
         for i, (rate_hz, first_phase) in enumerate(model.lfos()):
@@ -241,4 +244,4 @@ class LockProblem:
         model = self._freedoms.moved(model, rest) if self._freedoms else model
         moved = Clock(float(take.clock.latency + lag - slip), float(take.clock.drift + slip / half))
         input_gain = float(input_gain * np.exp(np.clip(louder, -1, 1)))
-        return Lock(model, take._replace(clock=moved), tuple(wanders), input_gain)
+        return Lock(model, take._replace(clock=moved), tuple(wanders), input_gain, channel)

@@ -21,9 +21,9 @@ from phaserjax.fitting.solve.layout import Layout
 from phaserjax.fitting.solve.solver import Linearisation, Solver
 from phaserjax.fitting.sources import lfo
 from phaserjax.fitting.take.clock import Clock
-from phaserjax.model import pedal
-from phaserjax.model.graph.block import Block
+from phaserjax.model.graph import node
 from phaserjax.model.parameters import Parameter
+from phaserjax.model.pedal import Pedal
 
 _MOST_STEPS, _LEAST_GAIN = 20, 0.001
 # With a model's numbers free, a step is dear. So it stops sooner, but may start far off.
@@ -45,6 +45,7 @@ class Together:
     Args:
         shares_rate: Whether they share the first LFO's rate too, as takes must that are too short
             to tell it.
+        shares_timing: Whether they share all of it, as two channels of one take do.
 
     Attributes:
         maps: For each take, the matrix from the whole vector to its own problem's.
@@ -59,6 +60,7 @@ class Together:
         *,
         has_free_gain: bool = True,
         shares_rate: bool = False,
+        shares_timing: bool = False,
     ) -> None:
         self.problems = [LockProblem(own, engine, freedoms, has_free_gain) for own in starts]
         timing = {str(i): Parameter(np.zeros(own.timing)) for i, own in enumerate(self.problems)}
@@ -67,6 +69,7 @@ class Together:
         self.shared, places = self.layout.index["model"]["numbers"], self.layout.index["timing"]
         unit = np.eye(len(self.layout.start))
         self.maps = [unit[np.r_[own, self.shared]] for own in places.values()]
+        self.maps = self.maps[:1] * len(starts) if shares_timing else self.maps
         row = LockProblem.FIRST_CYCLES
         for start, own in zip(starts[1:], self.maps[1:]) if shares_rate else ():
             own[row] = self.maps[0][row] * start.take.seconds / starts[0].take.seconds
@@ -113,8 +116,8 @@ def refine_together(
         freedoms: The model's other numbers that move. With none, the input gain of a model that
             responds to its level does.
         goes_on: Is told the ESR before each step and at the end, and says whether to go on.
-        options: `shares_rate`, as for `Together`; and `has_free_gain`, whether the output is scored
-            at its best gain and polarity, or as it is.
+        options: `shares_rate` and `shares_timing`, as for `Together`; and `has_free_gain`, whether
+            the output is scored at its best gain and polarity, or as it is.
     """
     together = Together(starts, engine, freedoms, **options)
     solver = Solver(together.layout, together.evaluate, PRIOR)
@@ -148,20 +151,23 @@ def with_knots(steady: Lock) -> Lock:
     """Ready to follow wander, from a rough look at it if the model is one pedal."""
     model, fs, span = steady.model, steady.take.sample_rate, (0, len(steady.take.dry))
     lay = functools.partial(lfo.lay_knots, span=span, sample_rate=fs)
-    if isinstance(model, Block):
-        knots = [lay(rate_hz, density=_GRAPH_KNOTS) for rate_hz, _ in model.lfos()]
-    else:
-        knots = [
-            lay(rate_hz, density=registry.fitter_class(part.CORE).WANDER_KNOTS)
-            for part in model.parts().values()
-            for rate_hz, _ in part.lfos()[: pedal.swept_lfos(part)]
-        ]
+    knots = [
+        lay(rate_hz, density=_knots_for(part))
+        for part in node.find(model)
+        for rate_hz, _ in part.own_lfos()
+    ]
     still = steady._replace(wanders=tuple((k, np.zeros(len(k))) for k in knots))
-    if isinstance(model, Block) or model.board or not knots:
+    if not (isinstance(model, Pedal) and model.has_lfo):
         return still
     rough = phase_drift.follow(model, steady.take)
     moved = steady._replace(wanders=tuple((k, np.interp(k, *w)) for k, w in zip(knots, rough)))
     return min(still, moved, key=lambda start: error_of(start, "samples"))
+
+
+def _knots_for(part: Any) -> int:
+    return (
+        registry.fitter_class(part.CORE).WANDER_KNOTS if isinstance(part, Pedal) else _GRAPH_KNOTS
+    )
 
 
 def if_it_wanders(steady: Lock, finish: Callable[[Lock], Lock] | None = None) -> Lock:

@@ -20,7 +20,6 @@ from phaserjax.fitting.search import spectra
 from phaserjax.fitting.solve import normal_equations
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model import pedal
-from phaserjax.model.controls import field_laws
 from phaserjax.model.graph import node
 from phaserjax.model.pedal import Pedal
 
@@ -51,7 +50,11 @@ def of(
     """For a model that has been fitted to the locks' takes. What was `held` there has none."""
     from scipy import special  # Slow to import.
 
-    free = Freedoms(model, [*held, *freedoms.unfitted(model), *(["board"] if model.board else [])])
+    leaves = node.leaves_of(model)
+    others = [
+        leaf.name for leaf in leaves if leaf.owner is not model.lead and leaf.scale.role != "timing"
+    ]
+    free = Freedoms(model, [*held, *freedoms.unfitted(model), *others])
     together = Together(locks, "samples", free, has_free_gain=False, shares_rate=shares_rate)
     point = together.evaluate(together.layout.start)
     hessians, gradients = [], []
@@ -89,7 +92,8 @@ def of(
     )
     here = here if locks[1:] else _quantities([model])
     fields = {"control_min": model.SWEEP, "control_max": model.SWEEP}
-    fixed = node.matching(field_laws.fields_of(model), held)
+    kept = node.matching(model.parameters(), held)
+    fixed = [leaf.field for leaf in leaves if leaf.owner is model.lead and leaf.name in kept]
     return {
         name: Interval(x, x - h, x + h)
         for (name, x), h in zip(here.items(), half.tolist())
@@ -111,7 +115,7 @@ def lock_of(model: Pedal, dry: np.ndarray, wet: np.ndarray, wanders: bool) -> Lo
 
 def _quantities(models: Sequence[Pedal]) -> dict[str, float]:
     """Of one model as each take has it, with the filters at the levels that a fit gives them."""
-    model, found = pedal.normalised(models[0]), {}
+    model, found = pedal.normalised(models[0].lead), {}
     if model.has_lfo:
         found["rate_hz"] = float(np.mean([own.rate_hz for own in models]))
     if model.HAS_ONE_CONTROL:

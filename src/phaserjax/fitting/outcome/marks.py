@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from phaserjax import metrics
-from phaserjax.engines import stream
+from phaserjax.engines.host import playing
 from phaserjax.fitting.faults import treble
 from phaserjax.fitting.search import evidence, fixed
 from phaserjax.fitting.take import clock
@@ -79,8 +79,8 @@ class Residual:
         before = curves(self.dry)
         linear = [self.estimate, self.dry]
         if self.model.recipe == "auto":
-            before += [stream.play(self.model, x, self._fs) for x in before]
-            linear.append(stream.play(self.model, self.dry, self._fs))
+            before += [playing.play(self.model, x, self._fs) for x in before]
+            linear.append(playing.play(self.model, self.dry, self._fs))
         before_share, after_share = (
             self._share([*linear, *terms]) - self._share(linear)
             for terms in (before, curves(self.estimate))

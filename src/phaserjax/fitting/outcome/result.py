@@ -15,8 +15,8 @@ from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.running.train import Seed
 from phaserjax.fitting.select.ledger import Decision
 from phaserjax.fitting.take.clock import Take
-from phaserjax.model import description, pedal
-from phaserjax.model.graph.block import Block
+from phaserjax.model import description
+from phaserjax.model.graph.block import Block, checked_rate
 from phaserjax.model.pedal import Pedal
 from phaserjax.wording import percent
 
@@ -153,7 +153,7 @@ class Result:
         They are from leaving out each block of the take, or each clip, in turn. So they cover noise
         and misfit that varies along the audio, and not a wrong structure.
         """
-        if isinstance(self.model, Block) or self.model.recipe != "auto":
+        if not self.model.lead or self.model.recipe != "auto":
             raise PhaserError("Error bars are for a pedal from the auto recipe, or from a start.")
         if "_error_bars" not in vars(self):
             locks = self._clip_locks or [
@@ -191,7 +191,7 @@ class Result:
         """The contents of summary.json."""
         return {
             "finished": self.finished,
-            "effect": "graph" if isinstance(self.model, Block) else self.model.effect,
+            "effect": self.model.effect if self.model.lead else "graph",
             "close_effects": list(self.close_effects),
             "is_identified": self.is_identified,
             "cause": self.cause,
@@ -201,10 +201,10 @@ class Result:
             "holdout_esr": self.holdout_esr,
             "right_esr": self.right_esr,
             "wander_cycles": self.wander_cycles,
-            **(_of_graph if isinstance(self.model, Block) else _of_pedal)(self.model),
+            **(_of_pedal if self.model.lead else _of_graph)(self.model),
             "latency_samples": self.latency_samples,
             "drift_ppm": self.drift_ppm,
-            "seconds_fitted": len(self.audio.dry) / pedal.checked_rate(self.model, None),
+            "seconds_fitted": len(self.audio.dry) / checked_rate(self.model, None),
             "warnings": list(self.warnings),
             "corrections": list(self.corrections),
             "paper_values": self.paper_values,
@@ -257,8 +257,8 @@ class Result:
         """What `print` shows."""
         rows = [f"  {name:<12}{value}" for name, value in self.figures().items()]
         notes = [f"Corrected: {c}" for c in self.corrections]
-        found = repr(self.model) if isinstance(self.model, Block) else _NOT_IDENTIFIED
-        if self.is_identified and not isinstance(self.model, Block):
+        found = _NOT_IDENTIFIED if self.model.lead else repr(self.model)
+        if self.is_identified and self.model.lead:
             found = description.text(self.model, self.description())
         return "\n".join(
             [found, *rows, *notes, *(f"Warning: {w}" for w in self.warnings * with_warnings)]
@@ -269,7 +269,7 @@ def _of_pedal(model: Any) -> dict[str, Any]:
     (low, high), rates_hz = model.control_range(), model.modulation().rates_hz
     return {
         "chain": [k for k, part in model.chain._asdict().items() if part] if model.chain else [],
-        "board": list(model.parts()) if model.board else [],
+        "board": list(model.parts()) if model.lead is not model else [],
         "rate_hz": model.rate_hz,
         "phase": model.phase,
         "second_rate_hz": rates_hz[1] if rates_hz[1:] else None,
@@ -291,14 +291,12 @@ def _of_graph(graph: Any) -> dict[str, Any]:
     return dict(zip(("rate_hz", "phase"), first_lfo(graph))) | {"parameters": numbers}
 
 
-def first_lfo(model: Pedal | Block) -> tuple[float, float]:
+def first_lfo(model: Block) -> tuple[float, float]:
     """Its rate in Hz and its phase; zeros for a graph that has none."""
-    return (
-        [*model.lfos(), (0.0, 0.0)][0] if isinstance(model, Block) else (model.rate_hz, model.phase)
-    )
+    return (model.lead.rate_hz, model.lead.phase) if model.lead else [*model.lfos(), (0.0, 0.0)][0]
 
 
-def is_finished(model: Pedal | Block) -> bool:
+def is_finished(model: Block) -> bool:
     """False if it is from a fit that was interrupted."""
     return vars(model).get("finished", True)
 

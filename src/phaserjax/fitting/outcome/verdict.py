@@ -13,7 +13,7 @@ from phaserjax.fitting.search import fixed, spectra
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.metrics import esr as esr_of
 from phaserjax.model import filters, modulation, pedal, stability
-from phaserjax.model.graph.block import Block
+from phaserjax.model.graph.block import Block, checked_rate
 from phaserjax.model.pedal import Pedal
 from phaserjax.wording import percent
 
@@ -90,7 +90,7 @@ def cause_of(result: Result, fitted: Fitted, is_related: bool) -> Cause | None:
         return Cause("swapped", _SWAPPED)
     if result.esr <= _poor_esr(model) or _only_starts_badly(result) or not result.finished:
         return None
-    if isinstance(model, Block):
+    if not model.lead:
         return _cause_in_graph(result)
     cause = diagnosis.find_cause(model, audio.dry, audio.wet, audio.estimate)
     if cause.name == "unknown" and fitted.is_free and _errs_at_jumps(result):
@@ -110,7 +110,7 @@ def is_clear(result: Result, fitted: Fitted, cause: Cause) -> bool:
 def _only_starts_badly(result: Result) -> bool:
     """Whether a take is fitted poorly only while the pedal rings on from audio before it."""
     audio, limit = result.audio, _poor_esr(result.model)
-    first = settling_samples(len(audio.wet), pedal.checked_rate(result.model, None))
+    first = settling_samples(len(audio.wet), checked_rate(result.model, None))
     if result.esr <= limit or result.clips or not audio.wet[first:].any():
         return False
     return _FAR_WORSE * esr_of(audio.wet[first:], audio.estimate[first:]) < min(
@@ -122,8 +122,8 @@ def _unexplained(result: Result) -> str:
     return f"The model leaves {100 * result.steady_esr:.1f}% of the wet side unexplained. "
 
 
-def _poor_esr(model: Pedal | Block) -> float:
-    return POOR_ESR if isinstance(model, Block) else _POOR_ESR[model.recipe]
+def _poor_esr(model: Block) -> float:
+    return _POOR_ESR[model.lead.recipe] if model.lead else POOR_ESR
 
 
 def _cause_in_graph(result: Result) -> Cause:
@@ -147,7 +147,7 @@ def of_fit(result: Result, fitted: Fitted, cause: Cause | None, start_seconds: f
     if cause and cause.name in ("unrelated", "swapped"):
         return [cause.sentence]
 
-    if isinstance(model, Block):
+    if not model.lead:
         main = cause and _unexplained(result) + cause.sentence
     else:
         main = _main_warning(result, fitted, cause, start_seconds)
@@ -181,7 +181,7 @@ def of_fit(result: Result, fitted: Fitted, cause: Cause | None, start_seconds: f
             f"This take does not tell whether the {first} or the {second} comes first: both orders "
             "fit as well. Faster sweeps and a cleaner take would tell."
         )
-    if isinstance(model, Pedal) and len(coloured := _coloured_pedals(model)) > 1:
+    if model.lead and len(coloured := _coloured_pedals(model)) > 1:
         warnings.append(
             f"Both the {coloured[0]} and the {coloured[1]} colour the sound, and no take tells "
             "which owns a fixed tone. The board is right, but one pedal taken out of it may have "
@@ -225,7 +225,7 @@ def of_fit(result: Result, fitted: Fitted, cause: Cause | None, start_seconds: f
 
 
 def of_evaluation(
-    model: Pedal | Block, esr: float, matched_esr: float, gain: float, is_related: bool
+    model: Block, esr: float, matched_esr: float, gain: float, is_related: bool
 ) -> list[str]:
     warnings = [] if is_finished(model) else ["The model is from a fit that was interrupted."]
     if matched_esr > _UNRELATED_ESR and not is_related:
@@ -235,7 +235,7 @@ def of_evaluation(
             f"The take's gain is {gain:.3g} times the model's, and esr is at the model's own. With "
             f"the level matched it is {percent(matched_esr)}."
         )
-    elif esr > _MISMATCH_ESR and isinstance(model, Pedal) and model.envelope:
+    elif esr > _MISMATCH_ESR and model.lead and model.lead.envelope:
         warnings.append(
             "The model does not match this take. Check that it is the same pedal, setting and "
             "input level: an envelope is known only up to the loudest playing that was fitted."
@@ -320,12 +320,13 @@ def _doubt_of_rates(model: Pedal, seconds: float) -> str | None:
             f"The take holds less than one LFO cycle (about {cycles:.2f}), so the rate and part of "
             "the sweep are guesses. Record at least two cycles."
         )
-    for rate_hz, table in zip(rates_hz, moving.tables) if model.HAS_ONE_CONTROL else ():
-        if rate_hz * seconds < _CONFIRMING_CYCLES and modulation.count_peaks(table) > 1:
-            return (
-                f"The wave of the LFO at {rate_hz:.3g} Hz has several peaks, and the take is too "
-                "short to repeat it. The true rate may be higher. Record for longer."
-            )
+    # A second LFO is the fainter one, and its wave has the ripple of all that the first leaves.
+    is_folded = model.HAS_ONE_CONTROL and modulation.count_peaks(moving.tables[0]) > 1
+    if is_folded and rates_hz[0] * seconds < _CONFIRMING_CYCLES:
+        return (
+            f"The wave of the LFO at {rates_hz[0]:.3g} Hz has several peaks, and the take is too "
+            "short to repeat it. The true rate may be higher. Record for longer."
+        )
     return None
 
 

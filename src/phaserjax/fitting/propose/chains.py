@@ -20,7 +20,7 @@ from phaserjax.fitting.select.ledger import Ledger
 from phaserjax.fitting.select.selection import Move
 from phaserjax.fitting.sources import explain
 from phaserjax.fitting.sources.envelope import EnvelopeSource
-from phaserjax.fitting.sources.lfo import Lfo
+from phaserjax.fitting.sources.lfo import LfoSource
 from phaserjax.fitting.sources.source import Track
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model.parameters import NetworkParams
@@ -148,7 +148,7 @@ def _search(refiner: Refiner, dry: np.ndarray, wet: np.ndarray) -> Estimate | No
     inner = refiner.replace(take=made, job=refiner.job.unrecorded(), ledger=Ledger(_SEARCH_RENDERS))
     found = starts.best_start(inner).estimate
     refiner.ledger.spent += inner.ledger.spent
-    return found if found.sources and all(isinstance(s, Lfo) for s in found.sources) else None
+    return found if found.sources and all(isinstance(s, LfoSource) for s in found.sources) else None
 
 
 def _chain(estimate: Estimate) -> ChainFit:

@@ -4,15 +4,15 @@ import dataclasses
 
 import numpy as np
 
-from phaserjax.engines import stream
+from phaserjax.engines.host import playing
 from phaserjax.fitting.locking import by_track, phase_drift
 from phaserjax.fitting.refine.candidate import Candidate
-from phaserjax.fitting.refine.descent import Descent, Phase
+from phaserjax.fitting.refine.descent import Descent, DescentPhase
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.select.selection import Proposal
 from phaserjax.fitting.sources.free import FreeSweep
-from phaserjax.fitting.sources.lfo import Lfo
+from phaserjax.fitting.sources.lfo import LfoSource
 
 _LEAST_JACOBIAN_SECONDS = 8.0
 _JACOBIAN_SHARE = 1 / 3  # Of the take: enough to give each knot of the wander a few segments.
@@ -23,7 +23,9 @@ _SAME_PATH_SAMPLES = 20  # The aligner is never this far off the direct path if 
 def extend(estimate: Estimate, whole: Refiner) -> Estimate:
     """With the LFOs' wander, or a free sweep, found roughly through all of `whole.span`."""
     take = whole.take
-    knots = [source.knots for source in estimate.sources if isinstance(source, Lfo | FreeSweep)]
+    knots = [
+        source.knots for source in estimate.sources if isinstance(source, LfoSource | FreeSweep)
+    ]
     if not knots:
         return estimate
     # Across the whole take, the aligner's drift is better than one from a part. But if the
@@ -44,7 +46,7 @@ def extend(estimate: Estimate, whole: Refiner) -> Estimate:
     wanders = phase_drift.follow(model, part)
     sources = list(estimate.sources)
     for i, (places, wander) in enumerate(wanders):
-        if isinstance(lfo := sources[i], Lfo):
+        if isinstance(lfo := sources[i], LfoSource):
             sources[i] = dataclasses.replace(lfo, knots=places, wander=wander)
     return estimate.replace(clock=clock, sources=tuple(sources))
 
@@ -54,7 +56,9 @@ def on_whole(candidate: Candidate, whole: Refiner, label: str) -> Proposal:
     seconds = max(_LEAST_JACOBIAN_SECONDS, _JACOBIAN_SHARE * whole.span[1] / whole.take.sample_rate)
 
     def descend(start: Estimate, limit: float) -> Descent:
-        return whole.start(extend(start, whole)).run((Phase(seconds, _STEPS, _LEAST_GAIN),), limit)
+        return whole.start(extend(start, whole)).run(
+            (DescentPhase(seconds, _STEPS, _LEAST_GAIN),), limit
+        )
 
     return candidate.propose(
         label, candidate.estimate, candidate.esr, refiner=whole, descend=descend
@@ -70,7 +74,7 @@ def wander(estimate: Estimate, length: int) -> np.ndarray | None:
 def play(estimate: Estimate, sample_rate: int, audio: np.ndarray, start: int = 0) -> np.ndarray:
     """Audio that starts at a dry sample, through the model, with the wander followed."""
     offsets = estimate.wander(start + np.arange(len(audio)))
-    return stream.play(estimate.model(sample_rate), audio, sample_rate, offsets, start=start)
+    return playing.play(estimate.model(sample_rate), audio, sample_rate, offsets, start=start)
 
 
 def sides(candidate: Candidate) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -4,15 +4,15 @@ from collections.abc import Iterator, Sequence
 
 from phaserjax.fitting.refine.candidate import Candidate
 from phaserjax.fitting.refine.core_fit import Option
-from phaserjax.fitting.refine.descent import Phase
+from phaserjax.fitting.refine.descent import DescentPhase
 from phaserjax.fitting.select.selection import Move, Proposal, Selection
 
 _LATENCIES = ("latency", "fractional latency")
 _IN_SERIES = ("pre filter", "wet filter", "post filter")
 _NEAR_SAMPLES = 0.1  # A loop's delay is rounded to one sample from this near.
 # A part's penalty is a few percent, so the descent must end nearer than that to its minimum.
-_TIGHT_STEPS = (Phase(jacobian_seconds=8.0, most_steps=16, least_gain=0.01),)
-_LAST_STEPS = (Phase(jacobian_seconds=8.0, most_steps=10, least_gain=0.02),)
+_TIGHT_STEPS = (DescentPhase(jacobian_seconds=8.0, most_steps=16, least_gain=0.01),)
+_LAST_STEPS = (DescentPhase(jacobian_seconds=8.0, most_steps=10, least_gain=0.02),)
 
 
 def pruned(candidate: Candidate) -> Candidate:

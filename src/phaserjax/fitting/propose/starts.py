@@ -12,6 +12,7 @@ from phaserjax.fitting.refine.strategy import Guess, Search, Strategy
 from phaserjax.fitting.select.penalties import ERROR_FLOOR
 from phaserjax.fitting.select.selection import Diagnostic, Move, Selection
 from phaserjax.fitting.sources import explain
+from phaserjax.fitting.sources.envelope import EnvelopeSource
 from phaserjax.fitting.sources.free import FreeSweep
 
 _SEARCH_RENDERS = 400  # About the work of all the searches, which render nothing.
@@ -60,10 +61,23 @@ class Starter:
         ]
 
     def propose(self, candidate: Candidate) -> Iterator[Move]:
-        """Once one core has needed a free sweep, that is no longer a second-best guess for any."""
+        """Once one core has needed a free sweep, that is no longer a second-best guess for any. Nor
+        is an envelope alone, for a core that contends."""
+        if list(map(type, candidate.estimate.sources)) == [EnvelopeSource]:
+            yield from self._envelope_starts(candidate)
         for found in self._searches if candidate.estimate.is_free else ():
             if found.guesses:
                 yield _free_start(found, 0, _bound(found.unexplained, self._least) + candidate.esr)
+
+    def _envelope_starts(self, candidate: Candidate) -> Iterator[Move]:
+        for found in self._searches:
+            bound, refiner = _bound(found.unexplained, self._least), found.refiner
+            for guess in found.guesses[:1] if bound <= ERROR_FLOOR else ():
+                if type(guess.core) is not type(candidate.estimate.core):
+                    test = functools.partial(_enveloped, guess, refiner)
+                    parts = refiner.parts(guess.driven_by(candidate.estimate.sources))
+                    label = f"guess 1, {guess.label}, envelope"
+                    yield Diagnostic(label, bound, parts, test, line=f"{refiner.name}, envelope")
 
 
 def search(refiner: Refiner) -> list[Move]:
@@ -123,6 +137,12 @@ def _explained(guess: Guess, bound: float, refiner: Refiner) -> Iterator[Move]:
         label = f"{guess.label}, {' + '.join(source.KIND for source in sources)}"
         behind = bound_behind(misfit, explanations[0].misfit) + 2 * i * FALLBACK_BOUND
         yield fresh_start(label, guess.driven_by(sources), bound + behind, refiner)
+
+
+def _enveloped(guess: Guess, refiner: Refiner) -> Iterator[Move]:
+    refiner.ledger.spent += _EXPLAINING_RENDERS
+    sources = explain.by_envelope(guess.track, refiner.window()).sources
+    yield fresh_start(f"{guess.label}, envelope", guess.driven_by(sources), 0.0, refiner)
 
 
 def _freely(guess: Guess, refiner: Refiner) -> Iterator[Move]:

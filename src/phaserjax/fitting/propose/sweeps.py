@@ -11,8 +11,8 @@ from phaserjax.fitting.select.penalties import FOLDED_WAVE
 from phaserjax.fitting.select.selection import Diagnostic, Move
 from phaserjax.fitting.sources import explain
 from phaserjax.fitting.sources.free import FreeSweep
-from phaserjax.fitting.sources.lfo import Lfo
-from phaserjax.fitting.sources.source import Source, Track, position_of
+from phaserjax.fitting.sources.lfo import LfoSource
+from phaserjax.fitting.sources.source import FitSource, Track, position_of
 
 _CHANCE_SHARE = 0.12  # Of an error that is only noise, a better position seems to remove this much.
 _NEAR_SHARE = 2.0  # An envelope that leaves this much more of the track is still refined.
@@ -40,7 +40,7 @@ def propose(candidate: Candidate) -> Iterator[Move]:
             yield Diagnostic("a simpler wave in the sweep", candidate.esr, tuple(kept), test)
         first = estimate.sources[0]
         is_alone = len(estimate.sources) == 1
-        if is_alone and isinstance(first, Lfo) and np.ptp(first.wander) > _MUCH_WANDER:
+        if is_alone and isinstance(first, LfoSource) and np.ptp(first.wander) > _MUCH_WANDER:
             test = functools.partial(_steady_lfo, candidate, first)
             yield candidate.diagnostic("the wander's cause", test, bound=candidate.esr)
 
@@ -61,7 +61,7 @@ def _repair_sweep(candidate: Candidate) -> Iterator[Move]:
     bound = candidate.bound_from(share)
     measured = own._replace(position=own.position + errors.position)
     chain = candidate.estimate.chain
-    if isinstance(sources[0], Lfo) and not chain:
+    if isinstance(sources[0], LfoSource) and not chain:
         test = functools.partial(_envelope_alone, candidate, measured, bound)
         yield candidate.diagnostic("an envelope in the sweep", test, ["envelope"], bound)
     if len(sources) == 1:
@@ -100,16 +100,16 @@ def _second_source(candidate: Candidate) -> Iterator[Move]:
         candidate.estimate.sources,
     )
 
-    def share_explained(source: Source) -> float:
+    def share_explained(source: FitSource) -> float:
         left = errors.position - source.position(errors.n, window)
         return float(errors.weight @ (errors.position**2 - left**2))
 
     extras = [explain.by_lfo(errors, window).sources[0]]
-    if isinstance(first, Lfo) and not candidate.estimate.chain:
+    if isinstance(first, LfoSource) and not candidate.estimate.chain:
         extras += explain.by_envelope(errors, window).sources
     extra = max(extras, key=share_explained)
     start = candidate.estimate.replace(sources=explain.in_order((first, extra), window))
-    label = "one more LFO" if isinstance(extra, Lfo) else "an envelope beside the LFO"
+    label = "one more LFO" if isinstance(extra, LfoSource) else "an envelope beside the LFO"
     yield candidate.propose(label, start, candidate.bound_from(share_explained(extra)))
 
 
@@ -127,12 +127,14 @@ def _explain_free_sweep(candidate: Candidate) -> Iterator[Move]:
 def _true_rates(candidate: Candidate) -> Iterator[Move]:
     """For an LFO whose wave repeats within its cycle."""
     if "repeating wave" in candidate.parts:
-        sources = [s.unfolded() if isinstance(s, Lfo) else s for s in candidate.estimate.sources]
+        sources = [
+            s.unfolded() if isinstance(s, LfoSource) else s for s in candidate.estimate.sources
+        ]
         start = candidate.estimate.replace(sources=tuple(sources))
         yield candidate.propose("a multiple of the LFO's rate", start, candidate.esr)
 
 
-def _simpler_wave(candidate: Candidate, lfo: Lfo) -> Iterator[Move]:
+def _simpler_wave(candidate: Candidate, lfo: LfoSource) -> Iterator[Move]:
     """For a wave that may hold a cycle and a half, or any other number, of the true one."""
     window, track, sources = (
         candidate.refiner.window(),
@@ -161,13 +163,13 @@ def _one_source(candidate: Candidate) -> Iterator[Move]:
         )
 
 
-def _steady_lfo(candidate: Candidate, lfo: Lfo) -> Iterator[Move]:
+def _steady_lfo(candidate: Candidate, lfo: LfoSource) -> Iterator[Move]:
     """A steady LFO along the same track. Over few cycles, wander can make up for a wrong rate and
     shape, and the saved model would then have those."""
     window, track = candidate.refiner.window(), candidate.tracks[0]
     bare = (dataclasses.replace(lfo, knots=np.zeros(1), wander=np.zeros(1)),)
 
-    def miss(sources: tuple[Source, ...]) -> float:
+    def miss(sources: tuple[FitSource, ...]) -> float:
         return track.weight @ (position_of(sources, track.n, window) - track.position) ** 2
 
     # The present wave may be in a false minimum, so a new one is tried beside it.

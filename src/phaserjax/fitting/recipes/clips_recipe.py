@@ -178,7 +178,7 @@ def _from_fragments(takes: Sequence[Take], cfg: Config, job: Job) -> list[Lock] 
         for i in range(count)
     ]
     rate_hz, phases, table = fragments.one_lfo(tracks)
-    model = model.with_sweep(np.clip(model.control_at(table), *model.RANGES[model.SWEEP]))
+    model = model.with_sweep(np.clip(model.control_at(table), *model.sweep_range))
     model = dataclasses.replace(model, rate_hz=rate_hz)
     takes = [take._replace(clock=take.clock.moved(lag)) for take in takes]
     locks = [Lock(model.with_lfo(0, rate_hz, phase), take) for phase, take in zip(phases, takes)]

@@ -18,7 +18,7 @@ import numpy as np
 from phaserjax.fitting.outcome import verdict
 from phaserjax.fitting.propose import extension
 from phaserjax.fitting.refine.candidate import Candidate
-from phaserjax.fitting.refine.descent import FINE, Phase
+from phaserjax.fitting.refine.descent import FINE, DescentPhase
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.search import spectra
@@ -36,7 +36,7 @@ _HELD_OUT_SHARE = 0.25  # Of the playing.
 _MOST_PREDICTED_ESR = 0.25  # A fixed filter leaves about this much, so more is no prediction.
 _LEAD_SECONDS = 0.05  # The held-out audio is played from this much earlier, to settle.
 _TIMING = ("phase", "offset", "cycles")  # The parameters, by name, that a lock moves.
-_LOCKING_STEPS = (Phase(jacobian_seconds=8.0, most_steps=5, least_gain=0.05),)
+_LOCKING_STEPS = (DescentPhase(jacobian_seconds=8.0, most_steps=5, least_gain=0.05),)
 
 
 class Standing(NamedTuple):

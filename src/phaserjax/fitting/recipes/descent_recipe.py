@@ -9,7 +9,7 @@ import numpy as np
 
 from phaserjax.arrays import on_host
 from phaserjax.config import Config
-from phaserjax.engines import stream
+from phaserjax.engines.host import playing
 from phaserjax.engines.render import render
 from phaserjax.errors import PhaserError
 from phaserjax.fitting.locking import lock
@@ -30,7 +30,7 @@ _SPREAD = 0.1  # Of each further seed's numbers about the start's.
 _UNIT_SHARE, _PROBE = 0.3, 1e-4
 
 
-class Objective(NamedTuple):
+class StartObjective(NamedTuple):
     """Its data are the start, the dry and wet sides, where they are scored, and each unit."""
 
     freedoms: Freedoms
@@ -71,7 +71,7 @@ def fit(take: Take, length: int, start: Start, cfg: Config, job: Job, training: 
     )
     valid = part.valid().astype(np.float32)
     data = jax.tree.map(np.float32, (model, part.dry, part.aligned() * valid, valid, units))
-    objective = Objective(freedoms, fs, training)
+    objective = StartObjective(freedoms, fs, training)
     trained = train.train(objective, seeds, data, cfg, job, optimiser=training.optimizer)
     models = [on_host(freedoms.moved(model, own * units)) for own in trained.state.best]
     scores = np.where([is_playable(own, fs) for own in models], trained.state.best_score, np.inf)
@@ -82,7 +82,7 @@ def fit(take: Take, length: int, start: Start, cfg: Config, job: Job, training: 
         for m, s in zip(models, scores)
     ]
     esrs = [
-        np.inf if m is None else esr(data[2], stream.play(m, part.dry, fs) * valid) for m in kept
+        np.inf if m is None else esr(data[2], playing.play(m, part.dry, fs) * valid) for m in kept
     ]
     labels = [f"seed {i}" for i in range(len(seeds))]
     return Fitted(
@@ -96,7 +96,7 @@ def fit(take: Take, length: int, start: Start, cfg: Config, job: Job, training: 
 
 def _units(freedoms: Freedoms, model: Any, take: Take) -> np.ndarray:
     def play(vector: np.ndarray) -> np.ndarray:
-        return stream.play(freedoms.moved(model, vector), take.dry, take.sample_rate)
+        return playing.play(freedoms.moved(model, vector), take.dry, take.sample_rate)
 
     here, high = play(np.zeros(freedoms.size)), freedoms.parameter().high
     steps = np.diag(np.where(high < _PROBE, -_PROBE, _PROBE))

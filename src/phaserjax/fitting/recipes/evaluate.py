@@ -9,7 +9,8 @@ import soxr
 
 from phaserjax import limits, metrics
 from phaserjax.arrays import on_host
-from phaserjax.engines import recurrence, stream
+from phaserjax.engines import recurrence
+from phaserjax.engines.host import playing
 from phaserjax.engines.render import choose
 from phaserjax.errors import PhaserError, check_integer
 from phaserjax.fitting.faults import hum
@@ -20,9 +21,9 @@ from phaserjax.fitting.outcome import verdict
 from phaserjax.fitting.take import clock, intake
 from phaserjax.fitting.take.clock import Clock
 from phaserjax.metrics import esr
-from phaserjax.model import pedal, stability
+from phaserjax.model import checking, pedal, stability
 from phaserjax.model.controls.pots import KNOB_PREFIX, RATE
-from phaserjax.model.graph import checking
+from phaserjax.model.graph import node
 from phaserjax.model.graph.block import Block
 from phaserjax.model.pedal import Pedal
 
@@ -84,7 +85,7 @@ class Evaluation:
 
 @recurrence.off_mesh
 def evaluate(
-    model: Pedal | Block,
+    model: Block,
     x: Any,
     y: Any,
     sample_rate: int | None = None,
@@ -127,17 +128,13 @@ def evaluate(
     engine = "frames" if framing else "samples"
     if follow_wander and framing:
         raise PhaserError("Following wander needs the samples engine. Pass that engine too.")
-    is_stereo = isinstance(model, Pedal) and model.is_stereo
+    is_stereo = model.is_stereo
     prepared = intake.prepare(x, y, dry_rate, wet_rate, dry_channel, wet_channel, stereo=is_stereo)
     intake.check_usable(take := prepared.take, "this take")
-    if isinstance(model, Block):
-        pedal.refuse_controls({"pots": pots or None})
-        checking.check(model, take.sample_rate)
-    else:
-        model = model.with_pots(**pots or {})
-        if KNOB_PREFIX + RATE in model.knobs and RATE not in (pots or {}):
-            model = _at_own_rate(model, take, engine)
-        take = _with_own_offset(model, take)
+    checking.check(model := model.with_pots(**pots or {}), take.sample_rate)
+    if model.lead and KNOB_PREFIX + RATE in model.knobs and RATE not in (pots or {}):
+        model = _at_own_rate(model, take, engine)
+    take = _with_own_offset(model, take)
     locked, hum_hz = _lock(on_host(model), take, engine, follow_wander)
 
     take, model = locked.take, locked.model
@@ -156,7 +153,9 @@ def evaluate(
     errors = esr(wet, own * valid), esr(wet, gain * driven)
 
     found = Clock(take.clock.latency * dry_rate / take.sample_rate, take.clock.drift)
-    lfos = model.lfos() if isinstance(model, Block) else list(zip(*model.modulation()[:2]))
+    lfos = model.lfos()
+    if model.lead:  # Its sweep's come first, and its chain's are left out.
+        lfos = [*zip(*model.lead.modulation()[:2]), *lfos[len(model.lead.lfos()) :]]
     first, second = [*lfos, (0.0, 0.0)][0], lfos[1] if lfos[1:] else None
     inverse = take.clock.inverse()
     audio = np.stack([clock.read(channel, inverse, len(take.wet)) for channel in own], axis=1)
@@ -192,11 +191,11 @@ def evaluate(
     )
 
 
-def _at_own_rate(model: Pedal, take: clock.Take, engine: str) -> Pedal:
+def _at_own_rate(model: Any, take: clock.Take, engine: str) -> Any:
     """With the rate pot at the take's rate. That pot may change the sweep too, and a wrong sweep
     may lock to a wrong rate, so the lock is tried from both ends of its range and the middle."""
     span, trials = model.knob_range(KNOB_PREFIX + RATE), []
-    for start_hz in np.clip(np.geomspace(*span, 3), *span):
+    for start_hz in np.clip(np.geomspace(span[0], span[1], 3), *span):
         rate_hz = lock.roughly(model.with_pots(rate_hz=start_hz), take).model.rate_hz
         turned = model.with_pots(rate_hz=np.clip(rate_hz, *span))
         locked = lock.roughly(turned, take)
@@ -210,16 +209,16 @@ def _at_own_rate(model: Pedal, take: clock.Take, engine: str) -> Pedal:
     return turned
 
 
-def _with_own_offset(model: Pedal, take: clock.Take) -> clock.Take:
+def _with_own_offset(model: Block, take: clock.Take) -> clock.Take:
     """With the wet side's DC offset put back, if the model makes most of it, as a drive can."""
-    if not (take.wet_offset and model.chain):
+    if not (take.wet_offset and any(part.chain for part in node.find(model, Pedal))):
         return take
-    made = stream.play(model, take.dry, take.sample_rate).mean()
+    made = playing.play(model, take.dry, take.sample_rate).mean()
     return take.with_offset_toggled() if abs(made / take.wet_offset) > 0.5 else take
 
 
 def _lock(
-    model: Pedal | Block, take: clock.Take, engine: str, follow_wander: bool
+    model: Block, take: clock.Take, engine: str, follow_wander: bool
 ) -> tuple[Lock, float | None]:
     """The lock, on the take without hum, and the hum's frequency if it had any."""
     steady = locked = lock.locked(model, take, engine)
@@ -227,12 +226,13 @@ def _lock(
         locked = relock.refine(relock.with_knots(steady), engine)
     take, wander, fs = locked.take, locked.wander(), take.sample_rate
     gain, stable = relock.best_gain(locked, engine), locked.model
-    if isinstance(stable, Pedal) and stability.instability(stable):
-        stable = stability.stabilised(stable)
+    stable = pedal.with_pedals(
+        stable, lambda x: stability.stabilised(x) if stability.instability(x) else x
+    )
 
     def play(audio: np.ndarray, start: int) -> np.ndarray:
         offsets = None if wander is None else wander[:, start : start + len(audio)]
-        return np.float32(gain) * stream.play(stable, audio, fs, offsets, start=start)
+        return np.float32(gain) * playing.play(stable, audio, fs, offsets, start=start)
 
     clean, hum_hz = hum.remove(take, play)
     if hum_hz:

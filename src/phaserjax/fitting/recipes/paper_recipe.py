@@ -39,7 +39,7 @@ _FIXED_FILTER_TAPS = 2_048
 _SEARCH_RENDERS = 1_500  # Enough for the likeliest few phasers.
 
 
-class Data(NamedTuple):
+class PaperData(NamedTuple):
     """The dry side's spectra, which no parameter affects, the wet side, and the gain that it has
     been divided by."""
 
@@ -48,7 +48,7 @@ class Data(NamedTuple):
     gain: Any = 1.0
 
 
-class Objective(NamedTuple):
+class PaperObjective(NamedTuple):
     """Trains with the damped LFO, and is judged with the undamped one that it will play with."""
 
     framing: Framing
@@ -59,20 +59,20 @@ class Objective(NamedTuple):
     def is_brief(self) -> bool:
         return False
 
-    def loss(self, params: published.Params, data: Data, damped: bool = True) -> jax.Array:
+    def loss(self, params: published.Params, data: PaperData, damped: bool = True) -> jax.Array:
         groups, size, _ = data.spectra.real.shape
         breaks = published.warped_breaks(params, groups * size, damped=damped)
         paths = published.paths(params, self.framing, self.stages)
         estimate = fused_frames.run(self.framing, self.stages, breaks, paths, data.spectra)
         return self.measure(data.gain * data.wet, data.gain * estimate[: len(data.wet)])
 
-    def score(self, params: published.Params, data: Data) -> jax.Array:
+    def score(self, params: published.Params, data: PaperData) -> jax.Array:
         return self.loss(params, data, damped=False)
 
 
-def objective_of(cfg: Config) -> Objective:
+def objective_of(cfg: Config) -> PaperObjective:
     framing = Framing.of(cfg.window_seconds, cfg.sample_rate, cfg.dft_factor)
-    return Objective(framing, cfg.stages or _STAGES)
+    return PaperObjective(framing, cfg.stages or _STAGES)
 
 
 def initial_seeds(cfg: Config) -> published.Params:
@@ -110,7 +110,7 @@ def fit(
     gain = 1.0 if _UNIT_GAINS[0] < gain < _UNIT_GAINS[1] else gain / np.sqrt(2)
     gain = np.copysign(gain, np.dot(dry, wet))
 
-    data = Data(
+    data = PaperData(
         fused_frames.grouped_spectra(dry, objective.framing),
         wet / np.float32(gain),
         np.float32(1 if training.loss is esr else gain),

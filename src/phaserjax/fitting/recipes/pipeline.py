@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from phaserjax.config import LATER_SETTINGS, Config
-from phaserjax.engines import stream
+from phaserjax.engines.host import playing
 from phaserjax.engines.render import render
 from phaserjax.errors import PhaserError
 from phaserjax.fitting.outcome import heard_band, verdict
@@ -21,7 +21,6 @@ from phaserjax.fitting.running.train import Training
 from phaserjax.fitting.take import intake
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.metrics import esr
-from phaserjax.model.graph.block import Block
 
 
 def fit(
@@ -36,7 +35,8 @@ def fit(
     """With the recipe's own answer. `skipped_seconds` of the user's files came before `x` and `y`;
     times in sentences add it."""
     rates, channels = (cfg.sample_rate, cfg.wet_sample_rate), (cfg.dry_channel, cfg.wet_channel)
-    prepared = intake.prepare(x, y, *rates, *channels, stereo=cfg.recipe == "auto" and not given)
+    is_stereo = given.model.is_stereo and not training if given else cfg.recipe == "auto"
+    prepared = intake.prepare(x, y, *rates, *channels, stereo=is_stereo)
     start, split, stop = _bounds(prepared.take, cfg)
     whole = prepared.take.part(start, stop)
     intake.check_usable(whole.part(0, split), "the part to fit")
@@ -51,14 +51,17 @@ def fit(
     if given and training:
         fitted = descent_recipe.fit(whole, split, given, cfg, job, training)
     elif given:
-        fitted = start_recipe.fit(whole, split, given, job)
+        right = prepared.right and prepared.right.part(start, stop)
+        fitted = start_recipe.fit(whole, split, given, job, right)
     else:  # Only the recipe in use is imported: the paper's brings Flax, which is slow to.
         recipe = importlib.import_module(f"phaserjax.fitting.recipes.{cfg.recipe}_recipe")
         fitted = recipe.fit(whole, split, cfg, job, *([training] if training else []))
     right_esr = None
     if prepared.right:
         right = prepared.right.part(start, stop)._replace(clock=fitted.take.clock)
-        fitted, right_esr = stereo.add(fitted, fitted.repairs.apply(right).part(0, split), cfg, job)
+        right = fitted.repairs.apply(right).part(0, split)
+        fitted = fitted if given else stereo.add(fitted, right, cfg, job)
+        right_esr = stereo.error(fitted, right, 1)
     fitted = fitted._replace(model=dataclasses.replace(fitted.model, finished=job.finish()))
 
     result = dataclasses.replace(
@@ -108,11 +111,11 @@ def score(fitted: Fitted, split: int, cfg: Config) -> Result:
     rate_hz, phase = first_lfo(model)
     estimate, cycles = steady[:split], phase + rate_hz / fs * np.arange(split)
     if wander is not None:
-        estimate, cycles = stream.play(model, dry, fs, wander) * valid[:split], cycles + wander[0]
+        estimate, cycles = playing.play(model, dry, fs, wander) * valid[:split], cycles + wander[0]
     audio = Audio(dry * valid[:split], wet[:split], estimate, cycles)
     control = cycles
-    if not isinstance(model, Block) and model.HAS_ONE_CONTROL:
-        control = model.control_at(stream.position_of(model, dry, fs, wander))
+    if model.lead and model.lead.HAS_ONE_CONTROL:
+        control = model.lead.control_at(playing.position_of(model.lead, dry, fs, wander))
     error, seeds = esr(audio.wet, estimate), list(fitted.seeds)
     models = list(fitted.seed_models or [None] * len(seeds))
     for i, seed in enumerate(seeds):

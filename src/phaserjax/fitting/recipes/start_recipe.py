@@ -1,14 +1,14 @@
 """A fit from the user's own model: its LFOs are locked to the take, and then all of it is refined.
 
 The structure stays as it is, so nothing is searched for or repaired. The fit works on the model
-itself, which may be a pedal or any graph.
+itself, which may be any model.
 """
 
 import dataclasses
 import hashlib
 import inspect
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -26,11 +26,12 @@ from phaserjax.fitting.running.job import Job
 from phaserjax.fitting.running.train import Seed
 from phaserjax.fitting.search import spectra
 from phaserjax.fitting.take.clock import Take
-from phaserjax.model import pedal, stability
-from phaserjax.model.controls import field_laws
-from phaserjax.model.graph import checking, node
-from phaserjax.model.graph.block import Block
+from phaserjax.model import checking, pedal
+from phaserjax.model.graph import block, node
+from phaserjax.model.graph.block import Block, checked_rate
 from phaserjax.model.graph.joins import Unit
+from phaserjax.model.graph.signals import Phase
+from phaserjax.model.graph.stereo import Cross
 from phaserjax.model.pedal import Pedal
 
 _REFINED_SECONDS, _REFINED_CYCLES = 8.0, 1.5  # Of the slowest LFO. The rest is only locked.
@@ -48,7 +49,7 @@ class Start(NamedTuple):
     """A model to start from, and patterns of the parameters that must stay as they are.
     `warnings` tell what a fit from it loses."""
 
-    model: Pedal | Block
+    model: Block
     hold: tuple[str, ...]
     warnings: tuple[str, ...] = ()
 
@@ -59,31 +60,34 @@ class Start(NamedTuple):
             if hold:
                 raise PhaserError("hold names parameters of a start. Give start too.")
             return None
-        if not isinstance(model, Block):
-            pedal.check_model(model)
+        checked_rate(model, None)
         if is_traced(model):
             raise PhaserError(
                 "A fit cannot start from a traced model. Call it outside jit and grad."
             )
         if (cfg.recipe, cfg.effect, cfg.stages) != ("auto", "auto", None):
             raise PhaserError("start gives the structure, so drop recipe, effect and stages.")
-        warnings = (_POTS_LOST,) if getattr(model, "pots", None) else ()
-        if isinstance(model, Pedal):  # Its pots' laws would no longer hold.
-            model = dataclasses.replace(stability.playable(model), recipe="auto", pots=None)
-        else:
-            checking.check(model, cfg.sample_rate)
+        captured = [
+            part
+            for part in node.find(model, Block)
+            if checking.is_ours(part) and vars(part).get("pots")
+        ]
+        warnings = (_POTS_LOST,) if captured else ()
+        model = node.with_changes(model, {id(part): {"pots": None} for part in captured})
+        model = checking.playable(model, cfg.sample_rate)
+        model = pedal.with_pedals(model, lambda own: dataclasses.replace(own, recipe="auto"))
         start = cls(on_host(model), (hold,) if isinstance(hold, str) else tuple(hold), warnings)
         Freedoms(start.model, start.hold)  # It checks the patterns.
         return start
 
     def digest(self) -> str:
         numbers = np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(self.model))])
-        text = repr([list(field_laws.fields_of(self.model)), sorted(self.hold)]).encode()
+        text = repr([list(self.model.parameters()), sorted(self.hold)]).encode()
         return hashlib.sha256(text + numbers.tobytes()).hexdigest()[:12]
 
     def structure_digest(self) -> str:
         """Of all that is no number: each class, its static fields, and a user's own code."""
-        parts = node.find(self.model, Block) if isinstance(self.model, Block) else []
+        parts = node.find(self.model, Block)
         methods = [
             x for own in parts if not checking.is_ours(own) for x in vars(type(own)).values()
         ]
@@ -92,14 +96,14 @@ class Start(NamedTuple):
         return hashlib.sha256(re.sub(r" at 0x[^>]+", "", text).encode()).hexdigest()[:12]
 
 
-def fit(take: Take, length: int, start: Start, job: Job) -> Fitted:
-    """Fits the first `length` samples."""
-    fitted = take.part(0, length)
+def fit(take: Take, length: int, start: Start, job: Job, right: Take | None = None) -> Fitted:
+    """Fits the first `length` samples, of the `right` channel too if it is given."""
+    fitted, right = take.part(0, length), right and right.part(0, length)
     start = start._replace(model=at_rate(start.model, take.sample_rate))
 
     def compute() -> dict[str, Any]:
         history: list[float] = []
-        return _fit(fitted, start, job, history).to_json() | {"history": history}
+        return _fit(fitted, right, start, job, history).to_json() | {"history": history}
 
     kept = job.once("started", compute)
     now, history = Lock(start.model, fitted).from_json(kept), np.array(kept["history"])
@@ -116,15 +120,17 @@ def finished(model: Any, sample_rate: int, hold: Sequence[str]) -> Any:
     usual form, unless that could move what was held."""
     if isinstance(model, Unit):
         return dataclasses.replace(model, sample_rate=sample_rate)
-    if isinstance(model, Block):
+    if not model.lead:
         return Unit(model, sample_rate)
     return model if hold else pedal.normalised(model)
 
 
 def at_rate(model: Any, sample_rate: int) -> Any:
     """Nearly the same sound, as a model of the take's rate."""
-    if isinstance(model, Block):
-        return model
+    return pedal.with_pedals(model, lambda own: _pedal_at(own, sample_rate))
+
+
+def _pedal_at(model: Pedal, sample_rate: int) -> Pedal:
     chain, delay = model.chain, model.loop_delay_samples * sample_rate / model.sample_rate
     if chain and chain.cabinet:
         taps = chain.cabinet.taps_at(model.sample_rate, sample_rate)[: limits.SWEEP_LENGTH[1]]
@@ -134,7 +140,7 @@ def at_rate(model: Any, sample_rate: int) -> Any:
     )
 
 
-def _fit(take: Take, start: Start, job: Job, history: list[float]) -> Lock:
+def _fit(take: Take, right: Take | None, start: Start, job: Job, history: list[float]) -> Lock:
     fs = take.sample_rate
 
     def goes_on(esr: float) -> bool:
@@ -163,6 +169,9 @@ def _fit(take: Take, start: Start, job: Job, history: list[float]) -> Lock:
     if now.model.lfos() and not job.should_stop():
         now = relock.if_it_wanders(now, refined)
     now = refined(_at_own_gain(now, start), has_free_gain=False)
+    if right and not job.should_stop():
+        other = right._replace(clock=whole.take.clock).part(*span)._replace(clock=now.take.clock)
+        now = _with_right(now, other, start, goes_on)
     if span == (0, len(take.dry)):
         return relock.at_best_steady(now)
 
@@ -172,12 +181,26 @@ def _fit(take: Take, start: Start, job: Job, history: list[float]) -> Lock:
     return relock.if_it_wanders(steady)
 
 
+def _with_right(left: Lock, right: Take, start: Start, goes_on: Callable[[float], bool]) -> Lock:
+    """Refined on both channels. An LFO that the left does not hear is locked on the right."""
+    model, fs = left.model, right.sample_rate
+    heard = {lfo.number for lfo in node.find(block.wired(model, fs), Phase)}
+    if others := [number for number in range(len(model.lfos())) if number not in heard]:
+        for number in others:
+            model = model.with_lfo(number, *start.model.lfos()[number])
+        swapped = by_playing.steady(model.then(Cross(1.0)), right).model
+        for number in others:
+            model = model.with_lfo(number, *swapped.lfos()[number])
+    locks = [left._replace(model=model), left._replace(model=model, take=right, channel=1)]
+    freedoms = Freedoms(model, start.hold, keeps_levels=bool(start.hold))
+    options = {"has_free_gain": False, "shares_timing": True}
+    return relock.refine_together(locks, "samples", freedoms, goes_on, **options)[0]
+
+
 def _at_own_gain(now: Lock, start: Start) -> Lock:
     """Until here the take's level was free. A pedal takes it up at once, unless its gain is held,
     and a graph's own gains do in the steps that follow."""
-    if isinstance(now.model, Pedal) and Freedoms(now.model, start.hold).moves(
-        "board.gain" if now.model.board else "gain"
-    ):
+    if now.model.lead and Freedoms(now.model, start.hold).moves("gain"):
         return now._replace(model=now.model.scaled(relock.best_gain(now, "samples")))
     return now
 

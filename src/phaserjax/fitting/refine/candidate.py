@@ -13,6 +13,7 @@ from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.running.train import Seed, seeds_of
 from phaserjax.fitting.search import evidence
 from phaserjax.fitting.select import penalties
+from phaserjax.fitting.select.penalties import CREEPING_LFO, FOLDED_WAVE
 from phaserjax.fitting.select.selection import Diagnostic, Move, Proposal
 from phaserjax.fitting.sources.source import Track
 
@@ -142,7 +143,9 @@ def fresh_start(
         own = seeds_of([label], np.array([history]), np.array([estimate.esr]), 0)
         return Candidate(estimate, refiner, seeds or own)
 
-    parts, family = refiner.parts(start), refiner.family(start)
+    # A start's wave and rate are rough, so what they lack is held only against the result.
+    parts = tuple(part for part in refiner.parts(start) if part not in (FOLDED_WAVE, CREEPING_LFO))
+    family = refiner.family(start)
     return Proposal(label, refiner.expected_error(start, bound), parts, family, attempt)
 
 

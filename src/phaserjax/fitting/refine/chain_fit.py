@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from phaserjax.fitting.sources.lfo import Lfo
+from phaserjax.fitting.sources.lfo import LfoSource
 from phaserjax.fitting.sources.source import Window
 from phaserjax.model.chain import Cabinet, Chain, Drive, LevelLfo
 from phaserjax.model.parameters import Parameter
@@ -48,7 +48,7 @@ class ChainFit:
     """
 
     drive_before: np.ndarray | None = None
-    tremolo: Lfo | None = None
+    tremolo: LfoSource | None = None
     drive_after: np.ndarray | None = None
     cabinet: np.ndarray | None = None
 
@@ -106,5 +106,5 @@ class ChainFit:
 
         lfo = document["tremolo"]
         fields = arrays(document)
-        fields["tremolo"] = lfo and Lfo(**arrays(lfo))
+        fields["tremolo"] = lfo and LfoSource(**arrays(lfo))
         return cls(**fields)

@@ -9,7 +9,7 @@ import numpy as np
 
 from phaserjax import registry
 from phaserjax.arrays import Array, namespace
-from phaserjax.fitting.sources.source import Source
+from phaserjax.fitting.sources.source import FitSource
 from phaserjax.model.parameters import Parameter
 from phaserjax.model.pedal import Pedal, own_fields
 
@@ -71,7 +71,7 @@ class CoreFit(abc.ABC):
         """A model with this core, and no network or modulation yet. The fields may be traced."""
 
     @abc.abstractmethod
-    def parts(self, sources: Sequence[Source]) -> tuple[str, ...]:
+    def parts(self, sources: Sequence[FitSource]) -> tuple[str, ...]:
         """Its entries in the table of penalties, when these sources drive it; `options` aside."""
 
     def parameters(self, sample_rate: int) -> dict[str, Parameter]:
@@ -120,22 +120,24 @@ class FieldsFit(CoreFit):
     def bare_pedal(self, sample_rate: int) -> Pedal:
         kind, xp = self.MODEL, namespace(self.numbers)
         fields = {
-            name: xp.exp(x) if kind.RANGES[name][0] > 0 else x
+            name: xp.exp(x) if kind.scale_of(name).low > 0 else x
             for name, x in zip(own_fields(kind), self.numbers)
         }
         fields[kind.SWEEP], effect = np.ones(1), registry.CORES[kind.CORE].effects[0]
         return kind(sample_rate=sample_rate, rate_hz=0.0, effect=effect, **fields)
 
     def parameters(self, sample_rate: int) -> dict[str, Parameter]:
-        ends = [self._scaled(name, self.MODEL.RANGES[name]) for name in own_fields(self.MODEL)]
+        ends = [
+            self._scaled(name, self.MODEL.scale_of(name)[:2]) for name in own_fields(self.MODEL)
+        ]
         return {"numbers": Parameter(self.numbers, *np.reshape(ends, (-1, 2)).T)}
 
-    def parts(self, sources: Sequence[Source]) -> tuple[str, ...]:
+    def parts(self, sources: Sequence[FitSource]) -> tuple[str, ...]:
         return ("plain core",)
 
     @classmethod
     def _scaled(cls, name: str, value: Array) -> Array:
-        return np.log(value) if cls.MODEL.RANGES[name][0] > 0 else value
+        return np.log(value) if cls.MODEL.scale_of(name).low > 0 else value
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

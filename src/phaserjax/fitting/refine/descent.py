@@ -19,7 +19,7 @@ from phaserjax.fitting.solve.layout import Layout
 from phaserjax.fitting.solve.solver import Linearisation, Solver
 
 
-class Phase(NamedTuple):
+class DescentPhase(NamedTuple):
     """Steps with so many seconds in each Jacobian, until two in a row gain under `least_gain`."""
 
     jacobian_seconds: float
@@ -27,10 +27,10 @@ class Phase(NamedTuple):
     least_gain: float
 
 
-ROUGH = (Phase(jacobian_seconds=1.4, most_steps=14, least_gain=0.08),)
+ROUGH = (DescentPhase(jacobian_seconds=1.4, most_steps=14, least_gain=0.08),)
 FINE = (
-    Phase(jacobian_seconds=2.9, most_steps=16, least_gain=0.03),
-    Phase(jacobian_seconds=8.0, most_steps=8, least_gain=0.015),
+    DescentPhase(jacobian_seconds=2.9, most_steps=16, least_gain=0.03),
+    DescentPhase(jacobian_seconds=8.0, most_steps=8, least_gain=0.015),
 )
 PRIOR = 1e-3
 _SETUP_RENDERS = 15  # About the work of reading a problem's target.
@@ -107,7 +107,7 @@ class Descent:
         estimate = self.problem.estimate(self.outcome)
         return estimate.replace(held=estimate.held + self._held)
 
-    def run(self, phases: Sequence[Phase], rival: float = np.inf) -> "Descent":
+    def run(self, phases: Sequence[DescentPhase], rival: float = np.inf) -> "Descent":
         """Takes each phase's steps. Gives up early if it would not reach an ESR of `rival`."""
         for phase in phases:
             slow_steps = 0
@@ -133,7 +133,7 @@ class Descent:
                     return self
         return self
 
-    def run_only(self, places: np.ndarray, phases: Sequence[Phase]) -> "Descent":
+    def run_only(self, places: np.ndarray, phases: Sequence[DescentPhase]) -> "Descent":
         """`run`, with all parameters but those at `places` held for the while."""
         free = self._solver.free
         self._solver.free = free & np.isin(np.arange(len(free)), places)

@@ -11,15 +11,15 @@ from phaserjax.fitting.refine.chain_fit import ChainFit
 from phaserjax.fitting.refine.core_fit import CoreFit, ManyControlsFit, Option
 from phaserjax.fitting.sources.envelope import EnvelopeSource
 from phaserjax.fitting.sources.free import FreeSweep
-from phaserjax.fitting.sources.lfo import Lfo
-from phaserjax.fitting.sources.source import Source
+from phaserjax.fitting.sources.lfo import LfoSource
+from phaserjax.fitting.sources.source import FitSource
 from phaserjax.fitting.take.clock import Clock
 from phaserjax.model import filters, network
-from phaserjax.model.modulation import Envelope, Oscillator
+from phaserjax.model.modulation import EnvelopeCurve, Oscillator
 from phaserjax.model.parameters import GAINS, NetworkParams
 from phaserjax.model.pedal import Pedal
 
-_SOURCES: dict[str, Any] = {kind.KIND: kind for kind in (Lfo, EnvelopeSource, FreeSweep)}
+_SOURCES: dict[str, Any] = {kind.KIND: kind for kind in (LfoSource, EnvelopeSource, FreeSweep)}
 # Of the position's step: the error allowed to a model's tables, an ESR of about 1e-6.
 _TABLE_SHARE = 1 / 3
 _FAINT_FEEDBACK = 0.2
@@ -40,7 +40,7 @@ class Estimate:
 
     core: CoreFit
     network: NetworkParams
-    sources: tuple[Source, ...]
+    sources: tuple[FitSource, ...]
     gain: float
     clock: Clock
     esr: float = np.inf
@@ -81,10 +81,10 @@ class Estimate:
         options, density = [], self.core.WANDER_KNOTS
         for i, source in enumerate(self.sources):
             whose = "second LFO's " if i else ""
-            if isinstance(source, Lfo) and len(source.knots) > 2:
+            if isinstance(source, LfoSource) and len(source.knots) > 2:
                 part, steps = "close wander" if density > 1 else "wander", density - 1
                 options.append(Option(f"{whose}wander", str(i), "wander", part=part, steps=steps))
-            if isinstance(source, Lfo) and source.lag:
+            if isinstance(source, LfoSource) and source.lag:
                 options.append(Option(f"{whose}LFO low-pass", str(i), "lag", part="LFO low-pass"))
         return options
 
@@ -128,7 +128,7 @@ class Estimate:
         tolerance = _TABLE_SHARE * self.core.position_step(sample_rate)
         parts = [source.to_model(tolerance, sample_rate) for source in self.sources]
         lfos = [part for part in parts if isinstance(part, Oscillator)]
-        envelope = next((part for part in parts if isinstance(part, Envelope)), None)
+        envelope = next((part for part in parts if isinstance(part, EnvelopeCurve)), None)
         # The first LFO's table takes all that is constant.
         rate_hz, phase, table = lfos[0] if lfos else (0.0, 0.0, np.zeros(1))
         second = lfos[1] if lfos[1:] else None
@@ -151,7 +151,7 @@ class Estimate:
             bare, rate_hz=rate_hz, phase=phase, second_lfo=second, envelope=envelope, **fields
         )
         with np.errstate(over="ignore"):
-            sweep = np.clip(bare.control_at(table), *bare.RANGES[bare.SWEEP])
+            sweep = np.clip(bare.control_at(table), *bare.sweep_range)
         model = self.core.finish(model.with_sweep(sweep), effect)
         return on_host(self.chain.around(model, self.gain) if self.chain else model)
 
@@ -192,8 +192,8 @@ class Estimate:
         )
 
 
-def _heard(lfo: Source, points: int, sample_rate: int) -> np.ndarray:
+def _heard(lfo: FitSource, points: int, sample_rate: int) -> np.ndarray:
     """The points of an LFO's table that the take passed through. The rest may be far off."""
-    assert isinstance(lfo, Lfo)
+    assert isinstance(lfo, LfoSource)
     seconds = np.linspace(lfo.knots[0], lfo.knots[-1], 997) / sample_rate
     return ((lfo.phase + lfo.rate_hz * seconds) % 1 * points).astype(int) % points

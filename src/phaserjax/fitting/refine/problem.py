@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from phaserjax.engines import samples
 from phaserjax.fitting.refine import segments
 from phaserjax.fitting.refine.core_fit import CoreFit
 from phaserjax.fitting.refine.estimate import Estimate
@@ -19,9 +18,10 @@ from phaserjax.fitting.solve import normal_equations
 from phaserjax.fitting.solve.layout import Layout
 from phaserjax.fitting.solve.normal_equations import Rows
 from phaserjax.fitting.solve.solver import Linearisation
-from phaserjax.fitting.sources.source import Source, Track, Window, position_of
+from phaserjax.fitting.sources.source import FitSource, Track, Window, position_of
 from phaserjax.fitting.take.clock import Take
 from phaserjax.machine import resources
+from phaserjax.model.circuit import circuit as circuit_of
 from phaserjax.model.parameters import NetworkParams
 
 # One call of the program keeps one core busy. The chunks, and so the result, are the same for any
@@ -130,7 +130,7 @@ class Problem:
     def evaluate(self, vector: np.ndarray) -> Outcome:
         return self._evaluate(vector, self._sources(vector))
 
-    def _evaluate(self, vector: np.ndarray, sources: Sequence[Source]) -> Outcome:
+    def _evaluate(self, vector: np.ndarray, sources: Sequence[FitSource]) -> Outcome:
         return self._play(vector, self._by_segment(position_of(sources, self._n, self.window)))
 
     def _play(self, vector: np.ndarray, position: np.ndarray) -> Outcome:
@@ -237,7 +237,7 @@ class Problem:
             yield columns
 
     def _tangents(
-        self, sources: tuple[Source, ...], free: np.ndarray, chunk: np.ndarray
+        self, sources: tuple[FitSource, ...], free: np.ndarray, chunk: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The sources' free columns, (columns, segments, points), and each's parameter."""
         n = self._by_segment(self._n)[chunk]
@@ -280,13 +280,13 @@ class Problem:
         usual = of_core(first)
         each = [usual if np.array_equal(v[own], first[own]) else of_core(v) for v in vectors.T]
         core_peak, *constants = np.array(each, float).T
-        circuit = samples.circuit(self._kernel, net, tuple(constants), core_peak, fs, fs)
+        circuit = circuit_of(self._kernel, net, tuple(constants), core_peak, fs, fs)
         return circuit.vector().astype(np.float32)
 
     def _core(self, vector: np.ndarray) -> CoreFit:
         return dataclasses.replace(self._like.core, **self.layout.values(vector, "core"))
 
-    def _sources(self, vector: np.ndarray) -> tuple[Source, ...]:
+    def _sources(self, vector: np.ndarray) -> tuple[FitSource, ...]:
         return tuple(
             source.updated(self.layout.values(vector, str(i)), self.window)
             for i, source in enumerate(self._like.sources)

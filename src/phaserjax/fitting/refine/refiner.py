@@ -17,8 +17,8 @@ from phaserjax.fitting.running.job import Job
 from phaserjax.fitting.search import spectra
 from phaserjax.fitting.select import penalties
 from phaserjax.fitting.select.ledger import Ledger
-from phaserjax.fitting.sources.lfo import Lfo
-from phaserjax.fitting.sources.source import Source, Window
+from phaserjax.fitting.sources.lfo import LfoSource
+from phaserjax.fitting.sources.source import FitSource, Window
 from phaserjax.fitting.take.clock import Take
 
 _SEARCH_SECONDS = 24.0  # Holds two cycles of all but the slowest sweeps.
@@ -73,9 +73,9 @@ class Refiner:
         unchecked += [penalties.CREEPING_LFO] * self.has_creeping_extra(estimate)
         return (*estimate.parts(fs), *optional, *unchecked, *self.repairs.parts(), *treble)
 
-    def folded(self, estimate: Estimate) -> list[Lfo]:
+    def folded(self, estimate: Estimate) -> list[LfoSource]:
         """The LFOs whose waves have several peaks, and are heard too seldom to confirm that."""
-        lfos = [source for source in estimate.sources if isinstance(source, Lfo)]
+        lfos = [source for source in estimate.sources if isinstance(source, LfoSource)]
         return [lfo for lfo in lfos if self._cycles(lfo) < _CONFIRMING_CYCLES and lfo.is_folded]
 
     def has_creeping_extra(self, estimate: Estimate) -> bool:
@@ -83,9 +83,9 @@ class Refiner:
         if len(estimate.sources) < 2:
             return False
         faint = self.by_width(estimate)[0]
-        return isinstance(faint, Lfo) and self._cycles(faint) < _REPEATING_CYCLES
+        return isinstance(faint, LfoSource) and self._cycles(faint) < _REPEATING_CYCLES
 
-    def by_width(self, estimate: Estimate) -> list[Source]:
+    def by_width(self, estimate: Estimate) -> list[FitSource]:
         """Its sources, from that which moves least while it is heard to that which moves most."""
         window = self.window()
         return sorted(estimate.sources, key=lambda own: np.std(own.position(self.heard, window)))
@@ -96,7 +96,7 @@ class Refiner:
         n = np.linspace(*self.span, _HEARD_POINTS, endpoint=False).astype(int)
         return n[is_valid] if (is_valid := self.take.valid()[n]).any() else n
 
-    def _cycles(self, lfo: Lfo) -> float:
+    def _cycles(self, lfo: LfoSource) -> float:
         samples = len(self.heard) / _HEARD_POINTS * (self.span[1] - self.span[0])
         return lfo.rate_hz * samples / self.take.sample_rate
 
@@ -106,10 +106,10 @@ class Refiner:
             return penalties.expected_error(error, penalties.UNPREDICTED_ESR)
         return error
 
-    def creeping(self, estimate: Estimate) -> list[Lfo]:
+    def creeping(self, estimate: Estimate) -> list[LfoSource]:
         """The LFOs that never come round in the span."""
         seconds = (self.span[1] - self.span[0]) / self.take.sample_rate
-        lfos = [source for source in estimate.sources if isinstance(source, Lfo)]
+        lfos = [source for source in estimate.sources if isinstance(source, LfoSource)]
         return [lfo for lfo in lfos if lfo.rate_hz * seconds < _LEAST_CYCLES]
 
     def family(self, estimate: Estimate) -> tuple[type, bool, bool]:

@@ -13,7 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from phaserjax.engines import lanes, recurrence, samples
+from phaserjax.engines import lanes, recurrence
+from phaserjax.model import circuit
 from phaserjax.model.kernel import Kernel
 from phaserjax.model.pedal import Pedal
 
@@ -40,7 +41,7 @@ def play(
 def prepare(model: Pedal) -> None:
     """Starts compiling in the background, for a core like this model's."""
     fs = model.sample_rate
-    _program(model.kernel(fs), samples.NETWORK_SIZE + len(model.constants(fs)))
+    _program(model.kernel(fs), circuit.NETWORK_SIZE + len(model.constants(fs)))
 
 
 class Player:
@@ -56,16 +57,16 @@ class Player:
         self._given, self._dry = dry, self._by_turn(dry)
         self._level = np.sqrt(np.mean(dry**2))
         # A solver's next circuit is much like its last, whose states are then a good first guess.
-        self._ends = np.tile(samples.at_rest(kernel)[:, None], lane_count(kernel))
+        self._ends = np.tile(circuit.at_rest(kernel)[:, None], lane_count(kernel))
 
     def play(
-        self, circuit: np.ndarray, position: np.ndarray, dry: np.ndarray
+        self, numbers: np.ndarray, position: np.ndarray, dry: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The output and the first state, by segment. `position` is (segments, control points)."""
         if dry is not self._given:
             self._given, self._dry = dry, self._by_turn(dry)
         kernel, width = self._kernel, lane_count(self._kernel)
-        circuits, positions = np.tile(circuit[:, None], width), self._by_turn(position)
+        circuits, positions = np.tile(numbers[:, None], width), self._by_turn(position)
 
         outputs = [np.empty(0)] * len(self._dry)
 
@@ -75,7 +76,7 @@ class Player:
             return last
 
         passes = lanes.Passes(play_turn, len(outputs), _SETTLED)
-        hand_on = functools.partial(self._folding.hand_on, samples.at_rest(kernel))
+        hand_on = functools.partial(self._folding.hand_on, circuit.at_rest(kernel))
         lanes.settle(
             lambda starts: (passes.run(starts, self._level), self._level, None),
             hand_on,
@@ -99,12 +100,18 @@ class Player:
 @functools.cache
 def _program(kernel: Kernel, circuit_size: int) -> concurrent.futures.Future:
     def run(circuits: jax.Array, rows: jax.Array, x: jax.Array, position: jax.Array) -> tuple:
-        return lanes.play(kernel, samples.Circuit.of(circuits), rows, x, [position])
+        own, step = circuit.Circuit.of(circuits), functools.partial(circuit.step, kernel)
+        moving, first = (
+            kernel.coefficients(own.core, [position]),
+            circuit.CircuitState.of(kernel, rows),
+        )
+        state, y = lanes.play(step, own.ready(kernel), first, x, moving, kernel.control_samples)
+        return state.rows(kernel), y
 
     def build() -> Any:
         sizes = (
             circuit_size,
-            len(samples.at_rest(kernel)),
+            len(circuit.at_rest(kernel)),
             LENGTH,
             LENGTH // kernel.control_samples + 1,
         )

@@ -12,7 +12,7 @@ from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.problem import Problem
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.select.selection import Move
-from phaserjax.fitting.sources.source import Source, Track
+from phaserjax.fitting.sources.source import FitSource, Track
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model.parameters import NetworkParams
 from phaserjax.model.pedal import Pedal
@@ -28,7 +28,7 @@ class Guess(NamedTuple):
     clock: Clock
     track: Track
 
-    def driven_by(self, sources: tuple[Source, ...]) -> Estimate:
+    def driven_by(self, sources: tuple[FitSource, ...]) -> Estimate:
         return Estimate(self.core, self.network, sources, self.gain, self.clock)
 
 

@@ -6,10 +6,10 @@ from typing import ClassVar, Self
 import numpy as np
 
 from phaserjax import limits
-from phaserjax.engines import patch
-from phaserjax.fitting.sources.source import Source, Tangents, Window
+from phaserjax.engines.host import looping
+from phaserjax.fitting.sources.source import FitSource, Tangents, Window
 from phaserjax.model import modulation
-from phaserjax.model.modulation import Envelope
+from phaserjax.model.modulation import EnvelopeCurve
 from phaserjax.model.parameters import Parameter
 
 POINTS = 24
@@ -24,8 +24,8 @@ _MEMO_ENTRIES = 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class EnvelopeSource(Source):
-    """An `Envelope`. `timing` is the logs of its attack, release and smoothing, and its power."""
+class EnvelopeSource(FitSource):
+    """An `EnvelopeCurve`. `timing` is its log attack, release and smoothing, and its power."""
 
     KIND: ClassVar = "envelope"
 
@@ -76,8 +76,8 @@ class EnvelopeSource(Source):
         point = np.minimum(self.place(n, window), 1) * (POINTS - 1)
         return np.maximum(1 - np.abs(np.subtract.outer(np.arange(POINTS, dtype="f"), point)), 0)
 
-    def to_model(self, tolerance: float, sample_rate: int) -> Envelope:
-        return Envelope._make(
+    def to_model(self, tolerance: float, sample_rate: int) -> EnvelopeCurve:
+        return EnvelopeCurve._make(
             [*np.exp(self.timing[:3]), self.timing[3], self.full_level, self.curve, 1.0]
         )
 
@@ -92,7 +92,7 @@ class EnvelopeSource(Source):
                 window.memo.clear()
             unit = self.to_model(0.0, window.sample_rate)._replace(full_level=1.0)
             dry = window.dry[_first_followed(window) : window.stop]
-            window.memo[key] = places = patch.follow(unit, dry, window.sample_rate)[1]
+            window.memo[key] = places = looping.places_on(unit, dry, window.sample_rate)
         return places
 
 

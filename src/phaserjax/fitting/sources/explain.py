@@ -9,8 +9,8 @@ from phaserjax import limits
 from phaserjax.fitting.search import tracks
 from phaserjax.fitting.sources import track_fit
 from phaserjax.fitting.sources.envelope import POINTS, EnvelopeSource
-from phaserjax.fitting.sources.lfo import Lfo
-from phaserjax.fitting.sources.source import Source, Track, Window, position_of
+from phaserjax.fitting.sources.lfo import LfoSource
+from phaserjax.fitting.sources.source import FitSource, Track, Window, position_of
 from phaserjax.model import waves
 
 _RATES_TRIED = 3
@@ -35,7 +35,7 @@ class Explanation(NamedTuple):
     """`misfit` is the weighted mean of log(1 + (miss / tolerance)²), times any penalty."""
 
     misfit: float
-    sources: tuple[Source, ...]
+    sources: tuple[FitSource, ...]
 
 
 def explain(track: Track, window: Window) -> list[Explanation]:
@@ -62,7 +62,7 @@ def by_lfo(track: Track, window: Window) -> Explanation:
     smooth = min((polish((lfo,), track, window, steps=4) for lfo in starts), key=_by_misfit)
     smooth = polish(smooth.sources, track, window)
     best = smooth.sources[0]
-    assert isinstance(best, Lfo)
+    assert isinstance(best, LfoSource)
     # A misplaced edge is a run of far-off points, which at first must not pass for outliers.
     lenient = track._replace(tolerance=max(track.tolerance, 2 * abs(best.shape[1])))
     square = polish((_lfo_at(track, window, best.rate_hz, _FIRST_SHARPNESS),), lenient, window)
@@ -72,7 +72,7 @@ def by_lfo(track: Track, window: Window) -> Explanation:
     return square if _penalised(square, _SQUARE_PENALTY).misfit < smooth.misfit else smooth
 
 
-def by_faster_lfo(track: Track, window: Window, folded: Lfo) -> Lfo | None:
+def by_faster_lfo(track: Track, window: Window, folded: LfoSource) -> LfoSource | None:
     """The best LFO with one peak, at up to as many times the rate of one that has several."""
     rates_hz = [*strongest_rates(track, window), *(folded.rate_hz * _FOLDS)]
     starts = [_lfo_at(track, window, rate_hz, 0.0) for rate_hz in rates_hz]
@@ -81,7 +81,7 @@ def by_faster_lfo(track: Track, window: Window, folded: Lfo) -> Lfo | None:
         (polish((lfo,), track, window) for lfo in starts[:_RATES_TRIED]), key=_by_misfit
     )
     lfos = (own.sources[0] for own in polished)
-    return next((lfo for lfo in lfos if isinstance(lfo, Lfo) and not lfo.is_folded), None)
+    return next((lfo for lfo in lfos if isinstance(lfo, LfoSource) and not lfo.is_folded), None)
 
 
 def by_envelope(track: Track, window: Window) -> Explanation:
@@ -113,24 +113,24 @@ def search_rates(seconds: float, spacing: float = np.inf) -> tuple[float, float]
     return max(0.8 * slowest, _FEWEST_CYCLES / seconds), 1.1 * fastest
 
 
-def in_order(sources: tuple[Source, ...], window: Window) -> tuple[Source, ...]:
+def in_order(sources: tuple[FitSource, ...], window: Window) -> tuple[FitSource, ...]:
     """As a model holds them: the wider LFO first, and an envelope last."""
     n = np.linspace(window.start, window.stop, 2_000)
 
-    def rank(source: Source) -> tuple[bool, float]:
+    def rank(source: FitSource) -> tuple[bool, float]:
         return isinstance(source, EnvelopeSource), -float(np.std(source.position(n, window)))
 
     return tuple(sorted(sources, key=rank))
 
 
 def polish(
-    sources: tuple[Source, ...], track: Track, window: Window, steps: int = 8
+    sources: tuple[FitSource, ...], track: Track, window: Window, steps: int = 8
 ) -> Explanation:
     """Moves the sources towards the track, by up to `steps` steps."""
     return _judge(track_fit.fit(sources, track, window, steps), track, window)
 
 
-def _judge(sources: tuple[Source, ...], track: Track, window: Window) -> Explanation:
+def _judge(sources: tuple[FitSource, ...], track: Track, window: Window) -> Explanation:
     return Explanation(_misfit(track, position_of(sources, track.n, window)), sources)
 
 
@@ -144,7 +144,7 @@ def _find_outliers(track: Track) -> np.ndarray:
     return (track.position < low - reach) | (track.position > high + reach)
 
 
-def _lfo_at(track: Track, window: Window, rate_hz: float, sharpness: float) -> Lfo:
+def _lfo_at(track: Track, window: Window, rate_hz: float, sharpness: float) -> LfoSource:
     """The wave nearest to the track, folded at a rate."""
     cycles = rate_hz * track.n / window.sample_rate
     support = tracks.fold(track.weight, cycles, _PHASE_BINS) + 1e-12
@@ -152,7 +152,7 @@ def _lfo_at(track: Track, window: Window, rate_hz: float, sharpness: float) -> L
     centre = np.average(mean, weights=support)
     size = np.sqrt(np.average((mean - centre) ** 2, weights=support)) + 1e-12
     wave, phase = waves.nearest((mean - centre) / size, support, sharpness)
-    lfo = Lfo(
+    lfo = LfoSource(
         float(rate_hz),
         phase,
         wave.skew,

@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from phaserjax import limits
-from phaserjax.fitting.sources.source import Source, Tangents, Track, Window
+from phaserjax.fitting.sources.source import FitSource, Tangents, Track, Window
 from phaserjax.model.modulation import Oscillator
 from phaserjax.model.parameters import Parameter
 
@@ -19,7 +19,7 @@ _REWEIGHTINGS = 3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class FreeSweep(Source):
+class FreeSweep(FitSource):
     """`values` is the position at sample positions `knots`, which are evenly spaced."""
 
     KIND: ClassVar = "free"

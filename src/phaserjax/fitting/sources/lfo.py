@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from phaserjax import limits
-from phaserjax.fitting.sources.source import Source, Tangents, Window
+from phaserjax.fitting.sources.source import FitSource, Tangents, Window
 from phaserjax.model import modulation, waves
 from phaserjax.model.modulation import Oscillator
 from phaserjax.model.parameters import Parameter
@@ -27,7 +27,7 @@ _BINS = (np.arange(48) + 0.5) / 48  # The phases at which a wave is checked for 
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Lfo(Source):
+class LfoSource(FitSource):
     """
     Attributes:
         skew, shape, sharpness, duty, lag: Its `Wave`.

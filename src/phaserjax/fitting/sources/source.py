@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from phaserjax.model.modulation import Envelope, Oscillator
+from phaserjax.model.modulation import EnvelopeCurve, Oscillator
 from phaserjax.model.parameters import Parameter
 
 
@@ -75,7 +75,7 @@ class Tangents(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Source(abc.ABC):
+class FitSource(abc.ABC):
     """One term of the position. Time zero is the take's first dry sample.
 
     Attributes:
@@ -102,7 +102,7 @@ class Source(abc.ABC):
         """For each of its `parameters`, at samples `n` of shape (segments, points)."""
 
     @abc.abstractmethod
-    def to_model(self, tolerance: float, sample_rate: int) -> Oscillator | Envelope:
+    def to_model(self, tolerance: float, sample_rate: int) -> Oscillator | EnvelopeCurve:
         """As a model holds it: one cycle as a table that is good to `tolerance`, or an envelope."""
 
     @abc.abstractmethod
@@ -131,6 +131,6 @@ class Source(abc.ABC):
         return np.zeros(np.shape(n))
 
 
-def position_of(sources: Sequence[Source], n: np.ndarray, window: Window) -> np.ndarray:
+def position_of(sources: Sequence[FitSource], n: np.ndarray, window: Window) -> np.ndarray:
     """The position that a fit's sources give together, at samples `n` of the window."""
     return np.asarray(sum(source.position(n, window) for source in sources))

@@ -11,21 +11,21 @@ import numpy as np
 from phaserjax.fitting.solve import normal_equations
 from phaserjax.fitting.solve.layout import Layout
 from phaserjax.fitting.solve.solver import Linearisation, Solver
-from phaserjax.fitting.sources.source import Source, Track, Window, position_of
+from phaserjax.fitting.sources.source import FitSource, Track, Window, position_of
 
 _MOST_POINTS = 3_000  # A longer track is thinned out.
 _PRIOR = 1e-4
 
 
-class _Point(NamedTuple):
+class _TrackPoint(NamedTuple):
     vector: np.ndarray
     error: float
     residual: np.ndarray
 
 
 def fit(
-    sources: tuple[Source, ...], track: Track, window: Window, steps: int
-) -> tuple[Source, ...]:
+    sources: tuple[FitSource, ...], track: Track, window: Window, steps: int
+) -> tuple[FitSource, ...]:
     problem = _TrackProblem(sources, track, window)
     solver = Solver(problem.layout, problem.evaluate, _PRIOR)
     for step in range(steps):
@@ -40,24 +40,24 @@ def fit(
 class _TrackProblem:
     """The layout's groups are the sources' numbers."""
 
-    def __init__(self, sources: tuple[Source, ...], track: Track, window: Window) -> None:
+    def __init__(self, sources: tuple[FitSource, ...], track: Track, window: Window) -> None:
         every = -(-len(track.n) // _MOST_POINTS)
         self._track = Track._make([*(x[::every] for x in track[:3]), track.tolerance])
         self._sources, self._window = sources, window
         self._weights = np.ones(len(self._track.n))  # Until `reweight`.
         self.layout = Layout({str(i): s.parameters(window) for i, s in enumerate(sources)})
 
-    def sources_at(self, vector: np.ndarray) -> tuple[Source, ...]:
+    def sources_at(self, vector: np.ndarray) -> tuple[FitSource, ...]:
         return tuple(
             source.updated(self.layout.values(vector, str(i)), self._window)
             for i, source in enumerate(self._sources)
         )
 
-    def evaluate(self, vector: np.ndarray) -> _Point:
+    def evaluate(self, vector: np.ndarray) -> _TrackPoint:
         position = position_of(self.sources_at(vector), self._track.n, self._window)
         return self._weighed(vector, position - self._track.position)
 
-    def reweight(self, point: _Point) -> _Point:
+    def reweight(self, point: _TrackPoint) -> _TrackPoint:
         """Sets Cauchy's weights from this point's residual, and gives its error under them."""
         # While most points are far off, they are not outliers.
         scale = max(self._track.tolerance, float(np.median(np.abs(point.residual))))
@@ -65,7 +65,7 @@ class _TrackProblem:
         self._weights = weights / (weights.sum() * scale**2 + 1e-30)
         return self._weighed(point.vector, point.residual)
 
-    def linearise(self, point: _Point) -> Linearisation:
+    def linearise(self, point: _TrackPoint) -> Linearisation:
         jacobian = np.zeros((len(point.vector), len(self._track.n)))
         for i, source in enumerate(self.sources_at(point.vector)):
             for name, tangents in source.tangents(self._track.n[None], self._window).items():
@@ -74,5 +74,5 @@ class _TrackProblem:
         roots = np.sqrt(self._weights)
         return normal_equations.dense(jacobian * roots, point.residual * roots)
 
-    def _weighed(self, vector: np.ndarray, residual: np.ndarray) -> _Point:
-        return _Point(vector, float(self._weights @ residual**2), residual)
+    def _weighed(self, vector: np.ndarray, residual: np.ndarray) -> _TrackPoint:
+        return _TrackPoint(vector, float(self._weights @ residual**2), residual)

@@ -19,9 +19,10 @@ from phaserjax.arrays import as_audio, is_traced, on_host
 from phaserjax.engines import render
 from phaserjax.errors import PhaserError, PhaserWarning
 from phaserjax.fitting.locking import lines, relock
-from phaserjax.model import modulation, pedal
-from phaserjax.model.graph import checking
-from phaserjax.model.graph.block import Block
+from phaserjax.model import checking, modulation, pedal
+from phaserjax.model.board import Board
+from phaserjax.model.graph import panel
+from phaserjax.model.graph.block import Block, checked_rate
 from phaserjax.model.pedal import Pedal
 
 LEAST_CONFIDENCE = 4.0  # In standard errors. The best line through other audio stays under it.
@@ -94,7 +95,7 @@ class _Changes(NamedTuple):
         return np.bincount(self.frames, each, len(self.seconds) - 1)
 
 
-def lock(model: Pedal | Block, y: Any, sample_rate: int | None = None) -> Locked:
+def lock(model: Block, y: Any, sample_rate: int | None = None) -> Locked:
     """Finds a known pedal's rate and phase in its output, with no dry side.
 
     It needs sustained notes, and a sweep that changes the spectrum's shape. Any rate up to 10 Hz
@@ -120,7 +121,7 @@ def lock(model: Pedal | Block, y: Any, sample_rate: int | None = None) -> Locked
         >>> round(locked.model.rate_hz, 1)
         1.5
     """
-    sample_rate = pedal.checked_rate(model, sample_rate)
+    sample_rate = checked_rate(model, sample_rate)
     if is_traced(model, y):
         raise PhaserError("lock reads the audio, so call it outside jit, vmap and grad.")
     found = locked(on_host(model), render.as_columns(as_audio(y, "y"))[:, 0], sample_rate)
@@ -167,9 +168,12 @@ def locked(model: Any, y: np.ndarray, sample_rate: int, *, is_near: bool = False
 
 def _swept_parts(model: Any, sample_rate: int) -> list[Any]:
     """Each part that has an LFO."""
-    if isinstance(model, Block):
-        checking.check(model, sample_rate)
-    parts = [model] if isinstance(model, Block) else list(model.parts().values())
+    checking.check(model, sample_rate)
+    parts = (
+        [own.block for own in panel.parts_of(model).values() if own.board]
+        if isinstance(model, Board)
+        else [model]
+    )
     parts = [part for part in parts if part.lfos()]
     if not parts:
         raise PhaserError("This model has no LFO to lock. Give it to undo as it is.")
@@ -213,7 +217,7 @@ class _Sweep:
 
     def __init__(self, model: Any, changes: _Changes, sample_rate: int) -> None:
         cycles, self._second = np.arange(_PHASES) / _PHASES, getattr(model, "second_lfo", None)
-        if isinstance(model, Block):
+        if not isinstance(model, Pedal):
             gains = model.response(changes.hz, cycles[None], sample_rate)
         else:
             control = model.control(cycles)[None]
@@ -284,7 +288,7 @@ class _Sweep:
         )
         if not self._second:
             table, span = (
-                lines.Table(scores[0], seconds, harmonics=_HARMONICS),
+                lines.PhaseTable(scores[0], seconds, harmonics=_HARMONICS),
                 (limits.SEARCH_RATE_HZ[0], _FASTEST_HZ),
             )
             found = lines.best_lines(table, *span, _LINES, _APART_CYCLES)
@@ -293,7 +297,7 @@ class _Sweep:
         def with_second(phase: float) -> tuple[float, np.ndarray]:
             timing = np.array([self._own[0], (self._own[1, 0], phase)])
             rows = np.rint(self._offsets(timing)[1:]).astype(int)
-            table = lines.Table(
+            table = lines.PhaseTable(
                 scores[rows, np.arange(len(rows))], seconds, harmonics=_HARMONICS // 2
             )
             span = self._own[0, 0] * (1 - _NEAR_RATE), self._own[0, 0] * (1 + _NEAR_RATE)

@@ -21,13 +21,17 @@ from scipy import fft
 from scipy.sparse import linalg
 
 from phaserjax.arrays import as_float32, is_traced, on_host
-from phaserjax.engines import recurrence, render, stream
+from phaserjax.engines import recurrence, render
+from phaserjax.engines.host import playing
 from phaserjax.errors import PhaserError, check_number
 from phaserjax.fitting.locking import relock
 from phaserjax.fitting.wet_only.blind_lock import Locked
-from phaserjax.model import pedal
-from phaserjax.model.graph import checking
-from phaserjax.model.graph.block import Block
+from phaserjax.model import checking, pedal
+from phaserjax.model.board import Board
+from phaserjax.model.graph import node, panel
+from phaserjax.model.graph.basic_blocks import Gain
+from phaserjax.model.graph.block import Block, checked_rate
+from phaserjax.model.graph.stereo import Cross, Stereo
 from phaserjax.model.pedal import Pedal
 
 REGULARISATION = 2e-4
@@ -45,7 +49,7 @@ _GRAPH_PHASES = 128
 
 @recurrence.off_mesh
 def undo(
-    model: Pedal | Block | Locked,
+    model: Block | Locked,
     y: Any,
     sample_rate: int | None = None,
     *,
@@ -73,7 +77,7 @@ def undo(
         True
     """
     model = model.model if isinstance(model, Locked) else model
-    sample_rate = pedal.checked_rate(model, sample_rate)
+    sample_rate = checked_rate(model, sample_rate)
     if is_traced(model, y):
         raise PhaserError("undo runs on the host, so call it outside jit, vmap and grad.")
     check_linear(model, sample_rate)
@@ -82,24 +86,27 @@ def undo(
     return render.shaped_as(y, np.concatenate([render.as_columns(y)[:0], *pieces]))
 
 
-def check_linear(model: Pedal | Block, sample_rate: int) -> None:
-    if isinstance(model, Block):
-        checking.check(model, sample_rate)
-        if not model.is_linear:
-            raise PhaserError(
-                "Only a linear model can be undone, and this graph has a block or an envelope that "
-                "responds to the level. Take that out with replaced."
-            )
-        return
-    amounts = model.board.amounts if model.board else (1.0,)
-    for place, ((name, part), amount) in enumerate(zip(model.parts().items(), amounts)):
-        knobs = part.knobs if amount and isinstance(part, Pedal) else ()
-        on = [f"{name}_{k}" if place else k for k in _LEVEL_KNOBS if k in knobs and part.knob(k)]
-        if on:
-            raise PhaserError(
-                f"Only a linear model can be undone, and this {name} responds to the level. Switch "
-                f"that off with the knob {' and '.join(f'{knob}=0' for knob in on)}."
-            )
+def check_linear(model: Block, sample_rate: int) -> None:
+    checking.check(model, sample_rate)
+    if node.find(model, Cross):
+        raise PhaserError("Each channel is undone alone, and a Cross mixes them. Take it out.")
+    entries = panel.entries_of(model)
+    off = [k for k, part in panel.parts_of(model).items() if part.board and not model.knob(k)]
+    heard = {name: own for name, own in entries.items() if own.part not in off}
+    if on := [
+        k
+        for k, (part, own, _) in heard.items()
+        if isinstance(part, Pedal) and own in _LEVEL_KNOBS and model.knob(k)
+    ]:
+        raise PhaserError(
+            f"Only a linear model can be undone, and this {entries[on[0]].part} responds to the "
+            f"level. Switch that off with the knob {' and '.join(f'{knob}=0' for knob in on)}."
+        )
+    if not pedal.with_pedals(model, lambda _: Gain()).is_linear:
+        raise PhaserError(
+            "Only a linear model can be undone, and this graph has a block or an envelope that "
+            "responds to the level. Take that out with replaced."
+        )
 
 
 def undo_blocks(
@@ -121,7 +128,7 @@ def undo_blocks(
         model = follow(model, piece)
         sides = [
             _undo_mono(
-                model.for_channel(c) if isinstance(model, Pedal) else model,
+                _at_side(model, c % 2),
                 side,
                 sample_rate,
                 regularisation,
@@ -146,12 +153,26 @@ def _pieces(
         yield waiting, lead, True
 
 
+def _at_side(model: Block, side: int) -> Block:
+    """The model whose left channel is this one's left at 0, and its right at 1."""
+
+    def change(_: Any, part: Any) -> Any:
+        if isinstance(part, Stereo):
+            return part.right if side else part.left
+        return part.at_side(side) if isinstance(part, Pedal) else part
+
+    return node.rebuilt(model, change)
+
+
 def _undo_mono(model: Any, y: np.ndarray, fs: int, regularisation: float) -> np.ndarray:
-    if isinstance(model, Block) or not model.board:
+    if not isinstance(model, Board):
         return _solve(model, 1.0, y, fs, regularisation)
-    y = y / np.float32(model.board.gain or 1.0)
-    for part, amount in reversed(list(zip(model.parts().values(), model.board.amounts))):
-        y = _solve(part, amount, y, fs, regularisation) if amount else y
+    y = y / np.float32(model.gain or 1.0)
+    for part, amount in reversed(list(zip(model.blocks, model.amounts))):
+        if amount == 1:
+            y = _undo_mono(part, y, fs, regularisation)
+        elif amount:
+            y = _solve(part, amount, y, fs, regularisation)
     return y
 
 
@@ -164,7 +185,7 @@ def _solve(model: Any, amount: float, y: np.ndarray, fs: int, regularisation: fl
     """For one part, of which `amount` is switched on."""
     if not (level := np.abs(y).max()):
         return y
-    model, length = _without_envelope(model), len(y)
+    model, length = pedal.with_pedals(model, _without_envelope), len(y)
     size, leaves, share = _padded(length), as_float32(model), np.float32(amount)
     hop = round(_WINDOW_SECONDS * fs / 2)
     hz, middles = np.fft.rfftfreq(2 * hop, 1 / fs), hop * np.arange(-(-length // hop) + 1)
@@ -179,7 +200,7 @@ def _solve(model: Any, amount: float, y: np.ndarray, fs: int, regularisation: fl
         return v + share * (np.asarray(_adjoint(fs)(leaves, padded))[:length] - v)
 
     def normal(x: np.ndarray) -> np.ndarray:
-        played = x + share * (stream.play(model, x.astype(np.float32), fs) - x)
+        played = x + share * (playing.play(model, x.astype(np.float32), fs) - x)
         return back(played) + fft.irfft(fft.rfft(x, size) * penalty, size)[:length]
 
     shape = length, length
@@ -202,7 +223,7 @@ def _adjoint(sample_rate: int) -> Callable[[Any, np.ndarray], jax.Array]:
 
 def _without_envelope(model: Any) -> Any:
     """One with no sensitivity stays at the start of its curve."""
-    if isinstance(model, Block) or not model.envelope:
+    if not model.envelope:
         return model
     sweep = model.control_at(model.position_of(model.sweep) + model.envelope.curve[0])
     return dataclasses.replace(model.with_sweep(sweep), envelope=None)

@@ -179,6 +179,12 @@ class Pots:
     def knobs(self) -> tuple[str, ...]:
         return tuple(KNOB_PREFIX + dial.name for dial in self.dials)
 
+    def knob(self, name: str) -> Array:
+        return self.setting[self.knobs.index(name)]
+
+    def knob_range(self, name: str) -> tuple[float, float]:
+        return self.dials[self.knobs.index(name)][1:3]
+
     def dial(self, name: str) -> Dial:
         for dial in self.dials:
             if dial.name == name:

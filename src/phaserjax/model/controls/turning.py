@@ -79,7 +79,7 @@ _remembered = functools.lru_cache(4)(_evaluate)
 def with_fields(model: Any, fields: dict[str, Any]) -> Any:
     """The model with those fields, each held to the range in which it is stable."""
     xp, fields = namespace(fields), dict(fields)
-    sweep = xp.clip(model.control_at(fields.pop("positions")), *model.RANGES[model.SWEEP])
+    sweep = xp.clip(model.control_at(fields.pop("positions")), *model.sweep_range)
     for name in ("mix", "feedback"):
         if name in fields:
             fields[name] = xp.clip(fields[name], *limits.KNOBS[name])

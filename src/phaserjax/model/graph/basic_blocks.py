@@ -14,9 +14,10 @@ from phaserjax.arrays import Array, is_known, namespace
 from phaserjax.model import bank, filters, sections
 from phaserjax.model.chain import Drive
 from phaserjax.model.filters import Filter
-from phaserjax.model.graph import tuned_blocks
-from phaserjax.model.graph.block import Block, Rates, Tunable
+from phaserjax.model.graph import node, tuned_blocks
+from phaserjax.model.graph.block import Block, Tunable
 from phaserjax.model.graph.node import parameter
+from phaserjax.model.graph.wiring import Rates, Wiring
 
 _LOWEST_HZ, _HIGHEST_HZ = 1e-3, 1e9  # A filter plays any that is above 0.49·fs as that.
 _LEAST_DAMPING = 1e-3
@@ -46,6 +47,7 @@ class Gain(Block):
     """
 
     IS_LINEAR: ClassVar = True
+    TAKES_LANES: ClassVar = True
 
     gain: Array = 1.0
 
@@ -72,6 +74,7 @@ class OnePole(Block):
     """
 
     IS_LINEAR: ClassVar = True
+    TAKES_LANES: ClassVar = True
 
     cutoff_hz: Array = _frequency(1_000.0)
     low: Array = 1.0
@@ -114,7 +117,7 @@ class AllPass(Tunable):
 
     def tuned(self, rates: Rates, is_swept: bool) -> Block:
         g = _warped(self.break_hz, rates, limits.BREAK_HZ)
-        return tuned_blocks.Stage(sections.instant_gain(g))
+        return tuned_blocks.TunedStage(sections.instant_gain(g))
 
 
 class BendingAllPass(AllPass):
@@ -169,7 +172,9 @@ class Section(Tunable):
         damping = namespace(self.damping).maximum(self.damping, _LEAST_DAMPING)
         shape = Filter(self.frequency_hz, damping, self.low, self.band, self.high)
         if not is_swept:
-            return tuned_blocks.HeldSection(sections.Section.of(shape, rates.native, rates.playing))
+            return tuned_blocks.HeldSection(
+                sections.SectionWeights.of(shape, rates.native, rates.playing)
+            )
         g = _warped(self.frequency_hz, rates)
         return tuned_blocks.SweptSection(shape._replace(frequency_hz=g))
 
@@ -186,6 +191,7 @@ class ShortDelay(Block):
     """
 
     IS_LINEAR: ClassVar = True
+    TAKES_LANES: ClassVar = True
 
     delay_ms: Array = parameter(low=0.0, high=200.0, log=True)
 
@@ -220,6 +226,10 @@ class FilterBank(Tunable):
 
     weights: Array
 
+    def wired(self, own: Wiring) -> Any:
+        """Single numbers can glide, and take lanes."""
+        return node.with_fields(self, weights=tuple(self.weights))
+
     def rest(self, sample_rate: int) -> Any:
         return (0.0,) * (len(self.weights) - 1)
 
@@ -240,6 +250,8 @@ class Waveshaper(Block):
         >>> round(float(phaserjax.render(blocks.Waveshaper(gain=10), np.ones(1))[0]), 2)
         0.1
     """
+
+    TAKES_LANES: ClassVar = True
 
     gain: Array = parameter(1.0, low=1e-12, log=True)
     bias: Array = 0.0

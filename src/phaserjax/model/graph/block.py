@@ -1,42 +1,29 @@
 """A block: parameters, a state at rest, and a step of one sample. All else follows from those."""
 
-from typing import Any, ClassVar, NamedTuple, Self
+import importlib
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from phaserjax import limits
 from phaserjax.arrays import Array, as_float32, is_traced, namespace, with_usual_promotion
-from phaserjax.errors import PhaserError
+from phaserjax.errors import PhaserError, check_integer
 from phaserjax.model.chain import Cabinet
-from phaserjax.model.graph import node, printing, signal_sources
+from phaserjax.model.controls import knobs
+from phaserjax.model.controls.pots import KNOB_PREFIX, RATE
+from phaserjax.model.graph import node, panel, printing, signal_sources, signals, wiring
 from phaserjax.model.graph.node import Node
-from phaserjax.model.graph.signal_sources import Lfo
+from phaserjax.model.graph.wiring import Foot, Rates, Wirer, Wiring
 
 USUAL_SAMPLE_RATE = 44_100
 
 
-class Rates(NamedTuple):
-    """The sample rates, in Hz, for which a block is `tuned`. The first two may be traced.
-
-    Attributes:
-        playing: That at which it steps.
-        native: That at which its frequencies are exact. At any other it keeps its analog prototype.
-        highest: That up to which its delay lines must be long enough.
-    """
-
-    playing: Array
-    native: Array
-    highest: int
-
-    @classmethod
-    def of(cls, sample_rate: int) -> "Rates":
-        return cls(sample_rate, sample_rate, sample_rate)
-
-
 class Block(Node):
-    """Anything that turns one mono signal into another: a filter, a whole pedal or a board.
+    """Anything that turns audio into audio: a filter, a whole pedal or a board. Every model is one.
 
     A block of your own is a subclass with a `step`. Its annotated fields are its parameters, and
     any of them may be given a source. `step` then sees that source's value at the present sample.
@@ -45,6 +32,9 @@ class Block(Node):
         IS_LINEAR: Set it if `step` is linear in the state and `x`. That only makes it faster.
         HAS_LONG_MEMORY: Whether its state is too large to record at each step. It then supplies
             `run_whole` and `transfer`.
+        TAKES_LANES: Set it if `step` is right when its numbers, its state and `x` all have a last
+            axis of independent signals, and its state is 0 at rest. That only makes it faster.
+        TAKES_SLOW_CONTROL: Whether a smooth sweep of it may be worked out at every eighth sample.
 
     Examples:
         >>> class Leak(Block):
@@ -60,6 +50,8 @@ class Block(Node):
 
     IS_LINEAR: ClassVar[bool] = False
     HAS_LONG_MEMORY: ClassVar[bool] = False
+    TAKES_LANES: ClassVar[bool] = False
+    TAKES_SLOW_CONTROL: ClassVar[bool] = False
 
     def rest(self, sample_rate: int) -> Any:
         """The state in silence: any pytree of floats, or () for none. It must not depend on the
@@ -77,10 +69,24 @@ class Block(Node):
         """Itself, with any work done that is too slow for each sample."""
         return self
 
+    def wired(self, own: Wiring) -> Any:
+        ready = self.at_rate(own.rates.playing)
+        return ready if type(ready) is type(self) else wiring.again(ready, own)
+
     def tuned(self, rates: Rates, is_swept: bool) -> "Block":
-        """A block with the same step, whose parameters are this one's coefficients. A pedal's
-        engines work those out at a control rate, and interpolate them; see `model/kernel.py`."""
+        """A block with the same step, whose parameters are this one's coefficients. The engines
+        work those out before the loop over samples, and may interpolate them."""
         return self
+
+    def affine(self, state: Any, like: Array, sample_rate: int) -> tuple[Array, Array]:
+        """For a linear block, the gain and the offset by which its output follows from its input at
+        this sample. `like` has the shape of that input."""
+        output = jax.jvp(
+            lambda x: jnp.asarray(self.step(state, x, sample_rate)[1], like.dtype),
+            (jnp.zeros_like(like),),
+            (jnp.ones_like(like),),
+        )
+        return output[1], output[0]
 
     def linearised(self, state: Any, x: Array, sample_rate: int) -> tuple["Block", Array]:
         """For a pedal's feedback loop, when `x` is only a prediction of the input: a linear block
@@ -107,7 +113,8 @@ class Block(Node):
 
     @with_usual_promotion
     def response(self, frequency_hz: Array, cycles: Array = 0.0, sample_rate: Any = None) -> Array:
-        """The complex gain for quiet playing, with the sources held still.
+        """The complex gain for quiet playing, with the sources held still. Of a stereo model it is
+        the left channel's, for a mono input.
 
         Args:
             frequency_hz: Any shape.
@@ -121,37 +128,194 @@ class Block(Node):
         hz, cycles = xp.asarray(frequency_hz) * 1.0, xp.asarray(cycles) * 1.0
         sample_rate = sample_rate or self.usual_sample_rate()
 
+        graph = wired(self, sample_rate)
+
         def at(phase: Array) -> Array:
-            gains = signal_sources.held_still(self, phase).transfer(hz.ravel(), sample_rate)
+            gains = signals.held_still(graph, phase).transfer(hz.ravel(), sample_rate)
             return xp.broadcast_to(gains + 0j, (hz.size,))
 
         each = jax.vmap(at)(cycles.ravel()) if xp is jnp else np.array(list(map(at, cycles.flat)))
         return each.reshape(cycles.shape + hz.shape)
 
     def usual_sample_rate(self) -> int:
-        """That of the first `Unit` or `Fir` in it that has one, or else 44,100."""
+        """That of the first pedal, `Unit` or `Fir` in it that has one, or else 44,100."""
         node.check_size(self)
         rates = (vars(part).get("sample_rate") for part in node.find(self, Block))
         return next(filter(None, rates), USUAL_SAMPLE_RATE)
 
+    @property
+    def kind(self) -> str:
+        """What a musician would call it."""
+        return type(self).__name__.lower()
+
+    @property
+    def lead(self) -> Any:
+        """The pedal that it is or, on a board, starts with; None for any other graph."""
+        return None
+
+    @property
+    def engines(self) -> tuple[str, ...]:
+        """The engines that can play it, the usual one first."""
+        return ("samples",)
+
+    def then(self, *parts: "Block") -> Any:
+        """It and then these, as a `Series`. Each keeps its knobs, its pots and its stereo.
+
+        Args:
+            parts: In the order in which they play.
+
+        Returns:
+            A board, if any of them is a pedal.
+
+        Examples:
+            >>> board = phaserjax.load("small-stone").then(phaserjax.load("bf-2"))
+            >>> list(board.parts())
+            ['phaser', 'flanger']
+        """
+        return _above("graph.joins").Series(self, *parts) if parts else self
+
+    def parts(self) -> dict[str, Any]:
+        """Each of its pedals, echoes and rooms, and any other part of a board, by name and in the
+        order in which they play. Each is a model of its own."""
+        return {name: part.block for name, part in panel.parts_of(self).items()} or {"graph": self}
+
+    def scaled(self, factor: Array) -> Any:
+        """With its output multiplied, and nothing driven any harder."""
+        return self.then(_above("graph.basic_blocks").Gain(factor))
+
+    @property
+    def knobs(self) -> tuple[str, ...]:
+        """The names that `with_knobs` takes."""
+        return tuple(panel.entries_of(self))
+
+    def knob(self, name: str) -> Array:
+        """Where one of `knobs` stands. A pedal's depths and level are relative: always 1 and 0."""
+        owner, own, _ = panel.entry(self, name)
+        return owner.own_knob(own)
+
+    def knob_range(self, name: str) -> tuple[float, float]:
+        """The least and the most that one of `knobs` may be set to."""
+        owner, own, _ = panel.entry(self, name)
+        return owner.own_range(own)
+
+    @with_usual_promotion
+    def with_knobs(self, /, **settings: Array | None) -> Self:
+        """A new model with the given knobs turned; the rest, and any that are None, stay.
+
+        A pedal's `depth` and `second_depth` multiply a sweep's width, so 1 changes nothing and 0
+        stops it, and `level_db` adds to the output's level. Any other knob sets the value of its
+        name. docs/model.md lists them. A traced value cannot be checked, and is clipped to its
+        range.
+
+        Args:
+            settings: Each by its name among `knobs`, in the unit that the name ends with.
+
+        Returns:
+            A model of the same class.
+
+        Examples:
+            >>> phaserjax.load("small-stone").with_knobs(rate_hz=2.0, mix=0.4).rate_hz
+            2.0
+        """
+        return panel.turned(self, panel.checked(self, settings)) if settings else self
+
+    def with_pots(self, /, **settings: Array | str) -> Self:
+        """A new model with a captured pedal's own pots turned; the rest stay.
+
+        A switch takes the name of a position, or its number from 0. A pot takes a number, or a
+        marking such as "10:30" or "-3 dB". A value outside the range that was recorded is refused
+        or, if it is traced, clipped. A knob that was turned before stays where it was put.
+
+        Args:
+            settings: Each by the pot's name, on the scale on which it was recorded. Those of a
+                later pedal have its name first, as in `phaser2_colour`.
+
+        Returns:
+            A model of the same class.
+
+        Examples:
+            >>> model = phaserjax.load("small-stone-full").with_pots(colour="on", rate_hz=0.5)
+            >>> model.pots.values()["colour"]
+            'on'
+        """
+        return self.with_knobs(**self.pot_knobs(settings))
+
+    def pot_knobs(self, settings: Mapping[str, Any] | None) -> dict[str, Array]:
+        """Settings of the pots, by the names that they have among the `knobs`."""
+        if not settings:
+            return {}
+        pots = {
+            knob.removesuffix(own) + own.removeprefix(KNOB_PREFIX): (knob, owner, own)
+            for knob, (owner, own, _) in panel.entries_of(self).items()
+            if panel.is_pot(own)
+        }
+        if not pots:
+            raise PhaserError(
+                f"This {self.kind} is from one setting, so it has no pots. Turn its knobs, or "
+                "capture the pedal at several settings."
+            )
+        values = {}
+        for name, value in settings.items():
+            if name not in pots:
+                raise PhaserError(
+                    f"This pedal has no pot {name!r:.40}. Its pots are: {', '.join(pots)}."
+                )
+            knob, owner, own = pots[name]
+            values[knob] = owner.pots.dial(own.removeprefix(KNOB_PREFIX)).number(value)
+        return values
+
+    def checked_control(self, control: Any) -> Array:
+        """A user's own sweep for its first pedal, of any shape, within that one's range."""
+        if not self.lead:
+            raise PhaserError(
+                f"This {self.kind} does not start with a pedal, so it has no control. Put a "
+                "blocks.Knob in the place of its sweep, and give that a curve."
+            )
+        return self.lead.checked_control(control)
+
+    def with_tempo(self, bpm: Array, note: str = "1/4") -> Self:
+        """A new model whose LFO takes one `note` for a cycle, at `bpm` quarter notes a minute.
+
+        `note` is a fraction of a whole note: "1/8", "2/1", dotted "1/8d" or triplet "1/8t".
+
+        Args:
+            bpm: The tempo.
+            note: The length of one cycle.
+
+        Returns:
+            A model of the same class.
+
+        Examples:
+            >>> phaserjax.load("small-stone").with_tempo(120, "1/2").rate_hz
+            1.0
+        """
+        rate_hz = knobs.tempo_rate_hz(bpm, note)
+        names = [name for name in (KNOB_PREFIX + RATE, RATE) if name in self.knobs]
+        if names or not self.lfos():
+            return self.with_knobs(**{[*names, RATE][0]: rate_hz})
+        return self.with_lfo(0, rate_hz, self.lfos()[0][1])
+
     def lfos(self) -> list[tuple[float, float]]:
-        """Each LFO's rate in Hz and its phase, in the order of their first use."""
-        return [(lfo.rate_hz, lfo.phase) for lfo in node.find(self, Lfo)]
+        """Each steady LFO's rate in Hz and its phase, in the order of their first use."""
+        return [lfo for part in node.find(self) for lfo in part.own_lfos()]
 
     def with_lfo(self, number: int, rate_hz: float, phase: float) -> Self:
-        """With one of its `lfos` set so."""
-        lfo = node.find(self, Lfo)[number]
-        rate_hz = float(np.clip(rate_hz, *lfo.scale("rate_hz")[:2]))
-        timing = {"rate_hz": rate_hz, "phase": float(phase % 1)}
-        return node.rebuilt(
-            self, lambda old, copy: node.with_fields(copy, **timing) if old is lfo else copy
-        )
+        """With one of its `lfos` set so, as far as its range allows, and the others as they are."""
+        places = [(part, i) for part in node.find(self) for i in range(len(part.own_lfos()))]
+        part, own = places[number]
+        return node.with_changes(self, part.retimed(own, rate_hz, phase))
+
+    @property
+    def is_stereo(self) -> bool:
+        """Whether every second channel differs, so that mono input comes out stereo."""
+        return any(part.is_stereo for part in node.parts_of(self) if isinstance(part, Block))
 
     @property
     def is_linear(self) -> bool:
         """Whether it is sure that louder playing only makes the output louder."""
-        is_followed = node.find(self, signal_sources.Envelope)
-        return not is_followed and all(part.IS_LINEAR for part in node.find(self, Block))
+        if node.find(self, signal_sources.Envelope | signals.Level):
+            return False
+        return all(part.IS_LINEAR for part in node.find(self, Block))
 
     @property
     def responds_to_level(self) -> bool:
@@ -165,6 +329,9 @@ class Block(Node):
 class Tunable(Block):
     """A block whose step and response are those of its `tuned` form."""
 
+    TAKES_LANES: ClassVar = True
+    TAKES_SLOW_CONTROL: ClassVar = True
+
     def step(self, state: Any, x: Array, sample_rate: int) -> tuple[Any, Array]:
         return self._at(sample_rate).step(state, x, sample_rate)
 
@@ -175,12 +342,41 @@ class Tunable(Block):
         return self.tuned(Rates.of(sample_rate), is_swept=True)
 
 
+def wired(
+    model: Block,
+    sample_rate: int,
+    side: int = 0,
+    idle: tuple[frozenset, ...] = (),
+    foot: Foot | None = None,
+) -> Block:
+    """One channel of a model, as it is played; see `wiring.py`. A `foot` is the first pedal's."""
+    feet = {id(model.lead): foot} if foot else None
+    wirer = Wirer(model, Wiring(Rates.of(sample_rate), side), idle, feet)
+    return _above("graph.stereo").one_channel(model, wirer, side)
+
+
+def checked_rate(model: Any, sample_rate: int | None) -> int:
+    """The rate to play a model at: its own, unless another is given."""
+    if not isinstance(model, Block):
+        raise PhaserError(f"The model is a {type(model).__name__}. Pass result.model, or load(…).")
+    node.check_size(model)
+    if sample_rate is None:
+        return model.usual_sample_rate()
+    return check_integer("sample_rate", sample_rate, *limits.SAMPLE_RATE_HZ)
+
+
+def _above(module: str) -> Any:
+    """A module whose classes are blocks, and which so cannot be imported before this one."""
+    return importlib.import_module(f"phaserjax.model.{module}")
+
+
 def at_rest(block: Block, sample_rate: int) -> Any:
-    """Its `rest`, as arrays of 32 bits."""
-    return jax.tree.map(
-        lambda x: np.asarray(x, np.int32 if isinstance(x, np.integer) else np.float32),
-        block.rest(sample_rate),
-    )
+    """Its `rest`, as arrays of 32 bits. A user's may be made with `jax.numpy`, even under `jit`."""
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(
+            lambda x: np.asarray(x, np.int32 if isinstance(x, np.integer) else np.float32),
+            block.rest(sample_rate),
+        )
 
 
 @jax.jit(static_argnames="sample_rate")

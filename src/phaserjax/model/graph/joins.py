@@ -1,8 +1,10 @@
 """The ways in which blocks join. Each join is a block again."""
 
 import functools
+import importlib
 import operator
 import re
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -12,37 +14,51 @@ from phaserjax import limits
 from phaserjax.arrays import Array
 from phaserjax.errors import PhaserError, check_integer
 from phaserjax.model import oversampling
-from phaserjax.model.graph import node, signal_sources
+from phaserjax.model.graph import node, signals
 from phaserjax.model.graph.block import Block
-from phaserjax.model.graph.node import Node, static
-from phaserjax.model.graph.signal_sources import Envelope
+from phaserjax.model.graph.node import static
+from phaserjax.model.graph.signals import Stateful
+from phaserjax.model.graph.wiring import Wiring
 
 # For a loop that is not linear. Each step about doubles the digits that are right.
-_NEWTON_STEPS = 4
+NEWTON_STEPS = 4
 
 
 def as_block(item: Any) -> Block:
-    """A block as it is, and a pedal as its graph."""
-    if isinstance(item, Block):
+    """A pedal is copied, so that one which is used twice has two sets of knobs."""
+    if not isinstance(item, Block):
+        raise PhaserError(
+            f"{item!r:.60} is no block. Pass blocks, graphs or pedals, each as its own argument; a "
+            "number or a source goes inside one, as in Gain(0.5)."
+        )
+    if not _is_pedal(item):
         return item
-    if callable(getattr(item, "graph", None)) and not isinstance(item, type):
-        return item.graph()
-    raise PhaserError(
-        f"{item!r:.60} is no block. Pass blocks, graphs or pedals, each as its own argument; a "
-        "number or a source goes inside one, as in Gain(0.5)."
+    return node.rebuilt(
+        item,
+        lambda _, part: (
+            node.with_fields(part) if part.own_knobs() and isinstance(part, Block) else part
+        ),
     )
+
+
+def _is_pedal(item: Any) -> bool:
+    """Or a board."""
+    return isinstance(item, Block) and (item.lead is item or getattr(item, "IS_BOARD", False))
 
 
 class Join(Block):
     """A block that only passes signals between others."""
 
     IS_LINEAR: ClassVar = True
+    TAKES_LANES: ClassVar = True
 
     def _taken(self, value: Any) -> Any:
         return tuple(map(as_block, value)) if isinstance(value, tuple) else as_block(value)
 
 
-class _Several(Join):
+class Several(Join):
+    """A join of any number of blocks, each of which is named by its number or by a keyword."""
+
     blocks: tuple[Block, ...]
     names: tuple[str, ...] = static()
 
@@ -57,14 +73,19 @@ class _Several(Join):
         )
 
     def label(self, field: str, path: tuple) -> str:
-        return self.names[path[0].idx]
+        return self.names[path[0].idx] if field == "blocks" else super().label(field, path)
+
+    def keywords(self) -> list[str]:
+        """Each block's, or "" if it has only its number."""
+        return ["" if name.isdigit() else name for name in self.names]
 
     def rest(self, sample_rate: int) -> Any:
         return tuple(block.rest(sample_rate) for block in self.blocks)
 
 
-class Series(_Several):
-    """Blocks, graphs or pedals, one after another.
+class Series(Several):
+    """Blocks, graphs or pedals, one after another. With a pedal among them it is a board, on which
+    each part can be faded out by the knob of its name.
 
     Args:
         *blocks: In the order in which they play. They are named by their numbers.
@@ -75,8 +96,21 @@ class Series(_Several):
         'level.gain'
     """
 
+    def __new__(cls, /, *blocks: Any, **named: Any) -> Any:
+        has_pedal = any(map(_is_pedal, (*blocks, *named.values())))
+        if cls is Series and has_pedal:
+            return object.__new__(importlib.import_module("phaserjax.model.board").Board)
+        return object.__new__(cls)
+
     def __init__(self, /, *blocks: Any, **named: Any) -> None:
         self._hold(blocks, named)
+
+    def affine(self, state: Any, like: Array, sample_rate: int) -> tuple[Array, Array]:
+        gain, offset = 1.0, 0.0
+        for block, own in zip(self.blocks, state):
+            factor, added = block.affine(own, like, sample_rate)
+            gain, offset = factor * gain, factor * offset + added
+        return gain, offset
 
     def step(self, state: Any, x: Array, sample_rate: int) -> tuple[Any, Array]:
         after = []
@@ -97,7 +131,12 @@ class Series(_Several):
         return functools.reduce(operator.mul, gains)
 
 
-class Parallel(_Several):
+def in_a_row(blocks: tuple, names: tuple[str, ...]) -> Series:
+    """A plain `Series` of blocks that are taken as they are."""
+    return node.with_fields(object.__new__(Series), blocks=blocks, names=names)
+
+
+class Parallel(Several):
     """Blocks, graphs or pedals that all hear the input, and whose outputs add up.
 
     Args:
@@ -114,7 +153,11 @@ class Parallel(_Several):
 
     def step(self, state: Any, x: Array, sample_rate: int) -> tuple[Any, Array]:
         after, outputs = zip(*(b.step(own, x, sample_rate) for b, own in zip(self.blocks, state)))
-        return after, sum(outputs)
+        return after, functools.reduce(operator.add, outputs)
+
+    def affine(self, state: Any, like: Array, sample_rate: int) -> tuple[Array, Array]:
+        gains, offsets = zip(*(b.affine(s, like, sample_rate) for b, s in zip(self.blocks, state)))
+        return sum(gains), sum(offsets)
 
     def transfer(self, frequency_hz: Array, sample_rate: int) -> Array:
         return sum(block.transfer(frequency_hz, sample_rate) for block in self.blocks)
@@ -142,16 +185,38 @@ class Feedback(Join):
         return self.forward.rest(sample_rate), self.back.rest(sample_rate)
 
     def step(self, state: Any, x: Array, sample_rate: int) -> tuple[Any, Array]:
-        def returned(u: Array) -> Array:
-            y = self.forward.step(state[0], u, sample_rate)[1]
-            return jnp.asarray(self.back.step(state[1], y, sample_rate)[1], jnp.float32)
-
-        u = jnp.zeros((), jnp.float32)
-        for _ in range(1 if self.is_linear else _NEWTON_STEPS):
-            value, slope = jax.jvp(returned, (u,), (jnp.ones_like(u),))
-            u = u + (x + value - u) / (1 - slope)
+        u = self.solved(state, jnp.asarray(x), sample_rate)
         ahead, y = self.forward.step(state[0], u, sample_rate)
         return (ahead, self.back.step(state[1], y, sample_rate)[0]), y
+
+    def solved(self, state: Any, x: Array, sample_rate: int) -> Array:
+        """What goes into `forward`."""
+        if self.is_linear:
+            _, (gain, offset) = self._round_trip(state, x, sample_rate)
+            return (x + offset) / (1 - gain)
+        u = jnp.zeros_like(x)
+        for _ in range(NEWTON_STEPS):
+            trip = functools.partial(self.returned, state, sample_rate)
+            value, slope = jax.jvp(trip, (u,), (jnp.ones_like(u),))
+            u = u + (x + value - u) / (1 - slope)
+        return u
+
+    def returned(self, state: Any, sample_rate: int, u: Array) -> Array:
+        """What comes back at this sample if `u` goes into `forward`."""
+        y = self.forward.step(state[0], u, sample_rate)[1]
+        return jnp.asarray(self.back.step(state[1], y, sample_rate)[1], u.dtype)
+
+    def affine(self, state: Any, like: Array, sample_rate: int) -> tuple[Array, Array]:
+        """In closed form, so that loops within loops are traced in proportion to their number."""
+        (gain, offset), (loop_gain, loop_offset) = self._round_trip(state, like, sample_rate)
+        closed = gain / (1 - loop_gain)
+        return closed, closed * loop_offset + offset
+
+    def _round_trip(self, state: Any, like: Array, sample_rate: int) -> tuple[tuple, tuple]:
+        """`affine` of the forward path, and of that and the way back."""
+        gain, offset = self.forward.affine(state[0], like, sample_rate)
+        factor, added = self.back.affine(state[1], like, sample_rate)
+        return (gain, offset), (factor * gain, factor * offset + added)
 
     def transfer(self, frequency_hz: Array, sample_rate: int) -> Array:
         forward = self.forward.transfer(frequency_hz, sample_rate)
@@ -177,6 +242,8 @@ class Oversampled(Join):
         super().__post_init__()
         if any(part.HAS_LONG_MEMORY for part in node.find(self.body, Block)):
             raise PhaserError("A Delay or a Fir cannot be oversampled. Put it outside.")
+        if any(part.lead for part in node.find(self.body, Block)):
+            raise PhaserError("A pedal cannot be oversampled. Give Oversampled its graph().")
 
     def label(self, field: str, path: tuple) -> str:
         return ""
@@ -225,38 +292,81 @@ class Unit(Join):
     def label(self, field: str, path: tuple) -> str:
         return ""
 
-    def envelopes(self) -> list[Envelope]:
-        """Those that follow its input."""
-        found: dict[int, Envelope] = {}
+    def wired(self, own: Wiring) -> Any:
+        return scoped(self.body)
 
-        def visit(part: Node) -> None:
-            if isinstance(part, Envelope):
-                found[id(part)] = part
-            for _, child in () if isinstance(part, Unit) else node.children(part):
-                visit(child)
 
-        visit(self.body)
-        return list(found.values())
+class Faded(Join):
+    """`body` at an `amount` of 1, and exactly its input at 0."""
 
-    def with_envelopes(self, values: list[Any]) -> Block:
-        """Its body, with these in place of its `envelopes`."""
-        by_id = {id(envelope): value for envelope, value in zip(self.envelopes(), values)}
-        if not by_id:
-            return self.body
-        return signal_sources.with_values(self.body, lambda source: by_id.get(id(source)))
+    body: Block
+    amount: Array
+
+    def _taken(self, value: Any) -> Any:
+        return value
+
+    def label(self, field: str, path: tuple) -> str:
+        return "" if field == "body" else field
 
     def rest(self, sample_rate: int) -> Any:
-        return ((0.0, 0.0),) * len(self.envelopes()), self.body.rest(sample_rate)
+        return self.body.rest(sample_rate)
 
     def step(self, state: Any, x: Array, sample_rate: int) -> tuple[Any, Array]:
-        followed, values = [], []
-        for envelope, own in zip(self.envelopes(), state[0]):
-            follower = envelope.follower(sample_rate)
-            own, level = follower.step(own, follower.rectify(x))
-            followed.append(own)
-            values.append(envelope.at(follower.place(level)))
-        inner, y = self.with_envelopes(values).step(state[1], x, sample_rate)
-        return (tuple(followed), inner), y
+        state, y = self.body.step(state, x, sample_rate)
+        return state, faded(x, y, self.amount)
+
+    def transfer(self, frequency_hz: Array, sample_rate: int) -> Array:
+        return faded(1.0, self.body.transfer(frequency_hz, sample_rate), self.amount)
+
+
+def faded(x: Array, y: Array, amount: Array) -> Array:
+    return (1 - amount) * x + amount * y
+
+
+class Scope(Join):
+    """Keeps the states of the `sources` in its body, whose envelopes follow its input."""
+
+    TAKES_LANES: ClassVar = False
+
+    sources: tuple[Stateful, ...]
+    body: Block
+
+    def _taken(self, value: Any) -> Any:
+        return value
+
+    def label(self, field: str, path: tuple) -> str:
+        return "" if field == "body" else super().label(field, path)
+
+    def rest(self, sample_rate: int) -> Any:
+        return ((0.0, 0.0),) * len(self.sources), self.body.rest(sample_rate)
+
+    def opened(self, state: Any, value_of: Callable[[Any, Any], tuple]) -> tuple[tuple, Block]:
+        """The sources' next states, and the body with their values in their places.
+
+        Args:
+            value_of: Takes a source whose fields are known, and its state, to those two.
+        """
+        places, after = {id(own): i for i, own in enumerate(self.sources)}, list(state)
+
+        def value(original: Any, known: Any) -> Any:
+            if (i := places.get(id(original))) is None:
+                return None
+            after[i], found = value_of(known, state[i])
+            return found
+
+        body = signals.with_values(self.body, value, outside=Scope)
+        return tuple(after), body
+
+    def step(self, state: Any, x: Array, sample_rate: int) -> tuple[Any, Array]:
+        kept, body = self.opened(state[0], lambda own, held: own.step(held, x, sample_rate))
+        inner, y = body.step(state[1], x, sample_rate)
+        return (kept, inner), y
 
     def transfer(self, frequency_hz: Array, sample_rate: int) -> Array:
         return self.body.transfer(frequency_hz, sample_rate)
+
+
+def scoped(body: Block) -> Block:
+    """In a `Scope`, if it has sources with states that are in none yet."""
+    sources = node.find(body, Stateful, outside=Scope)
+    return Scope(tuple(sources), body) if sources else body

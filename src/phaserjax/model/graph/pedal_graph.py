@@ -11,13 +11,13 @@ import numpy as np
 from phaserjax.arrays import Array, is_known, namespace
 from phaserjax.model import modulation, oversampling
 from phaserjax.model.chain import Chain, Drive
-from phaserjax.model.controls.board import Board
 from phaserjax.model.filters import Filter
 from phaserjax.model.graph.basic_blocks import Gain, Section, ShortDelay, Waveshaper
 from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.joins import Feedback, Oversampled, Parallel, Series, Unit
 from phaserjax.model.graph.ring_blocks import Fir
-from phaserjax.model.graph.signal_sources import Envelope, Lfo, Source
+from phaserjax.model.graph.signal_sources import Envelope, Lfo
+from phaserjax.model.graph.signals import Source
 from phaserjax.model.network import Network
 
 _FAINTEST = 1e-12
@@ -31,7 +31,7 @@ def lfo(rate_hz: Array, phase: Array, values: Array, *, geometric: bool = False)
     return Lfo(rate_hz, low, high, phase=phase, geometric=geometric, table=table)
 
 
-def envelope(own: modulation.Envelope) -> Envelope:
+def envelope(own: modulation.EnvelopeCurve) -> Envelope:
     """What it adds to the position."""
     low, high, table = _ends_and_heights(own.curve, False)
     full_level = own.full_level / namespace(own).maximum(own.sensitivity, _FAINTEST)
@@ -106,15 +106,6 @@ def around(
         drive_before=before, pedal=pedal, tremolo=tremolo, drive_after=after, cabinet=cabinet
     )
     return Unit(parts, sample_rate)
-
-
-def board(parts: Sequence[Block], own: Board, sample_rate: int) -> Unit:
-    """Its parts' graphs in series, each faded by its amount."""
-    faded = {
-        name: part if is_known(x, 1) else Parallel(off=Gain(1 - x), on=Series(part, Gain(x)))
-        for name, part, x in zip(own.names, parts, own.amounts)
-    }
-    return Unit(Series(**faded, level=Gain(own.gain)), sample_rate)
 
 
 def _drive(drive: Drive | None) -> Block | None:

@@ -9,7 +9,7 @@ import numpy as np
 from phaserjax.arrays import is_traced
 from phaserjax.model.graph import node
 from phaserjax.model.graph.node import Node
-from phaserjax.model.graph.signal_sources import Formula, Source
+from phaserjax.model.graph.signals import Formula, Source
 
 _LONGEST_LIST = 4  # A longer one is told by its length.
 
@@ -28,7 +28,9 @@ def text(graph: Node) -> str:
             return f"({f' {value.operation} '.join(operands)})"
         return words[id(value)] if isinstance(value, Source) else _number(value)
 
-    def line(part: Node) -> str:
+    def line(part: Any) -> str:
+        if part.IS_CLOSED:
+            return f"{type(part).__name__}(a {part.kind})"
         values = {
             field.name: value
             for field in node.fields_of(part)
@@ -55,6 +57,8 @@ def _holds_blocks(value: Any) -> bool:
 
 
 def _number(value: Any) -> str:
+    if isinstance(value, tuple) and not hasattr(value, "_fields"):
+        return f"({', '.join(map(_number, value))})"
     if isinstance(value, bool | int | str):
         return repr(value)
     if is_traced(value) or not isinstance(value, float | np.generic | np.ndarray | jax.Array):

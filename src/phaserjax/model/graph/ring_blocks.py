@@ -1,24 +1,28 @@
 """The blocks that remember many samples, each in a ring."""
 
-from typing import Any, ClassVar, Self
+import functools
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from phaserjax import limits
-from phaserjax.arrays import Array, namespace
+from phaserjax.arrays import Array, is_traced, namespace
 from phaserjax.errors import check_integer, check_number
 from phaserjax.model import sections
 from phaserjax.model.chain import Cabinet
-from phaserjax.model.graph import node, rings
-from phaserjax.model.graph.block import Block, Rates, Tunable
+from phaserjax.model.graph import node, rings, signals
+from phaserjax.model.graph.block import Block, Tunable
 from phaserjax.model.graph.node import Scale, static
 from phaserjax.model.graph.rings import Ring
-from phaserjax.model.graph.tuned_blocks import Line
+from phaserjax.model.graph.tuned_blocks import TunedDelay
+from phaserjax.model.graph.wiring import Rates, Wiring
 
 # XLA hands a longer sum to a library, which it cannot call from within a compiled loop.
 _CHUNK_TAPS = 2_048
+_USUAL_MS = 50.0
+_HEADROOM = 1.25  # On a sweep's top, for a fit to move in.
 
 
 class Delay(Tunable):
@@ -26,7 +30,7 @@ class Delay(Tunable):
 
     Args:
         delay_ms: Swept by an LFO, it makes a vibrato, a chorus or a flanger.
-        longest_ms: What the line holds, up to 2000. A sweep is held within it.
+        longest_ms: What the line holds, up to 2000. By default it is 50, or enough for the sweep.
 
     Examples:
         >>> late = phaserjax.render(blocks.Delay(0.25), np.eye(4)[0], 8_000)
@@ -38,11 +42,25 @@ class Delay(Tunable):
     HAS_LONG_MEMORY: ClassVar = True
 
     delay_ms: Array
-    longest_ms: float = static(50.0)
+    longest_ms: float = static(_USUAL_MS)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_number("longest_ms", self.longest_ms, 0.0, limits.GRAPH_DELAY_MS)
+        if self.longest_ms == _USUAL_MS and _USUAL_MS < (top := self.top_ms()) < np.inf:
+            vars(self)["longest_ms"] = min(float(np.ceil(_HEADROOM * top)), limits.GRAPH_DELAY_MS)
+
+    def top_ms(self) -> float:
+        """A bound on its delay; infinite if that is traced, or is no number."""
+        is_known = isinstance(self.delay_ms, float | signals.Source) and not is_traced(
+            self.delay_ms
+        )
+        return float(signals.span_of(self.delay_ms)[1]) if is_known else np.inf
+
+    def wired(self, own: Wiring) -> Any:
+        if own.rates.highest is own.rates.playing:
+            return self
+        return LongDelay(self.delay_ms, self.longest_ms, own.rates.highest)
 
     def scale(self, field: str) -> Scale:
         return Scale(0.0, self.longest_ms, is_log=True)
@@ -50,9 +68,9 @@ class Delay(Tunable):
     def rest(self, sample_rate: int) -> Any:
         return Ring.at_rest(self._size(sample_rate))
 
-    def tuned(self, rates: Rates, is_swept: bool) -> Line:
+    def tuned(self, rates: Rates, is_swept: bool) -> TunedDelay:
         delay_ms = namespace(self.delay_ms).clip(self.delay_ms, 0, self.longest_ms)
-        return Line(delay_ms * (rates.playing / 1_000), self._size(rates.highest))
+        return TunedDelay(delay_ms * (rates.playing / 1_000), self._size(rates.highest))
 
     def run_whole(self, x: Array, sample_rate: int) -> Array:
         return self._at(sample_rate).run_whole(x, sample_rate)
@@ -68,12 +86,23 @@ class Delay(Tunable):
         return rings.size_for(self.longest_ms, sample_rate)
 
 
+class LongDelay(Delay):
+    """A `Delay` that is long enough at any rate up to `highest_rate`."""
+
+    highest_rate: int = static(0)
+
+    def __post_init__(self) -> None:
+        """It has been sized."""
+
+    def _size(self, sample_rate: int) -> int:
+        return super()._size(self.highest_rate)
+
+
 class Fir(Block):
     """A finite impulse response, such as a cabinet's.
 
     Args:
-        taps: Up to 384,000. Within a graph that plays from the host, each costs a multiplication
-            for each sample.
+        taps: Up to 384,000. Inside a `Feedback`, each costs a multiplication for each sample.
         sample_rate: That of the taps, which are resampled for any other. With None they are not.
 
     Examples:
@@ -93,8 +122,24 @@ class Fir(Block):
             check_integer("sample_rate", self.sample_rate, *limits.SAMPLE_RATE_HZ)
 
     def at_rate(self, sample_rate: int) -> Self:
-        taps = Cabinet(self.taps).taps_at(self.sample_rate or sample_rate, sample_rate)
+        taps, rates = self.taps, (self.sample_rate or sample_rate, sample_rate)
+        if rates[0] != rates[1]:
+            is_plain = isinstance(taps, np.ndarray)
+            taps = _resampled(_Same(taps), *rates) if is_plain else Cabinet(taps).taps_at(*rates)
         return node.with_fields(self, taps=taps, sample_rate=None)
+
+    def wired(self, own: Wiring) -> Any:
+        return self.at_rate(own.rates.playing) if own.resamples else self
+
+    def run_piece(self, state: Any, x: Array, count: Array) -> tuple[Any, Array]:
+        """The first `count` steps at once, by overlap-save in partitions of the piece's length."""
+        (ring, place), length, size = state, len(self.taps), len(x)
+        heard = jnp.concatenate([jax.lax.dynamic_slice_in_dim(ring, place, length)[::-1][:-1], x])
+        rows = jnp.pad(heard, (1 + -length % size, 0)).reshape(-1, size)
+        spectra = jnp.fft.rfft(jnp.concatenate([rows[:-1], rows[1:]], 1))[::-1]
+        gains = jnp.fft.rfft(jnp.pad(self.taps, (0, -length % size)).reshape(-1, size), 2 * size)
+        last = jnp.pad(jax.lax.dynamic_slice_in_dim(heard, count, length - 1)[::-1], (1, 0))
+        return (jnp.tile(last, 2), jnp.int32(0)), jnp.fft.irfft((spectra * gains).sum(0))[size:]
 
     def rest(self, sample_rate: int) -> Any:
         """The ring is kept twice over, so that the last samples always lie side by side."""
@@ -124,3 +169,21 @@ class Fir(Block):
     def transfer(self, frequency_hz: Array, sample_rate: int) -> Array:
         taps = self.at_rate(sample_rate).taps
         return Cabinet(taps).response(frequency_hz, sample_rate)
+
+
+class _Same(NamedTuple):
+    """Makes an array a key, by its identity."""
+
+    array: np.ndarray
+
+    def __hash__(self) -> int:
+        return id(self.array)
+
+    def __eq__(self, other: Any) -> bool:
+        return self.array is other.array
+
+
+@functools.lru_cache(maxsize=16)
+def _resampled(taps: _Same, native_rate: int, sample_rate: int) -> np.ndarray:
+    """A stream wires its model again whenever a knob turns."""
+    return Cabinet(taps.array).taps_at(native_rate, sample_rate)

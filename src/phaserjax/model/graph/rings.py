@@ -64,7 +64,8 @@ class Ring(NamedTuple):
 
     def _at(self, row: Array) -> Array:
         """Each lane's own."""
-        return jnp.take_along_axis(self.samples, row[None], axis=0, mode="promise_in_bounds")[0]
+        rows = jnp.broadcast_to(row, self.samples.shape[1:])[None]
+        return jnp.take_along_axis(self.samples, rows, axis=0, mode="promise_in_bounds")[0]
 
 
 def size_for(longest_ms: float, sample_rate: int) -> int:

@@ -1,118 +1,106 @@
-"""Sources: what can stand in for a parameter, and so move it over time."""
+"""Sources: what can stand in for a parameter, and so move it over time.
 
-import operator
-from collections.abc import Callable, Sequence
+Each one is `wired` into the few plain kinds in `signals.py`, which are all that an engine knows.
+"""
+
+import dataclasses
+import itertools
+import re
 from typing import Any
 
 import numpy as np
 
 from phaserjax import limits
-from phaserjax.arrays import Array, namespace
-from phaserjax.errors import PhaserError, check_choice
-from phaserjax.model import modulation
-from phaserjax.model.graph import node
-from phaserjax.model.graph.node import Node, Scale, parameter, static
-from phaserjax.model.modulation import Follower
+from phaserjax.arrays import Array, is_traced
+from phaserjax.errors import PhaserError, check_choice, check_number
+from phaserjax.model.graph import node, signals
+from phaserjax.model.graph.node import Scale, parameter, static
+from phaserjax.model.graph.signals import SHAPES, Shaped, Source
 
-SHAPES = ("sine", "triangle", "square", "saw")
-# An edge takes this share of a cycle. A jump would click, and would give the phase no gradient.
-_EDGE_CYCLES = 1 / 256
-_SMALLEST = 1e-12  # Keeps logs and powers of 0 finite.
-OPERATIONS: dict[str, Callable[..., Array]] = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "exp": lambda x: namespace(x).exp(x),
-    "log": lambda x: namespace(x).log(namespace(x).maximum(x, _SMALLEST)),
-    "clip": lambda x, low, high: namespace(x).clip(x, low, high),
-}
+_SMALLEST = 1e-12
+# A knob is a keyword of `render`, which has these of its own.
+_RESERVED = "model x self sample_rate engine window_seconds control pots level_db bypass restart"
 
 
-class Source(Node):
-    """A number that moves. Sources combine with +, −, * and /, with each other or with numbers."""
+class Knob(Source):
+    """A number that a player sets by its name: in `with_knobs` or `render`, as a curve, in a stream
+    or a layer, and in an export.
 
-    __array_ufunc__ = None  # So that a NumPy number times a source comes here.
+    Args:
+        name: Letters, digits and _. An ending of _hz, _ms, _seconds or _db gives it that unit.
+        value: Where it stands.
+        low, high: Its range.
 
-    def exp(self) -> "Source":
-        """e to its power."""
-        return Formula("exp", (self,))
+    Examples:
+        >>> tremolo = blocks.Gain(blocks.Lfo(5, low=1 - blocks.Knob("depth", 0.5), high=1))
+        >>> tremolo.knobs, tremolo.with_knobs(depth=0.8).knob("depth")
+        (('depth',), 0.8)
+    """
 
-    def log(self) -> "Source":
-        """Its natural log."""
-        return Formula("log", (self,))
-
-    def clip(self, low: float, high: float) -> "Source":
-        """Held between two fixed numbers."""
-        return Formula("clip", (self,), (float(low), float(high)))
-
-    def __add__(self, other: Any) -> "Source":
-        return Formula("+", (self, other))
-
-    def __radd__(self, other: Any) -> "Source":
-        return Formula("+", (other, self))
-
-    def __sub__(self, other: Any) -> "Source":
-        return Formula("-", (self, other))
-
-    def __rsub__(self, other: Any) -> "Source":
-        return Formula("-", (other, self))
-
-    def __mul__(self, other: Any) -> "Source":
-        return Formula("*", (self, other))
-
-    def __rmul__(self, other: Any) -> "Source":
-        return Formula("*", (other, self))
-
-    def __truediv__(self, other: Any) -> "Source":
-        return Formula("/", (self, other))
-
-    def __rtruediv__(self, other: Any) -> "Source":
-        return Formula("/", (other, self))
-
-
-class Formula(Source):
-    """One of `OPERATIONS` on sources and numbers. `limits` are further operands that are fixed."""
-
-    operation: str = static("+")
-    operands: tuple = ()
-    limits: tuple[float, ...] = static(())
+    name: str = static()
+    value: Array = dataclasses.field()
+    low: float = static(0.0)
+    high: float = static(1.0)
 
     def __post_init__(self) -> None:
-        check_choice("operation", self.operation, list(OPERATIONS))
-        counts = {"exp": (1, 0), "log": (1, 0), "clip": (1, 2)}.get(self.operation, (2, 0))
-        if (len(self.operands), len(self.limits)) != counts:
+        super().__post_init__()
+        is_name = isinstance(self.name, str) and re.fullmatch(r"(?!\d|pot_)\w{1,60}", self.name)
+        if not is_name or self.name in _RESERVED.split():
             raise PhaserError(
-                f"{self.operation} takes {counts[0]} operand(s) and {counts[1]} limit(s). "
-                "Give it that many."
+                f"A knob is named {self.name!r:.60}. Use letters, digits and _, with no digit or "
+                f"pot_ first, and none of: {_RESERVED.replace(' ', ', ')}."
             )
-        object.__setattr__(self, "operands", tuple(map(self._taken, self.operands)))
+        low, high = (
+            check_number(f"{self.name}'s {k}", vars(self)[k], -1e12, 1e12) for k in ("low", "high")
+        )
+        if low >= high:
+            raise PhaserError(f"The knob {self.name} has no range. Give it a low under its high.")
+        vars(self).update(low=low, high=high)
+        if not is_traced(self.value):
+            check_number(self.name, self.value, low, high)
 
-    def label(self, field: str, path: tuple) -> str:
-        return "ab"[path[0].idx]
+    def scale(self, field: str) -> Scale:
+        return Scale(self.low, self.high, is_log=self.low > 0)
 
-    def of(self, operands: Sequence[Array]) -> Array:
-        return OPERATIONS[self.operation](*operands, *self.limits)
+    def span(self) -> tuple[float, float]:
+        return self.low, self.high
+
+    def own_knobs(self) -> tuple[str, ...]:
+        return ("value",)
+
+    def wired(self, wiring: Any) -> Any:
+        return self.value
 
 
 class Swing(Source):
     """A source that swings from `low` to `high`."""
 
-    def between(self, height: Array) -> Array:
-        """Its value at a height from 0 to 1."""
-        low, high, is_log = (getattr(self, name) for name in ("low", "high", "geometric"))
-        if not is_log:
-            return low + height * (high - low)
-        xp = namespace(low, high, height)
-        return low * xp.exp(height * xp.log(high / low))
+    def shaped(self, place: Any, shape: str) -> Shaped:
+        own = vars(self)
+        return Shaped(place, own["low"], own["high"], own["table"], None, shape, own["geometric"])
+
+    def span(self) -> tuple[float, float]:
+        ends = (signals.span_of(vars(self)[name]) for name in ("low", "high"))
+        table = vars(self)["table"]
+        heights = np.array([0.0, 1.0] if table is None else signals.span_of(table))
+        with np.errstate(all="ignore"):
+            values = [
+                Shaped(
+                    np.arange(2), low, high, heights, None, "ramp", vars(self)["geometric"]
+                ).value()
+                for low, high in itertools.product(*ends)
+            ]
+        return (np.min(values), np.max(values)) if np.isfinite(values).all() else super().span()
 
     def scale(self, field: str) -> Scale:
+        if field == "table":
+            return Scale(role="cycle" if isinstance(self, Lfo) else "curve")
         is_positive = field in ("low", "high") and vars(self)["geometric"]
         return Scale(_SMALLEST, is_log=True) if is_positive else super().scale(field)
 
 
 class Lfo(Swing):
-    """A low-frequency oscillator.
+    """A low-frequency oscillator. Its rate, its phase and its ends may be sources too.
 
     Args:
         rate_hz: Its cycles in a second.
@@ -140,21 +128,66 @@ class Lfo(Swing):
         check_choice("shape", self.shape, SHAPES)
 
     def at(self, cycles: Array) -> Array:
-        """Its value at phases in cycles. `phase` is not added."""
-        if self.table is not None:
-            return self.between(modulation.read_cycle(self.table, cycles))
-        xp = namespace(cycles)
-        within = cycles - xp.floor(cycles)
-        triangle = 1 - xp.abs(2 * within - 1)
-        if self.shape == "sine":
-            return self.between(xp.sin(np.pi * within) ** 2)
-        if self.shape == "square":
-            return self.between(xp.clip(0.5 + (triangle - 0.5) / (2 * _EDGE_CYCLES), 0, 1))
-        if self.shape == "saw":
-            return self.between(
-                xp.minimum(within / (1 - _EDGE_CYCLES), (1 - within) / _EDGE_CYCLES)
+        """Its value at phases in cycles, if its ends are numbers. `phase` is not added."""
+        return self.shaped(cycles, self.shape).value()
+
+    def shifted(self, cycles: Any) -> "Shifted":
+        """The same LFO at another phase. The two share their rate, their ends and their shape.
+
+        Args:
+            cycles: How far it is ahead: a number or a source.
+
+        Examples:
+            >>> sweep = blocks.Lfo(0.5, low=2, high=5)
+            >>> len(blocks.Stereo(blocks.Delay(sweep), blocks.Delay(sweep.shifted(0.5))).lfos())
+            1
+        """
+        return Shifted(self, cycles)
+
+    def scale(self, field: str) -> Scale:
+        is_locked = field in ("rate_hz", "phase") and self.own_lfos()
+        return super().scale(field)._replace(role="timing") if is_locked else super().scale(field)
+
+    def own_lfos(self) -> list[tuple[Array, Array]]:
+        rate_hz, phase = (x.value if isinstance(x, Knob) else x for x in (self.rate_hz, self.phase))
+        return (
+            [] if isinstance(rate_hz, Source) or isinstance(phase, Source) else [(rate_hz, phase)]
+        )
+
+    def retimed(self, number: int, rate_hz: float, phase: float) -> dict[int, dict[str, Any]]:
+        changes: dict[int, dict[str, Any]] = {id(self): {}}
+        for name, value in (("rate_hz", rate_hz), ("phase", phase % 1)):
+            if isinstance(knob := vars(self)[name], Knob):
+                changes[id(knob)] = {"value": float(np.clip(value, *knob.span()))}
+            else:
+                changes[id(self)][name] = float(np.clip(value, *self.scale(name)[:2]))
+        return changes
+
+    def wired(self, wiring: Any) -> Any:
+        if wiring.lfos:
+            return self.shaped(
+                signals.Phase(self.rate_hz, self.phase % 1, wiring.lfos[0]), self.shape
             )
-        return self.between(triangle)
+        return self.shaped(signals.Turns(self.rate_hz) + self.phase, self.shape)
+
+
+class Shifted(Source):
+    """An LFO, so many `cycles` ahead."""
+
+    lfo: Any
+    cycles: Array
+
+    def shifted(self, cycles: Any) -> "Shifted":
+        return Shifted(self.lfo, self.cycles + cycles)
+
+    def label(self, field: str, path: tuple) -> str:
+        return "" if field == "lfo" else field
+
+    def span(self) -> tuple[float, float]:
+        return self.lfo.span()
+
+    def wired(self, wiring: Any) -> Any:
+        return node.with_fields(self.lfo, place=self.lfo.place + self.cycles)
 
 
 class Envelope(Swing):
@@ -186,16 +219,9 @@ class Envelope(Swing):
     power: Array = parameter(1.0, low=0.25, high=4.0)
     table: Array = None
 
-    def follower(self, sample_rate: int) -> Follower:
+    def wired(self, wiring: Any) -> Any:
         timing = self.attack_seconds, self.release_seconds, self.smoothing_seconds
-        held = modulation.Envelope(*timing, self.power, self.full_level, None)
-        return Follower.of(held, sample_rate)
-
-    def at(self, place: Array) -> Array:
-        """Its value where the root of the level, against `full_level`, is `place`."""
-        if self.table is None:
-            return self.between(namespace(place).minimum(place, 1))
-        return self.between(modulation.read_curve(self.table, place))
+        return self.shaped(signals.Level(*timing, self.power, 1 / self.full_level), "ramp")
 
 
 class Curve(Source):
@@ -219,49 +245,8 @@ class Curve(Source):
         if not 0 < self.seconds < np.inf:
             raise PhaserError(f"A curve's seconds is {self.seconds}; use a time above 0.")
 
-    def at(self, seconds: Array) -> Array:
-        return modulation.read_curve(self.values, seconds / self.seconds)
+    def span(self) -> tuple[float, float]:
+        return signals.span_of(self.values)
 
-
-class Signal(Source):
-    """What an engine has worked out of a source: its value at each sample."""
-
-    values: Array
-
-
-def with_values(graph: Any, value_of: Callable[[Any], Any]) -> Any:
-    """The graph with numbers or `Signal`s in its sources' places, and its formulas worked out.
-
-    Args:
-        value_of: Gives them for each source that is no formula, or None to leave it in place.
-    """
-
-    def change(original: Node, copy: Any) -> Any:
-        if not isinstance(copy, Source):
-            return copy
-        if not isinstance(copy, Formula):
-            return copy if (value := value_of(original)) is None else value
-        operands = [x.values if isinstance(x, Signal) else x for x in copy.operands]
-        if any(isinstance(x, Source) for x in operands):
-            return copy
-        is_signal = any(isinstance(x, Signal) for x in copy.operands)
-        return (
-            node.with_fields(Signal(0.0), values=copy.of(operands))
-            if is_signal
-            else copy.of(operands)
-        )
-
-    return node.rebuilt(graph, change)
-
-
-def held_still(graph: Any, cycles: Array, place: Array = 0.0) -> Any:
-    """The graph with its LFOs at these phases, its envelopes at a place, and its curves at that
-    share of their length."""
-
-    def value_of(source: Any) -> Array:
-        if isinstance(source, Lfo):
-            return source.at(cycles)
-        xp = namespace(place)
-        return source.at(xp.asarray(place) * (source.seconds if isinstance(source, Curve) else 1.0))
-
-    return with_values(graph, value_of)
+    def wired(self, wiring: Any) -> Any:
+        return Shaped(signals.Elapsed(self.seconds), table=self.values, shape="ramp")

@@ -15,7 +15,9 @@ from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.joins import Feedback, Parallel, Series
 from phaserjax.model.graph.node import parameter
 from phaserjax.model.graph.ring_blocks import Delay, Fir
-from phaserjax.model.graph.signal_sources import Source
+from phaserjax.model.graph.signal_sources import Knob
+from phaserjax.model.graph.signals import Source
+from phaserjax.model.graph.wiring import Wiring
 
 _FAINTEST = 1e-9
 
@@ -39,7 +41,6 @@ class Echo(Block):
 
     IS_LINEAR: ClassVar = True
     HAS_LONG_MEMORY: ClassVar = True
-    KNOBS: ClassVar = ("time_ms", "feedback", "level", "tone_hz")
 
     time_ms: Array = parameter(300.0, low=1.0, high=limits.ECHO_MS, log=True)
     feedback: Array = parameter(0.3, low=-limits.FEEDBACK, high=limits.FEEDBACK)
@@ -53,8 +54,13 @@ class Echo(Block):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if any(isinstance(x, Source) for x in (self.damping, self.low, self.band, self.high)):
+        shape = self.damping, self.low, self.band, self.high
+        if any(isinstance(x, Source) and not isinstance(x, Knob) for x in shape):
             raise PhaserError("Of an Echo's tone filter only tone_hz can move. Give it numbers.")
+
+    def own_knobs(self) -> tuple[str, ...]:
+        names = ("time_ms", "feedback", "level", "tone_hz")
+        return tuple(name for name in names if not isinstance(vars(self)[name], Source))
 
     def at_rate(self, sample_rate: int) -> Any:
         gains = self.low, self.band, self.high
@@ -91,11 +97,14 @@ class Room(Fir):
         1.5
     """
 
-    KNOBS: ClassVar = ()
-
     def at_rate(self, sample_rate: int) -> Any:
-        taps = Fir(self.taps, self.sample_rate).at_rate(sample_rate).taps
-        return node.with_fields(Fir(np.ones(1)), taps=taps + (np.arange(len(taps)) == 0))
+        return Parallel(Gain(1.0), node.with_fields(Fir(np.ones(1)), **vars(self)))
+
+    def wired(self, own: Wiring) -> Any:
+        return Block.wired(self, own)
+
+    def transfer(self, frequency_hz: Array, sample_rate: int) -> Array:
+        return self.at_rate(sample_rate).transfer(frequency_hz, sample_rate)
 
     def describe(self) -> str:
         fs, energy = self.usual_sample_rate(), float(np.sum(self.taps**2))

@@ -16,10 +16,13 @@ _MOST_NEPERS = 20.0
 def moved(graph: Block, changes: Mapping[str, Array]) -> Block:
     """With each parameter changed, in its log if its scale says so, and held to its bounds."""
     leaves = []
-    for name, start, owner, field in node.leaves_of(graph):
-        xp, (low, high, is_log) = namespace(start, changes[name]), owner.scale(field)
-        if is_log:
-            nepers = changes[name] * (RATE_SCALE if field == "rate_hz" else 1.0)
+    for leaf in node.leaves_of(graph):
+        (name, start, _, field), (low, high, is_log, role) = leaf, leaf.scale
+        xp = namespace(start, changes[name])
+        if role == "fixed":
+            value = start
+        elif is_log or field.endswith("rate_hz"):
+            nepers = changes[name] * (RATE_SCALE if field.endswith("rate_hz") else 1.0)
             value = start * xp.exp(xp.clip(nepers, -_MOST_NEPERS, _MOST_NEPERS))
         else:
             value = start + changes[name] * xp.maximum(xp.max(xp.abs(start)), LEAST_UNIT)

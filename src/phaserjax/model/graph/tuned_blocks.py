@@ -22,7 +22,16 @@ from phaserjax.model.graph.node import static
 from phaserjax.model.graph.rings import Ring
 
 
-class Stage(Block):
+class Tuned(Block):
+    """A block whose parameters are coefficients."""
+
+    TAKES_LANES: ClassVar = True
+
+    def __post_init__(self) -> None:
+        """They are taken as they are."""
+
+
+class TunedStage(Tuned):
     """A first-order all-pass. Its coefficient is its gain within one sample, (g − 1)/(g + 1),
     where g is its warped break frequency."""
 
@@ -43,7 +52,7 @@ class Stage(Block):
         return cos + 1j * sin
 
 
-class BendingStage(Block):
+class BendingStage(Tuned):
     """An all-pass whose warped break frequency is `g` in silence; see `sections.bent`.
 
     A linear step predicts the voltage across its resistor, and then it steps once at the frequency
@@ -61,7 +70,7 @@ class BendingStage(Block):
     def linearised(self, state: Any, x: Array, sample_rate: int) -> tuple[Block, Array]:
         y = self._in_silence().step(state, x, sample_rate)[1]
         g = sections.bent(self.g, (x - y) / 2, self.jfet, self.floor, self.ota)
-        return Stage(sections.instant_gain(g)), y
+        return TunedStage(sections.instant_gain(g)), y
 
     def step(self, state: Any, x: Array, sample_rate: int) -> tuple[Any, Array]:
         return self.linearised(state, x, sample_rate)[0].step(state, x, sample_rate)
@@ -69,16 +78,16 @@ class BendingStage(Block):
     def transfer(self, frequency_hz: Array, sample_rate: int) -> Array:
         return self._in_silence().transfer(frequency_hz, sample_rate)
 
-    def _in_silence(self) -> Stage:
-        return Stage(sections.instant_gain(self.g))
+    def _in_silence(self) -> TunedStage:
+        return TunedStage(sections.instant_gain(self.g))
 
 
-class HeldSection(Block):
+class HeldSection(Tuned):
     """A second-order filter that nothing sweeps, so that its weights are worked out once."""
 
     IS_LINEAR: ClassVar = True
 
-    weights: sections.Section
+    weights: sections.SectionWeights
 
     def rest(self, sample_rate: int) -> Any:
         return 0.0, 0.0
@@ -90,7 +99,7 @@ class HeldSection(Block):
         return self.weights.response(filters.warp(frequency_hz, sample_rate))
 
 
-class SweptSection(Block):
+class SweptSection(Tuned):
     """A second-order filter, as a `Filter` whose frequency is warped. It is stable between any two
     settings of those, which is not so of its weights."""
 
@@ -102,7 +111,7 @@ class SweptSection(Block):
         return 0.0, 0.0
 
     def held(self) -> HeldSection:
-        return HeldSection(sections.Section.warped(self.shape, self.shape.frequency_hz))
+        return HeldSection(sections.SectionWeights.warped(self.shape, self.shape.frequency_hz))
 
     def step(self, state: Any, x: Array, sample_rate: int) -> tuple[Any, Array]:
         return self.held().step(state, x, sample_rate)
@@ -112,7 +121,7 @@ class SweptSection(Block):
         return filters.prototype(self.shape, ratio)
 
 
-class Bank(Block):
+class Bank(Tuned):
     """A weighted sum of the outputs of `bank`, whose stages have these `shares`."""
 
     IS_LINEAR: ClassVar = True
@@ -131,7 +140,7 @@ class Bank(Block):
         return bank.response(self.weights, filters.warp(frequency_hz, sample_rate), sample_rate)
 
 
-class Tanh(Block):
+class Tanh(Tuned):
     """(tanh(gain·x + bias) − tanh(bias))/gain, where `lean` is tanh(bias)."""
 
     gain: Array
@@ -145,7 +154,7 @@ class Tanh(Block):
         return 1 - self.lean**2
 
 
-class Line(Block):
+class TunedDelay(Tuned):
     """A delay of so many samples, in a ring of `size`, and a gain. Its `transfer` is that of an
     exact delay."""
 

@@ -17,7 +17,7 @@ from phaserjax.cores.voices.learning.voice_params import (
     VoiceParams,
 )
 from phaserjax.cores.voices.learning.voices_fit import VoicesFit
-from phaserjax.cores.voices.learning.voices_problem import Outcome, VoicesProblem
+from phaserjax.cores.voices.learning.voices_problem import VoicesOutcome, VoicesProblem
 from phaserjax.model import bank
 from phaserjax.model.waves import Wave
 
@@ -41,10 +41,10 @@ class Change(NamedTuple):
     core: VoicesFit
 
 
-class Residual:
+class VoicesResidual:
     """What some voices leave of a take, and the changes that it points to."""
 
-    def __init__(self, problem: VoicesProblem, outcome: Outcome) -> None:
+    def __init__(self, problem: VoicesProblem, outcome: VoicesOutcome) -> None:
         self._problem, self._outcome, self._core = problem, outcome, outcome.core
         self._energy = outcome.error * problem.energy + 1e-30
         self._columns = np.concatenate([problem.by_weights(p) for p in outcome.played])

@@ -108,7 +108,7 @@ def covering(take: Take, span: tuple[int, int]) -> Iterator[Excerpt]:
     return (Excerpt(take, piece) for piece in itertools.pairwise(edges.tolist()))
 
 
-class Taps:
+class ExcerptTaps:
     """Reads signals between their samples, by cubic Lagrange interpolation as the model does."""
 
     def __init__(self, rows: np.ndarray, delay_samples: np.ndarray, length: int) -> None:

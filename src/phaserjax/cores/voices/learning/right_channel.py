@@ -7,7 +7,7 @@ import numpy as np
 
 from phaserjax.cores.voices.learning.voices_fit import line_length_ms
 from phaserjax.cores.voices.voices import Voice, Voices, extremes
-from phaserjax.engines import stream
+from phaserjax.engines.host import playing
 from phaserjax.fitting.refine.strategy import Channel
 from phaserjax.fitting.take.clock import Take
 from phaserjax.model import modulation
@@ -44,7 +44,7 @@ def _remixed(left: Channel, right: Take) -> Voices:
     def alone(j: int) -> np.ndarray:
         voices = [v._replace(weights=v.weights * (i == j)) for i, v in enumerate(model.voices)]
         muted = dataclasses.replace(whole, voices=tuple(voices))
-        return stream.play(muted, right.dry, right.sample_rate, left.wander)
+        return playing.play(muted, right.dry, right.sample_rate, left.wander)
 
     columns = np.array([*map(alone, range(len(model.voices))), right.dry], float) * valid
     *gains, dry = np.linalg.lstsq(columns @ columns.T, columns @ right.aligned())[0]

@@ -13,8 +13,8 @@ from phaserjax.cores.voices.learning.voice_params import SweepParams, VoiceParam
 from phaserjax.cores.voices.voices import Voice, Voices, extremes
 from phaserjax.fitting.refine.core_fit import ManyControlsFit, Option
 from phaserjax.fitting.select.penalties import ERROR_FLOOR
-from phaserjax.fitting.sources.lfo import Lfo
-from phaserjax.fitting.sources.source import Source, Window
+from phaserjax.fitting.sources.lfo import LfoSource
+from phaserjax.fitting.sources.source import FitSource, Window
 from phaserjax.model import bank, filters, waves
 from phaserjax.model.parameters import Parameter
 
@@ -46,7 +46,7 @@ class VoicesFit(ManyControlsFit):
     WANDER_KNOTS: ClassVar = 3
 
     voices: tuple[VoiceParams, ...]
-    lfos: tuple[Lfo, ...] = ()
+    lfos: tuple[LfoSource, ...] = ()
     direct_ms: float = 0.0
     slip_ms: float = 0.0
     wanders: bool = False
@@ -62,13 +62,15 @@ class VoicesFit(ManyControlsFit):
             own = tuple(SweepParams(*arrays(sweep)) for sweep in sweeps)
             return VoiceParams(delay_ms, level, np.array(weights), own, is_direct)
 
-        lfos = tuple(Lfo(**dict(zip(lfo, arrays(list(lfo.values()))))) for lfo in document["lfos"])
+        lfos = tuple(
+            LfoSource(**dict(zip(lfo, arrays(list(lfo.values()))))) for lfo in document["lfos"]
+        )
         voices = tuple(voice(*fields) for fields in document["voices"])
         return cls(**document).replace(voices=voices, lfos=lfos)
 
     def to_json(self) -> dict[str, Any]:
         def plain(value: Any) -> Any:
-            if isinstance(value, Lfo | VoicesFit):
+            if isinstance(value, LfoSource | VoicesFit):
                 return {name: plain(field) for name, field in vars(value).items()}
             return (
                 list(map(plain, value)) if isinstance(value, tuple) else np.asarray(value).tolist()
@@ -94,7 +96,7 @@ class VoicesFit(ManyControlsFit):
 
     def with_own_lfos(self) -> Self:
         """The same sound, with an LFO for each sweep."""
-        lfos: list[Lfo] = []
+        lfos: list[LfoSource] = []
         voices = []
         for voice in self.voices:
             sweeps = [sweep._replace(lfo=len(lfos) + k) for k, sweep in enumerate(voice.sweeps)]
@@ -122,7 +124,7 @@ class VoicesFit(ManyControlsFit):
         for number, lfo in enumerate(self.lfos):
             if abs(faster_hz := rate_hz - lfo.rate_hz) * half_seconds < _SAME_LFO_CYCLES:
                 return self, number, phase - lfo.phase + faster_hz * middle_seconds
-        lfo = Lfo(rate_hz, phase, 0.5, np.zeros(len(waves.ORDERS)))
+        lfo = LfoSource(rate_hz, phase, 0.5, np.zeros(len(waves.ORDERS)))
         return self.replace(lfos=(*self.lfos, lfo)), len(self.lfos), 0.0
 
     def anchored(self, latency: float, esr: float, sample_rate: int) -> tuple[Self, float]:
@@ -148,7 +150,7 @@ class VoicesFit(ManyControlsFit):
         moved = float(np.floor(latency + moved + earliest - _LEAST_DELAY_SAMPLES)) - latency
         return self.replace(voices=voices, direct_ms=self.direct_ms - moved / per_ms), moved
 
-    def parts(self, sources: Sequence[Source]) -> tuple[str, ...]:
+    def parts(self, sources: Sequence[FitSource]) -> tuple[str, ...]:
         wander = ("close wander",) if self.wanders else ()
         return (
             "voices",
@@ -270,12 +272,12 @@ class VoicesFit(ManyControlsFit):
             f"kind of pedal. The sound may be close, but the name, {model.effect}, is a guess."
         ]
 
-    def _heard_lfos(self) -> dict[int, Lfo]:
+    def _heard_lfos(self) -> dict[int, LfoSource]:
         """By number, those that still move something; the fastest first, as a rotary's horn is."""
         sweeps = [sweep for voice in self.voices for sweep in voice.sweeps]
         used = {s.lfo: self.lfos[s.lfo] for s in sweeps if s.delay_ms.any() or s.level.any()}
         in_order = sorted(used.items(), key=lambda item: -item[1].rate_hz)
-        return dict(in_order) or {-1: Lfo(1.0, 0.0, 0.5, np.zeros(1))}
+        return dict(in_order) or {-1: LfoSource(1.0, 0.0, 0.5, np.zeros(1))}
 
 
 def line_length_ms(voices: Sequence[Voice]) -> float:

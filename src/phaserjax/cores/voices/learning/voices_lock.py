@@ -14,7 +14,7 @@ from phaserjax.cores.voices.learning import trajectories
 from phaserjax.cores.voices.learning.trajectories import BLOCK_SECONDS, RATE_HZ, REACH
 from phaserjax.cores.voices.voices import Voice, Voices
 from phaserjax.fitting.locking import lines
-from phaserjax.fitting.locking.lines import Table
+from phaserjax.fitting.locking.lines import PhaseTable
 from phaserjax.fitting.search import fixed, spectra
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model import modulation
@@ -103,7 +103,7 @@ class _Reader(NamedTuple):
     first: int
     start_seconds: float
 
-    def table(self, guess: _Guess, model: Voices, number: int, locked: Sequence[int]) -> Table:
+    def table(self, guess: _Guess, model: Voices, number: int, locked: Sequence[int]) -> PhaseTable:
         seconds = (np.arange(len(guess.tables[0])) + 0.5) * BLOCK_SECONDS
         seconds += self.start_seconds - guess.lag / RATE_HZ
         lfos = model.lfos()
@@ -126,4 +126,4 @@ class _Reader(NamedTuple):
                 before, after = (table[rows, whole.astype(int) + k] for k in (0, 1))
                 scores += total(voice.level) * (before + part * (after - before))
         expected_hz = self.rates_hz[number] * lfos[self.first][0] / self.rates_hz[self.first]
-        return Table(guess.polarity * scores, seconds, expected_hz, _HARMONICS, _NEAR_TIE)
+        return PhaseTable(guess.polarity * scores, seconds, expected_hz, _HARMONICS, _NEAR_TIE)

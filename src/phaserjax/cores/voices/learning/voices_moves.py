@@ -11,12 +11,12 @@ import numpy as np
 
 from phaserjax import limits
 from phaserjax.cores.voices.learning import right_channel, voices_lock
-from phaserjax.cores.voices.learning.changes import Change, Residual
+from phaserjax.cores.voices.learning.changes import Change, VoicesResidual
 from phaserjax.cores.voices.learning.voice_params import VoiceParams
 from phaserjax.cores.voices.learning.voices_fit import VoicesFit
 from phaserjax.cores.voices.learning.voices_problem import SEARCH_SECONDS, VoicesProblem
 from phaserjax.fitting.refine.candidate import UNTESTED_SHARE, Candidate, fresh_start
-from phaserjax.fitting.refine.descent import Descent, Phase
+from phaserjax.fitting.refine.descent import Descent, DescentPhase
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.refine.strategy import Search, Strategy
@@ -32,7 +32,7 @@ _SEARCH_BOUND = 0.003
 _TEST_BOUND = 5e-5  # A test of a plain model costs next to nothing, so it comes early.
 _SEARCH_RENDERS, _TEST_RENDERS = 300, 20  # The work of a search for delays, and of the others.
 _FIRST_PARTS = ("voices", "voice", "voice", "voices' LFO")
-_DIRECT_STEPS = (Phase(jacobian_seconds=8.0, most_steps=2, least_gain=0.08),)
+_DIRECT_STEPS = (DescentPhase(jacobian_seconds=8.0, most_steps=2, least_gain=0.08),)
 # The bound of a search for what to add is this share of the ESR, and at most this ESR.
 _GROWTH_SHARE, _GROWTH_BOUND = 0.1, _SEARCH_BOUND / 2
 _CLEAR_SHARE = 0.15  # Of the error. A voice's many parameters remove less by chance.
@@ -168,9 +168,9 @@ def _other_lfos(candidate: Candidate, core: VoicesFit) -> Iterator[Move]:
         yield candidate.propose("a shared LFO", estimate.replace(core=shared), candidate.esr)
 
 
-def _residual(descent: Descent) -> Residual:
+def _residual(descent: Descent) -> VoicesResidual:
     assert isinstance(descent.problem, VoicesProblem)
-    return Residual(descent.problem, descent.outcome)
+    return VoicesResidual(descent.problem, descent.outcome)
 
 
 def _start(descent: Descent, change: Change) -> Estimate:

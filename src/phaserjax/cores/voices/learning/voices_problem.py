@@ -14,7 +14,7 @@ import numpy as np
 
 from phaserjax import limits
 from phaserjax.cores.voices.learning import excerpt
-from phaserjax.cores.voices.learning.excerpt import Excerpt, Points, Taps
+from phaserjax.cores.voices.learning.excerpt import Excerpt, ExcerptTaps, Points
 from phaserjax.cores.voices.learning.voice_params import SweepParams, VoiceParams
 from phaserjax.cores.voices.learning.voices_fit import VoicesFit
 from phaserjax.fitting.refine.estimate import Estimate
@@ -22,7 +22,7 @@ from phaserjax.fitting.search import spectra
 from phaserjax.fitting.solve import normal_equations
 from phaserjax.fitting.solve.layout import Layout
 from phaserjax.fitting.solve.solver import Linearisation
-from phaserjax.fitting.sources.lfo import Lfo
+from phaserjax.fitting.sources.lfo import LfoSource
 from phaserjax.fitting.sources.source import Window
 from phaserjax.fitting.take import clock
 from phaserjax.fitting.take.clock import Clock, Take
@@ -44,12 +44,12 @@ class Played(NamedTuple):
     """One voice at some samples: `level` times `filtered`, which `taps` has read as `delayed`."""
 
     filtered: np.ndarray
-    taps: Taps
+    taps: ExcerptTaps
     delayed: np.ndarray
     level: np.ndarray
 
 
-class Outcome(NamedTuple):
+class VoicesOutcome(NamedTuple):
     """A vector's ESR, its residual at the points, and how that came about."""
 
     vector: np.ndarray
@@ -107,7 +107,7 @@ class VoicesProblem:
             groups |= {f"sweep {j}.{k}": _sweep_parameters(s) for k, s in enumerate(voice.sweeps)}
         self.layout = Layout(groups)
 
-    def estimate(self, outcome: Outcome) -> Estimate:
+    def estimate(self, outcome: VoicesOutcome) -> Estimate:
         """With the slip, and as much delay as the voices have in common, moved into the clock."""
         window, fs, core = self.window, self.window.sample_rate, outcome.core
         latency, slip, direct_ms = self.layout.values(outcome.vector, "clock").values()
@@ -138,15 +138,17 @@ class VoicesProblem:
         """A start from other voices, whose delays count as those of an outcome's core do."""
         return self._like.replace(core=core, held=())
 
-    def evaluate(self, vector: np.ndarray) -> Outcome:
+    def evaluate(self, vector: np.ndarray) -> VoicesOutcome:
         core = self._updated(vector)
         cycles, played = self.play(core, self.excerpt.fitted)
         residual = (sum(p.level * p.delayed for p in played) - self._wet) * self.valid
         esr = float(np.sum(residual**2, dtype=float)) / self.energy
-        return Outcome(vector, esr if np.isfinite(esr) else np.inf, residual, core, cycles, played)
+        return VoicesOutcome(
+            vector, esr if np.isfinite(esr) else np.inf, residual, core, cycles, played
+        )
 
     def linearise(
-        self, outcome: Outcome, free: np.ndarray, seconds: float, turn: int
+        self, outcome: VoicesOutcome, free: np.ndarray, seconds: float, turn: int
     ) -> Linearisation:
         """From all the points, however many `seconds` are asked for."""
         rows = self.jacobian(outcome)
@@ -156,7 +158,7 @@ class VoicesProblem:
     def is_covered_by(self, seconds: float) -> bool:
         return True
 
-    def jacobian(self, outcome: Outcome) -> np.ndarray:
+    def jacobian(self, outcome: VoicesOutcome) -> np.ndarray:
         """The residual's derivatives, (parameters, points)."""
         rows = np.zeros((len(outcome.vector), len(outcome.residual)), np.float32)
         index, ramp = self.layout.index, self._ramp(self.excerpt.fitted.n)
@@ -193,7 +195,7 @@ class VoicesProblem:
         outputs = self.excerpt.outputs if count > 1 else self.excerpt.dry[:, None]
         return played.taps.read(outputs) * (played.level * self.valid)
 
-    def unexplained(self, outcome: Outcome) -> tuple[int, np.ndarray, np.ndarray]:
+    def unexplained(self, outcome: VoicesOutcome) -> tuple[int, np.ndarray, np.ndarray]:
         """Consecutive samples for a search: the first one's number, the dry side, and what the
         voices leave of the wet side. A long span's scattered runs are too short to show an LFO."""
         start, stop = self.window.start, self.window.stop
@@ -230,7 +232,7 @@ class VoicesProblem:
                 level += _read(sweep, sweep.level, cycles[sweep.lfo])
             weights = voice.weights.astype(np.float32)
             filtered = outputs @ weights if voice.is_filtered else source.dry * weights
-            taps = Taps(rows, delay_ms * self._per_ms, len(outputs))
+            taps = ExcerptTaps(rows, delay_ms * self._per_ms, len(outputs))
             played.append(Played(filtered, taps, taps.read(filtered), level))
         return cycles, played
 
@@ -265,7 +267,7 @@ class VoicesProblem:
             slip_ms=float(slip_ms),
         )
 
-    def _updated_lfos(self, vector: np.ndarray) -> list[Lfo]:
+    def _updated_lfos(self, vector: np.ndarray) -> list[LfoSource]:
         """Each keeps its phase at the window's middle. The sweeps' offsets move instead."""
         lfos, fs = [], self.window.sample_rate
         for i, lfo in enumerate(self._lfos):

@@ -1,1 +1,0 @@
-"""Plays a graph of blocks. Nothing here knows any block by name."""

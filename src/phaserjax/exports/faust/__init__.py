@@ -1,0 +1,1 @@
+"""A model as a Faust program, printed from the same traces as the C."""

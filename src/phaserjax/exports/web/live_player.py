@@ -1,0 +1,61 @@
+"""The player in which a model runs live in the browser, on its own or within a report."""
+
+import io
+import itertools
+from typing import Any
+
+import numpy as np
+import soundfile
+import soxr
+
+from phaserjax import limits, signals
+from phaserjax.exports.plugin import program, sources
+from phaserjax.exports.plugin.sources import Labels
+from phaserjax.exports.web import markup
+from phaserjax.model.graph.block import Block, checked_rate
+
+PEAK = 0.7  # Of an embedded sound. It leaves room for the peaks that resampling brings out.
+_BROWSER_RATES_HZ = (44_100, 48_000)
+_GUITAR_SECONDS = 8
+
+
+def alone(model: Block, labels: Labels) -> str:
+    """A whole page, whose only audio is a synthetic guitar."""
+    rate = page_rate(model)
+    guitar = signals.guitar(_GUITAR_SECONDS, rate)
+    return markup.fill(
+        __package__,
+        "alone.html.jinja",
+        labels=labels,
+        kind=", then ".join(model.parts()) if model.lead else "graph",
+        guitar=sound_uri(guitar, rate, rate),
+        live=values(model),
+    )
+
+
+def values(model: Block) -> dict[str, Any]:
+    """What live.html.jinja takes as `live`. It can play any <audio> that has a `data-live` name,
+    whose `data-gain` is what it was multiplied by and whose `data-knobs` are where it sets them."""
+    script, controls = sources.to_javascript(model, page_rate(model))
+    numbered = itertools.groupby(enumerate(controls), lambda pair: pair[1].part)
+    return {
+        "script": script,
+        "controls": [control._asdict() for control in controls],
+        "groups": [(part, list(own)) for part, own in numbered],
+        "is_board": len(model.parts()) > 1,
+        "bpm": program.TIMING["usual_bpm"] if any(c.knob == "sync" for c in controls) else None,
+        "tempo_range": limits.TEMPO_BPM,
+    }
+
+
+def page_rate(model: Block) -> int:
+    """The model's own if it is a usual one for a browser."""
+    rate = checked_rate(model, None)
+    return rate if rate in _BROWSER_RATES_HZ else _BROWSER_RATES_HZ[-1]
+
+
+def sound_uri(sound: np.ndarray, sample_rate: int, to_rate: int) -> str:
+    buffer = io.BytesIO()
+    resampled = sound if sample_rate == to_rate else soxr.resample(sound, sample_rate, to_rate)
+    soundfile.write(buffer, resampled, to_rate, "PCM_16", format="FLAC")
+    return markup.data_uri("audio/flac", buffer.getvalue())
