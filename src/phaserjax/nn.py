@@ -47,6 +47,7 @@ _FRESH_RATE_HZ, _FRESH_SPREAD = (0.3, 3.0), 0.05
 # preset changes its sound by an ESR of under 0.1%.
 _STEP_SCALES = {"phase": 0.02, "rate": 0.1, "shape": 0.2, "loss": 0.3, "curve": 0.2}
 _STEP_SCALES |= {"table": 0.05, "cycles": 0.02, "taps": 0.02}
+_STEP_SCALES |= dict.fromkeys(("gain", "low", "band", "high"), 0.4)  # A loop multiplies these up.
 # A graph's names for a delay, of which a hundredth is several samples.
 _DELAYS, _DELAY_STEP_SCALE = ("delay_ms", "time_ms", "sweep_ms"), 0.01
 _TRANSPOSED = 16  # So many times as many examples as samples are surely samples of channels.

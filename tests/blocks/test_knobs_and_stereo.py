@@ -247,3 +247,14 @@ def test_a_board_is_made_stereo_pedal_by_pedal():
     right = Take(x, phaserjax.render(true, x)[:, 1], live, live, FS, Clock())
     found = stereo.learn(first.then(second), right, None)
     assert phaserjax.esr(right.wet, phaserjax.render(found, x)[:, 1]) < 1e-6
+
+
+def test_loops_within_loops_are_traced_in_proportion_to_their_square_at_most():
+    def operations(depth):
+        graph = blocks.Delay(1.0, 2)
+        for _ in range(depth):
+            graph = blocks.Feedback(blocks.Series(blocks.Delay(1.0, 3), graph), blocks.Gain(0.1))
+        step = jax.make_jaxpr(lambda state, x: graph.step(state, x, FS))
+        return len(step(graph.rest(FS), 0.0).eqns)
+
+    assert operations(8) < 4 * operations(4)

@@ -144,13 +144,11 @@ def test_a_version_1_checkpoint_resumes(tmp_path, recipe, monkeypatch):
     if recipe == "paper":
         first = result.seeds[0].history[:25]
         assert any(np.array_equal(a[0, :25], first) for a in arrays.values() if a.ndim == 2)
-    else:  # Its stages are gone, so it goes on from its best estimate.
-        assert result.decisions[0].proposal == "the checkpoint's best estimate"
     assert result.finished and (recipe == "paper" or result.esr < 1e-5)
 
 
 @pytest.mark.parametrize("version", [2, 3, 4, 5, 6])
-def test_a_later_checkpoint_is_recalled_whole(tmp_path, monkeypatch, version):
+def test_a_later_checkpoint_resumes(tmp_path, monkeypatch, version):
     shutil.copytree(SAMPLES / f"checkpoint-v{version}-flanger", tmp_path / "1")
     header = checkpoints.read(tmp_path / "1")[0]
     assert header["version"] == version
@@ -158,7 +156,7 @@ def test_a_later_checkpoint_is_recalled_whole(tmp_path, monkeypatch, version):
     wet, reports = Delay(Lfo(3.0), width_ms=1.0, feedback=0.4).play(guitar(1), FS), []
     result = phaserjax.fit(guitar(1), wet, CFG, progress=reports.append, checkpoint_dir=tmp_path)
     assert result.model.effect == "flanger" and result.esr < 1e-4
-    assert not any(report.stage == "refine" for report in reports)
+    assert version < 4 or not any(report.stage == "refine" for report in reports)
 
 
 def test_a_damaged_checkpoint_is_named(pair, tmp_path):

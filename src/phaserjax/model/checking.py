@@ -51,7 +51,7 @@ def playable(model: Block, sample_rate: int, earlier: Block | None = None) -> An
     return stability.playable(model)
 
 
-def check(model: Block, sample_rate: int) -> None:
+def check(model: Block, sample_rate: int, *, warns: bool = True) -> None:
     """Raises with the reason. Traced numbers cannot be looked at, so then only the structure is."""
     node.check_size(model)
     check_pedals(model)
@@ -67,8 +67,9 @@ def check(model: Block, sample_rate: int) -> None:
         if not (isinstance(leaf.owner, Pedal) or leaf.field.startswith("pots.")):
             _check_leaf(leaf)
     if not is_traced(model):
-        _warn_of_lines(model := on_host(model))
-        _check_stability(model, sample_rate)
+        _check_stability(model := on_host(model), sample_rate)
+        if warns:
+            _warn_of_lines(model)
 
 
 def warn_of_knobs(model: Block, sample_rate: int) -> None:

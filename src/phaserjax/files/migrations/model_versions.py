@@ -82,7 +82,7 @@ def _board(first: dict[str, Any], board: Any) -> dict[str, Any]:
     names = list(map(str, range(len(parts)))) if board["names"] == usual else board["names"]
     names = fields.items("board.names", names, (len(parts), len(parts)))
     pots, laws = None, _listed(first.get("pots"), "laws")
-    if any(str(law.get("quantity")).startswith("field:board.") for law in laws):
+    if any(str(law.get("quantity")).startswith("field:") for law in laws):
         pots, parts[0]["pots"] = first["pots"], None
         for law in laws:
             name = str(law.get("quantity")).removeprefix("field:")

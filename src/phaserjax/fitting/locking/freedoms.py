@@ -6,7 +6,6 @@ to the lock.
 """
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -152,8 +151,7 @@ def is_playable(model: Block, sample_rate: int) -> bool:
     if any(stability.instability(part) or part.inconsistency() for part in node.find(model, Pedal)):
         return False
     try:
-        with warnings.catch_warnings(action="ignore"):
-            checking.check(model, sample_rate)
+        checking.check(model, sample_rate, warns=False)
     except PhaserError:
         return False
     return True

@@ -17,35 +17,27 @@ from phaserjax.config import Config
 from phaserjax.fitting.outcome.result import Fitted
 from phaserjax.fitting.propose import chains, extension, pruning, repairing, starts, sweeps
 from phaserjax.fitting.recipes import deciding, swap
-from phaserjax.fitting.refine.candidate import Candidate, fresh_start
+from phaserjax.fitting.refine.candidate import Candidate
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.running.job import Job
-from phaserjax.fitting.running.train import Seed
 from phaserjax.fitting.select.ledger import Decision, Ledger
-from phaserjax.fitting.select.penalties import ERROR_FLOOR
-from phaserjax.fitting.select.selection import Move, Proposal, Selection
+from phaserjax.fitting.select.selection import Move, Selection
 from phaserjax.fitting.take.clock import Take
 
 # In renders. A plain phaser needs about 1,000.
 BUDGET = 8_000
 _LONE_PEDAL_ESR = 4e-3  # A real pedal by itself may leave this much, and so tries no board.
-_SAME_ESR_FACTOR = 1.5  # The least that any repair was kept for.
 _FINISHING_SHARE = 0.1  # Of it. Each later pass gets this much, however much the first one spent.
 
 
 def fit(take: Take, length: int, cfg: Config, job: Job, *, finds_boards: bool = True) -> Fitted:
     """Fits the first `length` samples."""
     recorded = Refiner(take, (0, length), cfg, job, Ledger(BUDGET, job.announce))
-    best, is_swapped = _recall_finished(recorded), False
-    close_effects: tuple[str, ...] = ()
-    is_clear = False
-    rivals: list[Candidate] = []
-    if best is None:
-        repairer = repairing.Repairer(recorded)
-        (best, close_effects, is_clear), rivals = _choose_structure(recorded, repairer)
-        is_swapped = swap.is_swapped(best)
-        best = _prune(_carry_to_whole(best, recorded, repairer))
+    repairer = repairing.Repairer(recorded)
+    (best, close_effects, is_clear), rivals = _choose_structure(recorded, repairer)
+    is_swapped = swap.is_swapped(best)
+    best = _prune(_carry_to_whole(best, recorded, repairer))
 
     estimate, refiner = best.estimate, best.refiner
     heard = refiner.whole_band or refiner.take
@@ -113,7 +105,7 @@ def _choose_structure(
         return [move for proposer in proposers for move in proposer(candidate)]
 
     selection = Selection(propose, recorded.ledger, recorded.job.should_stop)
-    incumbents = selection.run([*_recall_start(recorded), *starter.first_moves()])
+    incumbents = selection.run(starter.first_moves())
     # Another core may have been a step towards the one that the user asked for.
     asked_for = tuple(map(registry.fitter_class, starts.strategies(recorded.cfg)))
     allowed, forerunners = (
@@ -162,24 +154,3 @@ def _prune(best: Candidate) -> Candidate:
     for decision in kept["decisions"][len(ledger.decisions) - before :]:
         ledger.record(Decision(*decision))
     return Candidate(Estimate.from_json(kept["estimate"]), refiner, best.seeds)
-
-
-def _recall_finished(recorded: Refiner) -> Candidate | None:
-    """The result of a fit that an earlier release finished, if the take needed no repair. Repairs
-    were not kept, but without them the result would leave a larger error than it did."""
-    if (document := recorded.job.document("earlier.finished")) is None:
-        return None
-    estimate = Estimate.from_json(document)
-    if recorded.start(estimate).esr > _SAME_ESR_FACTOR * estimate.esr + ERROR_FLOOR:
-        return None
-    seed = Seed("an earlier release's fit", np.array([estimate.esr]), estimate.esr, "best")
-    return Candidate(estimate, recorded, (seed,))
-
-
-def _recall_start(recorded: Refiner) -> list[Proposal]:
-    """The best estimate in an earlier release's checkpoint, whose stages no longer exist."""
-    document = recorded.job.document("earlier.finished") or recorded.job.document("earlier.best")
-    if document is None:
-        return []
-    start = Estimate.from_json(document)
-    return [fresh_start("the checkpoint's best estimate", start, 0.0, recorded.narrowed())]

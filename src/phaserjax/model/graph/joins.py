@@ -296,11 +296,10 @@ class Unit(Join):
         return scoped(self.body)
 
 
-class Faded(Join):
-    """`body` at an `amount` of 1, and exactly its input at 0."""
+class Around(Join):
+    """What wiring puts round one `body`, whose parts keep their names."""
 
     body: Block
-    amount: Array
 
     def _taken(self, value: Any) -> Any:
         return value
@@ -310,6 +309,12 @@ class Faded(Join):
 
     def rest(self, sample_rate: int) -> Any:
         return self.body.rest(sample_rate)
+
+
+class Faded(Around):
+    """`body` at an `amount` of 1, and exactly its input at 0."""
+
+    amount: Array
 
     def step(self, state: Any, x: Array, sample_rate: int) -> tuple[Any, Array]:
         state, y = self.body.step(state, x, sample_rate)

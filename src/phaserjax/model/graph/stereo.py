@@ -15,7 +15,7 @@ from phaserjax.arrays import Array, is_traced, namespace
 from phaserjax.errors import PhaserError
 from phaserjax.model.graph import joins, node
 from phaserjax.model.graph.block import Block
-from phaserjax.model.graph.joins import Faded, Feedback, Join, Parallel, Scope, Series, Unit
+from phaserjax.model.graph.joins import Around, Faded, Feedback, Join, Parallel, Scope, Series, Unit
 from phaserjax.model.graph.signals import Input, Level
 from phaserjax.model.graph.wiring import Wirer, Wiring
 
@@ -108,7 +108,7 @@ class PairFeedback(Feedback):
         return u
 
 
-class OneSide(Join):
+class OneSide(Around):
     """One channel of a `body` that plays a pair.
 
     Args:
@@ -118,18 +118,8 @@ class OneSide(Join):
 
     TAKES_LANES: ClassVar = False
 
-    body: Block
     other: Any
     side: Array
-
-    def _taken(self, value: Any) -> Any:
-        return value
-
-    def label(self, field: str, path: tuple) -> str:
-        return "" if field == "body" else field
-
-    def rest(self, sample_rate: int) -> Any:
-        return self.body.rest(sample_rate)
 
     def paired(self, x: Array) -> Array:
         both = jnp.stack([x, self.other])
