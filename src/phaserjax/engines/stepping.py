@@ -36,6 +36,7 @@ SMOOTH_CONTROL_SAMPLES = 8
 _SMOOTH_POINTS = 256  # A longer table may have edges.
 # A change of slope, as a share of the sweep's width in a sample: a triangle's at about 1 Hz.
 _GENTLE_CORNER = 1e-4
+_SHARP_CORNER = 1e6  # It stands for any wave that has no table.
 
 
 class Timeline(NamedTuple):
@@ -110,22 +111,22 @@ def control_samples(part: Block, sample_rate: int) -> int:
     """
     if not all(isinstance(source, Derived | Phase) for source in node.find(part, Source)):
         return 1
-    swept = [own for own in node.find(part, Block) if node.find(own, Phase)]
-    is_tolerant = all(own.TAKES_SLOW_CONTROL for own in swept if _has_source(own))
+    swept = [own for own in node.find(part, Block) if _has_source(own)]
+    touchy = [own for own in swept if not own.TAKES_SLOW_CONTROL]
+    if not swept or any(isinstance(own, PedalCircuit) for own in touchy):
+        return 1
     for wave in node.find(part, Shaped):
-        has_edges = wave.shape in ("square", "saw") if wave.table is None else False
-        is_plain = not has_edges and np.size(wave.table) <= _SMOOTH_POINTS
+        has_edges = wave.table is None and wave.shape in ("square", "saw")
+        is_plain = not (touchy or has_edges) and np.size(wave.table) <= _SMOOTH_POINTS
         if is_traced(part):
-            is_smooth = is_tolerant and is_plain and isinstance(part, PedalCircuit)
+            is_smooth = is_plain and isinstance(part, PedalCircuit)
         else:
             rate_hz = max([lfo.rate_hz for lfo in node.find(wave, Phase)], default=0.0)
             is_gentle = _corner(wave) * rate_hz / sample_rate <= _GENTLE_CORNER
-            is_smooth = (
-                is_tolerant and rate_hz <= limits.KNOBS["rate_hz"][1] and (is_plain or is_gentle)
-            )
+            is_smooth = rate_hz <= limits.KNOBS["rate_hz"][1] and (is_plain or is_gentle)
         if not is_smooth:
             return 1
-    return SMOOTH_CONTROL_SAMPLES if swept else 1
+    return SMOOTH_CONTROL_SAMPLES
 
 
 def _has_source(part: Block) -> bool:
@@ -135,7 +136,7 @@ def _has_source(part: Block) -> bool:
 def _corner(wave: Shaped) -> float:
     """Its sharpest change of slope, in widths for a cycle."""
     if (table := wave.table) is None:
-        return np.inf
+        return _SHARP_CORNER
     bend = np.abs(np.roll(table, 1) - 2 * table + np.roll(table, -1)).max()
     return bend * len(table) / max(np.ptp(table), 1e-12)
 

@@ -2,6 +2,7 @@
 
 import itertools
 import warnings
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -35,6 +36,8 @@ LISTS = {
 # A loop is checked with its sources held at so many phases, and at so many frequencies.
 _PHASES, _FREQUENCIES, _LOWEST_HZ = 16, 256, 1.0
 _ROUNDING = 1e-5  # A pole is taken to be on the unit circle if it is this near.
+# The rates at which a model has been found stable. Finding that takes as long as playing a minute.
+_STABLE_AT: weakref.WeakKeyDictionary[Block, set[int]] = weakref.WeakKeyDictionary()
 
 
 def is_ours(part: Node) -> bool:
@@ -67,9 +70,11 @@ def check(model: Block, sample_rate: int, *, warns: bool = True) -> None:
         if not (isinstance(leaf.owner, Pedal) or leaf.field.startswith("pots.")):
             _check_leaf(leaf)
     if not is_traced(model):
-        _check_stability(model := on_host(model), sample_rate)
+        if sample_rate not in _STABLE_AT.get(model, ()):
+            _check_stability(on_host(model), sample_rate)
+            _STABLE_AT.setdefault(model, set()).add(sample_rate)
         if warns:
-            _warn_of_lines(model)
+            _warn_of_lines(on_host(model))
 
 
 def warn_of_knobs(model: Block, sample_rate: int) -> None:

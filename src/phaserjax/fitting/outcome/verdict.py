@@ -88,7 +88,8 @@ def cause_of(result: Result, fitted: Fitted, is_related: bool) -> Cause | None:
         return Cause("unrelated", _UNRELATED)
     if fitted.is_swapped:
         return Cause("swapped", _SWAPPED)
-    if result.esr <= _poor_esr(model) or _only_starts_badly(result) or not result.finished:
+    starts_badly = _only_starts_badly(result) and not fitted.is_free  # That may be flutter.
+    if result.esr <= _poor_esr(model) or starts_badly or not result.finished:
         return None
     if not model.lead:
         return _cause_in_graph(result)
@@ -153,7 +154,7 @@ def of_fit(result: Result, fitted: Fitted, cause: Cause | None, start_seconds: f
         main = _main_warning(result, fitted, cause, start_seconds)
     warnings, fs = [main] if main else [], fitted.take.sample_rate
     is_said = any(_SAVED in warning for warning in warnings)
-    if _only_starts_badly(result):
+    if not cause and _only_starts_badly(result):
         warnings.append(
             "Most of the error is in the take's first 0.1 s, where the pedal still rings from "
             "earlier playing. The model is fitted without that. Start a take in silence."

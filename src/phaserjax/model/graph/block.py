@@ -34,7 +34,7 @@ class Block(Node):
             `run_whole` and `transfer`.
         TAKES_LANES: Set it if `step` is right when its numbers, its state and `x` all have a last
             axis of independent signals, and its state is 0 at rest. That only makes it faster.
-        TAKES_SLOW_CONTROL: Whether a smooth sweep of it may be worked out at every eighth sample.
+        TAKES_SLOW_CONTROL: Whether a sweep with corners may be worked out at every eighth sample.
 
     Examples:
         >>> class Leak(Block):
