@@ -29,8 +29,12 @@ import soundfile
 
 import phaserjax
 from helpers import FS, PEDAL, guitar
+from phaserjax.cli import runtime
 from phaserjax.cli.main import main
 from support.textbook_phaser import play
+
+runtime.calm_the_collector()
+runtime.keep_freed_memory()
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40

@@ -87,9 +87,9 @@ def two_takes(tmp_path_factory):
     """The players of a model that is a mere gain. The second take has its sides swapped."""
     model, file = blocks.Gain(0.1), tmp_path_factory.mktemp("player") / "player.html"
     takes = [
-        player.PlayedTake("first", model, Audio(DRY, WET, FOLLOWED, None), 0.05, 0.05),
+        player.PlayedTake("first", model, Audio(DRY, WET, FOLLOWED, None), 0.05, 0.2),
         player.PlayedTake(
-            "second", model, Audio(WET, DRY, DRY, None), 0.05, 0.05, knobs={"level_db": -20}
+            "second", model, Audio(WET, DRY, DRY, None), 0.05, 0.2, knobs={"level_db": -20}
         ),
     ]
     body = markup.fill("phaserjax.report", "player.html.jinja", **player.values(model, takes))
