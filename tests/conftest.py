@@ -8,7 +8,7 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE.name
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The workers have a core each.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Or each subprocess compiles the package again.
-os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 # Compiling programs that run once is a quarter of the tests' time, so it is done lightly. The
 # tests that pass `helpers.as_users_compile()` to a process keep XLA's defaults.
 os.environ.setdefault(
