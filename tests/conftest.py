@@ -33,6 +33,8 @@ from phaserjax.cli import runtime
 from phaserjax.cli.main import main
 from support.textbook_phaser import play
 
+_LATE_READS = "default:Exception ignored in. None:pytest.PytestUnraisableExceptionWarning"
+
 runtime.calm_the_collector()
 runtime.keep_freed_memory()
 
@@ -46,6 +48,9 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if {"fitted", "recording"} & set(item.fixturenames):
             item.add_marker(pytest.mark.slow)
+        # When a checkpoint is damaged, orbax abandons its other reads. They may end in a later
+        # test, which is not at fault, even if it takes every warning for an error.
+        item.add_marker(pytest.mark.filterwarnings(_LATE_READS))
 
 
 @pytest.fixture(scope="session")
