@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import itertools
-import textwrap
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -21,7 +20,7 @@ from phaserjax.exports.faust.unrolling import Unroller
 from phaserjax.exports.plugin import program, sources, wiring
 from phaserjax.exports.plugin.live_blocks import Convolver, Tail, Taps
 from phaserjax.exports.plugin.panel import Control
-from phaserjax.exports.printer import lazy_arrays, lowering, statements
+from phaserjax.exports.printer import lazy_arrays, lowering, statements, templating
 from phaserjax.exports.printer.expressions import Expressions, Stage, Value
 from phaserjax.exports.printer.lazy_arrays import Lazy
 from phaserjax.model.chain import RINGING_TAPS
@@ -248,21 +247,7 @@ def _blocks_of(taps: Taps) -> int:
 
 
 def _filled(**values: Any) -> str:
-    import jinja2
-
-    def numbers(array: np.ndarray) -> str:
-        items = ", ".join(
-            definitions.literal(x, array.dtype.kind).strip("()") for x in array.tolist()
-        )
-        return "\n    ".join(textwrap.wrap(items, 96, break_on_hyphens=False))
-
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(str(__package__), "."),
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        keep_trailing_newline=True,
-    )
-    environment.filters |= {"numbers": numbers, "literal": definitions.literal}
+    environment = templating.environment(str(__package__), ".", definitions.literal)
     shared = {"limits": limits, "glide_seconds": GLIDE_SECONDS, "ringing_taps": RINGING_TAPS}
     return environment.get_template("pedal.dsp.jinja").render(
         block_taps=_BLOCK_TAPS, **shared, **values

@@ -18,6 +18,7 @@ from phaserjax.exports.plugin import panel, program, wiring
 from phaserjax.exports.plugin.live_blocks import Guard, Taps
 from phaserjax.exports.plugin.panel import Control
 from phaserjax.exports.plugin.program import Printer, Program
+from phaserjax.exports.printer import templating
 from phaserjax.exports.printer.languages import JAVASCRIPT, C, Language
 from phaserjax.exports.printer.statements import RUN_SAMPLES
 from phaserjax.files import fields
@@ -110,21 +111,8 @@ def to_javascript(model: Block, sample_rate: int) -> tuple[str, list[Control]]:
 
 def fill(template: str, language: Language, /, **values: Any) -> str:
     """One of this folder's templates."""
-    import jinja2
-
-    def numbers(array: np.ndarray) -> str:
-        kind = array.dtype.kind
-        items = ", ".join(language.literal(x, kind).strip("()") for x in array.tolist())
-        return "\n    ".join(textwrap.wrap(items, 96, break_on_hyphens=False))
-
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(str(__package__), "templates"),
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-    )
-    environment.filters |= {"numbers": numbers, "literal": language.literal, "text": _c_text}
+    environment = templating.environment(str(__package__), "templates", language.literal)
+    environment.filters["text"] = _c_text
     environment.filters["lines"] = lambda lines, n: textwrap.indent("\n".join(lines), " " * n)
     return environment.get_template(template).render(signature=SIGNATURE, **values)
 
