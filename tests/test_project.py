@@ -25,7 +25,7 @@ LAYERS = [
     {"fitting.sources", "fitting.faults"},
     {"fitting.refine"},
     {"fitting.locking"},
-    {"fitting.propose"},
+    {"fitting.propose", "fitting.seeking"},
     {"cores", "fitting.outcome"},
     {"dafx23"},
     {"fitting.boards", "fitting.wet_only"},

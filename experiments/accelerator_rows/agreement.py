@@ -11,7 +11,7 @@ import numpy as np
 from flax import nnx
 
 import phaserjax
-from accelerator_rows.setting import Measure, Setting, chirps, paper_config, paper_data
+from accelerator_rows.setting import Measure, Setting, chirps, far_start, paper_config, paper_data
 from phaserjax import blocks, registry, signals
 from phaserjax.fitting.recipes import paper_recipe
 from support import runner
@@ -28,6 +28,7 @@ def of_fits(setting: Setting) -> dict[str, Measure]:
         "right: the paper's loss and gradient": functools.partial(_paper_step, setting),
         "right: a short paper fit, with seeds under vmap": functools.partial(_paper_fit, setting),
         "right: fit(start=, loss=)": functools.partial(_fit_from_a_start, setting),
+        "right: the search for a graph's numbers": functools.partial(_search, setting),
         "right: the PyTorch module": functools.partial(_torch_module, setting),
         "right: a plain auto fit": functools.partial(_auto_fit, setting),
     }
@@ -101,6 +102,15 @@ def _fit_from_a_start(setting: Setting) -> runner.Row:
         return {"losses": losses, "trained_sound": found.audio.estimate}
 
     return _on_both(setting, fit)
+
+
+def _search(setting: Setting) -> runner.Row:
+    """Rounding sends seeds along other paths, so it is held to the truth."""
+    start, dry, wet = far_start(setting.size(6.0, 1.5))
+    cfg = phaserjax.Config(sample_rate=RATE_HZ, seeds=setting.size(1_024, 64))
+    result = phaserjax.fit(dry, wet, cfg, start=start)
+    is_right = bool(result.search) and result.steady_esr < _AUTO_ESR
+    return {"outcome": "ok" if is_right else "wrong", "sound": result.steady_esr}
 
 
 def _layer(setting: Setting, model: Any) -> runner.Row:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import phaserjax
-from phaserjax import reference
+from phaserjax import blocks, reference, signals
 from phaserjax.dafx23 import fused_frames
 from phaserjax.fitting.recipes import paper_recipe
 from phaserjax.fitting.running import devices, train
@@ -32,6 +32,16 @@ def chirps(seconds: float) -> tuple[np.ndarray, np.ndarray]:
     dry = phaserjax.chirp_train(seconds)
     wet = reference.digital_phaser(dry, RATE_HZ, reference.triangle_sweep(len(dry), RATE_HZ, 2))
     return np.float32(dry), np.float32(wet)
+
+
+def far_start(seconds: float) -> tuple[blocks.Block, np.ndarray, np.ndarray]:
+    """A comb with middling numbers, and the two sides of a take of it at far others."""
+
+    def comb(*numbers: float) -> blocks.Block:
+        return blocks.Parallel(blocks.Gain(1), blocks.Delay(blocks.Lfo(*numbers)))
+
+    dry = signals.guitar(seconds)
+    return comb(0.5, 2, 6), dry, phaserjax.render(comb(1.7, 9, 10.5), dry)
 
 
 def paper_config(**settings: Any) -> phaserjax.Config:

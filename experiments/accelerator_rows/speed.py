@@ -11,11 +11,26 @@ import numpy as np
 from flax import nnx
 
 import phaserjax
-from accelerator_rows.setting import Measure, Setting, chirps, paper_config, paper_steps, peak_gib
+from accelerator_rows.setting import (
+    Measure,
+    Setting,
+    chirps,
+    far_start,
+    paper_config,
+    paper_steps,
+    peak_gib,
+)
 from phaserjax import signals
+from phaserjax.fitting.locking.constraints import Constraints
 from phaserjax.fitting.recipes import paper_recipe
 from phaserjax.fitting.running import train
+from phaserjax.fitting.running.job import Job
+from phaserjax.fitting.seeking import evolution
+from phaserjax.fitting.seeking.evidence import BothSides
+from phaserjax.fitting.seeking.space import Space
+from phaserjax.fitting.take import intake
 from support import runner
+from support.recordings import RATE_HZ
 
 _PAPER_STEPS = 5_000
 _AUTHORS_HOURS = {0.01: 16.0, 0.16: 3.0}  # By the window, as Carson et al. give them.
@@ -31,7 +46,21 @@ def rows(setting: Setting) -> dict[str, Measure]:
         found[f"fast: the paper's job, {1_000 * window:g} ms"] = job
     for preset in setting.size(("small-stone-colour", "bf-2"), ("supervibe",)):
         found[f"fast: a layer's gradient, {preset}"] = functools.partial(_gradient, setting, preset)
+    for seeds in setting.size((1_024, 16_384), ()):
+        found[f"fast: the search, {seeds} seeds"] = functools.partial(_search, seeds)
     return found
+
+
+def _search(seeds: int) -> runner.Row:
+    """Every generation of the search for a comb's numbers, on 6 s."""
+    start, dry, wet = far_start(6.0)
+    take = intake.prepare(dry, wet, RATE_HZ, RATE_HZ, None, None, stereo=False).take
+    space = Space(start, Constraints(), RATE_HZ, take.seconds)
+    cfg = phaserjax.Config(sample_rate=RATE_HZ)
+    search = evolution.Evolution(space, BothSides([take], space), cfg, Job())
+    compile_seconds = _timed(lambda: search.run("first", 0, 1, 1))[0]
+    seconds = _timed(lambda: search.run("timed", 0, *evolution.teams_of(seeds)))[0]
+    return {"seconds": seconds, "compile_seconds": compile_seconds}
 
 
 def _timed(function: Callable[[], Any]) -> tuple[float, Any]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 import captures
-from board import recorded, simulated, trial
+from board import recorded, searched, simulated, trial, wet_side
 from support import others_effects, recordings, runner
 
 _CAPTURE_SEEDS = 100, 101, 103
@@ -26,6 +26,10 @@ def entries() -> dict[str, Entry]:
         found[f"software/{name}"] = Entry(run, others_effects.missing_for(name))
     for folder, rows in recorded.rows().items():
         found |= {name: Entry(run, _missing(folder)) for name, run in rows.items()}
+    missing = _missing("ddsp-phaser") or _missing("modulation_fx") or _missing("plug-ins")
+    found |= {name: Entry(run, missing) for name, run in searched.rows().items()}
+    missing = next(filter(None, map(_missing, recorded.rows())), None)
+    found |= {name: Entry(run, missing) for name, run in wet_side.rows().items()}
 
     found["captures/flanger"] = _capture(captures.flanger)
     for seed in _CAPTURE_SEEDS:

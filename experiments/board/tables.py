@@ -12,6 +12,7 @@ from support.runner import Row
 ROOT = Path(__file__).parents[2]
 PAGES = ROOT / "README.md", ROOT / "docs/accuracy.md"
 _MARKED = re.compile(r"(<!-- scoreboard (\w+): (.*?) -->\n).*?(<!-- end -->)", re.S)
+_FOUND_PERCENT = 0.1
 _HEADLINES = {
     r"small-stone/.$": "EHX Small Stone, phaser",
     r"small-stone/.-mp3$": "The same, as MP3",
@@ -26,6 +27,7 @@ _HEADLINES = {
 def filled(page: str, baseline: dict[str, Row]) -> str:
     """The page with each `<!-- scoreboard KIND: PATTERN -->` followed by that table."""
     kinds: dict[str, Callable] = {"rows": _each_row, "kinds": _by_kind, "pedals": _headlines}
+    kinds |= {"graphs": _random_graphs, "wet": _wet_rows, "heard": _wet_counts}
 
     def table(mark: re.Match) -> str:
         return mark[1] + kinds[mark[2]](_matching(baseline, mark[3])) + mark[4]
@@ -66,6 +68,40 @@ def _by_kind(rows: dict[str, Row]) -> str:
         for kind, own in kinds.items()
     ]
     return _markdown(["kind", "named rightly", "median ESR", "worst ESR"], lines)
+
+
+def _random_graphs(rows: dict[str, Row]) -> str:
+    missed = [row for row in rows.values() if row["fitted_percent"] >= _FOUND_PERCENT]
+    cells = len(rows), len(rows) - len(missed), sum(bool(row["warnings"]) for row in missed)
+    median = _percent(np.median([row["esr_percent"] for row in rows.values()]))
+    header = ["graphs", f"under {_FOUND_PERCENT} as fitted", "of the rest, warned of"]
+    return _markdown([*header, "median ESR, next 2 s, free"], [(*map(str, cells), median)])
+
+
+def _wet_rows(rows: dict[str, Row]) -> str:
+    lines = [
+        (
+            name.partition("/")[2],
+            _found(row),
+            f"{row['confidence']:.1f}",
+            _percent(row["no_model_percent"]),
+            f"**{_percent(row['esr_percent'])}**",
+        )
+        for name, row in rows.items()
+    ]
+    return _markdown(["the wet side", "heard", "confidence", "ESR with no model", "ESR"], lines)
+
+
+def _wet_counts(rows: dict[str, Row]) -> str:
+    """A line for each true effect."""
+    lines = []
+    for effect in dict.fromkeys(row["true_effect"] for row in rows.values()):
+        own = [row for row in rows.values() if row["true_effect"] == effect]
+        wrong = [row for row in own if not comparison.is_named(row)]
+        sure = [row for row in wrong if row["effect"] != "none" and not row["warnings"]]
+        span = "{:.1f} to {:.1f}".format(*np.percentile([x["confidence"] for x in own], [0, 100]))
+        lines.append((effect, f"{len(own) - len(wrong)} of {len(own)}", str(len(sure)), span))
+    return _markdown(["pedal", "right", "wrong with no warning", "confidence"], lines)
 
 
 def _headlines(rows: dict[str, Row]) -> str:

@@ -62,29 +62,32 @@ def row(make: Callable[..., Trial], *arguments: Any) -> Row:
 
     def run(folder: Path) -> runner.Row:
         trial = make(*arguments)
-        result = runner.fit(*trial.fitted, folder)
-        saved, followed = trial.score(result)
-        return describe(result.model, result.warnings, result.decisions) | {
-            "esr_percent": saved,
-            "followed_percent": followed,
-            "scored_on": trial.scored_on,
-            "true_effect": trial.true_effect,
-            "published_percent": trial.published,
-            "fitted_percent": 100 * result.esr,
-            "cause": result.cause,
-            "is_identified": result.is_identified,
-            "latency_samples": result.latency_samples,
-        }
+        return scored(trial, runner.fit(*trial.fitted, folder))
 
     return run
 
 
-def describe(model: phaserjax.Pedal, warnings: Sequence[str], decisions: Sequence) -> runner.Row:
+def scored(trial: Trial, result: phaserjax.Result) -> runner.Row:
+    saved, followed = trial.score(result)
+    return describe(result.model, result.warnings, result.decisions) | {
+        "esr_percent": saved,
+        "followed_percent": followed,
+        "scored_on": trial.scored_on,
+        "true_effect": trial.true_effect,
+        "published_percent": trial.published,
+        "fitted_percent": 100 * result.esr,
+        "cause": result.cause,
+        "is_identified": result.is_identified,
+        "latency_samples": result.latency_samples,
+    }
+
+
+def describe(model: Any, warnings: Sequence[str], decisions: Sequence) -> runner.Row:
     """What a fit and a capture both record."""
     return {
-        "effect": model.effect,
-        "structure": structure(model),
-        "rate_hz": float(model.rate_hz),
+        "effect": model.effect if model.lead else "graph",
+        "structure": structure(model) if model.lead else model.name,
+        "rate_hz": float(model.rate_hz if model.lead else model.lfos()[0][0]),
         "warnings": list(warnings),
         "renders": max((decision.renders for decision in decisions), default=0),
         "log": [f"{decision.renders:>6} {decision.describe()}" for decision in decisions],

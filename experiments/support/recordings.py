@@ -74,6 +74,13 @@ def read(pattern: str) -> np.ndarray:
     return soundfile.read(matches[0], dtype="float32")[0]
 
 
+def clip(setting: str, number: int) -> tuple[np.ndarray, np.ndarray]:
+    """The dry and wet sides of one in modulation_fx."""
+    names = f"input_clip{number}_input", f"{setting}_clip{number}_target"
+    dry, wet = (read(f"modulation_fx/{name}.wav") for name in names)
+    return dry, wet
+
+
 def digital(period_seconds: float, seconds: float) -> Case:
     """Chirps and then guitar through the reference phaser."""
     kind, test = layout(), round(TEST_SECONDS * RATE_HZ)

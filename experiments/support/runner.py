@@ -53,7 +53,9 @@ def main(experiment: Callable[[], None]) -> None:
     app.run(guarded)
 
 
-def fit(dry: np.ndarray, wet: np.ndarray, folder: Path, **settings: Any) -> phaserjax.Result:
+def fit(
+    dry: Any, wet: np.ndarray, folder: Path, start: Any = None, **settings: Any
+) -> phaserjax.Result:
     """A checkpointed fit at 44.1 kHz that ends the sweep if it is interrupted."""
     cfg = phaserjax.Config(sample_rate=44_100, **settings)
     if cfg.recipe == "paper":
@@ -64,7 +66,7 @@ def fit(dry: np.ndarray, wet: np.ndarray, folder: Path, **settings: Any) -> phas
             dft_factor=_DFT_FACTOR.value,
         )
         cfg = dataclasses.replace(cfg, steps=50, seeds=2) if QUICK.value else cfg
-    result = phaserjax.fit(dry, wet, cfg, checkpoint_dir=folder)
+    result = phaserjax.fit(dry, wet, cfg, checkpoint_dir=folder, start=start)
     if not result.finished:
         raise KeyboardInterrupt
     return result

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import ndimage, signal
 
 import phaserjax
 from phaserjax.fitting.take import clock
@@ -20,6 +21,16 @@ def following_esr(result: phaserjax.Result, case: Case, **engine: Any) -> float:
     with warnings.catch_warnings(action="ignore", category=phaserjax.PhaserWarning):
         estimate = phaserjax.render(result.model, case.dry, **engine)
     return 100 * phaserjax.esr(clock.read(case.wet, lag, len(case.dry))[scored], estimate[scored])
+
+
+def esr_at_best_tone(wet: np.ndarray, estimate: np.ndarray) -> float:
+    """After the best fixed filter that is smooth over about 100 Hz."""
+    target, own = (signal.stft(np.asarray(x, float), nperseg=4_096)[2] for x in (wet, estimate))
+    cross, power = (
+        ndimage.uniform_filter1d(np.sum(x * own.conj(), 1), 9)[:, None] for x in (target, own)
+    )
+    left = target - own * cross / (power.real + 1e-30)
+    return float(np.sum(np.abs(left) ** 2) / np.sum(np.abs(target) ** 2))
 
 
 def train(

@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from phaserjax.fitting.recipes.evaluate import evaluate as evaluate
     from phaserjax.fitting.wet_only.blind_lock import Locked as Locked
     from phaserjax.fitting.wet_only.blind_lock import lock as lock
+    from phaserjax.fitting.wet_only.findings import WetResult as WetResult
     from phaserjax.fitting.wet_only.inversion import undo as undo
     from phaserjax.metrics import esr as esr
     from phaserjax.model.pedal import Pedal as Pedal
@@ -50,6 +51,7 @@ _HOMES = {
     "Config": "config",
     "Evaluation": "fitting.recipes.evaluate",
     "Locked": "fitting.wet_only.blind_lock",
+    "WetResult": "fitting.wet_only.findings",
     "lock": "fitting.wet_only.blind_lock",
     "undo": "fitting.wet_only.inversion",
     "Pedal": "model.pedal",

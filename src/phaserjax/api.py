@@ -1,15 +1,17 @@
 """`fit`: joins the fitting pipeline to checkpoints and Ctrl-C."""
 
 import contextlib
+import dataclasses
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from phaserjax.arrays import as_audio
 from phaserjax.config import Config
 from phaserjax.engines import recurrence
 from phaserjax.errors import PhaserError
@@ -21,6 +23,7 @@ from phaserjax.fitting.recipes.start_recipe import Start
 from phaserjax.fitting.running.job import Job, Progress
 from phaserjax.fitting.running.train import Training
 from phaserjax.fitting.select.ledger import Decision
+from phaserjax.fitting.wet_only.stretches import Track
 from phaserjax.model.graph.block import Block
 
 
@@ -34,9 +37,10 @@ def fit(
     resume: bool = True,
     start: Block | None = None,
     hold: str | Sequence[str] = (),
+    ranges: Mapping[str, tuple[float, float]] | None = None,
     loss: Callable[[Any, Any], Any] | None = None,
     optimizer: Any = None,
-) -> Result:
+) -> Any:
     """Learns the pedal that turned `x` into `y`.
 
     Ctrl-C or SIGTERM returns the best model so far, with `result.finished` false: check that in a
@@ -44,21 +48,24 @@ def fit(
 
     Args:
         x, y: The dry and wet recordings, as arrays or lists of floats or integer PCM. They need
-            not be aligned, or of one length.
+            not be aligned, or of one length. With None for `x`, it learns from `y` alone.
         cfg: The sample rate, and any other settings.
         progress: Called as the fit goes, with `stage`, `done`, `total` and `esr` in a named tuple.
         checkpoint_dir: Where to keep checkpoints. By default none are written.
         resume: Go on from the checkpoint there, if there is one. If false, it is replaced.
-        start: A pedal or a graph whose structure is kept. Its LFOs are locked to the take, from
-            any rate and phase, and its numbers are refined. By default the structure is found.
+        start: A pedal or a graph whose structure is kept. Its numbers are found wherever they
+            start, and its LFOs' waves are learned. By default the structure is found too.
         hold: The parameters of `start` that stay as they are: by full name, by a part that holds
-            them, or with a `*`, as in ["pre", "*.damping"].
+            them, or with a `*`, as in ["pre", "*.damping"]. An LFO's wave is its "shape".
+        ranges: The least and the most for any others, by the same patterns, as in
+            {"*.rate_hz": (0.4, 0.6)}. By default each has the range that its block declares.
         loss, optimizer: With either, the paper recipe or a `start` is trained with optax. `loss`
             takes the wet side and the estimate, both (samples,), to a scalar, as those of
             `phaserjax.metrics` do; by default it is the ESR. `optimizer` is by default Adam.
 
     Returns:
-        The model, its errors, and what was found of the recordings.
+        A `Result`: the model, its errors, and what was found of the recordings. With no `x` it is
+        a `WetResult`, which has a confidence in place of the errors.
 
     Raises:
         PhaserError: If the audio or the checkpoint cannot be used. Problems that still leave a
@@ -73,7 +80,13 @@ def fit(
         (5.0, True)
     """
     check_config(cfg)
-    given, training = Start.checked(start, hold, cfg), Training.checked(loss, optimizer, cfg)
+    given = Start.checked(start, hold, ranges, cfg)
+    training = Training.checked(loss, optimizer, cfg)
+    if x is None:
+        if training:
+            raise PhaserError("A loss or an optimizer needs the dry side. Drop it, or give x.")
+        cfg = dataclasses.replace(cfg, sample_rate=cfg.wet_sample_rate or cfg.sample_rate)
+        return run_wet_only(_track(y, cfg), cfg, given, progress, checkpoint_dir, resume)
     if training and not (given or cfg.recipe == "paper"):
         raise PhaserError(
             "The auto recipe is least squares, and takes no loss or optimizer. Fit without them "
@@ -144,6 +157,29 @@ def run(
     each decision as it is made."""
     with open_job(progress, checkpoint_dir, resume, announce) as job:
         return pipeline.fit(x, y, cfg, job, skipped_seconds, start, training)[0]
+
+
+@recurrence.off_mesh
+def run_wet_only(
+    track: Track,
+    cfg: Config,
+    start: Start | None,
+    progress: Callable[[Progress], None] | None,
+    checkpoint_dir: str | os.PathLike[str] | None,
+    resume: bool,
+) -> Any:
+    from phaserjax.fitting.recipes import wet_recipe  # It imports SciPy, which is slow.
+
+    with open_job(progress, checkpoint_dir, resume, None) as job:
+        return wet_recipe.fit(track, cfg, start, job)
+
+
+def _track(y: Any, cfg: Config) -> Track:
+    audio, fs = as_audio(y, "The wet side"), cfg.sample_rate
+    audio = audio[:, None] if audio.ndim == 1 else audio if len(audio) > audio.shape[1] else audio.T
+    audio = audio[round(cfg.start_seconds * fs) :]
+    audio = audio[: round(cfg.duration_seconds * fs)] if cfg.duration_seconds else audio
+    return Track(lambda: (audio[i : i + fs] for i in range(0, len(audio), fs)), len(audio))
 
 
 @contextlib.contextmanager

@@ -58,7 +58,8 @@ class Config:
         stages: The number of all-pass stages. auto: found from the audio. paper: 4.
         holdout_seconds: Leave this much of the end out of the fit, and score the model on it.
         seeds: Starting points trained side by side. auto: 12 hypotheses. paper: 3 random ones.
-        seed: Seeds the paper recipe's random numbers. The auto recipe draws none.
+            From a start: 1024 at a time, until enough agree, and up to 4096.
+        seed: Seeds the random numbers of the paper recipe, and of the search for a graph's numbers.
         steps: Adam steps. auto: 125. paper: 5000.
         learning_rate: Adam's. auto: 0.03. paper: 0.001.
         complex_adam: How the paper recipe's Adam scales the step of a complex number of the LFO:

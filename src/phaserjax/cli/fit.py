@@ -24,8 +24,8 @@ _SETTINGS = {
     "start_seconds": (float, "Where in the dry file to start. This is the model's time zero."),
     "duration_seconds": (float, "How much to use. Default: all."),
     "holdout_seconds": (float, "Leave this much of the end out, and score the model on it."),
-    "seeds": (int, "Starting points trained side by side. Default: 12 for auto, 3 for paper."),
-    "seed": (int, "For the paper recipe's random numbers."),
+    "seeds": (int, "Starting points trained side by side. Default: 12; paper 3; --start 1024+."),
+    "seed": (int, "For the random numbers of the paper recipe, and of a search for a graph."),
     "steps": (int, "Adam steps. Default: 125 for auto, 5000 for paper."),
     "learning_rate": (float, "Adam's. Default: 0.03 for auto, 0.001 for paper."),
     "complex_adam": (str, "paper: split as in PyTorch, the default; or joint, which locks less."),
@@ -37,11 +37,13 @@ _SETTINGS = {
 
 
 def define_flags(values: flags.FlagValues) -> None:
-    options.define_sides(values)
+    options.define_sides(values, needs_dry=False)
+    options.define(values, "wet_only", bool, "Learn from --wet alone, with no --dry.", False)
     options.define_path(values, "out", "The folder to write.")
     define_settings(values)
-    options.define(values, "start", str, "A model or a preset to refine. Its structure is kept.")
+    options.define(values, "start", str, "A model or a preset to fit. Its structure is kept.")
     options.define(values, "hold", str, "Its parameters to hold, such as feedback,pre,*.damping.")
+    options.define(values, "ranges", str, "Where others lie, such as *rate_hz=0.4:0.6,mix=0:0.5.")
     options.define(values, "resume", bool, "Go on from the checkpoint in --out, if any.", False)
     options.define(values, "overwrite", bool, "Replace a run that is in --out.", False)
     options.define(values, "report", bool, "Skip report.html.", True)
@@ -70,9 +72,19 @@ def unread_config(settings: dict[str, Any]) -> Config:
 
 def run(values: flags.FlagValues) -> int:
     cfg, out = unread_config(settings_of(values)), options.path(values.out)
+    if values.wet_only == bool(values.dry):
+        raise flags.Error(
+            "--wet_only takes no --dry; drop one of them"
+            if values.wet_only
+            else "--dry is required; or pass --wet_only, to learn from the wet side alone"
+        )
     with processes.joined(processes.find_peers(values)) as release_signals:
         from phaserjax.cli import run_folder
 
+        if values.wet_only:
+            from phaserjax.cli import wet_only
+
+            return wet_only.run(values, cfg, out, release_signals)
         dry, wet = options.path(values.dry), options.path(values.wet)
         read: Callable[[Path, Path, Config], run_folder.FilePair] = run_folder.read
         if dry.is_dir() or wet.is_dir():
@@ -80,7 +92,7 @@ def run(values: flags.FlagValues) -> int:
 
             read = clips.read
         with processes.failing_together():
-            pair = run_folder.with_start(read(dry, wet, cfg), values.start, values.hold)
+            pair = run_folder.with_start(read(dry, wet, cfg), values)
         run_folder.claim(out, overwrite=values.overwrite, resume=values.resume)
         if values.report:
             run_folder.preload_report()

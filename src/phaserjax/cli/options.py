@@ -36,12 +36,10 @@ def define_path(values: flags.FlagValues, name: str, text: str) -> None:
     define(values, name, str, text + _REQUIRED)
 
 
-def define_model(values: flags.FlagValues) -> None:
-    define_path(
-        values,
-        "model",
-        "A fit's folder, a model.json, or a preset, such as small-stone or bf-2.",
-    )
+def define_model(values: flags.FlagValues, default: str = "") -> None:
+    """It must be given, unless there is a sentence on its `default`."""
+    text = "A fit's folder, a model.json, or a preset, such as small-stone or bf-2."
+    define(values, "model", str, text + (f" {default}" if default else _REQUIRED))
     define(values, "part", str, "Use only this part of that model's board, such as chorus or echo.")
     text = "A model to play after that, as it was saved. It can repeat."
     flags.DEFINE_multi_string("then", None, text, values)
@@ -132,8 +130,8 @@ def define_engine(values: flags.FlagValues) -> None:
     )
 
 
-def define_sides(values: flags.FlagValues) -> None:
-    define_path(values, "dry", "The recording from before the pedal.")
+def define_sides(values: flags.FlagValues, *, needs_dry: bool = True) -> None:
+    define(values, "dry", str, "The recording from before the pedal." + _REQUIRED * needs_dry)
     define_path(values, "wet", "The recording from after it.")
     define_channels(values)
 

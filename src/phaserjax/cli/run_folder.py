@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from absl import flags
 
 from phaserjax import api, limits
 from phaserjax.cli import options
@@ -62,13 +63,30 @@ def read(dry_file: Path, wet_file: Path, cfg: Config) -> FilePair:
     return FilePair(dry, wet, cfg, skipped, notes)
 
 
-def with_start(pair: FilePair, model: str | None, hold: str | None) -> FilePair:
-    """From the flags --start and --hold."""
-    patterns = [pattern.strip() for pattern in hold.split(",")] if hold else []
-    if model and isinstance(pair.dry, list):
+def with_start(pair: FilePair, values: flags.FlagValues) -> FilePair:
+    if values.start and isinstance(pair.dry, list):
         raise PhaserError("--start takes one recording, and no folders of clips. Name two files.")
-    loaded = model_file.load(options.path(model)) if model else None
-    return pair._replace(start=Start.checked(loaded, patterns, pair.config))
+    return pair._replace(start=start_of(values, pair.config))
+
+
+def start_of(values: flags.FlagValues, cfg: Config) -> Start | None:
+    """From the flags --start, --hold and --ranges."""
+    patterns = [pattern.strip() for pattern in values.hold.split(",")] if values.hold else []
+    loaded = model_file.load(options.path(values.start)) if values.start else None
+    return Start.checked(loaded, patterns, _ranges(values.ranges), cfg)
+
+
+def _ranges(text: str | None) -> dict[str, tuple[float, ...]]:
+    found = {}
+    for item in text.split(",") if text else ():
+        pattern, _, ends = item.partition("=")
+        try:
+            found[pattern.strip()] = tuple(map(float, ends.split(":")))
+        except ValueError:
+            raise PhaserError(
+                f"--ranges has {item!r:.60}. Write each as name=low:high, with commas between."
+            ) from None
+    return found
 
 
 def claim(out: Path, *, overwrite: bool, resume: bool = False) -> None:
@@ -158,14 +176,14 @@ def print_decision(decision: Decision) -> None:
 
 def write(
     out: Path,
-    result: Result,
-    names: tuple[str, str],
+    result: Any,
+    names: tuple[str, ...],
     *,
     report: bool,
     resumed: bool = False,
     keep_seeds: bool = False,
 ) -> int:
-    """Saves the result, the model first, and prints it. Returns the exit status."""
+    """Saves a `Result` or a `WetResult`, the model first, and prints it. Returns the exit status."""
     if jax.process_index() == 0:
         note = save(out, result, resumed, keep_seeds=keep_seeds)
         print(result.text(with_warnings=False), flush=True)
@@ -178,14 +196,14 @@ def write(
     return 0 if result.finished else 130
 
 
-def write_report(out: Path, result: Result, names: tuple[str, ...]) -> None:
-    """`names` are the dry and the wet file's and, in a batch, the take's."""
-    from phaserjax.report import page
+def write_report(out: Path, result: Any, names: tuple[str, ...]) -> None:
+    """`names` are those of any dry file, of the wet one and, in a batch, of the take."""
+    page = "page" if isinstance(result, Result) else "wet_page"
+    html = importlib.import_module(f"phaserjax.report.{page}").html
+    atomic.write_text(out / REPORT, html(result, *names))
 
-    atomic.write_text(out / REPORT, page.html(result, *names))
 
-
-def save(out: Path, result: Result, resumed: bool, *, keep_seeds: bool = False) -> str:
+def save(out: Path, result: Any, resumed: bool, *, keep_seeds: bool = False) -> str:
     """Never puts an unfinished model over a finished one, and returns what it did."""
     file, earlier = out / model_file.FILE_NAME, earlier_summary(out)
     if earlier.get("finished") and not result.finished:

@@ -9,6 +9,7 @@ import numpy as np
 from phaserjax import limits
 from phaserjax.arrays import Array, namespace
 from phaserjax.model import filters, oversampling, sections
+from phaserjax.model.filters import warp
 from phaserjax.model.kernel import Kernel
 from phaserjax.model.network import FILTERS, Network
 from phaserjax.model.sections import Flat, SectionWeights
@@ -138,6 +139,27 @@ def step(
     mixed = (c.dry * u + c.level * c.wet.output(wet, w)) / c.one
     after = c.pre.advance(pre, x), c.wet.advance(wet, w), loop, c.post.advance(post, mixed)
     return CircuitState(after, delay, core, interpolator), c.post.output(post, mixed)
+
+
+def response(
+    kernel: Kernel, c: Circuit, coefficients: tuple, frequency_hz: Array, sample_rate: int
+) -> Array:
+    """The complex gain of `step` for quiet playing."""
+    loop_rate = sample_rate * (1 + kernel.is_oversampled)
+
+    def looped(hz: Array) -> Array:
+        core, warped = kernel.transfer(c.core, coefficients, hz, loop_rate), warp(hz, loop_rate)
+        lag = 0.0 if c.delay is None else 1j * warped * ((1 - c.delay) / (1 + c.delay))
+        return core / (1 - core * (c.feedback * c.loop.response(warped) * (1 - lag) / (1 + lag)))
+
+    if kernel.is_oversampled:
+        dry = oversampling.lateness(frequency_hz, sample_rate)
+        wet = oversampling.response(looped, frequency_hz, sample_rate)
+    else:
+        dry, wet = 1.0, looped(frequency_hz)
+    warped = warp(frequency_hz, sample_rate)
+    mixed = c.dry * dry + c.level * c.wet.response(warped) * wet
+    return c.pre.response(warped) * c.post.response(warped) * mixed
 
 
 def _step_loop(kernel: Kernel, c: Circuit, state: tuple, inputs: tuple) -> tuple[tuple, Array]:

@@ -135,6 +135,10 @@ class Kernel:
         state, y = core.step(state, jnp.clip(x, -RAIL, RAIL), fs)
         return state, jnp.clip(y, -RAIL, RAIL)
 
+    def transfer(self, fixed: tuple, coefficients: tuple, hz: Array, sample_rate: int) -> Array:
+        """The core's complex gain for quiet playing."""
+        return self._graph(fixed, coefficients).transfer(hz, sample_rate) + 0j * hz
+
     # The state, as rows of one array.
 
     @functools.cached_property

@@ -72,6 +72,9 @@ class PedalCircuit(_AroundKernel, kw_only=True):
     def step(self, state: Any, x: Array, sample_rate: int) -> tuple[Any, Array]:
         return self.tuned(Rates.of(sample_rate), True).step(state, x, sample_rate)
 
+    def transfer(self, frequency_hz: Array, sample_rate: int) -> Array:
+        return self.tuned(Rates.of(sample_rate), True).transfer(frequency_hz, sample_rate)
+
 
 class TunedCircuit(_AroundKernel, kw_only=True):
     """With the kernel's coefficients in place of its controls."""
@@ -81,6 +84,11 @@ class TunedCircuit(_AroundKernel, kw_only=True):
 
     def step(self, state: Any, x: Array, sample_rate: int) -> tuple[Any, Array]:
         return circuit.step(self.kernel, self.numbers, state, (x, self.coefficients))
+
+    def transfer(self, frequency_hz: Array, sample_rate: int) -> Array:
+        return circuit.response(
+            self.kernel, self.numbers, self.coefficients, frequency_hz, sample_rate
+        )
 
     def run_whole(self, x: Array, sample_rate: int) -> Array:
         c = self.numbers

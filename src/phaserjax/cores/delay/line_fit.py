@@ -80,20 +80,22 @@ class LineFit(CoreFit):
 
     def finish(self, model: Delay, effect: str) -> Delay:
         """Names it as a musician would, unless the user has."""
-        if effect == "auto":
-            shortest, longest = model.control_range()
-            feedback = (
-                model.feedback * np.abs(filters.midband(model.loop, model.sample_rate)).mean()
-            )
-            if abs(feedback) > FLANGER_FEEDBACK:
-                effect = "flanger"
-            elif model.mix > _VIBRATO_MIX:
-                effect = "vibrato"
-            elif shortest > _CHORUS_MS and longest < _FLANGER_RATIO * shortest:
-                effect = "chorus"
-            else:
-                effect = "flanger" if np.sqrt(shortest * longest) < _FLANGER_MS else "chorus"
+        effect = self.named(model).effect if effect == "auto" else effect
         return dataclasses.replace(model, effect=effect, tone=model.unit_tone())
+
+    @classmethod
+    def named(cls, model: Delay) -> Delay:
+        shortest, longest = model.control_range()
+        feedback = model.feedback * np.abs(filters.midband(model.loop, model.sample_rate)).mean()
+        if abs(feedback) > FLANGER_FEEDBACK:
+            effect = "flanger"
+        elif model.mix > _VIBRATO_MIX:
+            effect = "vibrato"
+        elif shortest > _CHORUS_MS and longest < _FLANGER_RATIO * shortest:
+            effect = "chorus"
+        else:
+            effect = "flanger" if np.sqrt(shortest * longest) < _FLANGER_MS else "chorus"
+        return dataclasses.replace(model, effect=effect)
 
     @classmethod
     def warnings(cls, model: Delay) -> list[str]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from phaserjax.engines import forks
 from phaserjax.engines.host import long_blocks, looping, pieces
+from phaserjax.engines.host.functions import SweptFunction
 from phaserjax.engines.host.gliding import Glide
 from phaserjax.engines.host.patches import Patch
 from phaserjax.engines.host.pieces import Inputs, Time
@@ -94,6 +95,8 @@ def play(
     start: int = 0,
 ) -> np.ndarray:
     """Checked mono audio from rest, as one channel of the model plays it from sample `start`."""
+    if isinstance(model, SweptFunction):
+        return model.called(x, control_of(model, x, sample_rate, wander, start))
     is_pruned = len(x) >= LONG_BLOCK and wander is None
     patch = Patch.of(model, stability.playable(model), sample_rate, is_pruned=is_pruned)
     patch = patch._replace(sides=(patch.sides[channel % 2],) * 2)
@@ -105,14 +108,27 @@ def play(
     return advance(state, x[:, None], wander=wander)[1][:, 0]
 
 
+def control_of(
+    model: Any, x: np.ndarray, sample_rate: int, wander: np.ndarray | None = None, start: int = 0
+) -> Any:
+    """At each sample of `play`: a function's sweep, or the first pedal's control if it has just
+    one. Otherwise it is None."""
+    if isinstance(model, SweptFunction) and not (model := model.sweeper).lead:
+        return play(model, np.ones_like(x), sample_rate, wander, start=start)
+    if model.lead and model.lead.HAS_ONE_CONTROL:
+        return model.lead.control_at(position_of(model.lead, x, sample_rate, wander, start))
+    return None
+
+
 def position_of(
-    model: Pedal, x: np.ndarray, sample_rate: int, wander: np.ndarray | None = None
+    model: Pedal, x: np.ndarray, sample_rate: int, wander: np.ndarray | None = None, start: int = 0
 ) -> np.ndarray:
     """The position of a pedal's first control at each sample of `play`."""
     moving = model.modulation()
     place = looping.places_on(model.envelope, x, sample_rate) if model.envelope else None
     wander = None if wander is None else wander[: len(moving.rates_hz)]
-    return moving.positions(moving.phases_at(np.arange(len(x)) / sample_rate, wander), place)[0]
+    seconds = (start + np.arange(len(x))) / sample_rate
+    return moving.positions(moving.phases_at(seconds, wander), place)[0]
 
 
 def _lanes_size(length: int) -> int:

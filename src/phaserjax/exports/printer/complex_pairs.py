@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from phaserjax.exports.printer import indexing, jaxprs, lazy_arrays
+from phaserjax.engines import jaxprs
+from phaserjax.exports.printer import indexing, lazy_arrays
 from phaserjax.exports.printer.lazy_arrays import Lazy, applied
 
 _add, _sub, _mul = (functools.partial(applied, name) for name in ("add", "sub", "mul"))

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from phaserjax.exports.printer import jaxprs, lazy_arrays
+from phaserjax.engines import jaxprs
+from phaserjax.exports.printer import lazy_arrays
 from phaserjax.exports.printer.expressions import Value
 from phaserjax.exports.printer.lazy_arrays import SHORT, Lazy
 

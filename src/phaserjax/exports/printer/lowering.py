@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
+from phaserjax.engines import jaxprs
 from phaserjax.errors import PhaserError
-from phaserjax.exports.printer import complex_pairs, indexing, jaxprs, lazy_arrays
+from phaserjax.exports.printer import complex_pairs, indexing, lazy_arrays
 from phaserjax.exports.printer.complex_pairs import Complex
 from phaserjax.exports.printer.expressions import Expressions
 from phaserjax.exports.printer.lazy_arrays import Lazy, applied

@@ -167,7 +167,9 @@ def _fit_each(recordings: Sequence[Recording], job: Job, stage: str) -> list[_Al
         part = job.part(f"{stage}{hashlib.sha256(r.name.encode(errors='replace')).hexdigest()[:8]}")
         cfg = dataclasses.replace(r.config, holdout_seconds=0.0)
         try:
-            result, fitted = pipeline.fit(r.dry, r.wet, cfg, part, r.skipped_seconds)
+            result, fitted = pipeline.fit(
+                r.dry, r.wet, cfg, part, r.skipped_seconds, needs_pedal=True
+            )
         except PhaserError as error:
             raise PhaserError(f"In the take {r.name!r:.60}: {error}") from error
         assert fitted.estimate

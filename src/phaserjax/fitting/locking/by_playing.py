@@ -13,7 +13,6 @@ from phaserjax.engines.host import playing
 from phaserjax.fitting.locking import lags, lines, relock
 from phaserjax.fitting.locking.lines import PhaseTable
 from phaserjax.fitting.locking.lock_problem import Lock
-from phaserjax.fitting.search import spectra
 from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model.graph.block import Block
 
@@ -26,18 +25,19 @@ _MOST_ROUNDS = 3
 _LOCKED_ESR, _LEAST_GAIN = 0.01, 0.1
 
 
-def steady(model: Block, take: Take) -> Lock:
-    """The model at the take's rates and phases, and the take at the model's lag."""
+def steady(model: Block, take: Take, rates: tuple[tuple[float, float], ...] = ()) -> Lock:
+    """The model at the take's rates and phases, and the take at the model's lag. `rates` is as in
+    a `Lock`."""
     slowest_hz = min((rate_hz for rate_hz, _ in model.lfos()), default=1.0)
     seconds = np.clip(_CYCLES / max(slowest_hz, 1e-3), *_SECONDS)
-    start, stop = spectra.richest_part(take, seconds)
+    start, stop = relock.part_for(model, take, seconds)
     # The aligner may have taken a slow sweep for drift, which would hardly show in so short a part.
     level = Clock(float(take.clock.lag((start + stop) / 2)))
-    best = now = Lock(model, take._replace(clock=level).part(start, stop))
+    best = now = Lock(model, take._replace(clock=level).part(start, stop), rates=rates)
     least = np.inf
     for _ in range(_MOST_ROUNDS):
         evidence = _Player(now.take)
-        found = lines.lock_in_turn(now.model, [evidence.table], range(len(model.lfos())))[0]
+        found = lines.lock_in_turn(now.model, [evidence.table], range(len(model.lfos())), rates)[0]
         now = relock.refine(
             now._replace(model=found, take=lags.realign(found, evidence.take)), "samples"
         )
@@ -49,7 +49,7 @@ def steady(model: Block, take: Take) -> Lock:
     model = relock.started_at(best.model, -start / take.sample_rate)
     lag = best.take.clock.latency - take._replace(clock=level).part(start, stop).clock.latency
     clocks = dict.fromkeys([level.moved(lag), take.clock.moved(lag)])
-    locks = [Lock(model, take._replace(clock=c), input_gain=best.input_gain) for c in clocks]
+    locks = [best._replace(model=model, take=take._replace(clock=c)) for c in clocks]
     return min(locks, key=lambda own: relock.error_of(own, "samples"))
 
 

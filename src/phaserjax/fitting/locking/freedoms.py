@@ -6,7 +6,7 @@ to the lock.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,11 +15,11 @@ from numpy.polynomial import chebyshev
 
 from phaserjax.arrays import Array, held_within, namespace
 from phaserjax.errors import PhaserError
+from phaserjax.fitting.locking import constraints
 from phaserjax.model import checking, filters, stability, waves
 from phaserjax.model.graph import node
 from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.node import Leaf, Scale
-from phaserjax.model.graph.signal_sources import Knob, Lfo
 from phaserjax.model.graph.training import LEAST_UNIT
 from phaserjax.model.network import FILTERS
 from phaserjax.model.parameters import Parameter
@@ -28,6 +28,7 @@ from phaserjax.model.pedal import Pedal
 # Each number costs one playing of the take at each step. A longer list, such as a cabinet, is held.
 MOST_NUMBERS = 200
 _CURVE_TERMS = 8
+_FIRST_HARMONIC = 4  # A usual wave's terms already hold the lower ones.
 
 
 class _Freedom(NamedTuple):
@@ -43,6 +44,8 @@ class Freedoms:
     """
     Args:
         hold: Patterns of the names that must not move; see `node.matching`.
+        ranges: Narrower bounds, by full name.
+        harmonics: So many of an LFO's table move too, beside the few terms of a usual wave.
         with_timing: Whether the LFOs' rates and phases move too, where no lock moves them.
         keeps_levels: Whether a pedal's filters keep their levels, so that they cannot take the
             place of its mix or its gain.
@@ -55,7 +58,9 @@ class Freedoms:
         self,
         model: Block,
         hold: Sequence[str],
+        ranges: Mapping[str, tuple[float, float]] | None = None,
         *,
+        harmonics: int = 0,
         with_timing: bool = False,
         keeps_levels: bool = False,
     ) -> None:
@@ -63,18 +68,12 @@ class Freedoms:
         self._levelled = model if keeps_levels else None
         names = list(model.parameters())
         held = node.matching(names, hold)
-        leaves, timing = node.leaves_of(model), _timing(model)
-        for name in set(hold) & held:
-            if name in timing:
-                raise PhaserError(
-                    f"{name} cannot be held, for every LFO is locked to the take. Leave it out, "
-                    "and set it on the result."
-                )
+        leaves, timing = node.leaves_of(model), constraints.timing_names(model)
         found = [
             _Freedom(name, i, *own)
             for i, name in enumerate(names)
             if name not in held and (with_timing or name not in timing)
-            if (own := _freedom(leaves[i]))
+            if (own := _freedom(leaves[i], (ranges or {}).get(name), harmonics))
         ]
         self._all = found
         self.size = sum(own.basis.shape[-1] for own in self._all)
@@ -91,7 +90,7 @@ class Freedoms:
         """With bounds wherever a number moves one value alone. Others are clipped by `moved`."""
         ends = [np.zeros((2, 0))]
         for own in self._all:
-            value, (low, high, is_log, _) = self._start[own.leaf], own.scale
+            value, (low, high, is_log, *_) = self._start[own.leaf], own.scale
             span = np.full((2, own.basis.shape[-1]), [[-np.inf], [np.inf]])
             if not np.ndim(value):
                 with np.errstate(divide="ignore"):
@@ -107,7 +106,7 @@ class Freedoms:
         xp, (leaves, structure) = namespace(vector), jax.tree.flatten(model)
         for own in self._all:
             numbers, vector = vector[: own.basis.shape[-1]], vector[own.basis.shape[-1] :]
-            start, (low, high, is_log, _) = self._start[own.leaf], own.scale
+            start, (low, high, is_log, *_) = self._start[own.leaf], own.scale
             change = (own.basis * numbers).sum(-1).reshape(np.shape(start))
             value = start * xp.exp(change.clip(-50, 50)) if is_log else start + change
             value = held_within(value, np.minimum(low, start), np.maximum(high, start))
@@ -157,17 +156,12 @@ def is_playable(model: Block, sample_rate: int) -> bool:
     return True
 
 
-def _timing(model: Block) -> set[str]:
-    """The names of the steady LFOs' rates and phases, and of any knobs that stand in for those."""
-    steady = [lfo for lfo in node.find(model, Lfo) if lfo.own_lfos()]
-    knobs = {id(x) for lfo in steady for x in (lfo.rate_hz, lfo.phase) if isinstance(x, Knob)}
-    leaves = node.leaves_of(model)
-    return {leaf.name for leaf in leaves if leaf.scale.role == "timing" or id(leaf.owner) in knobs}
-
-
-def _freedom(leaf: Leaf) -> tuple[Scale, np.ndarray] | None:
+def _freedom(
+    leaf: Leaf, span: tuple[float, float] | None, harmonics: int
+) -> tuple[Scale, np.ndarray] | None:
     """Its scale and its basis, (values, numbers); None if it cannot move."""
     scale, value = leaf.scale, np.asarray(leaf.value)
+    scale = scale._replace(low=span[0], high=span[1]) if span else scale
     is_cycle, is_curve = scale.role == "cycle", scale.role == "curve"
     if scale.role == "fixed" or (leaf.field == "stage_ratios" and not np.ptp(value)):
         return None  # Equal stages are part of the structure.
@@ -180,7 +174,9 @@ def _freedom(leaf: Leaf) -> tuple[Scale, np.ndarray] | None:
         # The wave's terms are even about its turns, so it starts at the table's lowest point.
         cycles = (np.arange(value.size) - value.argmin()) / value.size
         skew = float(np.clip(cycles[value.argmax()] % 1, *waves.SKEW))
-        return scale, unit * waves.Wave(skew, None).basis(cycles).astype(float)
+        orders = np.arange(_FIRST_HARMONIC, 1 + harmonics)
+        angles, usual = 2 * np.pi * cycles[:, None] * orders, waves.Wave(skew, None).basis(cycles)
+        return scale, unit * np.c_[usual, np.cos(angles) / orders, np.sin(angles) / orders]
     if is_curve and value.size > _CURVE_TERMS:
         return scale, unit * chebyshev.chebvander(np.linspace(-1, 1, value.size), _CURVE_TERMS - 1)
     return scale, unit * np.eye(value.size)

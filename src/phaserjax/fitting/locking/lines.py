@@ -66,13 +66,19 @@ class PhaseTable(NamedTuple):
 Evidence = Callable[[Any, int, Sequence[int]], PhaseTable]
 
 
-def lock_in_turn(model: Any, guesses: Sequence[Evidence], order: Sequence[int]) -> tuple[Any, int]:
+def lock_in_turn(
+    model: Any,
+    guesses: Sequence[Evidence],
+    order: Sequence[int],
+    rates: Sequence[tuple[float, float]] = (),
+) -> tuple[Any, int]:
     """Locks one LFO after another, at any rate, as a knob may have been turned.
 
     Args:
         guesses: The evidence under each guess at the latency or the polarity. The first LFO
             decides among them.
         order: The LFOs' numbers. One that comes again is locked again, with the others in place.
+        rates: The range that each one's rate must be in, if any.
 
     Returns:
         The locked model, and the number of the guess that was best.
@@ -81,8 +87,12 @@ def lock_in_turn(model: Any, guesses: Sequence[Evidence], order: Sequence[int]) 
     for turn, number in enumerate(order):
         locked = sorted(set(order[:turn]) - {number})
         tables = [guesses[i](model, number, locked) for i in left]
-        line, best = _best_of_any_rate(tables, model.lfos()[number][0])
-        model, left = model.with_lfo(number, *_narrowed(line, tables[best])), [left[best]]
+        span = rates[number] if rates else (0.0, np.inf)
+        line, best = _best_of_any_rate(tables, model.lfos()[number][0], span)
+        rate_hz, phase = _narrowed(line, tables[best])
+        within_hz = float(np.clip(rate_hz, *span)) if rates else rate_hz
+        phase += (rate_hz - within_hz) * tables[best].seconds.mean()
+        model, left = model.with_lfo(number, within_hz, phase), [left[best]]
     return model, left[0]
 
 
@@ -115,12 +125,15 @@ def _by_rate(table: PhaseTable, slowest_hz: float, fastest_hz: float) -> np.ndar
     return np.array([sums.max(1), rates_hz, sums.argmax(1) / phases - rates_hz * seconds[0]])
 
 
-def _best_of_any_rate(tables: Sequence[PhaseTable], own_hz: float) -> tuple[PhaseLine, int]:
-    """The best line, and which table has it."""
+def _best_of_any_rate(
+    tables: Sequence[PhaseTable], own_hz: float, span: tuple[float, float]
+) -> tuple[PhaseLine, int]:
+    """The best line in a span of rates, and which table has it."""
     first = tables[0]
     fastest_hz = explain.search_rates(1.0, first.seconds[1] - first.seconds[0])[1]
     own_hz = min(first.expected_hz or own_hz, fastest_hz)
     slowest_hz = min(limits.SEARCH_RATE_HZ[0], (1 - _NEAR_RATE) * own_hz)
+    slowest_hz, fastest_hz = np.clip([slowest_hz, fastest_hz], *span)
     lines = np.array([_by_rate(table, slowest_hz, fastest_hz) for table in tables])
     agreements, apart_hz = lines[:, 0], np.abs(lines[0, 1] - own_hz)
     is_near = apart_hz <= max(_NEAR_RATE * own_hz, apart_hz.min())

@@ -15,15 +15,16 @@ from phaserjax.model.pedal import Pedal
 MISSED_ESR = 0.1  # A lock that leaves more than an analog LFO's wander does may be a wrong one.
 
 
-def locked(model: Any, take: Take, engine: str = "samples") -> Lock:
-    """With steady LFOs at the take's rates and phases, and the take at the model's lag."""
+def locked(model: Any, take: Take, engine: str = "samples", rates: tuple = ()) -> Lock:
+    """With steady LFOs at the take's rates and phases, and the take at the model's lag. `rates` is
+    as in a `Lock`."""
     locks = []
-    if isinstance(model, Pedal) and not model.chain:
+    if isinstance(model, Pedal) and not (model.chain or rates):
         locks.append(relock.refine(roughly(model, take), engine))
     # The cheaper evidence can miss one of several LFOs.
     may_miss = len(model.lfos()) > 1
     if not locks or (may_miss and relock.error_of(locks[0], engine) > MISSED_ESR):
-        locks.append(relock.refine(by_playing.steady(model, take), engine))
+        locks.append(relock.refine(by_playing.steady(model, take, rates), engine))
     return min(locks, key=lambda own: relock.error_of(own, engine)) if locks[1:] else locks[0]
 
 

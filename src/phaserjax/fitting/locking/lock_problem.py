@@ -43,6 +43,7 @@ class Lock(NamedTuple):
         wanders: Each LFO's knots and its wander there; empty for steady LFOs.
         input_gain: By which the dry side is scaled on its way in, and the output back.
         channel: The model's that the take is of.
+        rates: The range that each LFO's rate must stay in, in Hz; empty for any.
     """
 
     model: Any
@@ -50,6 +51,7 @@ class Lock(NamedTuple):
     wanders: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
     input_gain: float = 1.0
     channel: int = 0
+    rates: tuple[tuple[float, float], ...] = ()
 
     def wander(self) -> np.ndarray | None:
         n = np.arange(len(self.take.dry))
@@ -143,9 +145,19 @@ class LockProblem:
         self._start, self._engine, self._freedoms = start, engine, freedoms
         self._has_free_gain = has_free_gain
         self.timing = 4 + 2 * len(start.model.lfos()) + sum(len(k) for k, _ in start.wanders)
-        own = {"timing": Parameter(np.zeros(self.timing))}
+        own = {"timing": self.timing_parameter()}
         self.layout = Layout({"lock": own | ({"model": freedoms.parameter()} if freedoms else {})})
         self._steps = np.full(freedoms.size if freedoms else 0, _FIRST_STEP)
+
+    def timing_parameter(self) -> Parameter:
+        """With the bounds that the lock's `rates` set."""
+        (low, high), start = np.full((2, self.timing), [[-np.inf], [np.inf]]), self._start
+        place = self.FIRST_CYCLES
+        for i, (span, (rate_hz, _)) in enumerate(zip(start.rates, start.model.lfos())):
+            room = np.subtract(span, rate_hz) * start.take.seconds / 2
+            low[place], high[place] = min(room[0], 0), max(room[1], 0)
+            place += 2 + (len(start.wanders[i][0]) if i < len(start.wanders) else 0)
+        return Parameter(np.zeros(self.timing), low, high, free=low < high)
 
     def evaluate(self, vector: np.ndarray) -> Score:
         now = self.moved(vector)
@@ -228,7 +240,7 @@ class LockProblem:
         return valid
 
     def moved(self, vector: np.ndarray) -> Lock:
-        model, take, knotted, input_gain, channel = self._start
+        model, take, knotted, input_gain, channel, rates = self._start
         (_, louder, lag, slip), rest, wanders = vector[:4], vector[4:], []
         half = len(take.dry) / 2
         for i, (rate_hz, first_phase) in enumerate(model.lfos()):
@@ -239,9 +251,12 @@ class LockProblem:
                 slope, offset = np.polyfit(knots / half - 1, wander, 1)  # That part is steady.
                 phase, cycles = phase + offset, cycles + slope
                 wanders.append((knots, wander - offset - slope * (knots / half - 1)))
-            faster_hz = cycles * take.sample_rate / half
-            model = model.with_lfo(i, rate_hz + faster_hz, first_phase + phase - cycles)
+            new_hz = rate_hz + cycles * take.sample_rate / half
+            if rates:
+                new_hz = float(np.clip(new_hz, *rates[i]))
+                cycles = (new_hz - rate_hz) * half / take.sample_rate
+            model = model.with_lfo(i, new_hz, first_phase + phase - cycles)
         model = self._freedoms.moved(model, rest) if self._freedoms else model
         moved = Clock(float(take.clock.latency + lag - slip), float(take.clock.drift + slip / half))
         input_gain = float(input_gain * np.exp(np.clip(louder, -1, 1)))
-        return Lock(model, take._replace(clock=moved), tuple(wanders), input_gain, channel)
+        return Lock(model, take._replace(clock=moved), tuple(wanders), input_gain, channel, rates)

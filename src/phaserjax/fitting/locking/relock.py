@@ -15,13 +15,15 @@ from phaserjax.fitting.locking import phase_drift
 from phaserjax.fitting.locking.freedoms import Freedoms
 from phaserjax.fitting.locking.lock_problem import Lock, LockProblem, Score
 from phaserjax.fitting.refine.descent import PRIOR
+from phaserjax.fitting.search import spectra
 from phaserjax.fitting.select.penalties import ERROR_FLOOR, PENALTIES
 from phaserjax.fitting.solve import normal_equations
 from phaserjax.fitting.solve.layout import Layout
 from phaserjax.fitting.solve.solver import Linearisation, Solver
 from phaserjax.fitting.sources import lfo
-from phaserjax.fitting.take.clock import Clock
+from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model.graph import node
+from phaserjax.model.graph.signal_sources import Curve, Lfo
 from phaserjax.model.parameters import Parameter
 from phaserjax.model.pedal import Pedal
 
@@ -63,7 +65,7 @@ class Together:
         shares_timing: bool = False,
     ) -> None:
         self.problems = [LockProblem(own, engine, freedoms, has_free_gain) for own in starts]
-        timing = {str(i): Parameter(np.zeros(own.timing)) for i, own in enumerate(self.problems)}
+        timing = {str(i): own.timing_parameter() for i, own in enumerate(self.problems)}
         model = {"numbers": freedoms.parameter() if freedoms else Parameter(np.zeros(0))}
         self.layout = Layout({"timing": timing, "model": model})
         self.shared, places = self.layout.index["model"]["numbers"], self.layout.index["timing"]
@@ -212,6 +214,18 @@ def error_of(now: Lock, engine: str) -> float:
 
 def best_gain(now: Lock, engine: str) -> float:
     return LockProblem(now, engine).score(now).gain
+
+
+def part_for(model: Any, take: Take, seconds: float) -> tuple[int, int]:
+    """A stretch so long, from whose first sample the model can be played as `started_at` it: that
+    with the most playing, or the take's first if the model has a curve or a rate that moves."""
+    start, stop = spectra.richest_part(take, seconds)
+    return (start, stop) if can_start_anywhere(model) else (0, stop)
+
+
+def can_start_anywhere(model: Any) -> bool:
+    moving = (lfo for lfo in node.find(model, Lfo) if not lfo.own_lfos())
+    return not (node.find(model, Curve) or any(moving))
 
 
 def started_at(model: Any, seconds: float) -> Any:

@@ -74,13 +74,13 @@ def of(
     hessian, gradient, count = np.sum(hessians, 0), np.sum(gradients, 0), len(hessians)
     ridge = point.error * PRIOR * together.layout.prior
     ridge += np.diag(_ROUNDING_RIDGE * np.diag(hessian) + 1e-30)
-    here = _quantities([score.lock.model for score in point.scores])
+    here = quantities([score.lock.model for score in point.scores])
     values = np.array(list(here.values()))
 
     def change(hessian: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         step = -_SMALL_STEP * np.linalg.solve(hessian + ridge, gradient)
         moved = [own.moved(m @ step).model for own, m in zip(together.problems, together.maps)]
-        return (np.array(list(_quantities(moved).values())) - values) / _SMALL_STEP
+        return (np.array(list(quantities(moved).values())) - values) / _SMALL_STEP
 
     replicates = np.array([change(hessian - h, gradient - g) for h, g in zip(hessians, gradients)])
     error = np.sqrt(count - 1) * replicates.std(0)
@@ -90,7 +90,7 @@ def of(
     half = np.hypot(
         special.stdtrit(count - 1, (1 + _COVERAGE) / 2) * error, change(hessian, gradient)
     )
-    here = here if locks[1:] else _quantities([model])
+    here = here if locks[1:] else quantities([model])
     fields = {"control_min": model.SWEEP, "control_max": model.SWEEP}
     kept = node.matching(model.parameters(), held)
     fixed = [leaf.field for leaf in leaves if leaf.owner is model.lead and leaf.name in kept]
@@ -113,7 +113,7 @@ def lock_of(model: Pedal, dry: np.ndarray, wet: np.ndarray, wanders: bool) -> Lo
     return followed._replace(input_gain=1.0)
 
 
-def _quantities(models: Sequence[Pedal]) -> dict[str, float]:
+def quantities(models: Sequence[Pedal]) -> dict[str, float]:
     """Of one model as each take has it, with the filters at the levels that a fit gives them."""
     model, found = pedal.normalised(models[0].lead), {}
     if model.has_lfo:

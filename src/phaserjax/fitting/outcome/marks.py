@@ -1,6 +1,7 @@
 """Measures the marks that each cause of a poor fit leaves in the residual."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from phaserjax.engines.host import playing
 from phaserjax.fitting.faults import treble
 from phaserjax.fitting.search import evidence, fixed
 from phaserjax.fitting.take import clock
-from phaserjax.model.pedal import Pedal
 
 _BLOCK_SECONDS = 0.05
 # Noise is nearly as strong in its own quietest fifth as overall, and a misfit is not. Nor does its
@@ -37,11 +37,9 @@ class Residual:
         dry, wet, estimate: The sides and the model's output, aligned: (samples,).
     """
 
-    def __init__(
-        self, model: Pedal, dry: np.ndarray, wet: np.ndarray, estimate: np.ndarray
-    ) -> None:
+    def __init__(self, model: Any, dry: np.ndarray, wet: np.ndarray, estimate: np.ndarray) -> None:
         self.model, self.dry, self.wet, self.estimate = model, dry, wet, estimate
-        self.error, self._fs = wet - estimate, model.sample_rate
+        self.error, self._fs = wet - estimate, model.usual_sample_rate()
         self._energy = float(np.sum(self.error**2, dtype=float)) + 1e-300
 
     @functools.cached_property
@@ -78,7 +76,7 @@ class Residual:
 
         before = curves(self.dry)
         linear = [self.estimate, self.dry]
-        if self.model.recipe == "auto":
+        if self.model.engines[0] == "samples":
             before += [playing.play(self.model, x, self._fs) for x in before]
             linear.append(playing.play(self.model, self.dry, self._fs))
         before_share, after_share = (

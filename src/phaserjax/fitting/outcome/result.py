@@ -13,6 +13,7 @@ from phaserjax.fitting.outcome import error_bars
 from phaserjax.fitting.outcome.error_bars import Interval
 from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.running.train import Seed
+from phaserjax.fitting.seeking.evolution import Search
 from phaserjax.fitting.select.ledger import Decision
 from phaserjax.fitting.take.clock import Take
 from phaserjax.model import description
@@ -22,7 +23,7 @@ from phaserjax.wording import percent
 
 _NOT_IDENTIFIED = "No pedal was identified. The model is only the nearest imitation that was found."
 _MOST_BEHIND_ESR = 0.25  # A model that leaves more may have been misled by an echo or a room.
-_GUITAR_HZ = (100.0, 4_000.0)
+GUITAR_HZ = (100.0, 4_000.0)
 _ONSET = 0.05  # Of the peak.
 
 
@@ -44,7 +45,7 @@ class Fitted(NamedTuple):
         is_swapped: Whether the dry side seems to be the one that went through the pedal.
         is_free: Whether the model's one cycle is a sweep that never repeats.
         estimate: The auto recipe's own form of the model.
-        close_effects: As in `Result`.
+        close_effects, search: As in `Result`.
         is_clear: Whether it predicted held-out audio better than any other circuit did.
         is_order_open: Whether a board's two pedals fit as well the other way round.
         ran_out_of_patience: Whether Adam was stopped on a plateau.
@@ -68,6 +69,7 @@ class Fitted(NamedTuple):
     ran_out_of_patience: bool = False
     seed_models: tuple[Any, ...] = ()
     seconds: float | None = None
+    search: Search | None = None
 
 
 class Clip(NamedTuple):
@@ -91,7 +93,7 @@ class Result:
 
     Attributes:
         model: With a steady LFO whose time zero is the first dry sample fitted. It is a `Pedal`,
-            or a graph if the fit started from one.
+            or a graph if the fit started from one or found one of its further circuits.
         esr: On the audio fitted, with the LFO's wander followed.
         steady_esr: On the same audio, of `model` as it is.
         holdout_esr: On the held-out end, the steady LFO running free; None without one.
@@ -116,6 +118,8 @@ class Result:
         heard_band_hz: The band that the dry side excited and the model is right in; None if it is
             right in none. Outside it the model is a guess.
         close_effects: The other effects that predict held-out audio as well as this one does.
+        search: How many `seeds` and `teams` looked for a graph's or a start's numbers, and how many
+            teams `agreed`; None if no search was needed.
     """
 
     model: Pedal | Any
@@ -140,6 +144,7 @@ class Result:
     close_effects: tuple[str, ...] = ()
     seed_models: tuple[Any, ...] = ()
     clips: tuple[Clip, ...] = ()
+    search: Search | None = None
     _clip_locks: tuple[Lock, ...] = ()
     _shares_rate: bool = False
     _is_clear: bool = False
@@ -167,7 +172,7 @@ class Result:
     def description(self) -> dict[str, str]:
         """A pedal's parameters as people read them. The audio does not determine a filter's five
         numbers, so each filter is given by its gains in the band that was heard."""
-        return description.describe(self.model, self.heard_band_hz or _GUITAR_HZ)
+        return description.describe(self.model, self.heard_band_hz or GUITAR_HZ)
 
     @property
     def finished(self) -> bool:
@@ -201,12 +206,13 @@ class Result:
             "holdout_esr": self.holdout_esr,
             "right_esr": self.right_esr,
             "wander_cycles": self.wander_cycles,
-            **(_of_pedal if self.model.lead else _of_graph)(self.model),
+            **numbers_of(self.model),
             "latency_samples": self.latency_samples,
             "drift_ppm": self.drift_ppm,
             "seconds_fitted": len(self.audio.dry) / checked_rate(self.model, None),
             "warnings": list(self.warnings),
             "corrections": list(self.corrections),
+            "search": self.search and self.search._asdict(),
             "paper_values": self.paper_values,
             "clips": [clip._asdict() for clip in self.clips],
             "error_bars": {
@@ -246,6 +252,8 @@ class Result:
             esrs = [100 * clip.esr for clip in self.clips]
             kind = "followed ESRs" if self.is_followed else "ESRs"
             rows["clips"] = f"{len(esrs)}, with {kind} of {min(esrs):.3g} to {max(esrs):.3g}%"
+        if self.search and self.search.seeds:
+            rows["search"] = f"{self.search.seeds} seeds; {self.search.describe()}"
         if bars := vars(self).get("_error_bars"):
             rows["95% within"] = "; ".join(f"{name} {bar}" for name, bar in bars.items())
         return rows | {"latency": f"{self.latency_samples:.2f} samples"}
@@ -257,12 +265,18 @@ class Result:
         """What `print` shows."""
         rows = [f"  {name:<12}{value}" for name, value in self.figures().items()]
         notes = [f"Corrected: {c}" for c in self.corrections]
-        found = _NOT_IDENTIFIED if self.model.lead else repr(self.model)
+        is_found = self.model.lead or (self.decisions and not self.is_identified)
+        found = _NOT_IDENTIFIED if is_found else repr(self.model)
         if self.is_identified and self.model.lead:
             found = description.text(self.model, self.description())
         return "\n".join(
             [found, *rows, *notes, *(f"Warning: {w}" for w in self.warnings * with_warnings)]
         )
+
+
+def numbers_of(model: Any) -> dict[str, Any]:
+    """A model's part of summary.json."""
+    return _of_pedal(model) if model.lead else _of_graph(model)
 
 
 def _of_pedal(model: Any) -> dict[str, Any]:

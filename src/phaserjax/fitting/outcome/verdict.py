@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from phaserjax import registry
-from phaserjax.fitting.outcome import diagnosis
+from phaserjax.fitting.outcome import diagnosis, graph_causes
 from phaserjax.fitting.outcome.diagnosis import Cause
 from phaserjax.fitting.outcome.result import Fitted, Result, is_finished
 from phaserjax.fitting.refine.target import settling_samples
@@ -20,6 +20,7 @@ from phaserjax.wording import percent
 POOR_ESR = 0.015  # A fit that leaves more gets a warning.
 _POOR_ESR = {"auto": POOR_ESR, "paper": 0.05}
 _CLOSE_ESR = 0.01
+_SURE_ESR = 1e-3  # No wrong answer of a search leaves so little.
 _UNRELATED_ESR = 0.5
 _FAR_WORSE = 3.0  # The factor by which other audio, or a steady LFO, counts as a different result.
 _MISMATCH_ESR, _HOLDOUT_FACTOR = 0.05, 4.0
@@ -92,8 +93,10 @@ def cause_of(result: Result, fitted: Fitted, is_related: bool) -> Cause | None:
     if result.esr <= _poor_esr(model) or starts_badly or not result.finished:
         return None
     if not model.lead:
-        return _cause_in_graph(result)
+        return graph_causes.find(result, fitted)
     cause = diagnosis.find_cause(model, audio.dry, audio.wet, audio.estimate)
+    if cause.name == "unknown" and (doubt := graph_causes.of_search(result)):
+        return Cause("unsure", doubt)
     if cause.name == "unknown" and fitted.is_free and _errs_at_jumps(result):
         return Cause(
             "fast sweep", "The error is where the sweep moves faster than a free one can follow."
@@ -125,18 +128,6 @@ def _unexplained(result: Result) -> str:
 
 def _poor_esr(model: Block) -> float:
     return _POOR_ESR[model.lead.recipe] if model.lead else POOR_ESR
-
-
-def _cause_in_graph(result: Result) -> Cause:
-    wet, estimate = (side.astype(float) for side in result.audio[1:3])
-    gain = wet @ estimate / (estimate @ estimate + 1e-300)
-    if _GAIN_FACTOR * esr_of(wet, gain * estimate) < result.esr:
-        advice = (
-            f"The take's gain is {gain:.3g} times the graph's. Give it a Gain that is not held."
-        )
-    else:
-        advice = "The graph may lack a part of the pedal, or have started too far from it."
-    return Cause("unknown", advice)
 
 
 def of_fit(result: Result, fitted: Fitted, cause: Cause | None, start_seconds: float) -> list[str]:
@@ -171,6 +162,8 @@ def of_fit(result: Result, fitted: Fitted, cause: Cause | None, start_seconds: f
             f"{percent(result.holdout_esr or 0)} of it. The LFO may have wandered or the playing "
             "changed; `evaluate` re-locks the LFO and tells which."
         )
+    if not cause and result.esr > _SURE_ESR and (doubt := graph_causes.of_search(result)):
+        warnings.append(f"The model leaves {percent(result.esr)} of the wet side. {doubt}")
     if cause and fitted.ran_out_of_patience:
         warnings.append(
             f"patience ended the training after {len(result.seeds[0].history)} steps, and a seed "

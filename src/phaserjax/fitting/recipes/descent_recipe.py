@@ -55,9 +55,13 @@ def fit(take: Take, length: int, start: Start, cfg: Config, job: Job, training: 
     """Fits the first `length` samples. The first seed is the start itself."""
     job.report("lock")
     fs = take.sample_rate
-    locked = lock.locked(start_recipe.at_rate(start.model, fs), take.part(0, length))
+    model = start_recipe.at_rate(start.model, fs)
+    locked = lock.locked(model, take.part(0, length), rates=start.limits.rates)
     model, part = locked.model, locked.take
-    freedoms = Freedoms(model, start.hold, with_timing=True, keeps_levels=bool(start.hold))
+    held, limits = start.limits.held.intersection(model.parameters()), start.limits
+    freedoms = Freedoms(
+        model, sorted(held), limits.ranges, with_timing=True, keeps_levels=bool(start.held)
+    )
     units = _units(freedoms, model, part)
     cfg = dataclasses.replace(
         cfg, steps=cfg.steps or _STEPS, learning_rate=cfg.learning_rate or _LEARNING_RATE
@@ -78,7 +82,7 @@ def fit(take: Take, length: int, start: Start, cfg: Config, job: Job, training: 
     if not np.isfinite(scores[best := int(scores.argmin())]):
         raise PhaserError("Every seed diverged. Use a lower learning rate, or check the loss.")
     kept = [
-        start_recipe.finished(m, fs, start.hold) if np.isfinite(s) else None
+        start_recipe.finished(m, fs, start.held) if np.isfinite(s) else None
         for m, s in zip(models, scores)
     ]
     esrs = [

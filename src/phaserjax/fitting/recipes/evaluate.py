@@ -1,7 +1,7 @@
 """Scores a model on another take, re-locking only what differs from one recording to the next."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from phaserjax import limits, metrics
 from phaserjax.arrays import on_host
 from phaserjax.engines import recurrence
 from phaserjax.engines.host import playing
+from phaserjax.engines.host.functions import SweptFunction
 from phaserjax.engines.render import choose
 from phaserjax.errors import PhaserError, check_integer
 from phaserjax.fitting.faults import hum
@@ -64,16 +65,24 @@ class Evaluation:
     wander_cycles: float = 0.0
     steady_esr: float | None = None
     metrics: dict[str, float] = dataclasses.field(default_factory=dict, hash=False)
-    # These two are no fields, so that `dataclasses.asdict` still gives what JSON can hold.
+    # These are no fields, so that `dataclasses.asdict` still gives what JSON can hold.
     locked_model: dataclasses.InitVar[Any] = None
     scored_audio: dataclasses.InitVar[np.ndarray | None] = None
+    locked_control: dataclasses.InitVar[np.ndarray | None] = None
 
-    def __post_init__(self, locked_model: Any, scored_audio: np.ndarray | None) -> None:
-        vars(self).update(_model=locked_model, _audio=scored_audio)
+    def __post_init__(self, locked_model: Any, scored_audio: Any, locked_control: Any) -> None:
+        vars(self).update(_model=locked_model, _audio=scored_audio, _control=locked_control)
+
+    @property
+    def control(self) -> np.ndarray | None:
+        """The sweep that was locked, at each dry sample and with any wander: what a function was
+        given, or the first pedal's control. It is None for a model that has no one control."""
+        return vars(self)["_control"]
 
     @property
     def model(self) -> Any:
-        """The model with every LFO, and any pots, as they were locked. Its LFOs are steady."""
+        """The model with every LFO, and any pots, as they were locked. Its LFOs are steady. Of a
+        function it is the `sweep`."""
         return vars(self)["_model"]
 
     @property
@@ -85,7 +94,7 @@ class Evaluation:
 
 @recurrence.off_mesh
 def evaluate(
-    model: Block,
+    model: Block | Callable[[np.ndarray, np.ndarray], Any],
     x: Any,
     y: Any,
     sample_rate: int | None = None,
@@ -96,6 +105,7 @@ def evaluate(
     engine: str | None = None,
     follow_wander: bool = False,
     pots: Mapping[str, Any] | None = None,
+    sweep: Any = None,
 ) -> Evaluation:
     """Scores `model` on the dry and wet recordings `x` and `y`, taken as `fit` takes them.
 
@@ -103,7 +113,9 @@ def evaluate(
     A captured pedal is scored at `pots`. Its pot "rate_hz", unless it is given, follows the take.
 
     Args:
-        model: A pedal, a board or a graph.
+        model: A pedal, a board, a graph or an `nn.Layer`; or any function that takes audio and a
+            sweep, both (samples,), to audio, such as a Flax network. It is called some hundred
+            times, so compile it.
         x, y: The dry and wet recordings.
         sample_rate, wet_sample_rate: Of `x`, and of `y` if that differs, in Hz; by default the
             model's.
@@ -111,6 +123,8 @@ def evaluate(
         engine: As for `render`.
         follow_wander: Whether each LFO's slow drift in phase is followed too.
         pots: A captured pedal's setting in this take.
+        sweep: What a function's sweep comes from: a `blocks.Lfo`, or a pedal, whose control it then
+            is. By default it is that of the first `nn.Layer` in the function.
 
     Returns:
         The errors, and the model as it was locked.
@@ -122,22 +136,24 @@ def evaluate(
         >>> round(scored.rate_hz, 2), scored.esr < 1e-4
         (1.5, True)
     """
-    dry_rate, framing = choose(model, sample_rate, engine, None)
+    playable = _playable(model, sweep)
+    dry_rate, framing = choose(playable, sample_rate, engine, None)
     wet_rate = dry_rate if wet_sample_rate is None else wet_sample_rate
     wet_rate = check_integer("wet_sample_rate", wet_rate, *limits.SAMPLE_RATE_HZ)
     engine = "frames" if framing else "samples"
     if follow_wander and framing:
         raise PhaserError("Following wander needs the samples engine. Pass that engine too.")
-    is_stereo = model.is_stereo
+    is_stereo = playable.is_stereo
     prepared = intake.prepare(x, y, dry_rate, wet_rate, dry_channel, wet_channel, stereo=is_stereo)
     intake.check_usable(take := prepared.take, "this take")
-    checking.check(model := model.with_pots(**pots or {}), take.sample_rate)
-    if model.lead and KNOB_PREFIX + RATE in model.knobs and RATE not in (pots or {}):
-        model = _at_own_rate(model, take, engine)
-    take = _with_own_offset(model, take)
-    locked, hum_hz = _lock(on_host(model), take, engine, follow_wander)
+    playable = playable.with_pots(**pots or {})
+    checking.check(getattr(playable, "sweeper", playable), take.sample_rate)
+    if playable.lead and KNOB_PREFIX + RATE in playable.knobs and RATE not in (pots or {}):
+        playable = _at_own_rate(playable, take, engine)
+    take = _with_own_offset(playable, take)
+    locked, hum_hz = _lock(on_host(playable), take, engine, follow_wander)
 
-    take, model = locked.take, locked.model
+    take, playable = locked.take, locked.model
     takes = [take, *([prepared.right._replace(clock=take.clock)] if prepared.right else [])]
     valid, wet = np.array([t.valid() for t in takes]), np.array([t.aligned() for t in takes])
     own = np.array([locked._replace(input_gain=1.0).play(engine, c) for c in range(len(takes))])
@@ -153,16 +169,21 @@ def evaluate(
     errors = esr(wet, own * valid), esr(wet, gain * driven)
 
     found = Clock(take.clock.latency * dry_rate / take.sample_rate, take.clock.drift)
-    lfos = model.lfos()
-    if model.lead:  # Its sweep's come first, and its chain's are left out.
-        lfos = [*zip(*model.lead.modulation()[:2]), *lfos[len(model.lead.lfos()) :]]
+    lfos, lead = playable.lfos(), playable.lead
+    if lead:  # Its sweep's come first, and its chain's are left out.
+        lfos = [*zip(*lead.modulation()[:2]), *lfos[len(lead.lfos()) :]]
     first, second = [*lfos, (0.0, 0.0)][0], lfos[1] if lfos[1:] else None
     inverse = take.clock.inverse()
     audio = np.stack([clock.read(channel, inverse, len(take.wet)) for channel in own], axis=1)
     if prepared.wet_rate != take.sample_rate:
         audio = soxr.resample(audio, take.sample_rate, prepared.wet_rate)
+    control = playing.control_of(playable, take.dry, take.sample_rate, locked.wander())
+    if control is not None and dry_rate != take.sample_rate:
+        seconds = np.arange(round(take.seconds * dry_rate)) / dry_rate
+        control = np.interp(seconds * take.sample_rate, np.arange(len(control)), control)
     return Evaluation(
-        locked_model=model,
+        locked_model=playable.sweep if isinstance(playable, SweptFunction) else playable,
+        locked_control=None if control is None else control.astype(np.float32),
         scored_audio=audio[:, 0] if audio.shape[1] == 1 else audio,
         esr=errors[0],
         steady_esr=esr(wet, steady * valid),
@@ -180,7 +201,7 @@ def evaluate(
         latency_samples=found.latency,
         drift_ppm=1e6 * found.drift,
         warnings=(
-            *verdict.of_evaluation(model, *errors, gain, prepared.is_related),
+            *verdict.of_evaluation(playable, *errors, gain, prepared.is_related),
             *prepared.warnings,
         ),
         corrections=(
@@ -189,6 +210,14 @@ def evaluate(
             *Repairs(hum_hz=hum_hz).describe(dry_rate, 0)[0],
         ),
     )
+
+
+def _playable(model: Any, sweep: Any) -> Any:
+    if callable(model) and not hasattr(model, "to_model"):
+        return SweptFunction.of(model, sweep)
+    if sweep is not None:
+        raise PhaserError("sweep is for a function, and a model has its own. Leave it out.")
+    return model.to_model() if callable(model) else model
 
 
 def _at_own_rate(model: Any, take: clock.Take, engine: str) -> Any:

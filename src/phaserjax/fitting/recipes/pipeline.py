@@ -14,7 +14,7 @@ from phaserjax.engines.render import render
 from phaserjax.errors import PhaserError
 from phaserjax.fitting.outcome import heard_band, verdict
 from phaserjax.fitting.outcome.result import Audio, Fitted, Result, first_lfo
-from phaserjax.fitting.recipes import descent_recipe, start_recipe, stereo
+from phaserjax.fitting.recipes import circuits_recipe, descent_recipe, start_recipe, stereo
 from phaserjax.fitting.recipes.start_recipe import Start
 from phaserjax.fitting.running.job import Job
 from phaserjax.fitting.running.train import Training
@@ -31,9 +31,11 @@ def fit(
     skipped_seconds: float = 0.0,
     given: Start | None = None,
     training: Training | None = None,
+    *,
+    needs_pedal: bool = False,
 ) -> tuple[Result, Fitted]:
     """With the recipe's own answer. `skipped_seconds` of the user's files came before `x` and `y`;
-    times in sentences add it."""
+    times in sentences add it. With `needs_pedal`, the auto recipe gives no other graph."""
     rates, channels = (cfg.sample_rate, cfg.wet_sample_rate), (cfg.dry_channel, cfg.wet_channel)
     is_stereo = given.model.is_stereo and not training if given else cfg.recipe == "auto"
     prepared = intake.prepare(x, y, *rates, *channels, stereo=is_stereo)
@@ -52,10 +54,12 @@ def fit(
         fitted = descent_recipe.fit(whole, split, given, cfg, job, training)
     elif given:
         right = prepared.right and prepared.right.part(start, stop)
-        fitted = start_recipe.fit(whole, split, given, job, right)
+        fitted = start_recipe.fit(whole, split, given, cfg, job, right)
     else:  # Only the recipe in use is imported: the paper's brings Flax, which is slow to.
         recipe = importlib.import_module(f"phaserjax.fitting.recipes.{cfg.recipe}_recipe")
         fitted = recipe.fit(whole, split, cfg, job, *([training] if training else []))
+        if cfg.recipe == "auto" and not (needs_pedal or prepared.right):
+            fitted = circuits_recipe.improve(fitted, split, cfg, job)
     right_esr = None
     if prepared.right:
         right = prepared.right.part(start, stop)._replace(clock=fitted.take.clock)
@@ -68,7 +72,7 @@ def fit(
         score(fitted, split, cfg),
         right_esr=right_esr,
         _identity=job.identity,
-        _held=given.hold if given else (),
+        _held=given.held if given else (),
     )
     prepared = prepared._replace(warnings=(*prepared.warnings, *(given.warnings if given else ())))
     return judged(result, fitted, prepared, start, skipped_seconds), fitted
@@ -113,9 +117,7 @@ def score(fitted: Fitted, split: int, cfg: Config) -> Result:
     if wander is not None:
         estimate, cycles = playing.play(model, dry, fs, wander) * valid[:split], cycles + wander[0]
     audio = Audio(dry * valid[:split], wet[:split], estimate, cycles)
-    control = cycles
-    if model.lead and model.lead.HAS_ONE_CONTROL:
-        control = model.lead.control_at(playing.position_of(model.lead, dry, fs, wander))
+    control = playing.control_of(model, dry, fs, wander)
     error, seeds = esr(audio.wet, estimate), list(fitted.seeds)
     models = list(fitted.seed_models or [None] * len(seeds))
     for i, seed in enumerate(seeds):
@@ -138,10 +140,11 @@ def score(fitted: Fitted, split: int, cfg: Config) -> Result:
         paper_values=fitted.paper_values,
         audio=audio,
         config=cfg,
-        control=control.astype(np.float32),
+        control=(cycles if control is None else control).astype(np.float32),
         heard_band_hz=heard_band.of(audio, fs),
         close_effects=fitted.close_effects,
         decisions=fitted.decisions,
+        search=fitted.search,
         left_out=tuple((a / fs, b / fs) for a, b in fitted.repairs.spans(fs)),
     )
 

@@ -1,14 +1,15 @@
-"""A fit from the user's own model: its LFOs are locked to the take, and then all of it is refined.
+"""A fit from the user's own model, which may be any model. Its structure stays as it is.
 
-The structure stays as it is, so nothing is searched for or repaired. The fit works on the model
-itself, which may be any model.
+1. Its LFOs are locked to the take, and if it is then near, all of it is refined.
+2. Unless that is good, its numbers are searched for.
+3. Its waves are learned, any wander is followed, and it is locked to the rest of the take.
 """
 
 import dataclasses
 import hashlib
 import inspect
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -19,26 +20,30 @@ from phaserjax.arrays import is_traced, on_host
 from phaserjax.config import Config
 from phaserjax.errors import PhaserError
 from phaserjax.fitting.locking import by_playing, relock
+from phaserjax.fitting.locking.constraints import Constraints
 from phaserjax.fitting.locking.freedoms import Freedoms
 from phaserjax.fitting.locking.lock_problem import Lock
 from phaserjax.fitting.outcome.result import Fitted
 from phaserjax.fitting.running.job import Job
 from phaserjax.fitting.running.train import Seed
 from phaserjax.fitting.search import spectra
-from phaserjax.fitting.take.clock import Take
+from phaserjax.fitting.seeking import evolution, space
+from phaserjax.fitting.seeking.evolution import Search
+from phaserjax.fitting.seeking.polishing import Polisher
+from phaserjax.fitting.seeking.seeker import GOOD_ESR, Seeker
+from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model import checking, pedal
 from phaserjax.model.graph import block, node
 from phaserjax.model.graph.block import Block, checked_rate
 from phaserjax.model.graph.joins import Unit
+from phaserjax.model.graph.signal_sources import Lfo
 from phaserjax.model.graph.signals import Phase
 from phaserjax.model.graph.stereo import Cross
 from phaserjax.model.pedal import Pedal
 
 _REFINED_SECONDS, _REFINED_CYCLES = 8.0, 1.5  # Of the slowest LFO. The rest is only locked.
-_MOST_ROUNDS = 3
-# A rough start may lock badly. So a model that has got this much better is locked anew, unless it
-# is already good.
-_BETTER_FACTOR, _GOOD_ESR = 1.3, 0.01
+_NEAR_ESR = 0.2  # A start that leaves more is refined only if the search finds nothing better.
+_TRIAL_STEPS = 8
 _POTS_LOST = (
     "The start's pots are gone, for their laws do not hold for other numbers. To keep pots, add "
     "this take to its capture."
@@ -46,19 +51,20 @@ _POTS_LOST = (
 
 
 class Start(NamedTuple):
-    """A model to start from, and patterns of the parameters that must stay as they are.
-    `warnings` tell what a fit from it loses."""
+    """A model to start from, the user's patterns of what to `hold`, and what those and the ranges
+    come to. `warnings` tell what a fit from it loses."""
 
     model: Block
     hold: tuple[str, ...]
+    limits: Constraints
     warnings: tuple[str, ...] = ()
 
     @classmethod
-    def checked(cls, model: Any, hold: Any, cfg: Config) -> "Start | None":
+    def checked(cls, model: Any, hold: Any, ranges: Any, cfg: Config) -> "Start | None":
         """None for no model."""
         if model is None:
-            if hold:
-                raise PhaserError("hold names parameters of a start. Give start too.")
+            if hold or ranges:
+                raise PhaserError("hold and ranges name parameters of a start. Give start too.")
             return None
         checked_rate(model, None)
         if is_traced(model):
@@ -76,13 +82,21 @@ class Start(NamedTuple):
         model = node.with_changes(model, {id(part): {"pots": None} for part in captured})
         model = checking.playable(model, cfg.sample_rate)
         model = pedal.with_pedals(model, lambda own: dataclasses.replace(own, recipe="auto"))
-        start = cls(on_host(model), (hold,) if isinstance(hold, str) else tuple(hold), warnings)
-        Freedoms(start.model, start.hold)  # It checks the patterns.
+        model, hold = on_host(model), (hold,) if isinstance(hold, str) else tuple(hold)
+        limits = Constraints.of(model, hold, ranges)
+        start = cls(limits.applied(model), hold, limits, warnings)
+        Freedoms(start.model, start.held)  # It checks their number.
         return start
+
+    @property
+    def held(self) -> tuple[str, ...]:
+        """The full names of the parameters that stay, apart from any rates."""
+        return self.limits.numbers_held(self.model)
 
     def digest(self) -> str:
         numbers = np.concatenate([np.zeros(0), *map(np.ravel, jax.tree.leaves(self.model))])
-        text = repr([list(self.model.parameters()), sorted(self.hold)]).encode()
+        names, ranges = list(self.model.parameters()), sorted(self.limits.ranges.items())
+        text = repr([names, sorted(self.hold), *ranges]).encode()
         return hashlib.sha256(text + numbers.tobytes()).hexdigest()[:12]
 
     def structure_digest(self) -> str:
@@ -96,23 +110,41 @@ class Start(NamedTuple):
         return hashlib.sha256(re.sub(r" at 0x[^>]+", "", text).encode()).hexdigest()[:12]
 
 
-def fit(take: Take, length: int, start: Start, job: Job, right: Take | None = None) -> Fitted:
+def fit(
+    take: Take, length: int, start: Start, cfg: Config, job: Job, right: Take | None = None
+) -> Fitted:
     """Fits the first `length` samples, of the `right` channel too if it is given."""
     fitted, right = take.part(0, length), right and right.part(0, length)
     start = start._replace(model=at_rate(start.model, take.sample_rate))
 
     def compute() -> dict[str, Any]:
-        history: list[float] = []
-        return _fit(fitted, right, start, job, history).to_json() | {"history": history}
+        now, search, history = _fit(fitted, right, start, cfg, job)
+        return kept_of(now) | {"history": history, "search": search}
 
     kept = job.once("started", compute)
-    now, history = Lock(start.model, fitted).from_json(kept), np.array(kept["history"])
+    now, history = lock_of(kept, start.model, fitted), np.array(kept["history"])
     return Fitted(
-        finished(now.model, take.sample_rate, start.hold),
+        finished(now.model, take.sample_rate, start.held),
         take._replace(clock=now.take.clock),
         (Seed("the start", history, float(history[-1]), "best"),),
         wander=now.wander(),
+        search=Search(*kept["search"]) if kept.get("search") else None,
     )
+
+
+def kept_of(now: Lock) -> dict[str, Any]:
+    """As a checkpoint keeps it. A learned wave is part of the structure."""
+    lfos = node.find(now.model, Lfo)
+    return now.to_json() | {"waves": [(own.shape, own.table is not None) for own in lfos]}
+
+
+def lock_of(kept: dict[str, Any], start: Block, take: Take) -> Lock:
+    """The inverse of `kept_of`, given the model that it was fitted from."""
+    waves = {
+        id(lfo): {"shape": shape, "table": 0.0 if has_table else None}
+        for lfo, (shape, has_table) in zip(node.find(start, Lfo), kept.get("waves", ()))
+    }
+    return Lock(node.with_changes(start, waves), take).from_json(kept)
 
 
 def finished(model: Any, sample_rate: int, hold: Sequence[str]) -> Any:
@@ -140,70 +172,81 @@ def _pedal_at(model: Pedal, sample_rate: int) -> Pedal:
     )
 
 
-def _fit(take: Take, right: Take | None, start: Start, job: Job, history: list[float]) -> Lock:
-    fs = take.sample_rate
-
-    def goes_on(esr: float) -> bool:
-        history.append(esr)
-        job.report("refine", len(history), 0, esr)
-        return not job.should_stop()
-
-    def refined(now: Lock, *, has_free_gain: bool = True) -> Lock:
-        freedoms = Freedoms(now.model, start.hold, keeps_levels=bool(start.hold))
-        return relock.refine(now, "samples", freedoms, goes_on, has_free_gain=has_free_gain)
-
+def _fit(
+    take: Take, right: Take | None, start: Start, cfg: Config, job: Job
+) -> tuple[Lock, Search | None, list[float]]:
+    """With the ESR at each step."""
     job.report("lock")
-    whole = by_playing.steady(start.model, take)._replace(input_gain=1.0)
-    slowest_hz = min((rate_hz for rate_hz, _ in whole.model.lfos()), default=1.0)
-    span = spectra.richest_part(
-        take, max(_REFINED_SECONDS, _REFINED_CYCLES / max(slowest_hz, 0.03))
-    )
-    locked = Lock(relock.started_at(whole.model, span[0] / fs), whole.take.part(*span))
-    first_lag, now = locked.take.clock.latency, refined(locked)
-    for _ in range(_MOST_ROUNDS - 1):
-        error = _error(now)
-        if error < _GOOD_ESR or _error(locked) < _BETTER_FACTOR * error or job.should_stop():
-            break
-        locked = by_playing.steady(now.model, now.take)._replace(input_gain=1.0)
-        now = min(now, refined(locked), key=_error)
-    if now.model.lfos() and not job.should_stop():
-        now = relock.if_it_wanders(now, refined)
-    now = refined(_at_own_gain(now, start), has_free_gain=False)
-    if right and not job.should_stop():
-        other = right._replace(clock=whole.take.clock).part(*span)._replace(clock=now.take.clock)
-        now = _with_right(now, other, start, goes_on)
+    whole = _locked(start, take, right)
+    span = span_for(whole.model, take)
+    polisher = Polisher(start.limits, job, right and right.part(*span))
+    now, search = part_of(whole, span), None
+    if polisher.error(now) < _NEAR_ESR:
+        now = polisher.converged(now)
+    if evolution.any_process(polisher.error(now) > GOOD_ESR) and not job.stop_together():
+        now, search = _searched(now, start.model, take, span, polisher, cfg)
+    return carried(polisher.finished(now, start.model), take, span), search, polisher.history
+
+
+def span_for(model: Block, take: Take) -> tuple[int, int]:
+    """The part of a take that is refined. A curve's every point needs its own audio."""
+    if not relock.can_start_anywhere(model):
+        return 0, len(take.dry)
+    slowest_hz = min((rate_hz for rate_hz, _ in model.lfos()), default=1.0)
+    seconds = max(_REFINED_SECONDS, _REFINED_CYCLES / max(slowest_hz, 0.03))
+    return spectra.richest_part(take, seconds)
+
+
+def part_of(whole: Lock, span: tuple[int, int]) -> Lock:
+    model = relock.started_at(whole.model, span[0] / whole.take.sample_rate)
+    return whole._replace(model=model, take=whole.take.part(*span))
+
+
+def without_drift(take: Take) -> Take:
+    """The aligner may have taken a slow sweep for drift, which hardly shows in a short part."""
+    return take._replace(clock=Clock(float(take.clock.lag(len(take.dry) / 2))))
+
+
+def carried(now: Lock, take: Take, span: tuple[int, int]) -> Lock:
+    """A lock on a part of a take, carried to all of it."""
     if span == (0, len(take.dry)):
         return relock.at_best_steady(now)
+    middle, model = sum(span) / 2, relock.started_at(now.model, -span[0] / take.sample_rate)
+    lag = now.take.clock.lag(middle - span[0]) - span[0]
+    drifts = dict.fromkeys([now.take.clock.drift, take.clock.drift])
+    clocks = (Clock(float(lag - drift * middle), drift) for drift in drifts)
+    locks = [Lock(model, take._replace(clock=own), rates=now.rates) for own in clocks]
+    steady = relock.refine(min(locks, key=lambda own: relock.error_of(own, "samples")), "samples")
+    return relock.if_it_wanders(steady._replace(input_gain=1.0))
 
-    clock = whole.take.clock.moved(now.take.clock.latency - first_lag)
-    steady = Lock(relock.started_at(now.model, -span[0] / fs), take._replace(clock=clock))
-    steady = relock.refine(steady, "samples")._replace(input_gain=1.0)
-    return relock.if_it_wanders(steady)
 
-
-def _with_right(left: Lock, right: Take, start: Start, goes_on: Callable[[float], bool]) -> Lock:
-    """Refined on both channels. An LFO that the left does not hear is locked on the right."""
-    model, fs = left.model, right.sample_rate
-    heard = {lfo.number for lfo in node.find(block.wired(model, fs), Phase)}
-    if others := [number for number in range(len(model.lfos())) if number not in heard]:
+def _locked(start: Start, take: Take, right: Take | None) -> Lock:
+    """An LFO that the left channel does not hear is locked on the right."""
+    left = by_playing.steady(start.model, take, start.limits.rates)._replace(input_gain=1.0)
+    model = left.model
+    heard = {lfo.number for lfo in node.find(block.wired(model, take.sample_rate), Phase)}
+    if right and (others := [number for number in range(len(model.lfos())) if number not in heard]):
         for number in others:
             model = model.with_lfo(number, *start.model.lfos()[number])
-        swapped = by_playing.steady(model.then(Cross(1.0)), right).model
+        right = right._replace(clock=left.take.clock)
+        swapped = by_playing.steady(model.then(Cross(1.0)), right, left.rates).model
         for number in others:
             model = model.with_lfo(number, *swapped.lfos()[number])
-    locks = [left._replace(model=model), left._replace(model=model, take=right, channel=1)]
-    freedoms = Freedoms(model, start.hold, keeps_levels=bool(start.hold))
-    options = {"has_free_gain": False, "shares_timing": True}
-    return relock.refine_together(locks, "samples", freedoms, goes_on, **options)[0]
+    return left._replace(model=model)
 
 
-def _at_own_gain(now: Lock, start: Start) -> Lock:
-    """Until here the take's level was free. A pedal takes it up at once, unless its gain is held,
-    and a graph's own gains do in the steps that follow."""
-    if now.model.lead and Freedoms(now.model, start.hold).moves("gain"):
-        return now._replace(model=now.model.scaled(relock.best_gain(now, "samples")))
-    return now
-
-
-def _error(now: Lock) -> float:
-    return relock.error_of(now, "samples")
+def _searched(
+    given: Lock, start: Block, take: Take, span: tuple[int, int], polisher: Polisher, cfg: Config
+) -> tuple[Lock, Search]:
+    """The better of what the search finds and the `given` numbers."""
+    found, search, is_refined = None, Search(0, 0, 0), bool(polisher.history)
+    if space.can_search(start, take.sample_rate):
+        model = given.with_model(start).model
+        seeker = Seeker(model, without_drift(take.part(*span)), polisher, cfg, "search")
+        found, search = seeker.search(), seeker.outcome()
+    if not is_refined and not (found and polisher.error(found) < _NEAR_ESR):
+        given = polisher.refined(given, _TRIAL_STEPS)
+    best = min(filter(None, (given, found)), key=polisher.error)
+    if best is given and is_refined:
+        return given, search
+    return polisher.converged(best), search

@@ -95,6 +95,11 @@ class CoreFit(abc.ABC):
         return model
 
     @classmethod
+    def named(cls, model: Any) -> Pedal:
+        """With the `effect` that a musician would call it."""
+        return model
+
+    @classmethod
     def warnings(cls, model: Any) -> list[str]:
         """Those that only this core can give, on a model that fits."""
         return []

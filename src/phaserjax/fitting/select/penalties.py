@@ -60,6 +60,7 @@ PENALTIES = {
     "plain echo": 1.5,
     "echo": 1.7,  # With a tone filter.
     "room": 2.5,
+    "circuit": 2.0,  # One of `seeking/circuits.py`, on held-out audio, against any pedal or board.
     # The modulation.
     "envelope": 1.2,  # Steady strumming makes an envelope nearly periodic.
     "second source": 1.7,  # It can explain a noisy track, a fade or a dropout.

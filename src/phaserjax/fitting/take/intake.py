@@ -66,8 +66,8 @@ def prepare(
     """
     if dry is None:
         raise PhaserError(
-            "Learning a pedal needs its dry side. With only the wet one, phaserjax.lock finds the "
-            "rate and phase of a pedal that you already have, and phaserjax.undo takes it out."
+            "This needs the dry side. With only the wet one, phaserjax.fit(None, y, cfg) learns a "
+            "pedal, phaserjax.lock finds one that you have, and phaserjax.undo takes it out."
         )
     wet_rate = wet_rate or dry_rate
     [x], dry_notes = channels.choose(dry, "dry", dry_rate, dry_channel)

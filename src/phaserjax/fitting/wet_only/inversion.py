@@ -1,7 +1,7 @@
 """Undoes a linear model, by regularised least squares through its own engine.
 
-It lowers |y − model(x)|² + |λ·x|² by conjugate gradients, with the model's exact adjoint from
-`jax.vjp`. λ is a fixed filter that follows the model's mean response, so a band that the pedal only
+It lowers |y − model(x)|² + |λ·x|² by conjugate gradients, with the model's exact adjoint.
+λ is a fixed filter that follows the model's mean response, so a band that the pedal only
 turns down comes back in full. The preconditioner is the model's frozen power response, frame by
 frame, which takes the steps from hundreds to dozens.
 
@@ -10,34 +10,39 @@ of Research of the National Bureau of Standards 49, 1952.
 """
 
 import dataclasses
-import functools
-from collections.abc import Callable, Iterable, Iterator
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 from scipy.sparse import linalg
 
-from phaserjax.arrays import as_float32, is_traced, on_host
+from phaserjax.arrays import Array, is_traced, on_host
 from phaserjax.engines import recurrence, render
-from phaserjax.engines.host import playing
-from phaserjax.errors import PhaserError, check_number
+from phaserjax.engines.host import playing, transposed
+from phaserjax.errors import PhaserError, PhaserWarning, check_number
 from phaserjax.fitting.locking import relock
+from phaserjax.fitting.wet_only import blind_lock
 from phaserjax.fitting.wet_only.blind_lock import Locked
+from phaserjax.fitting.wet_only.matching import LEAST_CONFIDENCE
 from phaserjax.model import checking, pedal
 from phaserjax.model.board import Board
-from phaserjax.model.graph import node, panel
+from phaserjax.model.graph import block, node, panel, stereo
 from phaserjax.model.graph.basic_blocks import Gain
 from phaserjax.model.graph.block import Block, checked_rate
-from phaserjax.model.graph.stereo import Cross, Stereo
+from phaserjax.model.graph.signal_sources import Curve
+from phaserjax.model.graph.signals import Elapsed, Shaped, Turns
+from phaserjax.model.graph.stereo import Cross
 from phaserjax.model.pedal import Pedal
 
 REGULARISATION = 2e-4
 # Long audio is undone in pieces of at least this length. Each has a margin on both sides, in which
 # the model settles.
 _PIECE_SECONDS, _MARGIN_SECONDS = 8.0, 1.0
+_LONGEST_MEMORY_SECONDS, _FORGOTTEN = 30.0, 1e-7  # Of an impulse response's energy.
 _WINDOW_SECONDS = 4_096 / 44_100  # It resolves a notch, and a slow sweep moves little in it.
 _BLURRED_NOTCH = 3e-3  # Of the mean power: about how deep a moving notch is within one frame.
 _STEPS = 40
@@ -56,6 +61,8 @@ def undo(
     regularisation: float = REGULARISATION,
 ) -> np.ndarray:
     """The dry side that a linear model turned into `y`. What a notch took away stays lost.
+
+    It warns if the audio does not bear the model's sweep out.
 
     Args:
         model: With its LFOs at the take's rates and phases, or what `lock` returned.
@@ -76,14 +83,34 @@ def undo(
         >>> phaserjax.esr(dry, phaserjax.undo(pedal, phaserjax.render(pedal, dry))) < 1e-3
         True
     """
-    model = model.model if isinstance(model, Locked) else model
+    found, model = (model, model.model) if isinstance(model, Locked) else (None, model)
     sample_rate = checked_rate(model, sample_rate)
     if is_traced(model, y):
         raise PhaserError("undo runs on the host, so call it outside jit, vmap and grad.")
     check_linear(model, sample_rate)
     y = render.checked_input(y)
-    pieces = undo_blocks(on_host(model), [render.as_columns(y)], sample_rate, regularisation)
-    return render.shaped_as(y, np.concatenate([render.as_columns(y)[:0], *pieces]))
+    columns = render.as_columns(y)
+    if found and len(found.channels) == columns.shape[1]:
+        models = list(found.channels)
+    else:
+        models = [stereo.at_side(on_host(model), c % 2) for c in range(columns.shape[1])]
+        if doubt := _doubt(found, models, columns, sample_rate):
+            warnings.warn(doubt, PhaserWarning, stacklevel=3)
+    pieces = undo_blocks(models, [columns], sample_rate, regularisation)
+    return render.shaped_as(y, np.concatenate([columns[:0], *pieces]))
+
+
+def _doubt(found: Locked | None, models: list[Any], y: np.ndarray, sample_rate: int) -> str | None:
+    """Why the result is unlikely to be better than `y`, if it is."""
+    if found and not found.is_heard:
+        return "The pedal was not heard, so undoing it is likely to make the audio worse."
+    for c in blind_lock.sounding(y) if len(y) else ():
+        if blind_lock.confidence_in(models[c], y[:, c], sample_rate) < -LEAST_CONFIDENCE:
+            return (
+                f"The model's sweep is not that of channel {c}, so undoing it is likely to make "
+                "the audio worse. Pass what phaserjax.lock finds in this audio."
+            )
+    return None
 
 
 def check_linear(model: Block, sample_rate: int) -> None:
@@ -110,7 +137,7 @@ def check_linear(model: Block, sample_rate: int) -> None:
 
 
 def undo_blocks(
-    model: Any,
+    models: Sequence[Any],
     blocks: Iterable[np.ndarray],
     sample_rate: int,
     regularisation: float,
@@ -119,24 +146,53 @@ def undo_blocks(
     """From blocks of (samples, channels) to others, in bounded memory.
 
     Args:
-        follow: Takes the model at a piece's first sample, and that piece, to a better-locked model.
+        models: Each channel's, with no stereo of its own; None leaves it as it is.
+        follow: Takes a model at a piece's first sample, and its channel, to a better-locked model.
     """
     check_number("regularisation", regularisation, 1e-9, 1.0)
-    margin = round(_MARGIN_SECONDS * sample_rate)
-    size = _padded(round(_PIECE_SECONDS * sample_rate) + 2 * margin) - 2 * margin
+    memory = max((_memory_seconds(own, sample_rate) for own in models if own), default=0.0)
+    margin = round(max(_MARGIN_SECONDS, memory) * sample_rate)
+    size = _padded(round(max(_PIECE_SECONDS, 2 * memory) * sample_rate) + 2 * margin) - 2 * margin
+    if any(node.find(block.wired(own, sample_rate), Turns) for own in models if own):
+        size = sys.maxsize // 2  # Only playing tells how far such an LFO has turned.
     for piece, lead, is_last in _pieces(blocks, size, margin):
-        model = follow(model, piece)
+        models = [own and follow(own, side) for own, side in zip(models, piece.T)]
         sides = [
-            _undo_mono(
-                _at_side(model, c % 2),
-                side,
-                sample_rate,
-                regularisation,
-            )
-            for c, side in enumerate(piece.T)
+            _undo_mono(own, side, sample_rate, regularisation) if own else side
+            for own, side in zip(models, piece.T)
         ]
         yield np.stack(sides, axis=1)[lead : None if is_last else lead + size]
-        model = relock.started_at(model, (lead + size - margin) / sample_rate)
+        models = [own and _later(own, (lead + size - margin) / sample_rate) for own in models]
+
+
+class _LateCurve(Curve):
+    """One that is already so many seconds on."""
+
+    start_seconds: Array = 0.0
+
+    def wired(self, wiring: Any) -> Any:
+        place = Elapsed(self.seconds) + self.start_seconds / self.seconds
+        return Shaped(place, table=self.values, shape="ramp")
+
+
+def _later(model: Any, seconds: float) -> Any:
+    """The model whose first sample is this one's at that time."""
+
+    def change(_: Any, part: Any) -> Any:
+        if not isinstance(part, Curve):
+            return part
+        return _LateCurve(part.values, part.seconds, vars(part).get("start_seconds", 0) + seconds)
+
+    return relock.started_at(node.rebuilt(model, change), seconds)
+
+
+def _memory_seconds(model: Any, sample_rate: int) -> float:
+    """How long it rings after an impulse. Its inverse rings for about as long."""
+    if not any(part.HAS_LONG_MEMORY for part in node.find(block.wired(model, sample_rate), Block)):
+        return 0.0
+    impulse = np.eye(1, round(_LONGEST_MEMORY_SECONDS * sample_rate), dtype=np.float32)[0]
+    left = np.cumsum(playing.play(model, impulse, sample_rate)[::-1].astype(float) ** 2)
+    return float(np.sum(left > _FORGOTTEN * left[-1])) / sample_rate
 
 
 def _pieces(
@@ -151,17 +207,6 @@ def _pieces(
             waiting, lead = waiting[lead + size - margin :], margin
     if waiting is not None and len(waiting):
         yield waiting, lead, True
-
-
-def _at_side(model: Block, side: int) -> Block:
-    """The model whose left channel is this one's left at 0, and its right at 1."""
-
-    def change(_: Any, part: Any) -> Any:
-        if isinstance(part, Stereo):
-            return part.right if side else part.left
-        return part.at_side(side) if isinstance(part, Pedal) else part
-
-    return node.rebuilt(model, change)
 
 
 def _undo_mono(model: Any, y: np.ndarray, fs: int, regularisation: float) -> np.ndarray:
@@ -186,7 +231,7 @@ def _solve(model: Any, amount: float, y: np.ndarray, fs: int, regularisation: fl
     if not (level := np.abs(y).max()):
         return y
     model, length = pedal.with_pedals(model, _without_envelope), len(y)
-    size, leaves, share = _padded(length), as_float32(model), np.float32(amount)
+    size, adjoint, share = _padded(length), transposed.of(model, fs), np.float32(amount)
     hop = round(_WINDOW_SECONDS * fs / 2)
     hz, middles = np.fft.rfftfreq(2 * hop, 1 / fs), hop * np.arange(-(-length // hop) + 1)
     power = np.abs(1 + amount * (_frozen(model, hz, middles, fs) - 1)) ** 2
@@ -196,8 +241,7 @@ def _solve(model: Any, amount: float, y: np.ndarray, fs: int, regularisation: fl
     inverse = (1 / (power + (regularisation + _BLURRED_NOTCH) * mean)).astype(np.float32)
 
     def back(v: np.ndarray) -> np.ndarray:
-        padded = np.pad(v, (0, size - length)).astype(np.float32)
-        return v + share * (np.asarray(_adjoint(fs)(leaves, padded))[:length] - v)
+        return v + share * (adjoint(np.pad(v, (0, size - length)))[:length] - v)
 
     def normal(x: np.ndarray) -> np.ndarray:
         played = x + share * (playing.play(model, x.astype(np.float32), fs) - x)
@@ -208,17 +252,6 @@ def _solve(model: Any, amount: float, y: np.ndarray, fs: int, regularisation: fl
     framed = linalg.LinearOperator(shape, lambda v: _by_frames(v, inverse, hop), dtype=np.float32)
     x = linalg.cg(operator, back(y / level), rtol=1e-5, maxiter=_STEPS, M=framed)[0]
     return (level * x).astype(np.float32)
-
-
-@functools.cache
-def _adjoint(sample_rate: int) -> Callable[[Any, np.ndarray], jax.Array]:
-    def transposed(model: Any, y: jax.Array) -> jax.Array:
-        def play(x: jax.Array) -> jax.Array:
-            return render.render(model, x[:, None], sample_rate, engine="samples")[:, 0]
-
-        return jax.vjp(play, 0 * y)[1](y)[0]
-
-    return recurrence.host_jit(transposed)
 
 
 def _without_envelope(model: Any) -> Any:

@@ -30,8 +30,9 @@ def _warped(frequency_hz: Array, rates: Rates, lowest_hz: float = _LOWEST_HZ) ->
     )
 
 
-def _frequency(default: float) -> Any:
-    return parameter(default, low=_LOWEST_HZ, high=_HIGHEST_HZ, log=True)
+def _frequency(lowest_usual_hz: float) -> Any:
+    usual = lowest_usual_hz, 12_000.0
+    return parameter(1_000.0, low=_LOWEST_HZ, high=_HIGHEST_HZ, log=True, usual=usual)
 
 
 class Gain(Block):
@@ -49,7 +50,7 @@ class Gain(Block):
     IS_LINEAR: ClassVar = True
     TAKES_LANES: ClassVar = True
 
-    gain: Array = 1.0
+    gain: Array = parameter(1.0, usual=(-2.0, 2.0))
 
     def step(self, state: Any, x: Array, sample_rate: int) -> tuple[Any, Array]:
         return state, self.gain * x
@@ -76,7 +77,7 @@ class OnePole(Block):
     IS_LINEAR: ClassVar = True
     TAKES_LANES: ClassVar = True
 
-    cutoff_hz: Array = _frequency(1_000.0)
+    cutoff_hz: Array = _frequency(10.0)
     low: Array = 1.0
     high: Array = 0.0
 
@@ -110,7 +111,7 @@ class AllPass(Tunable):
 
     IS_LINEAR: ClassVar = True
 
-    break_hz: Array = _frequency(1_000.0)
+    break_hz: Array = _frequency(50.0)
 
     def rest(self, sample_rate: int) -> Any:
         return 0.0
@@ -159,8 +160,8 @@ class Section(Tunable):
 
     IS_LINEAR: ClassVar = True
 
-    frequency_hz: Array = _frequency(1_000.0)
-    damping: Array = parameter(1.0, low=_LEAST_DAMPING, log=True)
+    frequency_hz: Array = _frequency(50.0)
+    damping: Array = parameter(1.0, low=_LEAST_DAMPING, log=True, usual=(0.04, 3.0))
     low: Array = 1.0
     band: Array = 1.0
     high: Array = 1.0

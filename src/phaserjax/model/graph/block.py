@@ -20,6 +20,7 @@ from phaserjax.model.graph.node import Node
 from phaserjax.model.graph.wiring import Foot, Rates, Wirer, Wiring
 
 USUAL_SAMPLE_RATE = 44_100
+_MOST_ELIMINATED = 9  # Rows of a state space. More would take too long to compile.
 
 
 class Block(Node):
@@ -105,6 +106,8 @@ class Block(Node):
             taps = xp.asarray(_impulse_response(self, sample_rate))
             return Cabinet(taps).response(frequency_hz, sample_rate)
         matrix = xp.asarray(state_space(self, sample_rate))
+        if xp is jnp and len(matrix) <= _MOST_ELIMINATED:
+            return _eliminated(matrix, 2j * np.pi * frequency_hz / sample_rate)
         z = xp.exp(2j * np.pi * frequency_hz / sample_rate)[:, None, None]
         states = xp.linalg.solve(z * xp.eye(len(matrix) - 1) - matrix[:-1, :-1], matrix[:-1, -1:])
         return states[..., 0] @ matrix[-1, :-1] + matrix[-1, -1]
@@ -399,6 +402,17 @@ def state_space(block: Block, sample_rate: int) -> jax.Array:
         return jnp.append(ravel_pytree(numbers(jax.tree.leaves(after)))[0], y)
 
     return jax.jacfwd(step)(jnp.append(rest, jnp.float32(0)).astype(jnp.float32))
+
+
+def _eliminated(matrix: jax.Array, angle: Array) -> jax.Array:
+    """The complex gain of a `state_space` at z = exp(angle), by taking one state after another out
+    of it. Under `vmap` that is far quicker than a call to LAPACK for each frequency."""
+    z, rows = jnp.exp(angle), [list(row) for row in matrix]
+    while len(rows) > 1:
+        (pivot, *first), *others = rows
+        first = [x / (z - pivot) for x in first]
+        rows = [[x + into * y for x, y in zip(rest, first)] for into, *rest in others]
+    return rows[0][0] + 0 * z
 
 
 @jax.jit(static_argnames="sample_rate")

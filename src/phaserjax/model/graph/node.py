@@ -27,13 +27,16 @@ class Scale(NamedTuple):
     Attributes:
         is_log: Whether it moves in its log.
         role: "" for a plain number; "cycle" or "curve" for a table, which moves as a smooth one is
-            added to it; "timing" for an LFO's rate or phase, which a lock finds; or "fixed".
+            added to it; "timing" for an LFO's rate or phase, which a lock finds; "count" for a
+            whole number; or "fixed".
+        usual: The range over which a fit looks for it; None if it is only refined.
     """
 
     low: float = -math.inf
     high: float = math.inf
     is_log: bool = False
     role: str = ""
+    usual: tuple[float, float] | None = None
 
 
 def parameter(
@@ -42,6 +45,7 @@ def parameter(
     low: float = -math.inf,
     high: float = math.inf,
     log: bool = False,
+    usual: tuple[float, float] | None = None,
 ) -> Any:
     """Declares a parameter's range. A plain annotation is a parameter too, with no bounds.
 
@@ -49,6 +53,7 @@ def parameter(
         default: Its value if none is given.
         low, high: A value outside these is refused, and a fit or a layer keeps within them.
         log: Whether a fit or a layer moves its log, as suits a frequency.
+        usual: The range over which a fit looks for it, if that is narrower than its bounds.
 
     Returns:
         A dataclass field.
@@ -59,7 +64,7 @@ def parameter(
         >>> Tone().scale("corner").is_log
         True
     """
-    return dataclasses.field(default=default, metadata={"scale": Scale(low, high, log)})
+    return dataclasses.field(default=default, metadata={"scale": Scale(low, high, log, "", usual)})
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:

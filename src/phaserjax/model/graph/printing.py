@@ -9,6 +9,7 @@ import numpy as np
 from phaserjax.arrays import is_traced
 from phaserjax.model.graph import node
 from phaserjax.model.graph.node import Node
+from phaserjax.model.graph.signal_sources import Knob
 from phaserjax.model.graph.signals import Formula, Source
 
 _LONGEST_LIST = 4  # A longer one is told by its length.
@@ -18,6 +19,8 @@ def text(graph: Node) -> str:
     """Each line starts with the part's name within the one above it."""
     sources = [s for s in node.find(graph, Source) if not isinstance(s, Formula)]
     words = {id(s): f"{type(s).__name__.lower()}{i + 1}" for i, s in enumerate(sources)}
+    names = [s.name for s in sources if isinstance(s, Knob)]
+    words |= {id(s): s.name for s in sources if isinstance(s, Knob) and names.count(s.name) == 1}
     first_uses = {id(part): name for name, part in reversed(list(node.walk(graph)))}
 
     def shown(value: Any) -> str:

@@ -22,6 +22,7 @@ from phaserjax.model.graph.wiring import Rates, Wiring
 # XLA hands a longer sum to a library, which it cannot call from within a compiled loop.
 _CHUNK_TAPS = 2_048
 _USUAL_MS = 50.0
+_SWEPT_MS = (0.1, 30.0)  # From a flanger's shortest delay to a chorus's longest.
 _HEADROOM = 1.25  # On a sweep's top, for a fit to move in.
 
 
@@ -63,7 +64,8 @@ class Delay(Tunable):
         return LongDelay(self.delay_ms, self.longest_ms, own.rates.highest)
 
     def scale(self, field: str) -> Scale:
-        return Scale(0.0, self.longest_ms, is_log=True)
+        usual = tuple(np.minimum(_SWEPT_MS, self.longest_ms * np.array([0.01, 1])).tolist())
+        return Scale(0.0, self.longest_ms, is_log=True, usual=usual)
 
     def rest(self, sample_rate: int) -> Any:
         return Ring.at_rest(self._size(sample_rate))

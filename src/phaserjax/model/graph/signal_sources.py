@@ -175,7 +175,7 @@ class Shifted(Source):
     """An LFO, so many `cycles` ahead."""
 
     lfo: Any
-    cycles: Array
+    cycles: Array = parameter(usual=(0.0, 1.0))
 
     def shifted(self, cycles: Any) -> "Shifted":
         return Shifted(self.lfo, self.cycles + cycles)
@@ -211,9 +211,9 @@ class Envelope(Swing):
 
     low: Array = 0.0
     high: Array = 1.0
-    attack_seconds: Array = parameter(0.005, low=0.0, high=100.0, log=True)
-    release_seconds: Array = parameter(0.1, low=0.0, high=100.0, log=True)
-    full_level: Array = parameter(0.5, low=_SMALLEST, log=True)
+    attack_seconds: Array = parameter(0.005, low=0.0, high=100.0, log=True, usual=(5e-4, 0.08))
+    release_seconds: Array = parameter(0.1, low=0.0, high=100.0, log=True, usual=(0.01, 1.0))
+    full_level: Array = parameter(0.5, low=_SMALLEST, log=True, usual=(0.01, 2.0))
     geometric: bool = static(False)
     smoothing_seconds: Array = parameter(0.0, low=0.0, high=100.0, log=True)
     power: Array = parameter(1.0, low=0.25, high=4.0)

@@ -163,6 +163,19 @@ def transfers(part: Any, frequency_hz: Array, sample_rate: int) -> Array:
     return inner(part.body)
 
 
+def at_side(model: Block, side: int) -> Any:
+    """The mono model that is this one's left channel at 0, and its right at 1. It has no `Cross`."""
+
+    def change(_: Any, part: Any) -> Any:
+        if isinstance(part, Stereo):
+            return part.right if side else part.left
+        if not (isinstance(part, Block) and part.lead is part and part.is_stereo):
+            return part
+        return node.with_fields(part.lead.at_side(side), stereo_phase=0.0, stereo_inverted=False)
+
+    return node.rebuilt(model, change)
+
+
 def one_channel(model: Block, wirer: Wirer, side: Array) -> Block:
     """A side that is traced cannot choose between two graphs, so then both are played."""
     if not node.find(model, (Cross, Stereo) if is_traced(side) else Cross):

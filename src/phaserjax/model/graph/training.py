@@ -17,7 +17,7 @@ def moved(graph: Block, changes: Mapping[str, Array]) -> Block:
     """With each parameter changed, in its log if its scale says so, and held to its bounds."""
     leaves = []
     for leaf in node.leaves_of(graph):
-        (name, start, _, field), (low, high, is_log, role) = leaf, leaf.scale
+        (name, start, _, field), (low, high, is_log, role, _) = leaf, leaf.scale
         xp = namespace(start, changes[name])
         if role == "fixed":
             value = start

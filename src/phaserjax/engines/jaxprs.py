@@ -1,5 +1,4 @@
-"""What the printers share: the walk through a traced function, and the operations that need no
-rule of their own."""
+"""The walk through a traced function, and the operations that need no rule of their own."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -21,7 +20,7 @@ def run(
     apply: Callable[[Any, list[T]], Sequence[T]],
     constant: Callable[[np.ndarray], T],
 ) -> list[T]:
-    """A traced function's outputs, in a printer's own form of value. Calls are followed.
+    """A traced function's outputs, in the caller's own form of value. Calls are followed.
 
     Args:
         apply: Gives an equation's results from its operands.
