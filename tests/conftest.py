@@ -69,12 +69,14 @@ def small_budget(monkeypatch):
     """For a take that nothing fits, which would use all of the usual budget."""
     monkeypatch.setattr("phaserjax.fitting.recipes.auto_recipe.BUDGET", 0)
     monkeypatch.setattr("phaserjax.fitting.recipes.board_recipe.BUDGET", 0)
+    monkeypatch.setattr("phaserjax.fitting.seeking.circuits.CIRCUITS", [])
 
 
 @pytest.fixture
 def no_boards(monkeypatch):
     """For a take of one pedal that leaves enough error for a long search for a second one."""
     monkeypatch.setattr("phaserjax.fitting.recipes.auto_recipe._LONE_PEDAL_ESR", 1e9)
+    monkeypatch.setattr("phaserjax.fitting.seeking.circuits.CIRCUITS", [])
 
 
 @pytest.fixture

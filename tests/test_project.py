@@ -36,6 +36,7 @@ LAYERS = [
     {"report", "api", "nn", "training"},
     {"capture_api", "torch"},
     {"cli", "blocks"},
+    {"flags"},
 ]
 SOURCE = ROOT / "src/phaserjax"
 

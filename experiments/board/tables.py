@@ -43,14 +43,14 @@ def _each_row(rows: dict[str, Row]) -> str:
     columns = {
         "take": [name.partition("/")[2] for name in rows],
         "found": [_found(row) for row in rows.values()],
-        "ESR as fitted": [_percent(row["fitted_percent"]) for row in rows.values()],
+        "ESR as fitted": [percent(row["fitted_percent"]) for row in rows.values()],
         "scored on": [row["scored_on"] for row in rows.values()],
-        "ESR": [f"**{_percent(row['esr_percent'])}**" for row in rows.values()],
-        "followed": [_percent(row.get("followed_percent")) for row in rows.values()],
-        "published": [_percent(row.get("published_percent")) for row in rows.values()],
+        "ESR": [f"**{percent(row['esr_percent'])}**" for row in rows.values()],
+        "followed": [percent(row.get("followed_percent")) for row in rows.values()],
+        "published": [percent(row.get("published_percent")) for row in rows.values()],
     }
     columns = {name: cells for name, cells in columns.items() if any(cells)}
-    return _markdown(list(columns), zip(*columns.values()))
+    return markdown(list(columns), zip(*columns.values()))
 
 
 def _by_kind(rows: dict[str, Row]) -> str:
@@ -62,20 +62,20 @@ def _by_kind(rows: dict[str, Row]) -> str:
         (
             kind,
             f"{sum(map(comparison.is_named, own))} of {len(own)}",
-            _percent(np.median([row["esr_percent"] for row in own])),
-            _percent(max(row["esr_percent"] for row in own)),
+            percent(np.median([row["esr_percent"] for row in own])),
+            percent(max(row["esr_percent"] for row in own)),
         )
         for kind, own in kinds.items()
     ]
-    return _markdown(["kind", "named rightly", "median ESR", "worst ESR"], lines)
+    return markdown(["kind", "named rightly", "median ESR", "worst ESR"], lines)
 
 
 def _random_graphs(rows: dict[str, Row]) -> str:
     missed = [row for row in rows.values() if row["fitted_percent"] >= _FOUND_PERCENT]
     cells = len(rows), len(rows) - len(missed), sum(bool(row["warnings"]) for row in missed)
-    median = _percent(np.median([row["esr_percent"] for row in rows.values()]))
+    median = percent(np.median([row["esr_percent"] for row in rows.values()]))
     header = ["graphs", f"under {_FOUND_PERCENT} as fitted", "of the rest, warned of"]
-    return _markdown([*header, "median ESR, next 2 s, free"], [(*map(str, cells), median)])
+    return markdown([*header, "median ESR, next 2 s, free"], [(*map(str, cells), median)])
 
 
 def _wet_rows(rows: dict[str, Row]) -> str:
@@ -84,12 +84,12 @@ def _wet_rows(rows: dict[str, Row]) -> str:
             name.partition("/")[2],
             _found(row),
             f"{row['confidence']:.1f}",
-            _percent(row["no_model_percent"]),
-            f"**{_percent(row['esr_percent'])}**",
+            percent(row["no_model_percent"]),
+            f"**{percent(row['esr_percent'])}**",
         )
         for name, row in rows.items()
     ]
-    return _markdown(["the wet side", "heard", "confidence", "ESR with no model", "ESR"], lines)
+    return markdown(["the wet side", "heard", "confidence", "ESR with no model", "ESR"], lines)
 
 
 def _wet_counts(rows: dict[str, Row]) -> str:
@@ -101,7 +101,7 @@ def _wet_counts(rows: dict[str, Row]) -> str:
         sure = [row for row in wrong if row["effect"] != "none" and not row["warnings"]]
         span = "{:.1f} to {:.1f}".format(*np.percentile([x["confidence"] for x in own], [0, 100]))
         lines.append((effect, f"{len(own) - len(wrong)} of {len(own)}", str(len(sure)), span))
-    return _markdown(["pedal", "right", "wrong with no warning", "confidence"], lines)
+    return markdown(["pedal", "right", "wrong with no warning", "confidence"], lines)
 
 
 def _headlines(rows: dict[str, Row]) -> str:
@@ -114,7 +114,7 @@ def _headlines(rows: dict[str, Row]) -> str:
         spans = (_span([row.get(key) for row in own]) for key in keys)
         lines.append((pedal, str(len(own)), audio, *spans))
     header = ["pedal", "settings", "scored on", "the saved model", "followed", "published models"]
-    return _markdown(header, lines)
+    return markdown(header, lines)
 
 
 def _found(row: Row) -> str:
@@ -125,10 +125,10 @@ def _found(row: Row) -> str:
 
 
 def _span(figures: list[float | None]) -> str:
-    return "" if None in figures else f"{_percent(min(figures))} to {_percent(max(figures))}"
+    return "" if None in figures else f"{percent(min(figures))} to {percent(max(figures))}"
 
 
-def _percent(figure: float | None) -> str:
+def percent(figure: float | None) -> str:
     if figure is None:
         return ""
     if figure < 1e-4:
@@ -136,6 +136,6 @@ def _percent(figure: float | None) -> str:
     return np.format_float_positional(figure, 2, fractional=False, trim="-")
 
 
-def _markdown(header: Sequence[str], lines: Iterable[Sequence[str]]) -> str:
+def markdown(header: Sequence[str], lines: Iterable[Sequence[str]]) -> str:
     first, *rest = (f"| {' | '.join(cells)} |\n" for cells in (header, *lines))
     return first + "|---" * len(header) + "|\n" + "".join(rest)

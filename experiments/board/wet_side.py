@@ -80,7 +80,10 @@ def random_pedal(kind: str, seed: int) -> Case:
 
 
 def dry_file(name: str) -> Case:
-    return Case(*[recordings.read(_DRY_FILES[name])] * 3, "none")
+    """A single note gets the silence after it that makes it long enough."""
+    audio = recordings.read(_DRY_FILES[name])
+    audio = audio.reshape(len(audio), -1)[:, 0]
+    return Case(*[np.pad(audio, (0, max(2 * RATE_HZ - len(audio), 0)))] * 3, "none")
 
 
 def no_pedal_sound(name: str) -> Case:

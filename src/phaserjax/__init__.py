@@ -1,8 +1,8 @@
 """Learns a modulation pedal, hidden LFO included, from a dry and a wet recording.
 
-The names here, and those in its modules `blocks`, `metrics`, `nn`, `paper`, `plots` and `torch`,
-are the whole public API. Each is imported on first use, so that `phaserjax --help` does not wait
-for JAX.
+The names here, and those in its modules `blocks`, `flags`, `metrics`, `nn`, `paper`, `plots` and
+`torch`, are the whole public API. Each is imported on first use, so that `phaserjax --help` does
+not wait for JAX.
 """
 
 import importlib
@@ -13,6 +13,7 @@ from phaserjax.engines import forks
 
 if TYPE_CHECKING:
     from phaserjax import blocks as blocks
+    from phaserjax import flags as flags
     from phaserjax import metrics as metrics
     from phaserjax import nn as nn
     from phaserjax import paper as paper
@@ -75,7 +76,7 @@ _HOMES = {
 }
 for _core, _entry in registry.CORES.items():
     _HOMES[_entry.model.partition(".")[2]] = f"cores.{_core}.{_entry.model.partition('.')[0]}"
-_MODULES = ("blocks", "metrics", "nn", "paper", "plots", "torch")
+_MODULES = ("blocks", "flags", "metrics", "nn", "paper", "plots", "torch")
 __all__ = list(_HOMES)
 
 forks.watch()

@@ -49,6 +49,8 @@ KNOBS = {
     "second_rate_hz": (0.0, 20.0),
     "second_phase": (-1e6, 1e6),
     "second_depth": (0.0, 2.0),
+    "drift": (0.0, 10.0),
+    "drift_seed": (0.0, 1_000.0),
     "sensitivity": (0.0, 10.0),
     "attack_seconds": (0.0, 2.0),
     "release_seconds": (0.0, 5.0),

@@ -78,7 +78,12 @@ def test_a_graph_that_cannot_reach_the_takes_level_is_told_so():
         ({"start": "bf-2"}, "load"),
         ({"hold": ["mix"]}, "Give start"),
         ({"start": model_of(), "hold": ["mxi"]}, "no parameter 'mxi'"),
-        ({"start": model_of(), "hold": ["rate_hz"]}, "cannot be held"),
+        ({"start": model_of(), "hold": ["*phase"]}, "cannot be held"),
+        ({"ranges": {"mix": (0, 1)}}, "Give start"),
+        ({"start": model_of(), "ranges": {"mix": (0.6, 0.2)}}, "is empty"),
+        ({"start": model_of(), "ranges": {"mix": (0, 2)}}, "range of mix"),
+        ({"start": model_of(), "ranges": {"mix": 0.5}}, "a pair"),
+        ({"start": model_of(), "ranges": {"mix": (0, 1)}, "hold": "mix"}, "both held"),
     ],
 )
 def test_a_bad_start_is_refused(settings, message):

@@ -18,7 +18,7 @@ from phaserjax import config, cores, registry
 def model(tmp_path_factory):
     page = (ROOT / "docs/contributing.md").read_text("utf-8")
     (folder := tmp_path_factory.mktemp("cores") / "tone").mkdir()
-    (folder / "tone.py").write_text(re.search(r"```python\n(.*?)```", page, re.S)[1])
+    (folder / "tone.py").write_text(re.findall(r"```python\n(.*?)```", page, re.S)[1])
     line = re.search(r"```text\n(.*?)```", page, re.S)[1]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cores, "__path__", [*cores.__path__, str(folder.parent)])

@@ -52,6 +52,9 @@ def run(values: flags.FlagValues) -> None:
         print(f"ESR      {percent(score.steady_esr or 0)}" + ", with the LFO re-locked" * has_lfo)
         if values.follow_wander and has_lfo:
             print(f"followed {percent(score.esr)}, with its wander followed, as in all below")
+        print(
+            "within   {} to {}, 19 times in 20".format(*map(percent, score.esr_interval or (0, 0)))
+        )
         driven = f" and {score.input_gain:.3g} at the input" if score.input_gain != 1 else ""
         print(f"matched  {percent(score.matched_esr or 0)}, at a gain of {score.gain:.4g}{driven}")
         print(f"metrics  {', '.join(f'{k} {x:.4g}' for k, x in score.metrics.items())}")

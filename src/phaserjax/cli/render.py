@@ -26,6 +26,8 @@ _KNOBS = {
     "second_rate_hz": "A second LFO's rate, 0 to 20.",
     "second_phase": "Its phase at the first sample, in cycles.",
     "second_depth": "Its width, 0 to 2 times the captured one.",
+    "drift": "How far the LFO strays by chance: 0 is steady, 1 is as recorded, and 10 the most.",
+    "drift_seed": "Which path it then takes, 0 to 1000.",
     "sensitivity": "The level that an envelope sees, 0 to 10 times the captured one.",
     "attack_seconds": "That envelope's attack, 0 to 2.",
     "release_seconds": "Its release, 0 to 5.",

@@ -183,7 +183,7 @@ def write(
     resumed: bool = False,
     keep_seeds: bool = False,
 ) -> int:
-    """Saves a `Result` or a `WetResult`, the model first, and prints it. Returns the exit status."""
+    """Saves a `Result` or a `WetResult`, the model first, and prints it. Returns the status."""
     if jax.process_index() == 0:
         note = save(out, result, resumed, keep_seeds=keep_seeds)
         print(result.text(with_warnings=False), flush=True)

@@ -51,6 +51,7 @@ def overlap_add(frames: jax.Array) -> jax.Array:
 def run(model: pedal.Pedal, x: jax.Array, cycles: Array, framing: Framing) -> jax.Array:
     """Mono `x` through the model, with the LFO at `cycles` on the first sample."""
     spectra = analyse(x, framing)
-    cycles = cycles + model.rate_hz * framing.centre_seconds(np.arange(len(spectra)))
+    seconds = framing.centre_seconds(np.arange(len(spectra)))
+    cycles = cycles + model.rate_hz * seconds + (model.drift.at(seconds) if model.drift else 0)
     response = pedal.transfer(model, framing.bin_hz, model.control(cycles), framing.sample_rate)
     return synthesise(response * spectra, framing)[: len(x)]

@@ -13,10 +13,13 @@ from phaserjax.errors import PhaserError, check_choice, check_integer, check_num
 from phaserjax.files import fields, pots_format
 from phaserjax.model import stability
 from phaserjax.model.controls.pots import Pots
+from phaserjax.model.modulation import Pull
 from phaserjax.model.network import FILTERS
 from phaserjax.model.pedal import Pedal
 
 _LOOP = ("feedback", "loop_delay_samples", "loop")
+_PULLS = ("pull", "second_pull")
+_RARE = (*_PULLS, "drift")  # Each is in a file only if the model has it.
 _INTEGERS = {"sample_rate": limits.SAMPLE_RATE_HZ, "dft_factor": limits.DFT_FACTOR}
 _SETTINGS = {
     "stereo_phase": limits.KNOBS["stereo_phase"],
@@ -25,6 +28,7 @@ _SETTINGS = {
 _TABLE_LENGTH = (2, limits.SWEEP_LENGTH[1])
 _LENGTHS = {
     "second_lfo.offsets": _TABLE_LENGTH,
+    **{f"{pull}.{part}": (2, 64) for pull in _PULLS for part in Pull._fields},
     "envelope.curve": _TABLE_LENGTH,
     "chain.tremolo.levels": _TABLE_LENGTH,
     "chain.cabinet.taps": _TABLE_LENGTH,
@@ -42,17 +46,19 @@ def to_document(model: Pedal) -> dict[str, Any]:
         return value.tolist() if isinstance(value, np.ndarray) else value
 
     model, kind = on_host(model), type(model)
-    return {"core": kind.CORE} | {name: plain(getattr(model, name)) for name in _field_names(kind)}
+    names = [name for name in _field_names(kind) if name not in _RARE or getattr(model, name)]
+    return {"core": kind.CORE} | {name: plain(getattr(model, name)) for name in names}
 
 
 def from_document(document: dict[str, Any]) -> Pedal:
     kind = registry.model_class(check_choice("core", document.get("core"), list(registry.CORES)))
-    names, hints = _field_names(kind), typing.get_type_hints(kind)
+    names = [name for name in _field_names(kind) if name not in _RARE or name in document]
+    hints = typing.get_type_hints(kind)
     fields.check_names(document, ["core", *names], "the model")
     given = {name: _read(kind, name, document[name], hints[name]) for name in names}
     model = kind(**given)
     pots_format.check(model)
-    if reason := model.inconsistency():
+    if reason := model.inconsistency() or _odd_movement(model):
         raise PhaserError(f"{reason}.")
     # The paper's recipe bounds nothing, and its own engine cannot blow up.
     if model.recipe != "paper" and (reason := stability.instability(model)):
@@ -60,6 +66,15 @@ def from_document(document: dict[str, Any]) -> Pedal:
     if model.recipe == "paper" and "frames" not in model.engines:
         raise PhaserError('only a phaser with one LFO can be of the "paper" recipe. Use "auto".')
     return pots_format.with_edited_values(model)
+
+
+def _odd_movement(model: Pedal) -> str | None:
+    pulls = [pull for pull in (model.pull, model.second_pull) if pull]
+    if pulls and not (model.second_lfo and model.has_lfo):
+        return "a pull needs two LFOs. Remove it"
+    if any(len(part) % 2 for pull in pulls for part in pull):
+        return "each list of a pull has as many sines as cosines. Give it an even length"
+    return "a drift needs an LFO. Remove it" if model.drift and not model.has_lfo else None
 
 
 def _field_names(kind: type[Pedal]) -> list[str]:

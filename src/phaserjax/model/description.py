@@ -43,6 +43,15 @@ def _describe_pedal(model: Any, band_hz: tuple[float, float] | None) -> dict[str
     if second := model.second_lfo:
         width = np.ptp(second.offsets) / (np.ptp(model.position_of(model.sweep)) + 1e-12)
         rows["second LFO"] = f"{second.rate_hz:.4f} Hz, {width:.2g} times as wide as the first"
+    for pull, who in (
+        (model.pull, "second LFO moves the first"),
+        (model.second_pull, "first LFO moves the second"),
+    ):
+        if pull:
+            rows["pull"] = f"the {who} by up to {np.abs(pull.tables()[0]).max():.2g} cycles"
+    if drift := model.drift:
+        recorded = f"{drift.cycles:.2g} cycles at about {drift.rate_hz:.2g} Hz"
+        rows["drift"] = f"{drift.amount:g} times the take's, which was {recorded}"
     if envelope := model.envelope:
         way = "up" if envelope.curve[-1] > envelope.curve[0] else "down"
         rows["envelope"] = (

@@ -14,6 +14,9 @@ from phaserjax.arrays import Array, namespace
 _FAINTEST = 1e-12  # Keeps roots and powers of silence differentiable.
 _REPEATING_SHARE = 0.98  # Of a sweep's variance, for it to count as repeating.
 _MOST_REPEATS = 8
+_PULL_POINTS = 128
+# Of a drift's sines to its rate, with a mean square of 1; and what spreads their phases by the seed.
+_DRIFT_RATIOS, _DRIFT_ROOTS = (0.421, 0.877, 1.433), (0.41421356, 0.73205081, 0.23606798)
 _LEAST_SWING = 0.2  # Of a sweep's width. A smaller one is ripple.
 
 
@@ -23,6 +26,62 @@ class Oscillator(NamedTuple):
     rate_hz: Array
     phase: Array
     offsets: Array
+
+
+class Pull(NamedTuple):
+    """How a slow LFO moves a fast one's phase φ, in cycles:
+
+        φ + ahead + skew·cos(2πφ) + dwell·sin(2πφ)
+
+    `ahead` moves its rate, `skew` how long it rises for, and `dwell` how long it stays at each end.
+    Each is a smooth wave of the slow LFO: the weights of its harmonics' cosines, and then of their
+    sines.
+    """
+
+    ahead: Array
+    skew: Array
+    dwell: Array
+
+    def tables(self) -> list[Array]:
+        """One cycle of each."""
+        cycles = np.arange(_PULL_POINTS) / _PULL_POINTS
+        return [harmonics(cycles, np.shape(own)[-1] // 2) @ own for own in self]
+
+    def moved(self, fast: Array, slow: Array) -> Array:
+        ahead, skew, dwell = (read_cycle(table, slow) for table in self.tables())
+        xp = namespace(fast, ahead)
+        return fast + ahead + skew * xp.cos(2 * np.pi * fast) + dwell * xp.sin(2 * np.pi * fast)
+
+
+def harmonics(cycles: np.ndarray, count: int) -> np.ndarray:
+    """So many cosines and then as many sines, along a new last axis."""
+    angles = 2 * np.pi * cycles[..., None] * np.arange(1, 1 + count)
+    return np.concatenate([np.cos(angles), np.sin(angles)], -1)
+
+
+class Drift(NamedTuple):
+    """The chance part of an LFO's phase, as a sum of sines that never repeats.
+
+    Attributes:
+        cycles, rate_hz: How far it strayed in the take, in the root mean square; and how fast.
+        amount: 0 is a steady LFO, and 1 is as recorded.
+        seed: Another whole number gives another path.
+    """
+
+    cycles: Array
+    rate_hz: Array
+    amount: Array = 0.0
+    seed: Array = 0.0
+
+    def sines(self) -> list[tuple[Array, Array, Array]]:
+        """Each one's amplitude in cycles, its rate in Hz, and its phase."""
+        size = self.amount * self.cycles * (2 / len(_DRIFT_RATIOS)) ** 0.5
+        phases = ((1 + self.seed) * root % 1 for root in _DRIFT_ROOTS)
+        return [(size, self.rate_hz * ratio, phase) for ratio, phase in zip(_DRIFT_RATIOS, phases)]
+
+    def at(self, seconds: Array) -> Array:
+        xp = namespace(self, seconds)
+        return sum(-a * xp.cos(2 * np.pi * (hz * seconds + p)) for a, hz, p in self.sines())
 
 
 class EnvelopeCurve(NamedTuple):
@@ -100,6 +159,8 @@ class Modulation(NamedTuple):
         routes: The number of the control that each table moves. Most cores have one control.
         curve: An envelope's curve, which moves the first control; None without one.
         readers: The number of the LFO that reads each table; empty if each has its own.
+        pulls: Of two LFOs, the second's on the first and the first's on the second, or None.
+        drift: The first LFO's, if it has any.
     """
 
     rates_hz: Sequence[Array]
@@ -108,14 +169,20 @@ class Modulation(NamedTuple):
     routes: tuple[int, ...]
     curve: Array = None
     readers: tuple[int, ...] = ()
+    pulls: tuple[Pull | None, ...] = ()
+    drift: Drift | None = None
 
     def reader(self, table: int) -> int:
         return self.readers[table] if self.readers else table
 
     def phases_at(self, seconds: Array, wander: Array = None) -> list[Array]:
-        """Each LFO's phase in cycles. `wander`, (LFOs, *seconds.shape), is added to it."""
-        steady = [phase + hz * seconds for phase, hz in zip(self.phases, self.rates_hz)]
-        return steady if wander is None else [a + b for a, b in zip(steady, wander)]
+        """Each LFO's phase in cycles, as it is read. `wander`, (LFOs, *seconds.shape), is added to
+        it before any pull."""
+        own = [phase + hz * seconds for phase, hz in zip(self.phases, self.rates_hz)]
+        own = own if wander is None else [a + b for a, b in zip(own, wander)]
+        own[0] = own[0] + self.drift.at(seconds) if self.drift else own[0]
+        pulled = {i: pull.moved(own[i], own[1 - i]) for i, pull in enumerate(self.pulls) if pull}
+        return [pulled.get(i, phase) for i, phase in enumerate(own)]
 
     def terms(self, phases: Sequence[Array], place: Array = None) -> list[Array]:
         """What each table adds to its position, and then what any envelope does."""

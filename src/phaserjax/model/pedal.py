@@ -33,7 +33,7 @@ from phaserjax.model.graph.node import Scale
 from phaserjax.model.graph.signals import Signal
 from phaserjax.model.graph.wiring import Wiring
 from phaserjax.model.kernel import Kernel
-from phaserjax.model.modulation import EnvelopeCurve, Modulation, Oscillator
+from phaserjax.model.modulation import Drift, EnvelopeCurve, Modulation, Oscillator, Pull
 from phaserjax.model.network import FILTERS, Network
 
 _NUMBERS = (int, float, np.generic, np.ndarray, jax.Array)  # Tools put stand-ins in their place.
@@ -43,6 +43,9 @@ _LOOP = ("feedback", "loop_delay_samples", "loop")
 # Those of the numbers that every pedal has. The first pattern that matches counts.
 _SCALES = {
     "pots.*": Scale(role="fixed"),
+    "drift.amount": Scale(*limits.KNOBS["drift"], role="fixed"),
+    "drift.*": Scale(0.0, 1e6, role="fixed"),
+    "*pull.*": Scale(-1.0, 1.0),
     "*rate_hz": Scale(0.0, 1e4, role="timing"),  # A paper fit that found no LFO may have any.
     "*phase": Scale(*limits.KNOBS["phase"], role="timing"),
     "mix": Scale(*limits.KNOBS["mix"]),
@@ -82,6 +85,8 @@ class Pedal(Block, abc.ABC, kw_only=True):
         loop_delay_samples: The delay in the feedback path, at `sample_rate`.
         pre, wet, loop, post: Filters on the input, the wet path, the feedback path, the output.
         second_lfo, envelope: What else moves the control, if anything.
+        pull, second_pull: How the second LFO moves the first, and how the first moves the second.
+        drift: How the first LFO strayed by chance, which the knob `drift` brings back.
         chain: What was before and after the pedal in the recording, if anything.
         pots: The real pedal's own controls, if it was captured at several settings.
         effect: What a musician would call it.
@@ -123,6 +128,9 @@ class Pedal(Block, abc.ABC, kw_only=True):
     post: Filter = dataclasses.field(default_factory=Filter)
     second_lfo: Oscillator | None = None
     envelope: EnvelopeCurve | None = None
+    pull: Pull | None = None
+    second_pull: Pull | None = None
+    drift: Drift | None = None
     chain: Chain | None = None
     pots: Pots | None = None
     effect: str = static()
@@ -264,7 +272,10 @@ class Pedal(Block, abc.ABC, kw_only=True):
         )
 
     def scale(self, field: str) -> Scale:
-        return self.scale_of(field)
+        """A take holds few cycles of an LFO that is slow enough to pull, so its wave is smooth."""
+        slow = {"second_lfo.offsets": self.pull, self.SWEEP: self.second_pull}
+        own = self.scale_of(field)
+        return own._replace(role="smooth cycle") if slow.get(field) else own
 
     @property
     def sweep_range(self) -> tuple[float, float]:
@@ -288,8 +299,10 @@ class Pedal(Block, abc.ABC, kw_only=True):
         return self.sample_rate
 
     def idle(self) -> frozenset:
-        """Its flat filters, and a loop or a loop's delay of 0. A traced one may do something."""
+        """Its flat filters, and a drift, a loop or its delay of 0. A traced one may do something."""
         idle = {name for name in FILTERS if _are_equal(*getattr(self, name)[2:])}
+        if self.drift and _are_equal(self.drift.amount, 0):
+            idle.add("drift")
         if _are_equal(self.loop_delay_samples, 0):
             idle.add("delay")
         if not self.HAS_FEEDBACK or _are_equal(self.feedback, 0):
@@ -329,14 +342,13 @@ class Pedal(Block, abc.ABC, kw_only=True):
 
     def position_source(self) -> Any:
         """The sum of the LFOs and the envelope, as a source; a number if nothing moves."""
-        terms = [pedal_graph.lfo(self.rate_hz, self.phase, self.position_of(self.sweep))]
-        terms += [pedal_graph.lfo(*self.second_lfo)] if self.second_lfo else []
+        terms = pedal_graph.lfos(self.modulation(), self.drifts)
         terms += [pedal_graph.envelope(self.envelope)] if self.envelope else []
         return pedal_graph.total(terms)
 
     def control_source(self) -> Any:
         """The control as a source, for a core whose position is the control's log."""
-        if self.second_lfo or self.envelope:
+        if not self.has_plain_sweep:
             return pedal_graph.exp(self.position_source())
         return pedal_graph.lfo(self.rate_hz, self.phase, self.sweep, geometric=True)
 
@@ -355,7 +367,8 @@ class Pedal(Block, abc.ABC, kw_only=True):
         first = Oscillator(self.rate_hz, self.phase, self.position_of(self.sweep))
         rates_hz, phases, tables = zip(first, *([self.second_lfo] if self.second_lfo else []))
         curve = self.envelope.curve if self.envelope else None
-        return Modulation(rates_hz, [p % 1 for p in phases], tables, (0,) * len(tables), curve)
+        own = rates_hz, [p % 1 for p in phases], tables, (0,) * len(tables), curve
+        return Modulation(*own, pulls=(self.pull, self.second_pull), drift=self.drift)
 
     def retimed(self, number: int, rate_hz: float, phase: float) -> dict[int, dict[str, Any]]:
         if self.chain and self.chain.tremolo and number == len(self.own_lfos()) - 1:
@@ -389,6 +402,16 @@ class Pedal(Block, abc.ABC, kw_only=True):
         return np.shape(self.sweep)[-1] > 1
 
     @property
+    def drifts(self) -> bool:
+        """Whether its knob `drift` may be above 0."""
+        return bool(self.drift) and "drift" not in self.idle()
+
+    @property
+    def has_plain_sweep(self) -> bool:
+        """Whether one steady LFO is all that moves it."""
+        return not (self.second_lfo or self.envelope or self.drifts)
+
+    @property
     def is_stereo(self) -> bool:
         return bool(self.stereo_phase) or self.stereo_inverted
 
@@ -403,6 +426,7 @@ class Pedal(Block, abc.ABC, kw_only=True):
             *(("stereo_phase",) if self.has_lfo else ()),
             *(("second_rate_hz", "second_phase", "second_depth") if self.second_lfo else ()),
             *(_ENVELOPE_KNOBS if self.envelope else ()),
+            *(("drift", "drift_seed") if self.drift else ()),
             *(self.chain.knobs if self.chain else ()),
             panel.LEVEL,
         )
@@ -451,6 +475,8 @@ class Pedal(Block, abc.ABC, kw_only=True):
             return self.pots.knob(name)
         if self.chain and name in self.chain.knobs:
             return self.chain.knob(name)
+        if self.drift and name.startswith("drift"):
+            return self.drift.amount if name == "drift" else self.drift.seed
         if name.endswith("depth"):
             return 1.0
         part: Any = self.second_lfo if name.startswith("second_") else self
@@ -525,11 +551,16 @@ class Pedal(Block, abc.ABC, kw_only=True):
                 second_lfo=second and second._replace(offsets=value * second.offsets),
                 envelope=envelope and envelope._replace(curve=value * envelope.curve),
             )
+        if second and name == "second_depth":
+            second = second._replace(offsets=value * second.offsets)
+            pull = jax.tree.map(lambda own: value * own, self.pull)
+            return dataclasses.replace(self, second_lfo=second, pull=pull)
         if second and name.startswith("second_"):
-            if name == "second_depth":
-                name, value = "offsets", value * second.offsets
             second = second._replace(**{name.removeprefix("second_"): value})
             return dataclasses.replace(self, second_lfo=second)
+        if self.drift and name.startswith("drift"):
+            drift = self.drift._replace(**{"amount" if name == "drift" else "seed": value})
+            return dataclasses.replace(self, drift=drift)
         if envelope and name in _ENVELOPE_KNOBS:
             return dataclasses.replace(self, envelope=envelope._replace(**{name: value}))
         return self._turn(name, value)

@@ -13,7 +13,7 @@ from phaserjax.model.graph.basic_blocks import Gain
 from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.joins import Faded
 from phaserjax.model.graph.ring_blocks import Fir
-from phaserjax.model.graph.signals import Level, Phase, Shaped
+from phaserjax.model.graph.signals import Elapsed, Level, Phase, Shaped
 from phaserjax.model.graph.wiring import Wiring
 from phaserjax.model.network import Network
 from phaserjax.model.network_block import ChainDrive, PedalCircuit
@@ -29,7 +29,7 @@ def wired(model: Any, net: Network, own: Wiring) -> Block:
     core = PedalCircuit(
         kernel=kernel,
         numbers=numbers.without(own.idle),
-        positions=_positions(model, phases),
+        positions=_positions(model, _as_read(model, phases, own.idle)),
         foot=own.foot,
         has_feedback=has_feedback,
     )
@@ -50,7 +50,21 @@ def wired(model: Any, net: Network, own: Wiring) -> Block:
     )
 
 
-def _positions(model: Any, phases: list[Phase]) -> tuple:
+def _as_read(model: Any, phases: list[Phase], idle: frozenset) -> list[Any]:
+    """`Modulation.phases_at`, as sources."""
+    own: list[Any] = list(phases)
+    for size, rate_hz, phase in model.drift.sines() if model.drift and "drift" not in idle else ():
+        own[0] = own[0] + Shaped(Elapsed(1.0) * rate_hz + phase, -size, size)
+    read = list(own)
+    for i, pull in enumerate((model.pull, model.second_pull)):
+        if pull:
+            ahead, skew, dwell = (Shaped(own[1 - i], table=table) for table in pull.tables())
+            cosine, sine = (Shaped(own[i] + x, -1.0, 1.0) for x in (0.5, 0.25))
+            read[i] = own[i] + ahead + skew * cosine + dwell * sine
+    return read
+
+
+def _positions(model: Any, phases: list[Any]) -> tuple:
     """`Modulation.positions`, as sources."""
     moving = model.modulation()
     terms: list[list] = [[] for _ in range(1 + max(moving.routes))]

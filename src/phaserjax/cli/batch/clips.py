@@ -12,9 +12,12 @@ from phaserjax.errors import PhaserError
 _SUFFIXES = {name.lower() for name in soundfile.available_formats()} | {"aif", "oga", "opus"}
 
 
-def read(dry_folder: Path, wet_folder: Path, cfg: Config) -> run_folder.FilePair:
-    """In the order of their names. A clip's two files may be of different formats."""
-    dry, wet = _files(dry_folder, "dry"), _files(wet_folder, "wet")
+def read(
+    dry_folder: Path, wet_folder: Path, cfg: Config, prefix: str = "--"
+) -> run_folder.FilePair:
+    """In the order of their names. A clip's two files may be of different formats. An error calls
+    each side by its name after `prefix`."""
+    dry, wet = _files(dry_folder, f"{prefix}dry"), _files(wet_folder, f"{prefix}wet")
     if alone := sorted(dry.keys() ^ wet.keys()):
         file, other = (
             (dry[alone[0]], wet_folder) if alone[0] in dry else (wet[alone[0]], dry_folder)
@@ -44,7 +47,7 @@ def _files(folder: Path, side: str) -> dict[str, Path]:
     """The audio files, by their names without the ending."""
     if not folder.is_dir():
         raise PhaserError(
-            f"--{side} is no folder, and the other side is. Name two files, or two folders."
+            f"{side} is no folder, and the other side is. Name two files, or two folders."
         )
     found: dict[str, Path] = {}
     for file in sorted(folder.iterdir()):

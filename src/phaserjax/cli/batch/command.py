@@ -75,4 +75,6 @@ def _describe(take: TakeRow, outcome: RowOutcome) -> str:
     if outcome.error:
         return f"Error: line {take.line}, {take.name!r:.80}: {outcome.error}"
     line = f"{take.name}: ESR {percent(outcome.summary['esr'])}"
+    if test := outcome.summary.get("test"):
+        line += f", and {percent(test['esr'])} on the test audio, re-locked"
     return "\n  Warning: ".join([line, *outcome.summary["warnings"]])

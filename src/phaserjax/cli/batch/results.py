@@ -8,7 +8,7 @@ import urllib.parse
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from phaserjax.cli.batch.takes import INDEX_FILE, RESULTS_FILE, TakeRow
+from phaserjax.cli.batch.takes import INDEX_FILE, RESULTS_FILE, TEST_SIDES, TakeRow
 from phaserjax.cli.cluster import shards
 from phaserjax.config import LATER_SETTINGS, Config
 from phaserjax.errors import PhaserError
@@ -101,6 +101,12 @@ def _request(take: TakeRow) -> dict[str, Any]:
         with contextlib.suppress(OSError):
             status = file.stat()
             request[side] = [file.name, status.st_size, status.st_mtime_ns]
+    for side, path in zip(TEST_SIDES, take.tests):
+        with contextlib.suppress(OSError):
+            files = sorted(path.iterdir()) if path.is_dir() else [path]
+            request[side] = [
+                [own.name, own.stat().st_size, own.stat().st_mtime_ns] for own in files
+            ]
     return request
 
 

@@ -18,6 +18,7 @@ from phaserjax.files import spreadsheet
 
 RESULTS_FILE, INDEX_FILE = "results.csv", "index.html"
 _REQUIRED = ("name", "dry", "wet")
+TEST_SIDES = ("test_dry", "test_wet")
 _FROM_THE_FILES = ("sample_rate", "wet_sample_rate")
 _NAME_BYTES = 200  # File systems stop at 255, and a record's name is a little longer.
 _SEPARATOR_OR_CONTROL = re.compile(r"[/\\\x00-\x1f\x7f]")
@@ -38,6 +39,7 @@ class TakeRow:
     settings: dict[str, Any] = dataclasses.field(default_factory=dict)
     problem: str = ""
     pots: dict[str, float | str] = dataclasses.field(default_factory=dict)
+    tests: tuple[Path, ...] = ()  # The two sides to score on, if any: files, or folders.
 
 
 def read(path: Path, defaults: dict[str, Any], pots: Sequence[str] = ()) -> list[TakeRow]:
@@ -97,11 +99,16 @@ def _take(
         turned = {pot: _pot_value(pot, row.cells[pot], decimal_mark) for pot in pots}
         cfg = fit.unread_config(settings)
         dry, wet = (_locate(row.cells[side], folder) for side in ("dry", "wet"))
+        cells = [row.cells.get(side, "") for side in TEST_SIDES]
+        tests = tuple(_locate(cell, folder) for cell in cells if cell.casefold() not in _NOT_GIVEN)
+        if len(tests) == 1:
+            raise PhaserError(
+                "The row has only one of test_dry and test_wet. Give both, or neither."
+            )
     except PhaserError as error:
         return TakeRow(name, row.line, problem=str(error))
-    return TakeRow(
-        name, row.line, dry, wet, {key: getattr(cfg, key) for key in settings}, pots=turned
-    )
+    settings = {key: getattr(cfg, key) for key in settings}
+    return TakeRow(name, row.line, dry, wet, settings, pots=turned, tests=tests)
 
 
 def _value(column: str, text: str, kind: type, decimal_mark: str) -> Any:
@@ -166,7 +173,7 @@ def _check_names_differ(path: Path, takes: list[TakeRow]) -> None:
 
 
 def _warn_of_unknown_columns(path: Path, columns: list[str]) -> None:
-    known = [*_REQUIRED, *_setting_types()]
+    known = [*_REQUIRED, *TEST_SIDES, *_setting_types()]
     for column in columns:
         if column not in known:
             near = difflib.get_close_matches(column, known, 1)

@@ -86,6 +86,7 @@ def _fit(take: TakeRow, orders: Orders, tell: Callable[[str], None]) -> dict[str
     """Writes the take's folder as `fit --resume` would, and returns its summary."""
     tell("read")
     from phaserjax.cli import run_folder
+    from phaserjax.cli.batch import scoring
     from phaserjax.files.checkpoints import CheckpointError
 
     def progress(report: Any) -> None:
@@ -93,6 +94,7 @@ def _fit(take: TakeRow, orders: Orders, tell: Callable[[str], None]) -> dict[str
 
     out = orders.out / take.name
     pair = run_folder.read(take.dry, take.wet, fit.unread_config(take.settings))
+    tests = take.tests and scoring.read(take.tests, pair.config)  # A bad one costs no fit.
     run_folder.claim(out, overwrite=orders.overwrite, resume=True)
     try:
         result = run_folder.fit_pair(out, pair, progress, resume=True)
@@ -109,4 +111,11 @@ def _fit(take: TakeRow, orders: Orders, tell: Callable[[str], None]) -> dict[str
     from phaserjax import metrics
 
     wet, estimate = result.audio.wet[None], result.audio.estimate[None]
-    return result.summary() | {"metrics": metrics.report(wet, estimate, result.model.sample_rate)}
+    summary = result.summary() | {
+        "metrics": metrics.report(wet, estimate, result.model.sample_rate)
+    }
+    if not tests:
+        return summary
+    tell("score")
+    figures, notes = scoring.scored(result.model, tests)
+    return summary | {"test": figures, "warnings": [*summary["warnings"], *notes]}

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from phaserjax import limits
-from phaserjax.arrays import Array
+from phaserjax.arrays import Array, is_traced
 from phaserjax.model import description, pedal
 from phaserjax.model.graph import pedal_graph
 from phaserjax.model.graph.basic_blocks import AllPass, BendingAllPass
@@ -105,7 +105,8 @@ class Phaser(Pedal, kw_only=True):
 
     @property
     def engines(self) -> tuple[str, ...]:
-        is_plain = not (self.envelope or self.second_lfo or self.chain)
+        is_drifting = self.drifts and not is_traced(self.drift)  # Frames cannot carry it on.
+        is_plain = not (self.envelope or self.second_lfo or self.chain or is_drifting)
         if not is_plain:
             return ("samples",)
         return ("frames", "samples") if self.recipe == "paper" else ("samples", "frames")

@@ -93,7 +93,7 @@ class Delay(Pedal, kw_only=True):
         return tone.scaled(1 / filters.peak_gain(tone))
 
     def control_source(self) -> Any:
-        if self.second_lfo or self.envelope:
+        if not self.has_plain_sweep:
             return line.delay_source(self.position_source(), self.reference_ms, self.law)
         return pedal_graph.lfo(self.rate_hz, self.phase, self.sweep_ms)
 

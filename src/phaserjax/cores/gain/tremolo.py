@@ -92,7 +92,7 @@ class Tremolo(Pedal, kw_only=True):
         return False
 
     def control_source(self) -> Any:
-        level, is_sum = self.position_source(), self.second_lfo or self.envelope
+        level, is_sum = self.position_source(), not self.has_plain_sweep
         return pedal_graph.clip(level, *self.sweep_range) if is_sum else level
 
     def core(self, *controls: Any) -> Block:

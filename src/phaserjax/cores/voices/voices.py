@@ -127,8 +127,8 @@ class Voices(Pedal, kw_only=True):
             return f"a voice's delay_ms or level is not {lfos} table(s). Give it one for each LFO"
         if len(set(self.modulation().readers) | {0}) < lfos:
             return "an LFO moves no voice. Take it out, with each voice's tables for it"
-        if self.second_lfo or self.envelope:
-            return "voices have no second_lfo and no envelope. Set both to null"
+        if self.second_lfo or self.envelope or self.drift:
+            return "voices have no second_lfo, envelope or drift. Set those to null"
         for j, voice in enumerate(self.voices):
             # The depth knob may take a sweep past the ends of its line, but not its inner half.
             mean_ms = sum(map(np.mean, voice.delay_ms))

@@ -16,7 +16,7 @@ from numpy.polynomial import chebyshev
 from phaserjax.arrays import Array, held_within, namespace
 from phaserjax.errors import PhaserError
 from phaserjax.fitting.locking import constraints
-from phaserjax.model import checking, filters, stability, waves
+from phaserjax.model import checking, filters, modulation, stability, waves
 from phaserjax.model.graph import node
 from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.node import Leaf, Scale
@@ -27,7 +27,7 @@ from phaserjax.model.pedal import Pedal
 
 # Each number costs one playing of the take at each step. A longer list, such as a cabinet, is held.
 MOST_NUMBERS = 200
-_CURVE_TERMS = 8
+_CURVE_TERMS, SMOOTH_HARMONICS = 8, 5
 _FIRST_HARMONIC = 4  # A usual wave's terms already hold the lower ones.
 
 
@@ -165,6 +165,10 @@ def _freedom(
     is_cycle, is_curve = scale.role == "cycle", scale.role == "curve"
     if scale.role == "fixed" or (leaf.field == "stage_ratios" and not np.ptp(value)):
         return None  # Equal stages are part of the structure.
+    if scale.role == "smooth cycle":
+        terms = modulation.harmonics(np.arange(value.size) / value.size, SMOOTH_HARMONICS)
+        unit = 1.0 if scale.is_log else float(np.abs(value).max())
+        return scale, unit * np.c_[np.ones(value.size), terms]
     if value.size > MOST_NUMBERS and not (is_cycle or is_curve):
         return None
     if scale.is_log and not np.all(value > 0):

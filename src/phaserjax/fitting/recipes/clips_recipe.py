@@ -19,7 +19,7 @@ from phaserjax.fitting.locking.lock_problem import Lock
 from phaserjax.fitting.outcome import verdict
 from phaserjax.fitting.outcome.result import Clip, Fitted, Result, first_lfo
 from phaserjax.fitting.propose import starts
-from phaserjax.fitting.recipes import auto_recipe, pipeline
+from phaserjax.fitting.recipes import auto_recipe, pipeline, wander_recipe
 from phaserjax.fitting.refine.candidate import Candidate
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.refine.target import settling_samples
@@ -39,6 +39,7 @@ _FREE_RENDERS = 4_000
 _SAME_LAG_SECONDS = 0.05  # The aligner may be off by a whole delay line.
 _MOST_REFINED_SECONDS = 60.0  # Any further clips are only locked and scored.
 _ODD_FACTOR = 10.0  # A clip whose ESR is so many times the median is from another setting.
+_TELLING_CYCLES = 2.0
 _ODD_RATE_FACTOR = 1.08  # An analog LFO's rate drifts by about 2% from one clip to the next.
 
 
@@ -63,6 +64,11 @@ def fit(
     model = short[0].model if short else alone.model
     kept = job.once("clips", lambda: [own.to_json() for own in _refined(model, short, takes, job)])
     locks = [Lock(model, take).from_json(own) for own, take in zip(kept, takes)]
+    used = [i for i, oddity in enumerate(_oddities(locks)) if not oddity]
+    explained, decisions = wander_recipe.explained([locks[i] for i in used], job)
+    for i, own in enumerate(locks):
+        locks[i] = explained[used.index(i)] if i in used else own.with_model(explained[0].model)
+    alone = alone._replace(decisions=(*alone.decisions, *decisions))
     is_finished = job.finish()
     locks = [
         own._replace(model=dataclasses.replace(pedal.normalised(own.model), finished=is_finished))
@@ -228,6 +234,9 @@ def _oddities(locks: Sequence[Lock]) -> list[str]:
     fits = esrs <= max(verdict.POOR_ESR, _ODD_FACTOR * np.quantile(esrs, 0.5, method="lower"))
     rates_hz = np.array([[hz for hz, _ in own.model.lfos()] for own in locks]) + 1e-9
     differs = np.abs(np.log(rates_hz[:, None] / rates_hz)) > np.log(_ODD_RATE_FACTOR)
+    # A slower LFO of which a clip holds few cycles tells its rate too roughly for that.
+    cycles = rates_hz * np.array([[own.take.seconds] for own in locks])
+    differs &= (cycles.min(0) > _TELLING_CYCLES) | (rates_hz[0] == rates_hz[0].max(initial=0))
     usual = int(np.argmax(fits * (~differs.any(2) & fits).sum(1)))
 
     def oddity(clip: int) -> str:

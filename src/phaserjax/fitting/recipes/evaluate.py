@@ -18,7 +18,7 @@ from phaserjax.fitting.faults import hum
 from phaserjax.fitting.faults.repairs import Repairs
 from phaserjax.fitting.locking import lock, relock
 from phaserjax.fitting.locking.lock_problem import Lock
-from phaserjax.fitting.outcome import verdict
+from phaserjax.fitting.outcome import resampling, verdict
 from phaserjax.fitting.take import clock, intake
 from phaserjax.fitting.take.clock import Clock
 from phaserjax.metrics import esr
@@ -38,6 +38,8 @@ class Evaluation:
 
     Attributes:
         esr: At the model's own gain, and with the wander followed if that was asked for.
+        esr_interval: Where `esr` would lie 19 times in 20 on other such audio, from drawing the
+            take's blocks anew. It does not cover another setting, or another day.
         steady_esr: The same of `model`, whose LFOs are steady.
         gain: The take's gain over the model's; negative if its polarity is the opposite.
         input_gain: For a model that responds to its level, how much hotter the pedal was driven
@@ -64,6 +66,7 @@ class Evaluation:
     second_phase: float | None = None
     wander_cycles: float = 0.0
     steady_esr: float | None = None
+    esr_interval: tuple[float, float] | None = None
     metrics: dict[str, float] = dataclasses.field(default_factory=dict, hash=False)
     # These are no fields, so that `dataclasses.asdict` still gives what JSON can hold.
     locked_model: dataclasses.InitVar[Any] = None
@@ -186,6 +189,7 @@ def evaluate(
         locked_control=None if control is None else control.astype(np.float32),
         scored_audio=audio[:, 0] if audio.shape[1] == 1 else audio,
         esr=errors[0],
+        esr_interval=resampling.esr_interval(wet, own * valid, take.sample_rate),
         steady_esr=esr(wet, steady * valid),
         matched_esr=errors[1],
         metrics=metrics.report(wet, own * valid, take.sample_rate),

@@ -14,7 +14,13 @@ from phaserjax.engines.render import render
 from phaserjax.errors import PhaserError
 from phaserjax.fitting.outcome import heard_band, verdict
 from phaserjax.fitting.outcome.result import Audio, Fitted, Result, first_lfo
-from phaserjax.fitting.recipes import circuits_recipe, descent_recipe, start_recipe, stereo
+from phaserjax.fitting.recipes import (
+    circuits_recipe,
+    descent_recipe,
+    start_recipe,
+    stereo,
+    wander_recipe,
+)
 from phaserjax.fitting.recipes.start_recipe import Start
 from phaserjax.fitting.running.job import Job
 from phaserjax.fitting.running.train import Training
@@ -35,7 +41,7 @@ def fit(
     needs_pedal: bool = False,
 ) -> tuple[Result, Fitted]:
     """With the recipe's own answer. `skipped_seconds` of the user's files came before `x` and `y`;
-    times in sentences add it. With `needs_pedal`, the auto recipe gives no other graph."""
+    times in sentences add it. With `needs_pedal`, the auto recipe gives only what its `estimate` holds."""
     rates, channels = (cfg.sample_rate, cfg.wet_sample_rate), (cfg.dry_channel, cfg.wet_channel)
     is_stereo = given.model.is_stereo and not training if given else cfg.recipe == "auto"
     prepared = intake.prepare(x, y, *rates, *channels, stereo=is_stereo)
@@ -60,6 +66,7 @@ def fit(
         fitted = recipe.fit(whole, split, cfg, job, *([training] if training else []))
         if cfg.recipe == "auto" and not (needs_pedal or prepared.right):
             fitted = circuits_recipe.improve(fitted, split, cfg, job)
+            fitted = wander_recipe.improve(fitted, split, job)
     right_esr = None
     if prepared.right:
         right = prepared.right.part(start, stop)._replace(clock=fitted.take.clock)

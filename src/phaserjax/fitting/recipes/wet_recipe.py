@@ -34,6 +34,7 @@ from phaserjax.model.graph.signals import Level
 _LEAST_SECONDS = 2.0
 # In nepers a bend. A pedal gains more, and a model that has caught a trace of another kind less.
 _LEAST_GAIN = 0.1
+_RICHER_SHARE = 0.95  # Of its gain, for a kind that has a dry path and so more numbers.
 _CLOSE_FACTOR = 1.25  # Another answer whose gain is within this is as likely.
 _SURE_CONFIDENCE, _LEAST_CYCLES = 5.0, 1.0
 _NOT_HEARD = (
@@ -184,7 +185,8 @@ def _answers(
     for number, listener in enumerate(listeners):
         job.report("search", number, len(listeners))
         heard = listener.heard(fitted, matcher, effort, job.part(f"kind{number}"))
-        found += [_Answer(matcher.gain(model), model, listener) for model in heard]
+        share = 1.0 if listener.kind and not listener.kind.hold else _RICHER_SHARE
+        found += [_Answer(share * matcher.gain(model), model, listener) for model in heard]
         if job.stop_together():
             break
     return sorted(found, key=lambda own: -own.gain)
@@ -199,9 +201,13 @@ def _doubts(
             "The pedal is only faintly heard, so its numbers are rough. A longer or a cleaner "
             "passage would tell more."
         )
-    names = [_name(own, model.usual_sample_rate()) for own in answers]
-    rivals = (name for name, own in zip(names, answers) if _CLOSE_FACTOR * own.gain > best.gain)
-    if rival := next((name for name in rivals if name != names[0]), None):
+    # A kind with a dry path can imitate one with none, and is then no rival to it.
+    is_plain = best.listener.kind and not best.listener.kind.hold
+    close = [
+        own for own in answers[: 1 if is_plain else None] if _CLOSE_FACTOR * own.gain > best.gain
+    ]
+    names = [_name(own, model.usual_sample_rate()) for own in close or [best]]
+    if rival := next((name for name in names if name != names[0]), None):
         yield f"This audio does not tell {names[0]} from {rival}: both explain it about as well."
     if (cycles := min(rate_hz for rate_hz, _ in model.lfos()) * seconds) < _LEAST_CYCLES:
         yield (

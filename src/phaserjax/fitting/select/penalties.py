@@ -70,6 +70,7 @@ PENALTIES = {
     CREEPING_LFO: 3.0,
     "free sweep": 1.3,  # Its real cost is that it predicts nothing.
     "close knots": 1.5,  # They take a little off any error, by following the noise.
+    "pull": 1.3,  # On held-out audio, with steady LFOs.
     "wander": 1.05,
     "close wander": 1.3,  # With three times the knots, it can fit more than wander.
     "LFO low-pass": 1.05,

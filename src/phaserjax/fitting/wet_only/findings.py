@@ -67,8 +67,9 @@ class WetResult:
         """How sure it is, as people read it."""
         stop = self.start_seconds + len(self.audio) / self.config.sample_rate
         first, last = (self.config.start_seconds + own for own in (self.start_seconds, stop))
+        sure = f"{np.floor(10 * self.confidence) / 10:.1f} on held-out partials"
         rows = {
-            "confidence": f"{self.confidence:.1f} on held-out partials; it takes {LEAST_CONFIDENCE:g}",
+            "confidence": f"{sure}; it takes {LEAST_CONFIDENCE:g}",
             "listened to": f"{first:.1f} to {last:.1f} s of channel {self.channel}",
         }
         bars = "; ".join(f"{name} {bar}" for name, bar in self._error_bars.items())

@@ -200,8 +200,8 @@ def _pieces(
 ) -> Iterator[tuple[np.ndarray, int, bool]]:
     """Each with its margins, how long the first margin is, and whether it is the last."""
     waiting, lead = None, 0
-    for block in blocks:
-        waiting = block if waiting is None else np.concatenate([waiting, block])
+    for more in blocks:
+        waiting = more if waiting is None else np.concatenate([waiting, more])
         while len(waiting) > lead + size + margin:
             yield waiting[: lead + size + margin], lead, False
             waiting, lead = waiting[lead + size - margin :], margin

@@ -123,7 +123,7 @@ class Matcher:
     def left_out_in_turn(
         self, model: Any, held: Sequence[str], parts: int, share: float
     ) -> Iterator[Any]:
-        """For a jackknife: the model a share of one step on, without each of so many stretches of time."""
+        """For a jackknife: the model a share of one step on, without each part of the time."""
         problem = _Problem(self, model, Freedoms(model, held, with_timing=True), USUAL_BEND)
         point = problem.evaluate(problem.layout.start)
         problem.jacobian(point)  # It sizes the steps.

@@ -31,6 +31,28 @@ def lfo(rate_hz: Array, phase: Array, values: Array, *, geometric: bool = False)
     return Lfo(rate_hz, low, high, phase=phase, geometric=geometric, table=table)
 
 
+def lfos(moving: modulation.Modulation, drifts: bool) -> list[Any]:
+    """What each LFO of a pedal adds to the position. Each wave of a pull or of the drift is an
+    `Lfo` of its own."""
+    timing, sines = list(zip(*moving[:2])), moving.drift.sines() if moving.drift and drifts else []
+    drift = [Lfo(hz, -size, size, phase=phase) for size, hz, phase in sines]
+
+    def read(number: int, wave: Any, more: Sequence[Any] = ()) -> Any:
+        ahead = [*(() if number else drift), *more]
+        return wave.shifted(total(ahead)) if ahead else wave
+
+    def pulled(number: int, pull: modulation.Pull | None) -> list[Any]:
+        if not pull:
+            return []
+        (rate_hz, phase), slow = timing[number], 1 - number
+        ahead, skew, dwell = (read(slow, lfo(*timing[slow], own)) for own in pull.tables())
+        cosine, sine = (read(number, Lfo(rate_hz, -1, 1, phase=phase + x)) for x in (0.5, 0.25))
+        return [ahead, skew * cosine, dwell * sine]
+
+    waves = (lfo(*own, table) for own, table in zip(timing, moving.tables))
+    return [read(i, wave, pulled(i, moving.pulls[i])) for i, wave in enumerate(waves)]
+
+
 def envelope(own: modulation.EnvelopeCurve) -> Envelope:
     """What it adds to the position."""
     low, high, table = _ends_and_heights(own.curve, False)

@@ -164,7 +164,7 @@ def transfers(part: Any, frequency_hz: Array, sample_rate: int) -> Array:
 
 
 def at_side(model: Block, side: int) -> Any:
-    """The mono model that is this one's left channel at 0, and its right at 1. It has no `Cross`."""
+    """The mono model that is this one's left channel at 0, and its right at 1."""
 
     def change(_: Any, part: Any) -> Any:
         if isinstance(part, Stereo):
