@@ -33,7 +33,7 @@ def latex(rows: list[Row]) -> str:
 
 
 def filled(page: str, rows: list[Row]) -> str:
-    """The page with each `<!-- compare: all -->` or `<!-- compare: headline -->` followed by that."""
+    """With a table after each `<!-- compare: all -->` or `<!-- compare: headline -->`."""
     kinds = {"all": markdown, "headline": _headline}
     return _MARKED.sub(lambda mark: mark[1] + kinds[mark[2]](rows) + mark[3], page)
 

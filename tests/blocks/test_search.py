@@ -1,4 +1,4 @@
-"""A graph's numbers found from no guess, the circuits that `auto` tries so, and any function scored."""
+"""A graph's numbers from no guess, the circuits that `auto` tries so, and any function scored."""
 
 import re
 

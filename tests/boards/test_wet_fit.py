@@ -98,6 +98,12 @@ def test_bad_input_names_its_remedy(y, settings, start, words):
         phaserjax.fit(None, y, config(**settings), start=start)
 
 
+@pytest.mark.slow
+def test_strings_that_beat_are_no_flanger():
+    strings = no_pedal.sound("beating-strings", 6, RATE)
+    assert not phaserjax.fit(None, strings, config(effect="flanger")).is_identified
+
+
 def test_silence_has_no_pedal():
     result = phaserjax.fit(None, 0 * X, config())
     assert not result.is_identified and str(result).startswith("No pedal is heard")

@@ -15,7 +15,7 @@ _FAINTEST = 1e-12  # Keeps roots and powers of silence differentiable.
 _REPEATING_SHARE = 0.98  # Of a sweep's variance, for it to count as repeating.
 _MOST_REPEATS = 8
 _PULL_POINTS = 128
-# Of a drift's sines to its rate, with a mean square of 1; and what spreads their phases by the seed.
+# Of a drift's sines to its rate, with a mean square of 1; and what spreads their phases by a seed.
 _DRIFT_RATIOS, _DRIFT_ROOTS = (0.421, 0.877, 1.433), (0.41421356, 0.73205081, 0.23606798)
 _LEAST_SWING = 0.2  # Of a sweep's width. A smaller one is ripple.
 

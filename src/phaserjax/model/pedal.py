@@ -299,7 +299,7 @@ class Pedal(Block, abc.ABC, kw_only=True):
         return self.sample_rate
 
     def idle(self) -> frozenset:
-        """Its flat filters, and a drift, a loop or its delay of 0. A traced one may do something."""
+        """Its flat filters, and a drift, a loop or its delay of 0. A traced one may not be so."""
         idle = {name for name in FILTERS if _are_equal(*getattr(self, name)[2:])}
         if self.drift and _are_equal(self.drift.amount, 0):
             idle.add("drift")

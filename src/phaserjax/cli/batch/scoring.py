@@ -24,7 +24,8 @@ def read(sides: Sequence[Path], cfg: Config) -> run_folder.FilePair:
 
 def scored(model: Any, tests: run_folder.FilePair) -> tuple[dict[str, float], list[str]]:
     """Each figure's mean over the clips, with the LFOs re-locked on each; and any warnings."""
-    cfg, rows, notes = tests.config, [], list(tests.warnings)
+    cfg, notes = tests.config, list(tests.warnings)
+    rows: list[dict[str, Any]] = []
     settings = {k: getattr(cfg, k) for k in ("wet_sample_rate", "dry_channel", "wet_channel")}
     for name, dry, wet in zip(tests.clip_names, tests.dry, tests.wet):
         try:

@@ -107,6 +107,7 @@ def _step_back(
         return (small, [own.taken for own in lines], y), [own[2:] for own in lines]
 
     silence = jax.tree.map(jnp.zeros_like, later), [zero] * len(owed), zero
+    reads: Any
     _, pull, reads = jax.vjp(step, *silence, has_aux=True)
     by_taken = [line[size + now] for line, size in zip(owed, sizes)]
     earlier, by_given, by_input = pull((later, by_taken, by_output))

@@ -41,7 +41,8 @@ def fit(
     needs_pedal: bool = False,
 ) -> tuple[Result, Fitted]:
     """With the recipe's own answer. `skipped_seconds` of the user's files came before `x` and `y`;
-    times in sentences add it. With `needs_pedal`, the auto recipe gives only what its `estimate` holds."""
+    times in sentences add it. With `needs_pedal`, the auto recipe gives only what its `estimate`
+    holds."""
     rates, channels = (cfg.sample_rate, cfg.wet_sample_rate), (cfg.dry_channel, cfg.wet_channel)
     is_stereo = given.model.is_stereo and not training if given else cfg.recipe == "auto"
     prepared = intake.prepare(x, y, *rates, *channels, stereo=is_stereo)

@@ -59,9 +59,8 @@ def explained(locks: Sequence[Lock], job: Job) -> tuple[list[Lock], tuple[Decisi
             job.announce(decisions[-1])
         if kept["locks"]:
             field = "second_pull" if np.argmax(model.modulation().rates_hz) else "pull"
-            like = dataclasses.replace(
-                model, **{"pull": None, "second_pull": None, field: Pull(0, 0, 0)}
-            )
+            pulls: dict[str, Any] = {"pull": None, "second_pull": None, field: Pull(0, 0, 0)}
+            like = dataclasses.replace(model, **pulls)
             locks = [Lock(like, own.take).from_json(x) for own, x in zip(locks, kept["locks"])]
     drift = _drift_of(locks) if _wanders(locks) else None
     locks = [own._replace(model=dataclasses.replace(own.model, drift=drift)) for own in locks]

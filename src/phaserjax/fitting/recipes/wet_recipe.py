@@ -37,10 +37,16 @@ _LEAST_GAIN = 0.1
 _RICHER_SHARE = 0.95  # Of its gain, for a kind that has a dry path and so more numbers.
 _CLOSE_FACTOR = 1.25  # Another answer whose gain is within this is as likely.
 _SURE_CONFIDENCE, _LEAST_CYCLES = 5.0, 1.0
+_TURNING_CYCLES = 0.75  # In fewer, a delay may be seen to go only one way.
 _NOT_HEARD = (
     "No phaser, flanger, chorus, vibrato or tremolo is heard. That needs a few seconds of notes "
     "that ring, well above the rest of the mix, under a steady LFO. If there is such a passage, "
     "choose it with start_seconds and duration_seconds."
+)
+_NEVER_TURNS = (
+    "The partials beat as under a delay that is not heard to come round. Two strings that are a "
+    "little out of tune do that too, so no pedal is claimed. If it is a very slow flanger or "
+    "chorus, give a longer passage, or give that kind as the start."
 )
 
 
@@ -95,10 +101,8 @@ def _learned(
         bends.is_enough and (answers := _answers(bends, listeners, THOROUGH, job, sample_rate))
     ):
         return None, 0.0, [_NOT_HEARD]
-    best, (fitted, held_out, whole) = (
-        answers[0],
-        (Matcher(b, sample_rate) for b in (*bends.split(), bends)),
-    )
+    best = answers[0]
+    fitted, held_out, whole = (Matcher(own, sample_rate) for own in (*bends.split(), bends))
 
     def confidence_in(model: Any) -> float:
         """A model that gains too little has no more than in proportion."""
@@ -112,6 +116,8 @@ def _learned(
     if (confidence := confidence_in(completed.model)) < LEAST_CONFIDENCE:
         return None, confidence, [_NOT_HEARD]
     finished = completion.finished(completed, best.listener, whole)
+    if best.listener.kind is kinds.LINE and finished.model.rate_hz * seconds < _TURNING_CYCLES:
+        return None, 0.0, [_NEVER_TURNS]
     return finished, confidence, list(_doubts(finished, answers, confidence, seconds))
 
 

@@ -18,6 +18,8 @@ _PLAIN_WAVE_AGES = 2
 _FAINT = 1 / 40  # Of the loudest partial. Those above it count alike.
 _ONSET_SECONDS = 0.004  # A partial that is so far off its frame's middle has half the weight.
 
+Bands = tuple[float, ...]
+
 
 class Evidence(Protocol):
     """Its `data` is a tuple of arrays, whose last axis is the points'.
@@ -27,7 +29,7 @@ class Evidence(Protocol):
             milliseconds wide, so the search starts there.
     """
 
-    BANDS_HZ: ClassVar[tuple[float, ...]]
+    BANDS_HZ: ClassVar[Bands]
 
     def held_roles(self, age: int) -> tuple[str, ...]:
         """Those of the numbers that take no steps in the generation of this number."""
@@ -58,7 +60,7 @@ def picked(hz: np.ndarray, odds: np.ndarray, top_hz: float, count: int, rng: Any
 class BothSides:
     """Each partial of the dry side, through the frozen response, against the wet side's."""
 
-    BANDS_HZ: ClassVar = (200.0, 250.0, 350.0, 500.0, 700.0, 1_000.0, 1_600.0)
+    BANDS_HZ: ClassVar[Bands] = (200.0, 250.0, 350.0, 500.0, 700.0, 1_000.0, 1_600.0)
     COUNT: ClassVar = 512
 
     def __init__(self, takes: Sequence[Take], space: Space) -> None:

@@ -125,9 +125,10 @@ class Evolution:
         is_free = space.low < space.high
         for role in "count", *self.evidence.held_roles(age):
             is_free = is_free & ~breeding.has_role(space, role)
+        points, data = drawn
         steps, results = _LAST_STEPS if is_last else _STEPS, []
         for seeds, locks in (teams[:, :safe], 0), (teams[:, safe:], len(space.rates_hz)):
-            orders = Orders(*drawn, np.int32(locks), np.int32(steps), is_free)
+            orders = Orders(points, data, np.int32(locks), np.int32(steps), is_free)
             if seeds.size:
                 found = self._called(seeds.reshape(-1, seeds.shape[-1]), orders)
                 results.append([own.reshape(*seeds.shape[:2], *own.shape[1:]) for own in found])

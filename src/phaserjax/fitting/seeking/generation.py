@@ -5,6 +5,7 @@ phase. The descent is Levenberg–Marquardt, with a Jacobian of finite differenc
 a fraction of the time that forward mode takes.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -47,7 +48,8 @@ class _Best(NamedTuple):
     slope: Array
 
 
-class Generation(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Generation:
     space: Space
     evidence: Evidence
 
@@ -90,7 +92,7 @@ class Generation(NamedTuple):
             left = self.evidence.residuals(
                 space.gains(trial + around * steps, orders.points), orders.data
             )
-            rows = left - np.float32([1] * size + [0])[:, None] * left[-1]
+            rows = left - np.array([1] * size + [0], np.float32)[:, None] * left[-1]
             products = jnp.matmul(rows, rows.T, precision="highest")
             curvature = products[:-1, :-1] / steps / steps[:, None]
             new = _Best(trial, products[-1, -1], curvature, products[:-1, -1] / steps)
@@ -117,7 +119,7 @@ def _rates(span: tuple[float, float], half: float) -> np.ndarray:
     low, high = span
     share = np.linspace(0, 1, _RATES)
     even = min(high - low, _RATES * _CYCLES_APART / half / _HARMONICS)
-    return np.float32(low + even * share + (high - low - even) * share**3)
+    return (low + even * share + (high - low - even) * share**3).astype(np.float32)
 
 
 def _best_line(costs: Array, seconds: Array, rates_hz: Array, half: float) -> tuple[Array, Array]:
@@ -138,4 +140,4 @@ def _best_line(costs: Array, seconds: Array, rates_hz: Array, half: float) -> tu
 def _waves(orders: np.ndarray, phases: int) -> np.ndarray:
     """Each harmonic's cosine at so many phases, and then each one's sine."""
     angles = 2 * np.pi * orders * np.arange(phases) / phases
-    return np.float32(np.r_[np.cos(angles), np.sin(angles)])
+    return np.r_[np.cos(angles), np.sin(angles)].astype(np.float32)

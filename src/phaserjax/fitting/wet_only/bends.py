@@ -146,7 +146,7 @@ class WetSide:
     descent would only turn its wet path down. So until the last generations the cost is from the
     correlation of its bends with those heard, and its levels stay as they are."""
 
-    BANDS_HZ: ClassVar = (500.0, 700.0, 1_000.0, 1_500.0, 2_500.0)
+    BANDS_HZ: ClassVar[evidence.Bands] = (500.0, 700.0, 1_000.0, 1_500.0, 2_500.0)
     COUNT: ClassVar = 768
     CORRELATED: ClassVar = 3
 

@@ -156,10 +156,14 @@ def locked(model: Any, y: np.ndarray, fs: int, *, is_near: bool = False) -> tupl
         part, matcher = _swept_parts(model, fs)[number], Matcher(bends, fs)
         best = _best_of([part] if is_near else guesses(part, matcher), matcher)
         confidences.append(matcher.confidence(best))
-        model = node.rebuilt(model, lambda old, new, a=part, b=best: b if old is a else new)
+        model = _with_part(model, part, best)
         # Parts in series multiply, and so do their bends.
         bends = bends.without(Matcher.predicted_of(best, bends, fs)) if parts[1:] else bends
     return relock.started_at(model, -start / fs), min(confidences)
+
+
+def _with_part(model: Block, part: Block, other: Block) -> Any:
+    return node.rebuilt(model, lambda old, new: other if old is part else new)
 
 
 def confidence_in(model: Any, y: np.ndarray, sample_rate: int) -> float:

@@ -64,7 +64,8 @@ class Kind(NamedTuple):
         model = kind.typical(self.effect, sample_rate)
         sweep = np.clip(lfo.at(_CYCLES), *model.sweep_range)
         level = own.get("wet.level.gain", 1.0)
-        fields = {"rate_hz": float(lfo.rate_hz), "phase": float(lfo.phase % 1), "mix": 1.0}
+        fields: dict[str, Any] = {"rate_hz": float(lfo.rate_hz), "phase": float(lfo.phase % 1)}
+        fields["mix"] = 1.0
         if "dry.gain" in own:
             feedback = float(np.clip(own["wet.loop.back.gain"], -limits.FEEDBACK, limits.FEEDBACK))
             fields |= {"mix": abs(level) / (1 + abs(level)), "feedback": feedback}

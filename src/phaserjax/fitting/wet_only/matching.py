@@ -52,7 +52,7 @@ class Matcher:
         top_hz = partials.BAND_HZ[1]
         self.bends = bends.chosen(evidence.picked(bends.hz, bends.weight, top_hz, count, rng))
         self._where = np.float32(self.bends.hz), np.float32(self.bends.seconds)
-        self._ratio = np.complex64(self.bends.ratio)
+        self._ratio = self.bends.ratio.astype(np.complex64)
 
     def predicted(self, model: Block, ahead: np.ndarray | None = None) -> np.ndarray:
         """Each bend as the model has it, with its first LFO so many cycles `ahead` for each."""

@@ -60,7 +60,7 @@ def of_line(bends: Bends, seconds: float) -> Iterator[Table]:
         blocks = _in_blocks(bends, seconds, hops, longest_lag)
         scores = np.zeros((len(blocks), len(delays_ms), len(slopes), len(mixes)), np.float32)
         for i, (own, weight) in enumerate(blocks):
-            off = np.complex64(bending.away_from_one(own.ratio))[:, None, None, None]
+            off = bending.away_from_one(own.ratio).astype(np.complex64)[:, None, None, None]
             per_ms, (before, now, _) = 1e-3 * _TURN * own.hz[:, None], own.seconds / block_seconds
             moved, late = (
                 np.rint(per_ms * _STEP_MS * slopes * time[:, None]).astype(int)[:, None]
@@ -72,18 +72,16 @@ def of_line(bends: Bends, seconds: float) -> Iterator[Table]:
             for gain, places in zip(gains, np.rint(per_ms * delays_ms).astype(int) % _TURN):
                 scores[i] += gain[places]
             scores[i] *= weight
-        for mix, own in zip(mixes, scores.transpose(3, 0, 2, 1)):
-            yield Table(np.ascontiguousarray(own), mix, block_seconds)
+        for mix, table in zip(mixes, scores.transpose(3, 0, 2, 1)):
+            yield Table(np.ascontiguousarray(table), mix, block_seconds)
 
 
 def of_line_by_likeness(bends: Bends, seconds: float) -> Iterator[Table]:
     """A faint or a very slow comb gains too little for its rough numbers. But a path beside the dry
     one adds about exp(−jω·delay) to the log of the gain, so a block's correlation with that is a
     cepstrum, which all of its bends can go into."""
-    (hops, longest_lag), delays_ms = (
-        _SCALES[0],
-        np.arange(_SHORTEST_MS, _LONGEST_MS, _STEP_MS, "f4"),
-    )
+    hops, longest_lag = _SCALES[0]
+    delays_ms = np.arange(_SHORTEST_MS, _LONGEST_MS, _STEP_MS, dtype=np.float32)
     block_seconds = hops * partials.HOP_SECONDS
     slopes = np.arange(-_DELAY_SLOPES, _DELAY_SLOPES + 1)[:, None] * (_STEP_MS / block_seconds)
     used = bends.chosen((bends.lags() <= longest_lag) & (bends.hz < _TOP_HZ))
@@ -99,7 +97,7 @@ def of_line_by_likeness(bends: Bends, seconds: float) -> Iterator[Table]:
         size /= np.hypot(size, 0.5)
         early = np.exp(-1j * slopes * radians * (now - (i + 0.5) * block_seconds))
         left = np.complex64(size * early * weight * own.soft.conj())
-        angles = np.float32(radians)[:, None] * delays_ms
+        angles = radians.astype(np.float32)[:, None] * delays_ms
         match[i] = np.c_[left.real, left.imag] @ np.r_[np.cos(angles), np.sin(angles)]
         effort[i, :, 0] = size**2 @ weight
     for sign in 1, -1:
@@ -115,7 +113,8 @@ def of_stages(bends: Bends, seconds: float, pairs: range = _PAIRS) -> Iterator[T
         lags = [np.searchsorted(bending.LAGS, own.lags()) for own in blocks]
         octaves = np.log2(_TOP_HZ / np.array([own.hz for own in blocks]))
         points = np.rint(_FINE * _STEPS_AN_OCTAVE * octaves).astype(int)
-        off = np.complex64([bending.away_from_one(own.ratio) for own in blocks])[..., None, None]
+        off = np.array([bending.away_from_one(own.ratio) for own in blocks], np.complex64)
+        off = off[..., None, None]
         without = np.log(_TOLERANCE**2 + np.abs(off) ** 2).sum(1)
         for mix in tried:
             curves, scores = _curves(mix, hops), []
@@ -149,7 +148,7 @@ def _off(cores: np.ndarray, mix: Mix) -> np.ndarray:
     """The two parts of `away_from_one`, given a core's gains at the three moments."""
     gains = 1 + mix.level * cores / (1 - mix.feedback * cores)
     off = bending.away_from_one(bending.ratio_of(*gains))
-    return np.float32([off.real, off.imag])
+    return np.array([off.real, off.imag], np.float32)
 
 
 @functools.cache

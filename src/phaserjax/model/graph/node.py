@@ -27,8 +27,8 @@ class Scale(NamedTuple):
     Attributes:
         is_log: Whether it moves in its log.
         role: "" for a plain number; "cycle", "smooth cycle" or "curve" for a table, which moves as
-            a few terms are added to it; "timing" for an LFO's rate or phase, which a lock finds; "count" for a
-            whole number; or "fixed".
+            a few terms are added to it; "timing" for an LFO's rate or phase, which a lock
+            finds; "count" for a whole number; or "fixed".
         usual: The range over which a fit looks for it; None if it is only refined.
     """
 

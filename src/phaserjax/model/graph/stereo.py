@@ -171,7 +171,8 @@ def at_side(model: Block, side: int) -> Any:
             return part.right if side else part.left
         if not (isinstance(part, Block) and part.lead is part and part.is_stereo):
             return part
-        return node.with_fields(part.lead.at_side(side), stereo_phase=0.0, stereo_inverted=False)
+        pedal: Any = part
+        return node.with_fields(pedal.at_side(side), stereo_phase=0.0, stereo_inverted=False)
 
     return node.rebuilt(model, change)
 
