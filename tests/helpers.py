@@ -19,7 +19,7 @@ from phaserjax.cores.gain.tremolo import Tube
 from phaserjax.engines.traced import folding
 from phaserjax.model.chain import Cabinet, Chain, Drive, LevelLfo
 from phaserjax.model.filters import Filter
-from phaserjax.model.modulation import EnvelopeCurve, Oscillator
+from phaserjax.model.modulation import Drift, EnvelopeCurve, Oscillator, Pull
 from support.textbook_phaser import Pedal
 
 FS = 44_100
@@ -140,6 +140,20 @@ def wider_kinds():
             phaser, chain=Chain(drives[0], tremolo, drives[1], Cabinet(np.r_[np.zeros(12), taps]))
         ),
     }
+
+
+def pulled_tremolo(drift=1.0):
+    """Its second LFO pulls its first, which also drifts."""
+    return phaserjax.Tremolo(
+        sample_rate=FS,
+        rate_hz=5.0,
+        phase=0.3,
+        mix=1.0,
+        sweep_level=rising(0.3, 0.9),
+        second_lfo=Oscillator(0.9, 0.1, rising(-0.1, 0.1)),
+        pull=Pull(np.array([0.2, 0]), np.array([0, 0.05]), np.array([0, 0.04, 0, 0])),
+        drift=Drift(0.05, 2.0, drift, 3.0),
+    )
 
 
 def turns_of(model, rng):

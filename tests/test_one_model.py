@@ -21,7 +21,7 @@ import pytest
 from scipy import signal
 
 import phaserjax
-from helpers import FS, coloured_model, every_kind, noise, wider_kinds
+from helpers import FS, coloured_model, every_kind, noise, pulled_tremolo, wider_kinds
 from phaserjax import blocks
 from phaserjax.exports.plugin import sources
 from printed_models import Built
@@ -101,8 +101,8 @@ def cases(is_stereo):
 
     kinds = every_kind() | wider_kinds() | {"phaser": coloured_model()}
     kinds |= {"voices": phaserjax.Voices.typical("ensemble", FS)}
-    kinds |= {"captured": phaserjax.load("small-stone-full")}
-    names = "phaser flanger tremolo wah sections voices captured chain".split()
+    kinds |= {"captured": phaserjax.load("small-stone-full"), "pulled": pulled_tremolo()}
+    names = "phaser flanger tremolo wah sections voices captured chain pulled".split()
     own = {name: sided(kinds[name]) for name in names}
     echo, wah, captured, tremolo = blocks.Echo(3.0), own["wah"], own["captured"], own["tremolo"]
     inner = tremolo.then(echo).with_knobs(level_db=-12, echo=0.5)
