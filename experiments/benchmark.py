@@ -38,7 +38,7 @@ _BLOCK, _BLOCK_RATE_HZ = 128, 48_000
 _ONLY = flags.DEFINE_list(
     "only",
     None,
-    "Some of: stream, render, graphs, gradient, step, launches, fit, batch, length, compiling.",
+    "Some of stream, render, graphs, gradient, step, launches, fit, hard, batch, length, compiling",
 )
 
 
@@ -192,7 +192,7 @@ def _six_stages() -> phaserjax.Phaser:
 
 def main() -> None:
     commands = command_benchmarks.fit, command_benchmarks.batch, command_benchmarks.length
-    commands += (command_benchmarks.compiling,)
+    commands += command_benchmarks.hard, command_benchmarks.compiling
     parts = {f.__name__: f for f in (stream, render, graphs, gradient, step, launches, *commands)}
     chosen = [check_choice("--only", name, list(parts)) for name in _ONLY.value or parts]
     print(f"Python {platform.python_version()}, jax {jax.__version__}, on {jax.devices()}")

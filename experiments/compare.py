@@ -25,10 +25,11 @@ from phaserjax.fitting.search import regression
 from support import black_box, comparison_tables, recordings, runner
 from support.recordings import RATE_HZ
 
-_LSTM_STEPS = flags.DEFINE_integer("lstm_steps", 2_400, "Of Adam, for each pedal.", lower_bound=20)
+_LSTM_STEPS = flags.DEFINE_integer("lstm_steps", 9_000, "Of Adam, for each pedal.", lower_bound=20)
 _ACCEPT = flags.DEFINE_bool("accept", False, "Write the tables into the docs.")
 _PEDALS = {"SS-D": "EHX Small Stone", "BF-2-C": "Boss BF-2", "SV-1-C": "Marshall SV-1"}
 _TRAINING_CLIP, _TEST_CLIPS = 0, (1, 4)
+_WINDOW_SHARE = 0.05
 _TAPS, _SEGMENT = 1_024, 8_192
 
 
@@ -50,8 +51,11 @@ def fitted(dry: Any, wet: np.ndarray, folder: Path, **settings: Any) -> Trained:
 
 
 def paper(dry: np.ndarray, wet: np.ndarray, folder: Path) -> Trained:
-    """From a random start it fails on guitar, so it starts at the sweep that a search finds."""
-    return fitted(dry, wet, folder, recipe="paper", init="search", seeds=1, steps=1_500)
+    """From a random start it fails on guitar, so it starts at the sweep that a search finds. Its
+    window is the paper's share of the period, which the auto recipe measures."""
+    period = 1 / max(hz for hz, _ in runner.fit(dry, wet, folder / "rate").model.lfos())
+    settings = {"recipe": "paper", "init": "search", "seeds": 1}
+    return fitted(dry, wet, folder, window_seconds=_WINDOW_SHARE * period, **settings)
 
 
 def wet_side(dry: np.ndarray, wet: np.ndarray, folder: Path) -> Trained:

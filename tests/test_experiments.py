@@ -70,7 +70,7 @@ def test_a_quick_run_scores_a_known_model_and_is_not_done_twice(known_fits, name
 
 @pytest.mark.parametrize(("flag", "patience"), [(200, 200), (0, None)])
 def test_the_runner_passes_its_settings_to_the_fit(options, monkeypatch, flag, patience):
-    def fit(dry, wet, cfg, checkpoint_dir):
+    def fit(dry, wet, cfg, checkpoint_dir, start):
         return types.SimpleNamespace(finished=dry, cfg=cfg, folder=checkpoint_dir)
 
     monkeypatch.setattr(phaserjax, "fit", fit)

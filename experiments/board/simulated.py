@@ -17,7 +17,7 @@ from support.textbook_pedals import AnalogPhaser, AutoWah, Delay, Lfo, Tremolo
 _PLAIN_SEEDS, _WIDER_SEEDS, _NOTE_SEEDS = range(3), range(2), range(3)
 _NOTE_SECONDS, _NOTE_HELD_OUT_SECONDS = 2.0, 0.5
 _NOTE_KINDS = "phaser", "flanger", "chorus", "tremolo", "wah"
-_FAULT_SECONDS, _BOARD_SEED = 4.0, 2
+_FAULT_SECONDS, BOARD_SEED = 4.0, 2
 
 
 def random_pedal(kind: str, seed: int) -> Trial:
@@ -141,7 +141,7 @@ def rows() -> dict[str, Row]:
     for kind in _NOTE_KINDS:
         found |= {f"plucks/{kind}-{seed}": row(single_note, kind, seed) for seed in _NOTE_SEEDS}
     for kind in textbook_boards.KINDS:
-        found[f"boards/{kind.replace('+', '-')}"] = row(board, kind, _BOARD_SEED)
+        found[f"boards/{kind.replace('+', '-')}"] = row(board, kind, BOARD_SEED)
     found |= {f"broken/{cause}": row(spoiled, cause) for cause in causes.CAUSES}
     for i, fault in enumerate(("dropout", "on-late", "off-early", "fade", "hum")):
         found[f"broken/{fault}"] = row(faulty, fault, ("phaser", "flanger")[i % 2])

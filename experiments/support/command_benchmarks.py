@@ -12,11 +12,13 @@ import numpy as np
 import soundfile
 
 import phaserjax
+from board import simulated
 from phaserjax import signals
 from phaserjax.engines.compiling import QUICKLY
 from support import (
     recordings,
     runner,
+    textbook_boards,
     textbook_chains,
     textbook_pedals,
     textbook_phaser,
@@ -26,6 +28,7 @@ from support import (
 from support.recordings import RATE_HZ
 
 _BASELINE = "5ba3a2e"  # Release 0.3.0.
+_LAST_RELEASE = "4e5f7d4"  # 0.5.0.
 _BATCH_TAKES, _BATCH_SECONDS = 16, 4
 _PLAIN = ("phaser", "flanger")
 _FIT_FIGURES = (
@@ -66,6 +69,29 @@ def fit(kinds: Sequence[str] = (*_PLAIN, "ensemble", "reverb")) -> Iterator[runn
                 yield _fit_row(f"fit of 8 s, {kind}, cold", cold[0], peer, cold[1])
             for work, own, other in zip(_FIT_FIGURES, ours, peers[peer_kind]):
                 yield _fit_row(work.format(kind), own, peer, other)
+
+
+def hard() -> Iterator[runner.Row]:
+    """The scoreboard's boards and two takes that nothing fits, beside release 0.5.0. Each is fitted
+    once by each, after a take that warms the cache."""
+    takes = {
+        kind: simulated.board(kind, simulated.BOARD_SEED).fitted
+        for kind in textbook_boards.KINDS[: 1 if runner.QUICK.value else None]
+    }
+    dry = signals.guitar(8, RATE_HZ)
+    unfitted = {"a large room": _Reverb(), "a frequency shifter": _Shifter()}
+    takes |= {name: (dry, effect.play(dry, RATE_HZ)) for name, effect in unfitted.items()}
+    with _scratch() as folder:
+        sources, cache, boards = (None, _check_out(_LAST_RELEASE, folder)), folder / "cache", []
+        for source in sources:
+            timing.process(_fit_command(folder, "flanger", 8), cache, source)
+        for name, sides in takes.items():
+            command = _write_take(folder, "hard", *sides)
+            ours, theirs = (timing.process(command, cache, source) for source in sources)
+            boards += [] if name in unfitted else [(ours, theirs)]
+            yield _fit_row(f"fit of {name}", ours, _LAST_RELEASE, theirs)
+    ours, theirs = np.mean(boards, 0)
+    yield _fit_row("the boards' mean", ours, _LAST_RELEASE, theirs)
 
 
 def _costs(command: list[str], cache: Path, source: Path | None, in_parts: bool) -> list[Any]:
@@ -160,6 +186,21 @@ class _Reverb:
         import pedalboard
 
         return pedalboard.Pedalboard([pedalboard.Chorus(), pedalboard.Reverb()])(dry, sample_rate)
+
+
+class _Shifter:
+    """A barber-pole phaser: the dry side, and itself 1.3 Hz higher through a loop. No model has its
+    circuit, and no cause is known for it, so the fit tries all that it has."""
+
+    def play(self, dry: np.ndarray, sample_rate: int) -> np.ndarray:
+        from scipy import signal
+
+        turn, x = np.exp(2j * np.pi * 1.3 * np.arange(len(dry)) / sample_rate), signal.hilbert(dry)
+        wet = dry.astype(float)
+        for trip in range(1, 5):
+            x = turn * np.r_[np.zeros(sample_rate // 500), x][: len(dry)]
+            wet += 0.7**trip * x.real
+        return wet
 
 
 def _fit_command(folder: Path, kind: str, seconds: int) -> list[str]:

@@ -192,7 +192,7 @@ def test_a_function_of_audio_and_a_sweep_is_locked_and_scored():
     with pytest.raises(phaserjax.PhaserError, match="sweep="):
         phaserjax.evaluate(lambda x, sweep: x, x, x, RATE)
     with pytest.raises(phaserjax.PhaserError, match="of shape"):
-        phaserjax.evaluate(lambda x, sweep: x[1:], x, x, RATE, sweep=blocks.Lfo(1.0))
+        phaserjax.evaluate(lambda x, sweep: x[1:], x, x * true, RATE, sweep=blocks.Lfo(1.0))
 
 
 @pytest.mark.slow

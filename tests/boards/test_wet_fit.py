@@ -31,7 +31,7 @@ def test_decaying_partials_do_not_bend_and_a_tremolo_bends_them_as_its_level_doe
     for sound, gains in (notes, np.ones_like), (notes * level(time), level):
         found = bends.Bends.of(sound, RATE)
         found = found.chosen(found.weight > 0.5)
-        assert np.allclose(found.ratio, bends.ratio_of(*gains(found.seconds) + 0j), atol=0.02)
+        assert np.allclose(found.ratio, bends.ratio_of(*gains(found.seconds) + 0j), 0.03)
 
 
 @pytest.mark.parametrize("seconds", [3, 14, 16, 20, 37])

@@ -203,7 +203,7 @@ def test_unusable_audio_is_an_error_of_our_own(pair, spoil, message):
         {"stages": 13},
         {"stages": True},
         {"seeds": 0},
-        {"seeds": 5_000},
+        {"seeds": 70_000},
         {"steps": -1},
         {"window_seconds": float("nan")},
         {"learning_rate": 0},

@@ -80,7 +80,7 @@ def _reworded(proposal: str) -> str:
 def _comparison(decision: Decision) -> str:
     """A score is the log of a handicapped error, so a difference of two is a factor."""
     if decision.score is None:
-        return "it blew up"
+        return "it came to nothing"
     if decision.best_score is None:
         return "the first"
     change = decision.score - decision.best_score

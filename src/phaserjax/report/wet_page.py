@@ -18,7 +18,7 @@ def html(result: WetResult, wet_name: str) -> str:
     """For a result in which a pedal is heard."""
     model, fs, wet = result.model, result.config.sample_rate, result.audio
     here, sounds = relock.started_at(model, result.start_seconds), {"The track": wet}
-    refusals = dict[str, str]()
+    refusals = {"undo": "", "live": ""}
     try:
         with warnings.catch_warnings(action="ignore", category=PhaserWarning):
             sounds["The pedal taken out"] = inversion.undo(here, wet, fs)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -23,7 +24,9 @@ from phaserjax.fitting.select.selection import Diagnostic, Move, Proposal, Selec
 from phaserjax.model.parameters import NetworkParams
 
 # The bounds on the ESR of a board with one more part, and of one with two pedals.
-_BOARD_BOUND, _PAIR_BOUND = 1e-3, 3.5e-3
+BOARD_BOUND, _PAIR_BOUND = 1e-3, 3.5e-3
+SECOND_PEDAL, _OTHER_FIRST, _AGAIN = "a second pedal", "another first pedal", "searched for again"
+_EXACT_ESR = 1e-5  # A board that leaves less has nothing for a new search to find.
 _PLAIN_PAIR = ("all-pass cascade", "delay line")  # The penalties of a likely board.
 _SEARCH_BOUND_SHARE = 0.01  # Of the ESR, for a pedal that was found while the rest was not known.
 _EVIDENCE_POWER = 4  # As for a `Candidate`.
@@ -33,18 +36,25 @@ _MOST_TAPS_SHARE = 0.25  # Of the samples that are scored.
 _GUESSING_RENDERS, _SEARCH_RENDERS = 1_200, 3_000
 _MOST_TURNS, _LEAST_TURN_GAIN = 4, 1.3
 _CLEAR_FACTOR = 3.0  # A part that gains so much more than it must is kept before any new search.
+_LEAST_PART_GAIN = 1.1  # One that gains less did not hide the pedal.
 # The order in which the fixed parts play. A pedal comes where None is.
 _ORDER = ("chain's drive before", None, "chain's drive after", "chain's cabinet")
 _ORDER += ("plain echo", "echo", "room")  # type: ignore[assignment]
 
 
-def first_moves(rig: Rig, rivals: Sequence[Estimate]) -> Iterator[Move]:
+def first_moves(
+    rig: Rig, rivals: Sequence[Estimate], *, only_likely: bool
+) -> Iterator[tuple[tuple, Move]]:
     """Where one pedal explains little, the one that was chosen may be no part of the board. So the
     closest fit is built on too, and the closest plain one, for voices can imitate an echo. So are
     any voices, which have had no chain.
 
     Args:
         rivals: The best fit of each core to the take, as one pedal alone.
+        only_likely: Whether a chain is tried only around voices that are the closest fit.
+
+    Yields:
+        Each move, after what tells it from others: the parts that it starts from, and adds.
     """
     swept = sorted((rival for rival in rivals if not rival.is_free), key=lambda rival: rival.esr)
     chosen = rig.pedals[0]
@@ -52,28 +62,29 @@ def first_moves(rig: Rig, rivals: Sequence[Estimate]) -> Iterator[Move]:
     for number, rival in enumerate(swept, 1):
         own, whose = rig.with_member(0, rival), f" with rival {number}"
         is_chosen = type(rival.core) is type(chosen.core) and not chosen.is_free
+        moves, signs = [], (rival is swept[0], isinstance(rival.core, ManyControlsFit))
         if rival in (swept[0], *plain[:1]) and not is_chosen:
-            yield _diagnostic(f"the late response{whose}", "plain echo", _late_response, own, whose)
-        if rival is swept[0] or isinstance(rival.core, ManyControlsFit):
-            yield from _chain(own.with_member(0, rival.replace(chain=None)), whose)
+            label = f"the late response{whose}"
+            moves.append(_diagnostic(label, "plain echo", _late_response, own, whose))
+        if all(signs) if only_likely else any(signs):
+            moves += _chain(own.with_member(0, rival.replace(chain=None)), whose)
+        yield from (((own.parts, move.parts), move) for move in moves)
 
 
 def propose(rig: Rig) -> Iterator[Move]:
-    if rig.error > _BOARD_BOUND:
+    if rig.error > BOARD_BOUND:
         if rig.place_of("room") is None:
             yield _diagnostic("the late response", "plain echo", _late_response, rig)
         if len(rig.pedals) == 1:
-            yield _diagnostic("a second pedal", "pedal", _two_pedals, rig)._replace(
-                bound=_PAIR_BOUND
-            )
+            yield _diagnostic(SECOND_PEDAL, "pedal", _two_pedals, rig)._replace(bound=_PAIR_BOUND)
         if len(rig.members) > 1:
             yield from _chain(rig)
     if len(rig.members) == 1:
         return
     for number, place in enumerate(rig.pedals, 1):
-        if place not in rig.searched:
+        if place not in rig.searched and rig.esr > _EXACT_ESR:
             search = functools.partial(_searched_again, rig, place)
-            yield _proposal(f"pedal {number} searched for again", rig, _SEARCH_BOUND_SHARE, search)
+            yield _proposal(f"pedal {number} {_AGAIN}", rig, _SEARCH_BOUND_SHARE, search)
         if isinstance(rig.pedals[place].core, ManyControlsFit):
             test = functools.partial(_plain_pedals, rig, place, number)
             yield Diagnostic(f"a plain pedal {number}", rig.esr, (), test)
@@ -82,6 +93,11 @@ def propose(rig: Rig) -> Iterator[Move]:
     for place, member in enumerate(rig.members):
         if isinstance(member, FixedPart):
             yield from _simpler(rig, place, member)
+
+
+def is_second_search(move: Move) -> bool:
+    """Whether it looks for a pedal anew, which is dear."""
+    return move.label.endswith((_OTHER_FIRST, _AGAIN))
 
 
 def swapped(rig: Rig) -> Rig:
@@ -115,17 +131,16 @@ def _settle(label: str, start: Rig, bound: float) -> Proposal:
 def _diagnostic(
     label: str, adds: str, test: Callable[..., Iterator[Move]], *arguments: Any
 ) -> Move:
-    return Diagnostic(
-        label, _BOARD_BOUND, (*_PLAIN_PAIR, adds), functools.partial(test, *arguments)
-    )
+    return Diagnostic(label, BOARD_BOUND, (*_PLAIN_PAIR, adds), functools.partial(test, *arguments))
 
 
-def _added(label: str, start: Rig, bound: float) -> Proposal:
+def _added(label: str, without: Rig, start: Rig, bound: float) -> Proposal:
     """A rig with one more fixed part, without which its pedal was found."""
 
     def make(limit: float) -> Rig:
         rig = start.settled(limit)
-        if len(rig.pedals) > 1 or rig.esr < limit / _CLEAR_FACTOR:
+        is_idle = _LEAST_PART_GAIN * rig.esr > without.esr
+        if len(rig.pedals) > 1 or rig.esr < limit / _CLEAR_FACTOR or is_idle:
             return rig
         return min(rig, _searched_again(rig, min(rig.pedals), limit), key=score_of)
 
@@ -196,8 +211,8 @@ def _late_response(rig: Rig, whose: str = "") -> Iterator[Move]:
         own_bound = _bound(rig, 1 - share)
         # If one repeat is much of the late response, the rest of that is likely more of them.
         own_bound = min(own_bound, bound) if own_bound < rig.esr / 2 else own_bound
-        yield _added(f"an echo{whose}", _with(rig, EchoPart.at(peak, level, fs)), own_bound)
-    yield _added(f"a room{whose}", _with(rig, ResponsePart("room", taps, fs)), bound)
+        yield _added(f"an echo{whose}", rig, _with(rig, EchoPart.at(peak, level, fs)), own_bound)
+    yield _added(f"a room{whose}", rig, _with(rig, ResponsePart("room", taps, fs)), bound)
 
 
 def _chain(rig: Rig, whose: str = "") -> Iterator[Move]:
@@ -217,7 +232,7 @@ def _drive(rig: Rig, kind: str, label: str) -> Iterator[Move]:
     place = _with(rig, part).members.index(part)
     log_gain = -np.log(chains.KNEES[1] * rig.signals[place].std() + 1e-30)
     start = _with(rig, part.with_numbers(np.array([log_gain, 0, 0, 0.02, 0]))).refitted(place)
-    yield _added(label, start, _bound(rig, start.esr / rig.esr))
+    yield _added(label, rig, start, _bound(rig, start.esr / rig.esr))
 
 
 def _cabinet(rig: Rig, kind: str, label: str) -> Iterator[Move]:
@@ -226,7 +241,7 @@ def _cabinet(rig: Rig, kind: str, label: str) -> Iterator[Move]:
     onset, taps = chains.blank_cabinet(fs)
     taps[round(onset)] = 1
     early = rig.with_clock(rig.refiner.take.clock.moved(-round(onset)))
-    yield _added(label, _with(early, ResponsePart(kind, taps, fs)), _bound(rig, 1 - share))
+    yield _added(label, rig, _with(early, ResponsePart(kind, taps, fs)), _bound(rig, 1 - share))
 
 
 def _bound(rig: Rig, left_share: float) -> float:
@@ -235,16 +250,29 @@ def _bound(rig: Rig, left_share: float) -> float:
 
 
 def _two_pedals(rig: Rig) -> Iterator[Move]:
-    """The first is searched for as if it were alone, which gets its LFO right if little else."""
+    """The first is searched for as if it were alone, which gets its LFO right if little else. If
+    the rig is one plain pedal, that has been done."""
     place, fs = min(rig.pedals), rig.refiner.take.sample_rate
     if marks.is_noise(rig.signals[-1] * rig.mask, rig.residual, fs):
         return
-    refiner = rig.alone(place)[0]
-    for number, first in enumerate(_guesses(refiner)[:2], 1):
+    refiner, own = rig.alone(place)
+
+    def from_guess(number: int, first: Estimate) -> Move:
         make = functools.partial(_in_turns, rig, refiner, first)
         like = rig.with_members(*rig.members[:place], first, first, *rig.members[place + 1 :])
         move = _proposal(f"two pedals, from guess {number}", like, 1.0, make)
-        yield move._replace(bound=number * _PAIR_BOUND, parts=(*_PLAIN_PAIR, "pedal"))
+        return move._replace(bound=number * _PAIR_BOUND, parts=(*_PLAIN_PAIR, "pedal"))
+
+    def from_another_core() -> Iterator[Move]:
+        others = [found for found in _guesses(refiner) if type(found.core) is not type(own.core)]
+        return (from_guess(2, found) for found in others[:1])
+
+    is_plain = len(own.sources) == 1 and not (own.is_free or own.chain)
+    if is_plain and len(rig.members) == 1 and not isinstance(own.core, ManyControlsFit):
+        yield from_guess(1, own)
+        yield _diagnostic(_OTHER_FIRST, "pedal", from_another_core)._replace(bound=2 * _PAIR_BOUND)
+    else:
+        yield from itertools.starmap(from_guess, enumerate(_guesses(refiner)[:2], 1))
 
 
 def _in_turns(rig: Rig, refiner: Refiner, first: Estimate, limit: float) -> Rig:
@@ -259,12 +287,13 @@ def _in_turns(rig: Rig, refiner: Refiner, first: Estimate, limit: float) -> Rig:
     for _ in range(_MOST_TURNS):
         known, dry = _bare(known), np.zeros(stop, np.float32)
         dry[start:] = rig.play([known], refiner.take.dry[start:stop])
-        found = _guesses(refiner.replace(take=refiner.take._replace(dry=dry, clock=known.clock)))
+        through = refiner.replace(take=refiner.take._replace(dry=dry, clock=known.clock))
+        found = _guesses(_for_kind_of(pairs[-1][0], through) if pairs[1:] else through)
         if not found:
             break
-        before = pairs[-1][1].esr if pairs else first.esr
+        before = pairs[-1][1].esr if pairs else min(first.esr, _LEAST_TURN_GAIN * rig.esr)
         pairs.append((known, found[0]))
-        if found[0].esr < _BOARD_BOUND or _LEAST_TURN_GAIN * found[0].esr > before:
+        if found[0].esr < BOARD_BOUND or _LEAST_TURN_GAIN * found[0].esr > before:
             break
         known = found[0]
     if _LEAST_TURN_GAIN * min((pair[1].esr for pair in pairs), default=np.inf) > first.esr:
@@ -272,7 +301,16 @@ def _in_turns(rig: Rig, refiner: Refiner, first: Estimate, limit: float) -> Rig:
     pair, place = min(pairs, key=lambda pair: pair[1].esr), min(rig.pedals)
     both = rig.with_members(*rig.members[:place], *pair, *rig.members[place + 1 :])
     both = both.with_clock(pair[1].clock)
-    return min(both, swapped(both), key=lambda own: own.esr).settled(limit)
+    both = min(both, swapped(both), key=lambda own: own.esr).settled(limit)
+    return both if _LEAST_TURN_GAIN * both.esr < rig.esr else rig
+
+
+def _for_kind_of(pedal: Estimate, refiner: Refiner) -> Refiner:
+    """Once each pedal has been found with the other known, only its own core is searched."""
+    model = pedal.model(refiner.take.sample_rate)
+    if registry.EFFECTS[model.effect] != model.CORE:
+        return refiner
+    return refiner.replace(cfg=dataclasses.replace(refiner.cfg, effect=model.effect))
 
 
 def _bare(pedal: Estimate) -> Estimate:
@@ -296,7 +334,7 @@ def _searched_again(rig: Rig, place: int, limit: float) -> Rig:
     found = _search(refiner, _SEARCH_RENDERS, grow)
     after = rig.with_member(place, found[0]).settled(limit)
     # Another pedal's search stands, unless this one hid much and much is still left.
-    stands = after.esr < _BOARD_BOUND or _CLEAR_FACTOR * after.esr > rig.esr
+    stands = after.esr < BOARD_BOUND or _CLEAR_FACTOR * after.esr > rig.esr
     return dataclasses.replace(after, searched=(*(rig.searched if stands else ()), place))
 
 

@@ -4,7 +4,8 @@
 2. Those that end close together are told apart on audio that they were not fitted to.
 3. The winner is carried to the whole take.
 4. It is pruned. That comes last, for no part seems of any use while a larger error is left.
-5. If much is still left, `board_recipe` tries other parts in series with it.
+5. If much is still left, `board_recipe` tries other parts in series with it. It has a first
+   try when step 1 stalls.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -28,6 +29,7 @@ from phaserjax.fitting.take.clock import Take
 # In renders. A plain phaser needs about 1,000.
 BUDGET = 8_000
 _LONE_PEDAL_ESR = 4e-3  # A real pedal by itself may leave this much, and so tries no board.
+_STALLED_RENDERS = 1_500  # After so many that do not halve the error, a board is as likely.
 _FINISHING_SHARE = 0.1  # Of it. Each later pass gets this much, however much the first one spent.
 
 
@@ -35,31 +37,55 @@ def fit(take: Take, length: int, cfg: Config, job: Job, *, finds_boards: bool = 
     """Fits the first `length` samples."""
     recorded = Refiner(take, (0, length), cfg, job, Ledger(BUDGET, job.announce))
     repairer = repairing.Repairer(recorded)
-    (best, close_effects, is_clear), rivals = _choose_structure(recorded, repairer)
+    selection, moves = _structures(recorded, repairer)
+
+    def is_stalled(_: Move | None = None) -> bool:
+        if not finds_boards or selection.stalled < _STALLED_RENDERS:
+            return False
+        best = selection.ranking[0]  # The rest of a long take may yet need repairs.
+        return best.error > _LONE_PEDAL_ESR and best.refiner.span == recorded.span
+
+    rivals, boards = selection.run(moves, waits=is_stalled), None
+    if is_stalled() and not job.should_stop():
+        boards = _boards().BoardSearch()
+        if rig := boards.early(rivals[0], rivals):
+            single = _single(_with_beaten_seeds(rivals[0], rivals), length)
+            return _with_grown_seeds(_boards().fitted(rig, single, length), rivals, cfg)
+    rivals = selection.run()
+
+    best, close_effects, is_clear = _decided(recorded, rivals, selection.forerunners)
     is_swapped = swap.is_swapped(best)
     best = _prune(_carry_to_whole(best, recorded, repairer))
+    is_clear = is_clear and len(starts.strategies(cfg)) > 1
+    fitted = _single(best, length)._replace(
+        is_swapped=is_swapped, close_effects=close_effects, is_clear=is_clear
+    )
+    if finds_boards and best.error > _LONE_PEDAL_ESR and not job.should_stop():
+        rig = (boards or _boards().BoardSearch()).last(best, rivals)
+        fitted = _boards().fitted(rig, fitted, length) if rig else fitted
+        fitted = fitted._replace(decisions=tuple(recorded.ledger.decisions))
+    return _with_grown_seeds(fitted, rivals, cfg)
 
+
+def _boards() -> Any:
+    from phaserjax.fitting.recipes import board_recipe  # It imports SciPy, which is slow.
+
+    return board_recipe
+
+
+def _single(best: Candidate, length: int) -> Fitted:
     estimate, refiner = best.estimate, best.refiner
     heard = refiner.whole_band or refiner.take
-    single = Fitted(
-        estimate.model(take.sample_rate, cfg.effect),
+    return Fitted(
+        estimate.model(heard.sample_rate, refiner.cfg.effect),
         heard._replace(wet_live=refiner.take.wet_live, clock=estimate.clock),
         best.seeds,
         wander=extension.wander(estimate, length),
         repairs=refiner.repairs,
-        is_swapped=is_swapped,
         is_free=estimate.is_free,
         estimate=estimate,
-        close_effects=close_effects,
-        is_clear=is_clear and len(starts.strategies(cfg)) > 1,
         decisions=tuple(refiner.ledger.decisions),
     )
-    fitted = single
-    if rivals and finds_boards and best.error > _LONE_PEDAL_ESR and not job.should_stop():
-        from phaserjax.fitting.recipes import board_recipe  # It imports SciPy, which is slow.
-
-        fitted = board_recipe.improve(single, best, [rival.estimate for rival in rivals], length)
-    return _with_grown_seeds(fitted, rivals, cfg)
 
 
 def _with_grown_seeds(fitted: Fitted, rivals: Sequence[Candidate], cfg: Config) -> Fitted:
@@ -88,10 +114,10 @@ def _select(
     return Selection(propose, refiner.ledger, refiner.job.should_stop).run(moves, incumbent)
 
 
-def _choose_structure(
+def _structures(
     recorded: Refiner, repairer: repairing.Repairer
-) -> tuple[deciding.Standing, list[Candidate]]:
-    """With the best of each family."""
+) -> tuple[Selection[Candidate], list[Move]]:
+    """The loop that chooses the structure, and its first moves."""
     starter, chainer = starts.Starter(recorded), chains.Chainer()
 
     def propose(candidate: Candidate) -> list[Move]:
@@ -104,27 +130,33 @@ def _choose_structure(
         )
         return [move for proposer in proposers for move in proposer(candidate)]
 
-    selection = Selection(propose, recorded.ledger, recorded.job.should_stop)
-    incumbents = selection.run(starter.first_moves())
+    return Selection(propose, recorded.ledger, recorded.job.should_stop), starter.first_moves()
+
+
+def _decided(
+    recorded: Refiner, incumbents: list[Candidate], forerunners: list[Candidate]
+) -> deciding.Standing:
     # Another core may have been a step towards the one that the user asked for.
     asked_for = tuple(map(registry.fitter_class, starts.strategies(recorded.cfg)))
     allowed, forerunners = (
         [candidate for candidate in group if isinstance(candidate.estimate.core, asked_for)]
-        for group in (incumbents, selection.forerunners)
+        for group in (incumbents, forerunners)
     )
     standing = deciding.decide(allowed or incumbents, forerunners)
-    best = standing.winner
+    best = _with_beaten_seeds(standing.winner, incumbents)
+    strategy = registry.strategy(best.estimate.core.bare_pedal(recorded.take.sample_rate).CORE)
+    return standing._replace(winner=strategy.normalise(best))
+
+
+def _with_beaten_seeds(best: Candidate, incumbents: Sequence[Candidate]) -> Candidate:
     beaten = [
         seed._replace(outcome="beaten")
         for rival in incumbents
         for seed in rival.seeds
         if seed.outcome == "best" and all(seed.label != own.label for own in best.seeds)
     ]
-    best = Candidate(
-        best.estimate, best.refiner.replace(has_structure=True), (*best.seeds, *beaten)
-    )
-    strategy = registry.strategy(best.estimate.core.bare_pedal(recorded.take.sample_rate).CORE)
-    return standing._replace(winner=strategy.normalise(best)), incumbents
+    seeds = *best.seeds, *beaten
+    return Candidate(best.estimate, best.refiner.replace(has_structure=True), seeds)
 
 
 def _carry_to_whole(best: Candidate, recorded: Refiner, repairer: repairing.Repairer) -> Candidate:

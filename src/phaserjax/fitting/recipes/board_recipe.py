@@ -1,5 +1,9 @@
-"""The auto recipe's last stage, for a take that one pedal does not explain: the selection loop
-again, over rigs of several parts in series."""
+"""The auto recipe's search for a take that one pedal does not explain: the selection loop again,
+over rigs of several parts in series.
+
+It begins as soon as the search for one pedal stalls, with the moves that have evidence for them. A
+board that then explains the take ends the fit. Otherwise it goes on once that search has ended.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,25 +15,77 @@ from phaserjax.fitting.locking.lock_problem import Lock
 from phaserjax.fitting.outcome.result import Fitted
 from phaserjax.fitting.propose import pruning
 from phaserjax.fitting.refine.candidate import Candidate
-from phaserjax.fitting.refine.estimate import Estimate
 from phaserjax.fitting.select.ledger import Ledger
-from phaserjax.fitting.select.selection import Selection
+from phaserjax.fitting.select.selection import RETRY_FACTOR, Move, Selection, score_of
 from phaserjax.model.pedal import Pedal
 
-BUDGET = 16_000  # In renders.
+BUDGET = 8_000  # In renders, for both runs.
+_LAST_SHARE = 0.4  # Of it. The last run gets this much, however much the early one spent.
 _TIE_FACTOR = 1.2  # The two orders of a board's pedals are told apart by more than this.
+_PAIR_ESR = 0.1  # One of two swept pedals leaves more. Less is more often another kind of pedal.
 
 
-def improve(single: Fitted, best: Candidate, rivals: Sequence[Estimate], length: int) -> Fitted:
-    """The board, if one is better than the `single` pedal, whose candidate is `best`."""
+class BoardSearch:
+    """Its methods take the best single pedal so far, and the best of each family."""
+
+    def __init__(self) -> None:
+        self._begun: tuple[Rig, Selection[Rig]] | None = None
+        self._offered: set[tuple] = set()
+        self._spent = 0.0
+
+    def early(self, best: Candidate, rivals: Sequence[Candidate]) -> Rig | None:
+        """A board that leaves next to nothing, if one is found by the likely moves."""
+        rig = self._run(best, rivals, is_early=True)
+        return rig if rig.members[1:] and rig.error < rig_moves.BOARD_BOUND else None
+
+    def last(self, best: Candidate, rivals: Sequence[Candidate]) -> Rig | None:
+        """The best board, if it is better than the pedal."""
+        rig = self._run(best, rivals, is_early=False)
+        return rig if rig.members[1:] and score_of(rig) < score_of(_alone(best)) else None
+
+    def _run(self, best: Candidate, rivals: Sequence[Candidate], *, is_early: bool) -> Rig:
+        ledger, incumbent = best.refiner.ledger, None
+        if not (self._begun and _still_stands(self._begun[0], _alone(best))):
+            incumbent = _alone(best)
+            selection = Selection(rig_moves.propose, ledger, best.refiner.job.should_stop)
+            self._begun, self._offered = (incumbent, selection), set()
+        (alone, selection), before = self._begun, ledger.spent
+        estimates = [own.estimate for own in rivals]
+        moves = dict(rig_moves.first_moves(alone, estimates, only_likely=is_early))
+        new = [move for key, move in moves.items() if key not in self._offered]
+        self._offered |= moves.keys()
+
+        def waits(move: Move) -> bool:
+            if not is_early:
+                return False
+            leader = selection.ranking[0]
+            if move.label == rig_moves.SECOND_PEDAL:
+                return leader.error < _PAIR_ESR
+            return rig_moves.is_second_search(move) and len(leader.members) == 1
+
+        with ledger.aside(max(BUDGET - self._spent, _LAST_SHARE * BUDGET)):
+            rig = selection.run(new, incumbent, waits)[0]
+        self._spent += ledger.spent - before
+        return rig
+
+
+def _alone(best: Candidate) -> Rig:
     refiner = best.refiner.narrowed().replace(has_structure=False)
+    return Rig((best.estimate,), refiner).with_clock(best.estimate.clock)
+
+
+def _still_stands(before: Rig, now: Rig) -> bool:
+    """Whether what was tried around one pedal need not be tried around the other."""
+    old, new = before.refiner, now.refiner
+    is_same_audio = old.span == new.span and old.take.wet is new.take.wet
+    is_same_audio = is_same_audio and old.repairs.parts() == new.repairs.parts()
+    return is_same_audio and RETRY_FACTOR * now.pedals[0].esr > before.pedals[0].esr
+
+
+def fitted(rig: Rig, single: Fitted, length: int) -> Fitted:
+    """The board in place of the `single` pedal."""
+    refiner = rig.refiner
     ledger, job = refiner.ledger, refiner.job
-    alone = Rig((best.estimate,), refiner).with_clock(best.estimate.clock)
-    ledger.reserve(BUDGET)
-    selection = Selection(rig_moves.propose, ledger, job.should_stop)
-    rig = selection.run(rig_moves.first_moves(alone, rivals), alone)[0]
-    if len(rig.members) == 1:
-        return single._replace(decisions=tuple(ledger.decisions))
 
     def finish() -> dict:
         pruned = _pruned(tone.simplified(rig.settled()))

@@ -36,7 +36,9 @@ from phaserjax.model.graph.joins import Unit
 _OPEN_CAUSES = ("unknown", "voices", "feedback", "codec")  # A wrong circuit may pass for these.
 _LOST_ESR = 0.3  # A pedal that leaves more says nothing of the kind of circuit.
 _FITTED_SHARE, _LEAST_SECONDS = 0.75, 3.0
-_SEED_FACTOR = 5.0  # A team's answer that leaves so many times the pedal's error is not refined.
+# A team's answer is tried if it leaves under so many times the pedal's error, and less than this or
+# half of that error. The search goes on only if it then beats the pedal, or leaves little.
+_SEED_FACTOR, _SEED_ESR, _HOPEFUL_ESR = 5.0, 0.2, 0.05
 _PART = "circuit"
 
 
@@ -56,10 +58,10 @@ def improve(fitted: Fitted, length: int, cfg: Config, job: Job) -> Fitted:
     split = spectra.sample_after(take.part(*span), _FITTED_SHARE)
     held_out = slice(span[0] + split, span[1])
     to_beat = penalties.score(esr(wet[held_out], estimate[held_out]), [])
-    most_error, decisions, best = _SEED_FACTOR * esr(wet, estimate), list(fitted.decisions), None
-    for circuit in _likely(fitted.model.lead, esr(wet, estimate)):
+    error, decisions, best = esr(wet, estimate), list(fitted.decisions), None
+    for circuit in _likely(fitted.model.lead, error):
         trial = _Trial(circuit, take, span, cfg, job)
-        kept = job.once(circuit.name, functools.partial(trial.tried, split, most_error))
+        kept = job.once(circuit.name, functools.partial(trial.tried, split, error))
         score = kept and penalties.score(kept["held_out"], [_PART])
         is_kept = bool(kept) and score < to_beat
         label, renders = f"on held-out audio, {circuit.name}", decisions[-1].renders
@@ -92,15 +94,18 @@ class _Trial:
     cfg: Config
     job: Job
 
-    def tried(self, split: int, most_error: float) -> dict[str, Any] | None:
-        """As a checkpoint keeps it: its lock on the span up to `split`, and its ESR on the rest."""
+    def tried(self, split: int, error: float) -> dict[str, Any] | None:
+        """As a checkpoint keeps it: its lock on the span up to `split`, and its ESR on the rest.
+        `error` is the pedal's."""
         graph, part = self.circuit.graph, start_recipe.without_drift(self.take.part(*self.span))
         polisher = Polisher(Constraints.of(graph, self.circuit.hold), self.job)
         cfg = dataclasses.replace(self.cfg, seeds=None)  # Those are the phaser's hypotheses.
         seeker = Seeker(graph, part.part(0, split), polisher, cfg, self.circuit.name)
-        if not (found := seeker.search(most_error, waves=2)):
+        most_error = min(_SEED_FACTOR * error, max(_SEED_ESR, error / 2))
+        hopeful = max(error, _HOPEFUL_ESR)
+        if not (found := seeker.search(most_error, hopeful, waves=2)):
             return None
-        found = polisher.converged(found) if polisher.error(found) < most_error / 2 else found
+        found = polisher.converged(found) if polisher.error(found) < hopeful else found
         whole = found._replace(take=part._replace(clock=found.take.clock))
         rest = relock.refine(start_recipe.part_of(whole, (split, len(part.dry))), "samples")
         return start_recipe.kept_of(found) | {

@@ -45,13 +45,16 @@ class Seeker:
         self._teams: list[Team] = []
         self._finalists: list[Finalist] = []
 
-    def search(self, most_error: float = math.inf, waves: int = _MOST_WAVES) -> Lock | None:
+    def search(
+        self, most_error: float = math.inf, hopeful: float = math.inf, waves: int = _MOST_WAVES
+    ) -> Lock | None:
         """The best finalist, if any can be played. Without `cfg.seeds`, waves of teams go on until
         one is good or enough of them agree.
 
         Args:
             most_error: An answer that leaves more as it is found is not refined. If all do, the
                 search ends.
+            hopeful: It ends too if the best finalist leaves more than this.
         """
         seeds, job = self._cfg.seeds, self._polisher.job
         count, size = evolution.teams_of(seeds) if seeds else (_WAVE_TEAMS, evolution.TEAM)
@@ -60,7 +63,7 @@ class Seeker:
             self._try_finalists(most_error)
             is_done = most_error < math.inf
             if self._finalists:
-                is_done = self._best().error < GOOD_ESR or self.outcome().is_sure
+                is_done = not GOOD_ESR <= self._best().error <= hopeful or self.outcome().is_sure
             if evolution.any_process(is_done) or job.stop_together():
                 break
         return self._best().lock if self._finalists else None

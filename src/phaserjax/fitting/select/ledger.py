@@ -1,7 +1,8 @@
 """What a fit has spent of its budget, and the log of what it decided."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from phaserjax.wording import percent
@@ -32,7 +33,7 @@ class Decision(NamedTuple):
 
     def describe(self) -> str:
         if self.esr is None or self.score is None:
-            reason = "the budget was spent" if self.outcome == "cut" else "it diverged"
+            reason = "the budget was spent" if self.outcome == "cut" else "it came to nothing"
             return f"{self.outcome:<9}{self.proposal}: {reason}"
         against = "" if self.best_score is None else f" against {self.best_score:.2f}"
         figures = f"ESR {percent(self.esr)}, score {self.score:.2f}{against}"
@@ -62,6 +63,13 @@ class Ledger:
     def reserve(self, renders: float) -> None:
         """Raises the budget, if need be, so that this much of it is left."""
         self._budget = max(self._budget, self.spent + renders)
+
+    @contextlib.contextmanager
+    def aside(self, renders: float) -> Iterator[None]:
+        """For work with a budget of its own, after which as much is left as before."""
+        left, self._budget = self._budget - self.spent, self.spent + renders
+        yield
+        self._budget = self.spent + left
 
     def reward(self) -> None:
         """For a search that has just gained much, and so should not be cut short."""

@@ -149,14 +149,21 @@ class Selection(Generic[Model]):
         self._tried_at: dict[tuple[Hashable, str], float] = {}  # The error, by family and label.
         self._tested: set[tuple[str, str]] = set()  # Diagnostics that start anew.
         self._progress: dict[Hashable, _Progress] = collections.defaultdict(_Progress)
+        self._overall = _Progress(math.inf)
         self.forerunners: list[Model] = []
 
-    def run(self, starts: Iterable[Move] = (), incumbent: Model | None = None) -> list[Model]:
-        """Returns the best model of each family, the best of all first."""
+    def run(
+        self,
+        starts: Iterable[Move] = (),
+        incumbent: Model | None = None,
+        waits: Callable[[Move], bool] = lambda _: False,
+    ) -> list[Model]:
+        """Returns the best model of each family, the best of all first. A move that `waits` stays
+        in the queue, for a later run."""
         self._offer(starts, None, None, ())
         if incumbent:
             self._make_incumbent(incumbent)
-        while promising := [entry for entry in self._queue if self._is_promising(entry)]:
+        while promising := [e for e in self._queue if self._is_promising(e) and not waits(e.move)]:
             if self._incumbents and self._should_stop():
                 break
             entry = min(promising, key=self._place_in_queue)
@@ -171,7 +178,17 @@ class Selection(Generic[Model]):
             else:
                 error = self._try(entry.move, is_fresh=entry.parent is None).error
             self._progress[entry.line].note(self._ledger.spent - before, error)
+            self._overall.note(self._ledger.spent - before, error)
+        return self.ranking
+
+    @property
+    def ranking(self) -> list[Model]:
         return sorted(self._incumbents.values(), key=score_of)
+
+    @property
+    def stalled(self) -> float:
+        """How many renders it is since any model halved the error."""
+        return self._overall.stalled
 
     @property
     def _best_score(self) -> float:

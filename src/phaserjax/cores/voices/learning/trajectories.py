@@ -154,17 +154,18 @@ def _periodicities(table: np.ndarray) -> list[tuple[float, int]]:
     # Most bands hold only noise, which the notes' own periods colour. They give its spectrum.
     excess = power / (np.median(power, axis=0) + 1e-30) - 1
     excess -= np.median(excess, axis=1, keepdims=True)
-    correlation = np.fft.irfft(excess)[:, : len(table)]
+    correlation = np.ascontiguousarray(np.fft.irfft(excess)[:, : len(table)].T)
 
     # Rates are tried so closely that the last repeat moves by half a block from one to the next.
     rates_hz = np.geomspace(*_RATES_HZ, int(2 * len(table) * np.ptp(np.log(_RATES_HZ))))
-    scores = np.zeros((len(power), len(rates_hz)), np.float32)
+    scores = np.zeros((len(rates_hz), len(power)), np.float32)
     overlap = np.full(len(rates_hz), 1e-3)
     for repeat in range(1, int(_RATES_HZ[1] * len(table) * BLOCK_SECONDS) + 1):
         shifts = np.rint(repeat / (rates_hz * BLOCK_SECONDS)).astype(int)
         first = np.searchsorted(-shifts, -len(table), "right")
-        scores[:, first:] += correlation[:, shifts[first:]]
+        scores[first:] += correlation.take(shifts[first:], 0)
         overlap[first:] += 1 - shifts[first:] / len(table)
+    scores = np.ascontiguousarray(scores.T)
     scores /= np.sqrt(overlap)
 
     peaks = []
