@@ -16,7 +16,8 @@ import pedalboard
 
 import phaserjax
 from phaserjax import blocks, signals
-from phaserjax.exports.plugin import compiler, panel
+from phaserjax.exports.plugin import compiler
+from phaserjax.model import console
 from support import hosting, runner, timing
 
 _RATE_HZ, _BLOCK, _SECONDS = 48_000, 128, 10
@@ -42,7 +43,7 @@ def playing(folder: Path) -> Iterator[runner.Row]:
     host, x = hosting.build(folder), signals.guitar(_SECONDS, _RATE_HZ)
     for name, model, knob, peer in cases():
         (bundle,) = phaserjax.export(model, folder / "pedal.vst3")
-        number = [control.name for control in panel.controls_of(model)].index(knob)
+        number = [control.name for control in console.controls_of(model)].index(knob)
         turning = [(number, n, 0.5 + 0.3 * np.sin(n / 9_000)) for n in range(0, len(x), _BLOCK)]
         rounds = []
         for _ in range(timing.repeats(7)):

@@ -163,7 +163,7 @@ def test_its_c_equals_render(case, tmp_path):
 @pytest.mark.parametrize("case", share("page", 3), indirect=True)
 def test_its_pages_script_equals_render(case):
     node = Path(pytest.importorskip("playwright").__file__).parent / "driver" / "node"
-    script = sources.to_javascript(case[0], FS)[0]
+    script = sources.to_javascript(case[0], FS, {})[0]
     script += f"""
         const x = {X.T.tolist()}, y = x.map((own) => [...own]);
         new Pedal().process(x, y);

@@ -12,7 +12,8 @@ from flax import nnx, serialization
 import phaserjax as pj
 from helpers import FS, SAMPLES, noise
 from phaserjax import blocks
-from phaserjax.exports.plugin import bundle, panel
+from phaserjax.exports.plugin import bundle
+from phaserjax.model import console
 
 RELEASED, X = SAMPLES / "released-0.5", noise(3_000)
 
@@ -39,7 +40,7 @@ def test_a_board_is_taken_apart_and_turned():
 def test_a_plug_in_keeps_its_id_and_its_controls(name):
     identity, controls = json.loads((RELEASED / "plug-ins.json").read_text("utf-8"))[name]
     assert bundle.class_id(models()[name], "mine").hex() == identity
-    assert [list(control[:7]) for control in panel.controls_of(models()[name])] == controls
+    assert [list(control[:7]) for control in console.controls_of(models()[name])] == controls
 
 
 @pytest.mark.parametrize("name", ["board", "captured"])

@@ -49,6 +49,17 @@ def test_a_part_is_kept_if_it_divides_the_error_by_its_penalty(error, outcome):
     assert select([offer("plain", Toy(0.1)), richer])[1] == [("plain", "kept"), ("richer", outcome)]
 
 
+def test_a_move_that_waits_is_tried_in_a_later_run_and_work_aside_leaves_the_budget():
+    ledger = Ledger(2)
+    selection = Selection(lambda model: (), ledger)
+    moves = [offer(name, Toy(error), ledger=ledger) for name, error in (("a", 0.2), ("b", 0.19))]
+    assert selection.run(moves, waits=lambda move: move.label == "b") == [Toy(0.2)]
+    with ledger.aside(5):
+        ledger.spent += 5
+        assert ledger.is_spent
+    assert selection.run() == [Toy(0.19)] and selection.stalled == 1 and ledger.is_spent
+
+
 def test_nothing_is_tried_or_looked_at_that_could_not_win():
     moves = [
         offer("richer", Toy(0, ("stagger",))),

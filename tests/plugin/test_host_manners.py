@@ -18,6 +18,7 @@ MODEL = phaserjax.Tremolo.typical("tremolo", FS).then(blocks.Echo(10.0))
 X = noise(2_000).reshape(2, -1)
 COMPONENT = bytes.fromhex("E831FF31F2D54301928EBBEE25697802")
 PROCESSOR = bytes.fromhex("42043F99B7DA453CA569E79D9AAEC33D")
+MAPPING = bytes.fromhex("DF0FF9F749B74669B63AB7327ADBF5E5")
 CONTROLLER = bytes.fromhex("DCD7BBE37742448DA874AACC979C759E")
 
 
@@ -43,8 +44,20 @@ class Host:
             label = info.raw[4:260].decode("utf-16le").partition("\0")[0]
             self.ids[label] = ctypes.c_uint32.from_buffer_copy(info)
 
-    def play(self, inputs):
-        """An input that is None has a null buffer."""
+    def set(self, settings):
+        """By their labels and as text, as when a project is opened."""
+        for label, text in settings.items():
+            travel, number = ctypes.c_double(), self.ids[label]
+            call(self.controller, 11, number, f"{text}\0".encode("utf-16le"), ctypes.byref(travel))
+            call(self.controller, 15, number, travel)
+        call(self.component, 11, Int(1))
+        return self
+
+    def play(self, inputs, beats=None, bpm=90.0):
+        """An input that is None has a null buffer. With `beats`, a song is playing there."""
+        flags = 1 << 10 | (0 if beats is None else 1 << 1 | 1 << 9)
+        context = struct.pack("Id3q5d", flags, FS, 0, 0, 0, beats or 0, 0, 0, 0, bpm)
+        context = ctypes.create_string_buffer(context)
         y = np.full_like(X, 0.5)
         arrays = [
             (Pointer * 2)(*(x if x is None else x.ctypes.data for x in s)) for s in (inputs, y)
@@ -53,7 +66,7 @@ class Host:
             ctypes.create_string_buffer(struct.pack("iQP", 2, 0, ctypes.addressof(x)))
             for x in arrays
         ]
-        pointers = *map(ctypes.addressof, buses), 0, 0, 0, 0, 0
+        pointers = *map(ctypes.addressof, buses), 0, 0, 0, 0, ctypes.addressof(context)
         call(self.processor, 9, struct.pack("5i7P", 0, 0, X.shape[1], 1, 1, *pointers))
         return y
 
@@ -89,6 +102,47 @@ def test_a_missing_or_inactive_input_is_silence_and_the_echo_rings_out(library):
     silent, missing, inactive = (h.play(x) for h, x in zip(hosts, (0 * X, [None, None], X)))
     assert abs(silent).max() > 0.01
     np.testing.assert_allclose([missing, inactive], [silent, silent], atol=1e-6)
+
+
+def test_a_synced_lfo_follows_the_song_through_a_jump_and_a_change_of_tempo(library):
+    ones, pedal = np.ones_like(X), MODEL.lead
+    host, size = Host(library).set({"sync": "1/8", "echo on": "0"}), X.shape[1]
+
+    def settled(beats, bpm):
+        """The third block from there, and what a cycle of half a beat would give."""
+        starts = beats + np.arange(3) * size / FS * bpm / 60
+        heard = [host.play(ones, own, bpm) for own in starts][-1][0]
+        there = pedal.with_knobs(rate_hz=bpm / 30, phase=pedal.phase + 2 * starts[-1])
+        return phaserjax.esr(phaserjax.render(there, ones[0]), heard)
+
+    assert max(settled(*own) for own in [(17.3, 90), (4.1, 90), (-1.7, 90), (900.2, 133)]) < 1e-7
+
+
+def test_a_free_lfo_ignores_the_song(library):
+    here, there = (Host(library).play(X, beats) for beats in (0.0, 17.3))
+    np.testing.assert_array_equal(here, there)
+
+
+def test_a_wheel_or_a_pedal_moves_the_position(library):
+    host, mapping, number = Host(library), Pointer(), ctypes.c_uint32()
+    assert not call(host.controller, 0, MAPPING, ctypes.byref(mapping))
+    assert call(host.component, 7, Int(1), Int(0)) == 1  # An input for events.
+    for controller, is_mapped in (1, True), (4, True), (11, True), (7, False):
+        number.value = 0
+        assert (
+            bool(call(mapping, 3, Int(0), Int(5), Int(controller), ctypes.byref(number)))
+            != is_mapped
+        )
+        assert (number.value == host.ids["position"].value) == is_mapped
+
+
+@pytest.mark.parametrize(("feedback", "time_ms"), [(0.0, 800), (0.5, 100), (0.9, 10)])
+def test_the_tail_is_as_long_as_the_echo_rings(library, feedback, time_ms):
+    host = Host(library).set({"echo feedback": feedback, "echo time": time_ms})
+    model = MODEL.with_knobs(echo_feedback=feedback, echo_time_ms=time_ms)
+    levels = np.abs(phaserjax.render(model, np.pad(X.ravel(), (0, 3 * FS))))
+    rings = np.flatnonzero(levels > 1e-4 * levels.max())[-1] - X.size
+    assert rings <= call(host.processor, 10) < 2 * rings
 
 
 @pytest.mark.parametrize(

@@ -69,6 +69,7 @@ LIVE_RECORDER = (
 window.AudioContext = function ({ sampleRate }) {
   const context = new OfflineAudioContext(2, sampleRate, sampleRate);
   context.resume = context.suspend = () => {};
+  Object.defineProperty(context, "state", { value: "running" });
   return context;
 };
 window.rendered = async () => {

@@ -87,6 +87,13 @@ def test_the_log_is_in_plain_words():
     assert set(log.glossary) == {"LFO", "drift", "stages", "free sweep"}
 
 
+def test_the_log_speaks_of_no_pot_and_no_lfos_lfo_in_a_fit():
+    labels = "no second LFO's LFO low-pass", "on held-out audio, sections, section law"
+    log = plain_log.of([Decision(label, "kept", 0.5, 0.0, None, 0) for label in labels])
+    assert log.rows[0].tried == "no rounding of the second LFO's corners"
+    assert "pot" not in " ".join(log.glossary.values())
+
+
 def test_a_report_of_a_block_that_cannot_be_printed_says_so():
     take = player.PlayedTake("take", Bell(), Audio(*[noise(500)] * 4), 0.1, 0.1)
     values = player.values(Bell(), [take])
@@ -111,6 +118,14 @@ def test_a_capture_of_two_takes_says_what_is_unchecked_and_plays_each(two_settin
     sounds = [soundfile.read(io.BytesIO(sound))[0] for sound in parsed.files("audio")]
     assert len(sounds) == 6 and phaserjax.esr(sounds[1], sounds[4]) > 0.05
     assert max(phaserjax.esr(*sounds[1:3]), phaserjax.esr(*sounds[4:6])) < 1e-4
+
+
+@pytest.mark.slow
+def test_a_captures_table_of_takes_fits_a_phone(two_settings, browser):
+    phone = browser.new_page(viewport={"width": 320, "height": 640})
+    phone.set_content(capture_page.html(two_settings, "takes.csv"))
+    edges = "all => all.map(each => each.getBoundingClientRect().right)"
+    assert 0 < max(phone.eval_on_selector_all(".takes td", edges)) <= 320
 
 
 def faults_of(figure):

@@ -1,8 +1,10 @@
-"""Writes a model as a VST3 plug-in, a page that plays it, portable C, or Faust."""
+"""Writes a model as a VST3 plug-in, a page that plays it, portable C, or Faust.
+
+Its controls start where the flags set them."""
 
 from absl import flags
 
-from phaserjax.cli import options
+from phaserjax.cli import knob_flags, options
 
 _SETTINGS: dict[str, tuple[type, str]] = {
     "name": (str, "What a host or the page calls it. By default the model's name, or the file's."),
@@ -17,7 +19,7 @@ _SETTINGS: dict[str, tuple[type, str]] = {
 def define_flags(values: flags.FlagValues) -> None:
     options.define_model(values)
     options.define_path(values, "output", "What to write, by its ending: .vst3, .html, .c or .dsp.")
-    options.define_pots(values)
+    knob_flags.define(values)
     for name, (kind, text) in _SETTINGS.items():
         options.define(values, name, kind, text)
 
@@ -28,5 +30,6 @@ def run(values: flags.FlagValues) -> None:
     output = options.path(values.output)
     options.check_distinct(output, *options.model_files(values))
     settings = {name: values[name].value for name in _SETTINGS}
-    written = forms.export(options.read_board(values), output, **settings)
+    model, knobs = options.read_board(values), knob_flags.given(values)
+    written = forms.export(model, output, knobs=knobs, **settings)
     print(f"Wrote {' and '.join(map(str, written))}")

@@ -1,5 +1,6 @@
 """Defines, parses and describes absl flags, one set for each command."""
 
+import contextlib
 import os
 import re
 import textwrap
@@ -63,7 +64,7 @@ def read_first(values: flags.FlagValues) -> Any:
     return model.parts()[check_choice("--part", values.part, list(model.parts()))]
 
 
-def read_board(values: flags.FlagValues, knobs: dict[str, float] | None = None) -> Any:
+def read_board(values: flags.FlagValues, knobs: dict[str, Any] | None = None) -> Any:
     """Those files as one model, with --pots and `knobs` set on the first."""
     from phaserjax.files import model_file
 
@@ -91,14 +92,12 @@ def pots(text: str | None) -> dict[str, str]:
     return _settings(text, "pot", "depth=0.8,colour=on")
 
 
-def knobs(text: str | None) -> dict[str, float]:
-    """The settings in the flag --knobs."""
-    settings = {}
-    for name, value in _settings(text, "knob", "echo_time_ms=300,room=0").items():
-        try:
+def knobs(text: str | None) -> dict[str, Any]:
+    """The settings in the flag --knobs. What is no number may be a switch's position."""
+    settings: dict[str, Any] = _settings(text, "knob", "echo_time_ms=300,room=0")
+    for name, value in settings.items():
+        with contextlib.suppress(ValueError):
             settings[name] = float(value)
-        except ValueError:
-            raise PhaserError(f"--knobs sets {name} to {value!r:.60}. Give a number.") from None
     return settings
 
 

@@ -3,7 +3,9 @@
 import os
 import re
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from phaserjax import limits
 from phaserjax.errors import PhaserError, PhaserWarning, check_integer
@@ -12,6 +14,7 @@ from phaserjax.exports.plugin import bundle, sources
 from phaserjax.exports.plugin.sources import Labels
 from phaserjax.exports.web import live_player
 from phaserjax.files import atomic
+from phaserjax.model import setting
 from phaserjax.model.graph.block import Block, checked_rate
 
 _LABELS = Labels._fields
@@ -34,6 +37,7 @@ def export(
     model: Block,
     path: str | os.PathLike,
     *,
+    knobs: Mapping[str, Any] | None = None,
     name: str | None = None,
     author: str | None = None,
     note: str | None = None,
@@ -47,6 +51,7 @@ def export(
         model: A pedal, a board or a graph, which may have blocks of your own.
         path: Its ending chooses the form: .vst3 for a plug-in, .c for portable C and its header,
             .html for a page that plays it, or .dsp for Faust.
+        knobs: Where its controls start, by the names that `with_knobs` takes.
         name, author, note: In place of the model's own. With no name, it has the file's.
         target: A plug-in's system: "linux", "macos" or "windows". By default it is this one.
         channels: Of the C or the Faust program; 2 by default.
@@ -66,17 +71,21 @@ def export(
     checked_rate(model, None)
     channels = check_integer("channels", 2 if channels is None else channels, 1, limits.CHANNELS)
     if kind == ".dsp":
-        return _write_faust(model, path, channels)
+        return _write_faust(model.with_knobs(**knobs or {}), path, channels)
+    start, others = setting.read(model, knobs) if knobs else ({}, {})
+    if others:  # Such a knob is no control, so it becomes part of the model.
+        model = model.with_knobs(**others)
+        start = setting.read(model, start)[0]
     labels = Labels.of(model, **texts)
     labels = labels._replace(name=labels.name or path.stem.encode(errors="replace").decode())
     if kind == ".c":
         highest_rate = limits.SAMPLE_RATE_HZ[1] if highest_rate is None else highest_rate
         highest_rate = check_integer("highest_rate", highest_rate, *limits.SAMPLE_RATE_HZ)
-        return _write_c(model, path, labels, channels, highest_rate)
+        return _write_c(model, path, labels, channels, highest_rate, start)
     if kind == ".html":
-        atomic.write_text(path, live_player.alone(model, labels))
+        atomic.write_text(path, live_player.alone(model, labels, start))
     else:
-        bundle.write(model, path, labels, target)
+        bundle.write(model, path, labels, target, start)
     return [path]
 
 
@@ -86,14 +95,19 @@ def _check_settings(path: Path, settings: dict[str, object]) -> None:
             f"The ending of {path} says nothing of what to export. End it in .vst3 for a plug-in, "
             ".html for a page that plays it, .c for C, or .dsp for Faust."
         )
-    for setting, value in settings.items():
-        if value is not None and setting not in _KINDS[kind]:
-            others = " or ".join(own for own in _KINDS if setting in _KINDS[own])
-            raise PhaserError(f"A {kind} export has no {setting}. Drop it, or export {others}.")
+    for name, value in settings.items():
+        if value is not None and name not in _KINDS[kind]:
+            others = " or ".join(own for own in _KINDS if name in _KINDS[own])
+            raise PhaserError(f"A {kind} export has no {name}. Drop it, or export {others}.")
 
 
 def _write_c(
-    model: Block, path: Path, labels: Labels, channels: int, highest_rate: int
+    model: Block,
+    path: Path,
+    labels: Labels,
+    channels: int,
+    highest_rate: int,
+    start: Mapping[str, float],
 ) -> list[Path]:
     files = [path.with_suffix(".h"), path]
     for file in files:
@@ -103,7 +117,7 @@ def _write_c(
                 "another name."
             )
     prefix = sources.identifier(path.stem)
-    header, source, _ = sources.to_c(model, prefix, labels, channels, highest_rate)
+    header, source, _ = sources.to_c(model, prefix, labels, channels, highest_rate, start)
     # The two must agree on the size of the state, so neither is replaced unless both are written.
     with atomic.replacing(files[0]) as first, atomic.replacing(files[1]) as second:
         first.write_bytes(header.encode())

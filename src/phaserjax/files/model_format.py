@@ -10,6 +10,7 @@ from phaserjax.model.graph.block import Block
 from phaserjax.model.pedal import Pedal
 
 _FORMAT, _VERSION, _GRAPH = "phaserjax-model", 6, "graph"
+KNOBS = "knobs"  # A page cannot work out a model's numbers, so it saves a setting beside them.
 
 
 def to_document(model: Block) -> dict[str, Any]:
@@ -31,7 +32,14 @@ def from_document(document: Any, blocks: Sequence[type] = ()) -> Any:
         )
     body = {name: value for name, value in document.items() if name not in ("format", "version")}
     if version < _VERSION:
-        body = model_versions.migrated(body, version)
+        return _model(model_versions.migrated(body, version), blocks)
+    knobs = body.pop(KNOBS, {})
+    if not isinstance(knobs, dict):
+        raise PhaserError(f'"{KNOBS}" must give each one by its name, as in {{"mix": 0.4}}.')
+    return _model(body, blocks).with_knobs(**knobs)
+
+
+def _model(body: dict[str, Any], blocks: Sequence[type]) -> Any:
     if body.get("core") != _GRAPH:
         return pedal_format.from_document(body)
     fields.check_names(body, ["core", _GRAPH], "the model")

@@ -30,7 +30,7 @@ def html(capture: Capture, table_name: str) -> str:
         moves=capture.moves(),
         charts={dial.name: svg.of(pot_charts.of(capture, dial)) for dial in model.pots.dials},
         parameters=description.describe(model),
-        log=plain_log.of(capture.decisions),
+        log=plain_log.of(capture.decisions, has_pots=True),
         spell=model.pots.spelled,
         **player.values(model, takes),
     )

@@ -17,6 +17,8 @@ _REWORDED = {
     r"^guess \d+, ": "",
     r"\blfo \+ lfo\b": "two LFOs",
     r"\blfo\b": "an LFO",
+    r"second LFO's LFO low-pass": "rounding of the second LFO's corners",
+    r"LFO low-pass": "rounding of the LFO's corners",
     r"^gain,": "a tremolo,",
     r"resonant low-pass": "a wah",
     r"all-pass cascade": "a phaser",
@@ -57,9 +59,11 @@ class Log(NamedTuple):
     glossary: dict[str, str]
 
 
-def of(decisions: Sequence[Decision]) -> Log:
+def of(decisions: Sequence[Decision], *, has_pots: bool = False) -> Log:
     rows = [
-        LogRow(own.outcome, _reworded(own.proposal), _comparison(own), _OUTCOMES[own.outcome])
+        LogRow(
+            own.outcome, _reworded(own.proposal, has_pots), _comparison(own), _OUTCOMES[own.outcome]
+        )
         for own in decisions
         if own.outcome != "cut"
     ]
@@ -71,7 +75,8 @@ def of(decisions: Sequence[Decision]) -> Log:
     return Log(rows, {word: meaning for word, meaning in _GLOSSARY.items() if word in text})
 
 
-def _reworded(proposal: str) -> str:
+def _reworded(proposal: str, has_pots: bool) -> str:
+    proposal = proposal if has_pots else re.sub(r"\blaw\b", "curve", proposal)
     for pattern, words in _REWORDED.items():
         proposal = re.sub(pattern, words, proposal)
     return proposal

@@ -114,6 +114,10 @@ class Controls {
     this.countedUntil = 0;
   }
 
+  get isPlaying() {
+    return this.transport.playing;
+  }
+
   async start() {
     await this.load(0);
     this.listen();
@@ -163,6 +167,7 @@ class Controls {
         element.addEventListener(name, (event) => this.act(() => action(element, event)));
       }
     };
+    on("#take, #rival", "change", () => (this.one("#score").textContent = ""));
     on("#take", "change", (list) => this.load(list.selectedIndex));
     on("#position", "input", (slider) => this.transport.seek(slider.valueAsNumber));
     on("#play", "click", () => (this.transport.playing ? this.transport.pause() : this.play()));
@@ -181,17 +186,21 @@ class Controls {
   }
 
   play() {
-    document.dispatchEvent(new CustomEvent(STARTED, { detail: this }));
+    announceStart(this);
     this.transport.play();
   }
 
   /** Clicks the visible button that has this key. The browser's shortcuts are left alone, and so
-   * are the keys of any other control. */
+   * are the keys of any other control, but for P. */
   press(event) {
-    const { target } = event, isOurs = this.root.contains(target);
+    const { target } = event, isOurs = playerFor(event) === this.root;
     if (event.ctrlKey || event.metaKey || event.altKey) return;
-    if (target.matches("select, input:not(#position)")) return;
-    if (event.key in ARROW_SECONDS && (isOurs || this.transport.playing)) {
+    if (isPlayKey(event) && isOurs) {
+      event.preventDefault(); // Or a list would go to its item that starts so.
+      this.one("#play").click();
+    }
+    if (target.matches("select, input:not(#position), audio, .wide")) return;
+    if (event.key in ARROW_SECONDS && isOurs) {
       event.preventDefault();
       this.act(() => this.transport.seek(this.transport.position + ARROW_SECONDS[event.key]));
     }

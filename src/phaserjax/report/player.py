@@ -53,7 +53,7 @@ def values(model: Block, takes: Sequence[PlayedTake]) -> dict[str, Any]:
     seconds = np.clip(_SECONDS_IN_ALL / len(takes), _LEAST_SECONDS, _SECONDS)
     excerpts = [_excerpt(take, fs, round(seconds * fs)) for take in takes]
     try:
-        live, refusal = live_player.values(model), None
+        live, refusal = live_player.values(model, {}), None
     except PhaserError as error:  # A block of the user's cannot be printed.
         live, refusal = None, str(error)
     return {

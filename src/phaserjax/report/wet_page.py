@@ -25,7 +25,7 @@ def html(result: WetResult, wet_name: str) -> str:
     except PhaserError as error:  # The user's start is not linear.
         refusals["undo"] = str(error)
     try:
-        live = live_player.values(model)
+        live = live_player.values(model, {})
     except PhaserError as error:  # A block of the user's cannot be printed.
         live, refusals["live"] = None, str(error)
     gains = {name: live_player.PEAK / float(np.abs(x).max()) for name, x in sounds.items()}

@@ -19,11 +19,11 @@ from phaserjax.exports.faust import definitions, sliders
 from phaserjax.exports.faust.unrolling import Unroller
 from phaserjax.exports.plugin import program, sources, wiring
 from phaserjax.exports.plugin.live_blocks import Convolver, Tail, Taps
-from phaserjax.exports.plugin.panel import Control
 from phaserjax.exports.printer import lazy_arrays, lowering, statements, templating
 from phaserjax.exports.printer.expressions import Expressions, Stage, Value
 from phaserjax.exports.printer.lazy_arrays import Lazy
 from phaserjax.model.chain import RINGING_TAPS
+from phaserjax.model.console import Control
 from phaserjax.model.controls import field_laws
 from phaserjax.model.graph import block, node
 from phaserjax.model.graph.block import Block, checked_rate

@@ -7,8 +7,8 @@ import re
 from typing import Any, NamedTuple
 
 from phaserjax import limits
-from phaserjax.exports.plugin import panel
-from phaserjax.exports.plugin.panel import Control
+from phaserjax.model import console
+from phaserjax.model.console import Control
 from phaserjax.model.controls.pots import KNOB_PREFIX, RATE
 from phaserjax.model.graph.block import Block
 from phaserjax.model.pedal import Pedal
@@ -32,7 +32,7 @@ class Sliders(NamedTuple):
 
 
 def panel_of(model: Block) -> Sliders:
-    controls = panel.controls_of(model)
+    controls = console.controls_of(model)
     found = _of_pedal(model, controls) if isinstance(model, Pedal) else _of_any(controls)
     return found._replace(settings=[*found.settings, (controls[-1], "0.0")])  # It has no bypass.
 
@@ -48,7 +48,7 @@ def _of_pedal(model: Pedal, controls: list[Control]) -> Sliders:
     own = len(model.knobs) - len(model.chain.knobs if model.chain else ()) - 1  # Less the level.
     ranks = [str(i) if model.pots or i < own else f"x{i:02}" for i in range(len(names) + 5)]
     sliders = [
-        by_name.get(k) or panel.knob_control(k, model.knob(k), model.knob_range(k)) for k in names
+        by_name.get(k) or console.knob_control(k, model.knob(k), model.knob_range(k)) for k in names
     ]
     settings = [(own, _slider(rank, _name(own.name), own)) for rank, own in zip(ranks, sliders)]
     manual, position, bpm, beats, restart = ranks[-5:]

@@ -20,15 +20,15 @@ import numpy as np
 from phaserjax import limits
 from phaserjax.errors import PhaserError, check_choice
 from phaserjax.exports.plugin import compiler, sources
-from phaserjax.exports.plugin.panel import Control
 from phaserjax.exports.plugin.sources import Labels
 from phaserjax.exports.printer.languages import C
 from phaserjax.files import atomic
 from phaserjax.files.migrations import board_names
+from phaserjax.model.console import Control
 from phaserjax.model.graph import node
 from phaserjax.model.graph.block import Block
 
-_SHELL = ("vst3_plugin.c", "vst3_interfaces.h", "vst3_text.c")
+_SHELL = ("vst3_plugin.c", "vst3_interfaces.h", "vst3_text.c", "vst3_tail.c")
 _ABOUT = "Contents/Resources/About.txt"
 # Every file that a bundle of ours can hold, under any name, and what a file browser leaves in one.
 _OURS = re.compile(
@@ -38,7 +38,9 @@ _OURS = re.compile(
 _NOT_ON_WINDOWS = re.compile(r'[<>:"\\|?*\x00-\x1f]')
 
 
-def write(model: Block, path: Path, labels: Labels, target: str | None) -> None:
+def write(
+    model: Block, path: Path, labels: Labels, target: str | None, start: Mapping[str, float]
+) -> None:
     """It takes the place of an earlier bundle only once it is whole."""
     target = check_choice("target", target or compiler.this_system(), compiler.TARGETS)
     if target == "windows" and (odd := _NOT_ON_WINDOWS.search(path.name)):
@@ -49,13 +51,14 @@ def write(model: Block, path: Path, labels: Labels, target: str | None) -> None:
     compiler.check_installed()
     _check_replaceable(path)
     atomic.check_writable(Path(os.path.realpath(path)).parent)
-    _, source, controls = sources.to_c(model, "pedal", labels, 2, limits.SAMPLE_RATE_HZ[1])
+    _, source, controls = sources.to_c(model, "pedal", labels, 2, limits.SAMPLE_RATE_HZ[1], start)
     identity, version = class_id(model, labels.name), importlib.metadata.version("phaserjax")
     header = sources.fill(
         "identity.h.jinja",
         C,
         class_id=struct.unpack(">4I", identity),
         parameter_ids=parameter_ids(controls),
+        foot=next((i for i, own in enumerate(controls) if own.knob == "position"), -1),
         vendor=labels.author or "phaserjax",
         version=version,
     )

@@ -19,13 +19,13 @@ from phaserjax.engines.stepping import Timeline
 from phaserjax.errors import PhaserError
 from phaserjax.exports.plugin import wiring
 from phaserjax.exports.plugin.live_blocks import Convolver, Guard, Tail, Taps
-from phaserjax.exports.plugin.panel import Control
 from phaserjax.exports.printer import lazy_arrays, lowering
 from phaserjax.exports.printer.expressions import Expressions, Stage, Value
 from phaserjax.exports.printer.languages import Language
 from phaserjax.exports.printer.lazy_arrays import SHORT, Lazy
 from phaserjax.exports.printer.statements import Assignment, Sections, Writer
 from phaserjax.model import checking
+from phaserjax.model.console import Control
 from phaserjax.model.graph import block, node, signals
 from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.node import Leaf
@@ -33,7 +33,7 @@ from phaserjax.model.graph.signals import Phase
 
 # What the templates share. A change glides for as long as a stream's takes to settle. While a
 # control keeps moving, the parameters are worked out again at the second interval.
-TIMING = {"glide_seconds": 0.02, "retune_seconds": 0.01, "usual_bpm": 120.0}
+TIMING = {"glide_seconds": 0.02, "retune_seconds": 0.01}
 FAINTEST = 1e-20  # A state below this is set to 0, well before it could become denormal.
 
 

@@ -5,7 +5,7 @@ import os
 import re
 import textwrap
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,16 +14,16 @@ import numpy as np
 
 from phaserjax import limits
 from phaserjax.errors import PhaserWarning
-from phaserjax.exports.plugin import panel, program, wiring
+from phaserjax.exports.plugin import program, wiring
 from phaserjax.exports.plugin.live_blocks import Guard, Taps
-from phaserjax.exports.plugin.panel import Control
 from phaserjax.exports.plugin.program import Printer, Program
 from phaserjax.exports.printer import templating
 from phaserjax.exports.printer.languages import JAVASCRIPT, C, Language
 from phaserjax.exports.printer.statements import RUN_SAMPLES
 from phaserjax.files import fields
-from phaserjax.model import checking
+from phaserjax.model import checking, console
 from phaserjax.model.chain import RINGING_TAPS, Cabinet
+from phaserjax.model.console import Control
 from phaserjax.model.graph import node
 from phaserjax.model.graph.block import Block
 
@@ -75,14 +75,20 @@ class Response(NamedTuple):
 
 
 def to_c(
-    model: Block, prefix: str, labels: Labels, channels: int, highest_rate: int
+    model: Block,
+    prefix: str,
+    labels: Labels,
+    channels: int,
+    highest_rate: int,
+    start: Mapping[str, float],
 ) -> tuple[str, str, list[Control]]:
-    """A header, a source file that stands alone, and the controls. Their names begin `prefix`."""
+    """A header, a source file that stands alone, and the controls. Their names begin `prefix`, and
+    they begin at the setting `start`."""
     model = program.playable(model)
-    controls = panel.controls_of(model)
+    controls = _started(model, start)
     printer, programs = _for_any_rate(model, controls, highest_rate)
     responses = [Response.of(taps, highest_rate) for taps in printer.taps]
-    values = _shared_values(printer, programs, controls, responses) | {
+    values = _shared_values(printer, programs, controls, responses, start) | {
         "p": prefix,
         "P": prefix.upper(),
         "labels": labels,
@@ -94,18 +100,20 @@ def to_c(
     return header, fill("pedal.c.jinja", C, header=header, **values), controls
 
 
-def to_javascript(model: Block, sample_rate: int) -> tuple[str, list[Control]]:
+def to_javascript(
+    model: Block, sample_rate: int, start: Mapping[str, float]
+) -> tuple[str, list[Control]]:
     """A script that defines the class `Pedal` for one sample rate, and the controls. It has none
     of the user's text in it."""
     model, printer = program.playable(model), Printer(JAVASCRIPT)
-    controls = panel.controls_of(model)
+    controls = _started(model, start)
     own = printer.program(model, controls, sample_rate, sample_rate)
     resampled = [
         Cabinet(taps.values.astype(float)).taps_at(taps.sample_rate or sample_rate, sample_rate)
         for taps in printer.taps
     ]
     responses = [Response.of(Taps(np.float32(x).tobytes(), None), sample_rate) for x in resampled]
-    values = _shared_values(printer, [own], controls, responses)
+    values = _shared_values(printer, [own], controls, responses, start)
     return fill("pedal.js.jinja", JAVASCRIPT, program=own, **values), controls
 
 
@@ -129,6 +137,12 @@ def identifier(text: str) -> str:
     """The nearest name that C allows, in small letters."""
     name = re.sub(r"[\W_]+", "_", text, flags=re.ASCII).strip("_").lower()
     return name if name[:1].isalpha() else f"pedal_{name}".rstrip("_")
+
+
+def _started(model: Block, start: Mapping[str, float]) -> list[Control]:
+    return [
+        own._replace(default=start.get(own.name, own.default)) for own in console.controls_of(model)
+    ]
 
 
 def _for_any_rate(
@@ -163,6 +177,7 @@ def _shared_values(
     programs: Sequence[Program],
     controls: Sequence[Control],
     responses: Sequence[Response],
+    start: Mapping[str, float],
 ) -> dict[str, Any]:
     def largest(size_of: Any) -> int:
         return max(1, *map(size_of, programs))  # C has no empty array.
@@ -186,6 +201,8 @@ def _shared_values(
         "buffers": max(printer.writer.buffers, 1),
     }
     return program.TIMING | {
+        "first_bpm": start.get(console.BPM, console.USUAL_BPM),
+        "syncs": [i for i, control in enumerate(controls) if control.knob == "sync"],
         "run_samples": RUN_SAMPLES,
         "programs": programs,
         "controls": controls,

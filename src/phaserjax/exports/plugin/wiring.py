@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from phaserjax.arrays import Array
-from phaserjax.exports.plugin import live_blocks, panel
-from phaserjax.exports.plugin.panel import Control
-from phaserjax.model import checking
+from phaserjax.exports.plugin import live_blocks
+from phaserjax.model import checking, setting
+from phaserjax.model.console import Control
 from phaserjax.model.controls import field_laws, pots
 from phaserjax.model.graph import node, stereo, wiring
 from phaserjax.model.graph.basic_blocks import Gain
@@ -43,11 +43,11 @@ def graph_of(
     """From the input to the output, with the bypass. Each `Phase` in it has a number of its own."""
     settings = {control.name: value for control, value in zip(controls, values)}
     model, changes = _with_pots(model, settings, host)
-    model = panel.turned(model, controls, settings, host.bpm, host.side)
+    model = setting.turned(model, controls, settings, host.bpm, host.side)
     own = Wiring(
         Rates(host.sample_rate, host.sample_rate, host.highest_rate), host.side, resamples=False
     )
-    wirer = Wirer(model, own, wiring.idle_parts(model), panel.feet(model, controls, settings))
+    wirer = Wirer(model, own, wiring.idle_parts(model), setting.feet(model, controls, settings))
     numbers = itertools.count()
 
     def change(_: Any, part: Any) -> Any:
@@ -82,7 +82,7 @@ def _with_pots(
 ) -> tuple[Block, dict[int, list[_Change]]]:
     """Its pots turned. Taps cannot change while they play, so they stay as they are, and the terms
     that laws would add to them are given by the `id` of their array."""
-    turned, changes = panel.with_pots(model, settings, host.bpm), dict[int, list[_Change]]()
+    turned, changes = setting.with_pots(model, settings, host.bpm), dict[int, list[_Change]]()
     for old, new in zip(node.find(model), node.find(turned)):
         if not (checking.is_ours(old) and field_laws.are_used(vars(old).get("pots"))):
             continue

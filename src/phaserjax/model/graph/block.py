@@ -188,7 +188,7 @@ class Block(Node):
 
     @property
     def knobs(self) -> tuple[str, ...]:
-        """The names that `with_knobs` takes."""
+        """The names that `with_knobs` takes, also under `jit` and as curves."""
         return tuple(panel.entries_of(self))
 
     def knob(self, name: str) -> Array:
@@ -202,13 +202,16 @@ class Block(Node):
         return owner.own_range(own)
 
     @with_usual_promotion
-    def with_knobs(self, /, **settings: Array | None) -> Self:
+    def with_knobs(self, /, **settings: Array | str | None) -> Self:
         """A new model with the given knobs turned; the rest, and any that are None, stay.
 
         A pedal's `depth` and `second_depth` multiply a sweep's width, so 1 changes nothing and 0
         stops it, and `level_db` adds to the output's level. Any other knob sets the value of its
         name. docs/model.md lists them. A traced value cannot be checked, and is clipped to its
         range.
+
+        Outside `jit` it also takes the other controls of the page and the plug-in, such as
+        `feedback_trim`, `sync` with `bpm`, and `manual` with `position`.
 
         Args:
             settings: Each by its name among `knobs`, in the unit that the name ends with.
@@ -220,7 +223,12 @@ class Block(Node):
             >>> phaserjax.load("small-stone").with_knobs(rate_hz=2.0, mix=0.4).rate_hz
             2.0
         """
-        return panel.turned(self, panel.checked(self, settings)) if settings else self
+        given = {name: value for name, value in settings.items() if value is not None}
+        if not given:
+            return self
+        if given.keys() - self.knobs or any(isinstance(x, str) for x in given.values()):
+            return _above("setting").with_setting(self, given)
+        return panel.turned(self, panel.checked(self, given))
 
     def with_pots(self, /, **settings: Array | str) -> Self:
         """A new model with a captured pedal's own pots turned; the rest stay.

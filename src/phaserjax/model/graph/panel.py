@@ -94,12 +94,18 @@ def _with_turns(model: Node, by_owner: dict[int, dict[str, Array]]) -> Any:
     return node.rebuilt(model, change)
 
 
+def unknown(model: Any, name: str, own: Collection[str], more: Collection[str] = ()) -> PhaserError:
+    """For a name that is none of its `own` knobs, and none of any `more` controls."""
+    known = f"Its knobs are: {', '.join(own)}."
+    remedy = known if own else "Put a blocks.Knob in the place of a parameter to give it one."
+    also = f" It also takes: {', '.join(more)}." if more else ""
+    return PhaserError(f"This {model.kind} has no knob {name}. {remedy}{also}")
+
+
 def _looked_up(model: Any, entries: dict[str, KnobEntry], name: str) -> KnobEntry:
-    if name in entries:
-        return entries[name]
-    known = f"Its knobs are: {', '.join(entries)}."
-    remedy = known if entries else "Put a blocks.Knob in the place of a parameter to give it one."
-    raise PhaserError(f"This {model.kind} has no knob {name}. {remedy}")
+    if name not in entries:
+        raise unknown(model, name, entries)
+    return entries[name]
 
 
 class _Survey:

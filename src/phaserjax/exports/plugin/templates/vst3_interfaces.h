@@ -39,16 +39,20 @@ static const Id COMPONENT_ID = ID(0xE831FF31, 0xF2D54301, 0x928EBBEE, 0x25697802
 static const Id PROCESSOR_ID = ID(0x42043F99, 0xB7DA453C, 0xA569E79D, 0x9AAEC33D);
 static const Id CONTROLLER_ID = ID(0xDCD7BBE3, 0x7742448D, 0xA874AACC, 0x979C759E);
 static const Id REQUIREMENTS_ID = ID(0x2A654303, 0xEF764E3D, 0x95B5FE83, 0x730EF6D0);
+static const Id MAPPING_ID = ID(0xDF0FF9F7, 0x49B74669, 0xB63AB732, 0x7ADBF5E5);
 static const Id FACTORY_IDS[] = {
     ID(0x7A4D811C, 0x52114A1F, 0xAED9D2EE, 0x0B43BF9F),
     ID(0x0007B650, 0xF24B4C0B, 0xA464EDB9, 0xF00B2ABB),
     ID(0x4555A2AB, 0xC1234E57, 0x9B122910, 0x36878931),
 };
 
-enum { MEDIA_AUDIO = 0, BUS_INPUT = 0, BUS_OUTPUT = 1, BUS_IS_ACTIVE = 1, SAMPLES_OF_32_BITS = 0 };
+enum { MEDIA_AUDIO = 0, MEDIA_EVENTS = 1, SAMPLES_OF_32_BITS = 0 };
+enum { BUS_INPUT = 0, BUS_OUTPUT = 1, BUS_IS_ACTIVE = 1 };
+enum { MIDI_CHANNELS = 16, MIDI_WHEEL = 1, MIDI_FOOT = 4, MIDI_EXPRESSION = 11 };
 enum { SPEAKER_LEFT = 1, SPEAKERS_STEREO = 3, SPEAKER_MONO = 1 << 19 };
 enum { CAN_AUTOMATE = 1, IS_LIST = 1 << 3, IS_BYPASS = 1 << 16 };
-enum { NEEDS_TEMPO = 1 << 6, HAS_TEMPO = 1 << 10 };
+enum { NEEDS_BEATS = 1 << 2, NEEDS_TEMPO = 1 << 6, NEEDS_TRANSPORT = 1 << 10 };
+enum { IS_PLAYING = 1 << 1, HAS_BEATS = 1 << 9, HAS_TEMPO = 1 << 10 };
 enum { FACTORY_IS_UNICODE = 1 << 4, ANY_NUMBER_OF_INSTANCES = 0x7FFFFFFF };
 
 typedef struct {
@@ -204,6 +208,11 @@ typedef struct {
     Unknown unknown;
     uint32_t (*needs)(void *);
 } Requirements;
+
+typedef struct {
+    Unknown unknown;
+    Result (*assign)(void *, int32_t bus, int16_t channel, int16_t controller, uint32_t *id);
+} Mapping;
 
 typedef struct {
     Unknown unknown;

@@ -1,16 +1,17 @@
 /* A VST 3 effect around a printed pedal. One object is the component, the processor and the
- * controller. identity.h has CLASS_ID, PARAMETER_IDS, VENDOR and VERSION. */
+ * controller. identity.h has CLASS_ID, PARAMETER_IDS, VENDOR and VERSION; and FOOT, the number of
+ * the control that a MIDI pedal moves, or -1. */
 #include <stddef.h>
 #include <stdlib.h>
 
 #include "pedal.c"
 #include "vst3_interfaces.h"
 #include "identity.h"
+#include "vst3_tail.c"
 #include "vst3_text.c"
 
 #define AUTOMATION_SAMPLES 64 /* Within a block, automation is read this often. */
 #define STATE_TAG 0x314A4850u
-#define ENDLESS_TAIL 0xFFFFFFFFu /* Feedback may ring for any time. */
 
 /* Where a block's automation of one control has got to. */
 typedef struct {
@@ -26,12 +27,14 @@ typedef struct {
     const Processor *processor;
     const Controller *controller;
     const Requirements *requirements;
+    const Mapping *mapping;
     _Atomic uint32_t references;
     _Atomic double shown[PEDAL_CONTROLS], heard[PEDAL_CONTROLS];
     double played[PEDAL_CONTROLS], sample_rate;
     Cursor cursors[PEDAL_CONTROLS];
     uint64_t speakers[2];
     int is_bus_off[2];
+    Tail tail;
     pedal_state pedal;
 } Plugin;
 
@@ -54,6 +57,7 @@ static Result query(Plugin *plugin, const uint8_t *id, void **object) {
     if (is_id(id, PROCESSOR_ID)) *object = &plugin->processor;
     if (is_id(id, CONTROLLER_ID)) *object = &plugin->controller;
     if (is_id(id, REQUIREMENTS_ID)) *object = &plugin->requirements;
+    if (is_id(id, MAPPING_ID) && FOOT >= 0) *object = &plugin->mapping;
     if (*object) plugin->references++;
     return *object ? OK : NO_INTERFACE;
 }
@@ -76,6 +80,7 @@ DEFINE_UNKNOWN(component)
 DEFINE_UNKNOWN(processor)
 DEFINE_UNKNOWN(controller)
 DEFINE_UNKNOWN(requirements)
+DEFINE_UNKNOWN(mapping)
 
 static Result ignore_pointer(void *self, void *pointer) { return OK; }
 static Result terminate(void *self) { return OK; }
@@ -135,16 +140,26 @@ static int is_bus(int32_t media, int32_t direction, int32_t index) {
     return media == MEDIA_AUDIO && (direction == BUS_INPUT || direction == BUS_OUTPUT) && !index;
 }
 
+/* A host sends MIDI controllers only to a plug-in that has an input for events. */
+static int is_midi_bus(int32_t media, int32_t direction, int32_t index) {
+    return FOOT >= 0 && media == MEDIA_EVENTS && direction == BUS_INPUT && !index;
+}
+
 static Result controller_id(void *self, uint8_t *id) { return NOT_IMPLEMENTED; }
 static Result set_io_mode(void *self, int32_t mode) { return NOT_IMPLEMENTED; }
 static Result describe_routing(void *self, void *input, void *output) { return NOT_IMPLEMENTED; }
 
 static int32_t count_buses(void *self, int32_t media, int32_t direction) {
-    return is_bus(media, direction, 0);
+    return is_bus(media, direction, 0) || is_midi_bus(media, direction, 0);
 }
 
 static Result describe_bus(void *self, int32_t media, int32_t direction, int32_t index,
     BusInfo *info) {
+    if (is_midi_bus(media, direction, index)) {
+        *info = (BusInfo){media, direction, MIDI_CHANNELS, {0}, 0, BUS_IS_ACTIVE};
+        widen(info->name, COUNT(info->name), "MIDI");
+        return OK;
+    }
     if (!is_bus(media, direction, index)) return INVALID;
     const int channels = count_channels(PLUGIN(component, self)->speakers[direction]);
     *info = (BusInfo){media, direction, channels, {0}, 0, BUS_IS_ACTIVE};
@@ -154,6 +169,7 @@ static Result describe_bus(void *self, int32_t media, int32_t direction, int32_t
 
 static Result activate_bus(void *self, int32_t media, int32_t direction, int32_t index,
     uint8_t is_on) {
+    if (is_midi_bus(media, direction, index)) return OK;
     if (!is_bus(media, direction, index)) return INVALID;
     PLUGIN(component, self)->is_bus_off[direction] = !is_on;
     return OK;
@@ -198,7 +214,14 @@ static Result takes_sample_size(void *self, int32_t size) {
 }
 
 static uint32_t latency(void *self) { return 0; }
-static uint32_t tail(void *self) { return ENDLESS_TAIL; }
+
+static uint32_t tail(void *self) {
+    Plugin *plugin = PLUGIN(processor, self);
+    float values[PEDAL_CONTROLS];
+    for (int i = 0; i < PEDAL_CONTROLS; i++)
+        values[i] = (float)value_at(&pedal_controls[i], plugin->shown[i]);
+    return tail_at(&plugin->tail, values, plugin->sample_rate);
+}
 
 /* A host stops and starts the processing to clear what still rings. */
 static Result set_processing(void *self, uint8_t is_on) {
@@ -274,8 +297,10 @@ static Result process(void *self, Block *block) {
     const int is_automated = find_queues(plugin, block->changes);
     const int has_all = in[0] && in[1] && out[0] && out[1];
     const int32_t stride = has_all && !is_automated ? samples : AUTOMATION_SAMPLES;
-    if (block->context && block->context->flags & HAS_TEMPO)
-        pedal_set_tempo(&plugin->pedal, (float)block->context->tempo);
+    const uint32_t known = block->context ? block->context->flags : 0;
+    if (known & HAS_TEMPO) pedal_set_tempo(&plugin->pedal, (float)block->context->tempo);
+    if (known & IS_PLAYING && known & HAS_BEATS)
+        pedal_set_song_position(&plugin->pedal, block->context->project_beats);
     for (int32_t start = 0; start < samples; start += stride) {
         const float *inputs[] = {in[0] ? in[0] + start : silence, in[1] ? in[1] + start : silence};
         float *outputs[] = {out[0] ? out[0] + start : scratch, out[1] ? out[1] + start : scratch};
@@ -291,7 +316,7 @@ static Result process(void *self, Block *block) {
 static const Processor PROCESSOR = {UNKNOWN(processor), arrange, arrangement, takes_sample_size,
     latency, set_up, set_processing, process, tail};
 
-static uint32_t needs(void *self) { return NEEDS_TEMPO; }
+static uint32_t needs(void *self) { return NEEDS_BEATS | NEEDS_TEMPO | NEEDS_TRANSPORT; }
 
 static const Requirements REQUIREMENTS = {UNKNOWN(requirements), needs};
 
@@ -359,6 +384,15 @@ static const Controller CONTROLLER = {UNKNOWN(controller), ignore_pointer, termi
     ignore_state, ignore_state, count_parameters, describe_parameter, spell, parse, to_value,
     to_travel, get, set, ignore_pointer, create_view};
 
+static Result assign(void *self, int32_t bus, int16_t channel, int16_t controller, uint32_t *id) {
+    const int is_ours = controller == MIDI_WHEEL || controller == MIDI_FOOT || controller == MIDI_EXPRESSION;
+    if (bus || !is_ours) return REFUSED;
+    *id = PARAMETER_IDS[FOOT < 0 ? 0 : FOOT];
+    return OK;
+}
+
+static const Mapping MAPPING = {UNKNOWN(mapping), assign};
+
 /* ---- The factory, which lasts as long as the library ---- */
 
 #define CATEGORY "Audio Module Class"
@@ -416,6 +450,7 @@ static Result create(void *self, const uint8_t *class_id, const uint8_t *interfa
     plugin->processor = &PROCESSOR;
     plugin->controller = &CONTROLLER;
     plugin->requirements = &REQUIREMENTS;
+    plugin->mapping = &MAPPING;
     plugin->references = 1;
     plugin->speakers[BUS_INPUT] = plugin->speakers[BUS_OUTPUT] = SPEAKERS_STEREO;
     for (int i = 0; i < PEDAL_CONTROLS; i++)

@@ -1,25 +1,32 @@
-"""The controls that a host or a page draws, and what each one does to a model."""
+"""The controls that a host or a page draws: a model's knobs, and those for playing it live.
+
+`setting.py` has what each one does.
+"""
 
 import collections
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from phaserjax import limits
 from phaserjax.arrays import Array
 from phaserjax.errors import PhaserError
-from phaserjax.model.controls import knobs
 from phaserjax.model.controls.pots import KNOB_PREFIX, RATE, Dial
 from phaserjax.model.graph import node, panel
 from phaserjax.model.graph.block import Block
 from phaserjax.model.graph.signal_sources import Curve, Knob, Lfo
-from phaserjax.model.graph.wiring import Foot
 from phaserjax.model.pedal import Pedal
 
 NOTES = "4/1 2/1 1/1 1/2d 1/2 1/2t 1/4d 1/4 1/4t 1/8d 1/8 1/8t 1/16d 1/16 1/16t".split()
-_RATE_POT = KNOB_PREFIX + RATE
+RATE_POT = KNOB_PREFIX + RATE
+BPM, USUAL_BPM = "bpm", 120.0  # The tempo is no control, for a host has its own.
+MIDDLE = 0.5  # Where `position` starts.
+# What moves a pedal's sweep, and so does nothing while a foot holds it.
+_MOVING = (
+    *(RATE_POT, RATE, "phase", "sync", "stereo_phase", "second_rate_hz", "second_phase"),
+    *("drift", "drift_seed", "sensitivity", "attack_seconds", "release_seconds"),
+)
 _UNITS = {"hz": "Hz", "ms": "ms", "seconds": "s", "db": "dB"}
 _OFF_ON = ("off", "on")
 _LOG_SPAN = 20  # A range whose top is this many times its bottom gets a log taper.
@@ -27,14 +34,14 @@ _CUBIC_TOP = 10  # One from 0 to this or more is played mostly near its bottom.
 # A knob that a captured pedal's pots move too is a trim on what they give. Whether they do is tried
 # at so many random settings. A smaller change than this share of the knob's size is only rounding.
 _SETTINGS_TRIED, _STILL_SHARE = 12, 1e-5
-_MULTIPLIED = ("_hz", "_ms", "_seconds", "resonance", "drive", "sensitivity")  # The rest are added.
+MULTIPLIED = ("_hz", "_ms", "_seconds", "resonance", "drive", "sensitivity")  # The rest are added.
 _TRIM_FACTOR = 4.0  # Two octaves each way.
 
 
 class Control(NamedTuple):
     """
     Attributes:
-        name: For code. A knob has the name that `with_knobs` takes.
+        name: For code. `with_knobs` takes it, and so do the flags.
         label: For people.
         taper: How a slider's travel t, from 0 to 1, gives the value: "linear", "log", or "cubic",
             which is linear in t³.
@@ -73,91 +80,37 @@ def controls_of(model: Block) -> list[Control]:
     ]
 
 
-def with_pots(model: Any, settings: Mapping[str, Array], bpm: Array) -> Any:
-    """With all its pots turned, by their controls' names. A rate pot follows the tempo."""
-    pots = {
-        name: settings[name]
-        for name, own in panel.entries_of(model).items()
-        if panel.is_pot(own.own)
-    }
-    for name in pots:
-        if name.endswith(_RATE_POT):
-            pots[name] = synced(pots[name], settings[name.removesuffix(_RATE_POT) + "sync"], bpm)
-    return model.with_knobs(**pots)
-
-
-def turned(
-    model: Any, controls: Sequence[Control], settings: Mapping[str, Array], bpm: Array, side: Array
-) -> Any:
-    """With its knobs set, once its pots have been. They are not clipped to their usual ranges,
-    which a fit may have left."""
-    knobs = [name for name, own in panel.entries_of(model).items() if not panel.is_pot(own.own)]
-    for name in knobs:
-        value, trim, now = settings.get(name), settings.get(f"{name}_trim"), model.knob(name)
-        if trim is not None and value is None:
-            low, high = model.knob_range(name)
-            value = now * trim if name.endswith(_MULTIPLIED) else now + trim
-            value = jnp.clip(value, jnp.minimum(low, now), jnp.maximum(high, now))
-        if panel.entry(model, name).own == "stereo_phase":  # That field cannot be traced.
-            name = name.removesuffix("stereo_phase") + "phase"
-            value = model.knob(name) + side * (value - now)
-        if value is not None and name != panel.LEVEL:
-            model = panel.turned(model, {name: value})
-    for control in controls:
-        if control.knob == "sync" and control.part:
-            part = panel.parts_of(model)[control.part].block
-            rate_hz = synced(part.rate_hz, settings[control.name], bpm)
-            model = node.with_changes(model, {id(part): {RATE: rate_hz}})
-    return _with_rates(
-        model, {own.knob: settings[own.name] for own in controls if not own.part}, bpm
-    )
-
-
-def _with_rates(model: Block, settings: Mapping[str, Array], bpm: Array) -> Block:
-    """The tempo sets the first of the LFOs that are no pedal's."""
-    changes: dict[int, dict[str, Array]] = {}
-    for number, lfo in enumerate(_steady_lfos(model), 1):
-        owner, field = (lfo.rate_hz, "value") if isinstance(lfo.rate_hz, Knob) else (lfo, RATE)
-        rate_hz = settings.get(f"rate{number}_hz", vars(owner)[field])
-        if number == 1 and "sync" in settings:
-            rate_hz = synced(rate_hz, settings["sync"], bpm)
-        changes.setdefault(id(owner), {field: rate_hz})
-    return node.with_changes(model, changes)
-
-
-def feet(
-    model: Block, controls: Sequence[Control], settings: Mapping[str, Array]
-) -> dict[int, Foot]:
-    """By the `id` of each pedal that has one. Its position goes from one end of the sweep to the
-    other."""
-    found = {}
-    for control in controls:
-        if control.knob == "manual":
-            part = panel.parts_of(model)[control.part].block
-            moving = part.modulation()
-            terms = [*moving.tables, *([] if moving.curve is None else [moving.curve])]
-            heel, toe = (sum(map(end, terms)) for end in (jnp.min, jnp.max))
-            share = settings[control.name.removesuffix("manual") + "position"]
-            found[id(part)] = Foot(
-                part.control_at(heel + share * (toe - heel)), settings[control.name]
-            )
+def synced_rates(model: Block, controls: Sequence[Control]) -> dict[str, str]:
+    """For each switch `sync`, the name of the control whose place it takes, if there is one."""
+    found = dict[str, str]()
+    for sync in (own for own in controls if own.knob == "sync"):
+        names = [sync.name.removesuffix("sync") + own for own in (RATE_POT, RATE)]
+        if not sync.part:
+            entries, rate_hz = panel.entries_of(model).items(), steady_lfos(model)[0].rate_hz
+            names = [*(name for name, own in entries if own.owner is rate_hz), "rate1_hz"]
+        for name in {own.name for own in controls}.intersection(names):
+            found[sync.name] = name
     return found
 
 
-def synced(rate_hz: Array, note: Array, bpm: Array) -> Array:
-    """The rate of the note that the switch `sync` is at, or `rate_hz` if it is off."""
-    at_60_bpm = jnp.array([0.0, *(knobs.tempo_rate_hz(60, name) for name in NOTES)])
-    by_tempo = jnp.minimum(at_60_bpm[jnp.int32(note)] * bpm / 60, limits.KNOBS[RATE][1])
-    return jnp.where(note > 0, by_tempo, rate_hz)
+def idle_when(control: Control, controls: Sequence[Control]) -> list[tuple[str, bool]]:
+    """The other controls that can leave it with no effect, each with whether it is then on."""
+    siblings = {own.knob: own.name for own in controls if own.part == control.part}
+    reasons = [("", False)] if control.part and control.knob else []  # Its part is faded out.
+    reasons += [("manual", True)] if control.knob.removesuffix("_trim") in _MOVING else []
+    reasons += {"position": [("manual", False)], "drift_seed": [("drift", False)]}.get(
+        control.knob, []
+    )
+    return [(siblings[knob], is_on) for knob, is_on in reasons if knob in siblings]
 
 
-def _steady_lfos(model: Block) -> list[Lfo]:
+def steady_lfos(model: Block) -> list[Lfo]:
     return [lfo for lfo in node.find(model, Lfo) if lfo.own_lfos()]
 
 
 def _graph_controls(model: Block, taken: list[str]) -> list[Control]:
     """The rates of the LFOs that are no pedal's and have no knob, and then every `Knob`."""
-    lfos, entries = _steady_lfos(model), panel.entries_of(model)
+    lfos, entries = steady_lfos(model), panel.entries_of(model)
     own = [
         knob_control(f"rate{number}_hz", lfo.rate_hz, limits.KNOBS[RATE])
         for number, lfo in enumerate(lfos, 1)
@@ -185,13 +138,13 @@ def _part_controls(model: Block) -> Iterator[Control]:
             )
         own = {name: entry for name, entry in own.items() if entry.own != panel.LEVEL}
         prefix = next((name.removesuffix(entry.own) for name, entry in own.items()), "")
-        if prefix + _RATE_POT in own:
+        if prefix + RATE_POT in own:
             del own[prefix + RATE]
         controls = [_control(model, name, entry, elsewhere) for name, entry in own.items()]
         if isinstance(block, Pedal) and block.has_lfo:
             controls.append(_switch("sync", ("off", *NOTES)))
         if isinstance(block, Pedal) and block.HAS_ONE_CONTROL:
-            controls += [_switch("manual", _OFF_ON), knob_control("position", 0.5, (0.0, 1.0))]
+            controls += [_switch("manual", _OFF_ON), knob_control("position", MIDDLE, (0.0, 1.0))]
         for control in controls:
             label = f"{part} {control.label}" if prefix else control.label
             yield control._replace(name=prefix + control.name, label=label, part=part)
@@ -221,7 +174,7 @@ def _control(
 
 def _trim(knob: str) -> Control:
     name, label = f"{knob}_trim", f"{_label_and_unit(knob)[0]} trim"
-    if knob.endswith(_MULTIPLIED):
+    if knob.endswith(MULTIPLIED):
         return Control(name, label, "×", 1 / _TRIM_FACTOR, _TRIM_FACTOR, 1.0, "log", knob=name)
     return Control(name, label, "", -1.0, 1.0, 0.0, knob=name)
 
