@@ -25,7 +25,7 @@ from phaserjax.fitting.search import regression
 from support import black_box, comparison_tables, recordings, runner
 from support.recordings import RATE_HZ
 
-_LSTM_STEPS = flags.DEFINE_integer("lstm_steps", 9_000, "Of Adam, for each pedal.", lower_bound=20)
+_LSTM_STEPS = flags.DEFINE_integer("lstm_steps", 2_400, "Of Adam, for each pedal.", lower_bound=20)
 _ACCEPT = flags.DEFINE_bool("accept", False, "Write the tables into the docs.")
 _PEDALS = {"SS-D": "EHX Small Stone", "BF-2-C": "Boss BF-2", "SV-1-C": "Marshall SV-1"}
 _TRAINING_CLIP, _TEST_CLIPS = 0, (1, 4)

@@ -116,7 +116,7 @@ def test_the_command_takes_a_part_out_and_turns_a_boards_knobs(cli, tmp_path):
         cli(*flags, extra)
         assert phaserjax.esr(in_a_room(X), soundfile.read(tmp_path / "o.wav")[0]) < 1e-9
     assert "chorus, echo, room" in cli(*flags, "--part=fuzz", status=1).err
-    assert "Give a number" in cli(*flags, "--knobs=room=off", status=1).err
+    assert "use a number" in cli(*flags, "--knobs=room=off", status=1).err
 
 
 @pytest.mark.slow

@@ -172,7 +172,8 @@ def test_every_part_refuses_a_wrong_type_a_missing_field_and_an_unknown_one(path
     for keys in places_in(document):
         edits = [lambda part, key: part.__setitem__(key, [["1"]])]
         if isinstance(keys[-1], str):
-            edits += [dict.pop, lambda part, key: part.update({key + "x": part[key]})]
+            edits.append(lambda part, key: part.update({key + "x": part[key]}))
+            edits += [] if keys in [("pull",), ("drift",)] else [dict.pop]  # Those are optional.
         for edit in edits:
             path.write_text(edited(document, keys, edit))
             with pytest.raises(phaserjax.PhaserError):
