@@ -216,7 +216,7 @@ def report(target: np.ndarray, estimate: np.ndarray, sample_rate: int) -> dict[s
 
 
 def _pair(target: Array, estimate: Array) -> tuple[Array, Array]:
-    """As floats of one shape."""
+    """Returns the two signals as floats of one shape."""
     target, estimate = _as_floats(target, "The target"), _as_floats(estimate, "The estimate")
     if target.squeeze().shape != estimate.squeeze().shape:
         raise PhaserError(
@@ -227,7 +227,7 @@ def _pair(target: Array, estimate: Array) -> tuple[Array, Array]:
 
 
 def _rows(target: Array, estimate: Array) -> list[Array]:
-    """As (channels, samples)."""
+    """Returns the two signals as (channels, samples)."""
     pair = _pair(target, estimate)
     time = _time_axis(pair[0])
     return [namespace(x).moveaxis(x, time, -1).reshape(-1, x.shape[time]) for x in pair]

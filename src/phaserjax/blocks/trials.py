@@ -64,8 +64,8 @@ def try_stream(model: Block) -> str | None:
 
 
 def try_jit(model: Block) -> str | None:
-    """With `vmap` and `grad`, at the rate that the layers do not use. The gradient in the input is
-    compared with a difference of two renders."""
+    """Tries the model under `jit`, with `vmap` and `grad`, at the rate that the layers do not use.
+    The gradient in the input is compared with a difference of two renders."""
     fs, xs, along = _rates(model)[1], _noise(2, _SAMPLES), _noise(_SAMPLES + 1)[1:]
     expected = np.array([_played(model, x, fs) for x in xs])
 

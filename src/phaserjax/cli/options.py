@@ -48,14 +48,14 @@ def define_model(values: flags.FlagValues, default: str = "") -> None:
 
 
 def model_files(values: flags.FlagValues) -> list[Path]:
-    """Those of --model and --then, in the order in which they are played."""
+    """Returns the files of --model and --then, in the order in which they are played."""
     from phaserjax.files import model_file
 
     return [model_file.locate(path(name)) for name in [values.model, *(values.then or ())]]
 
 
 def read_first(values: flags.FlagValues) -> Any:
-    """That of --model, or its --part."""
+    """Loads the model of --model, or its --part."""
     from phaserjax.files import model_file
 
     model = model_file.load(model_files(values)[0])
@@ -65,7 +65,8 @@ def read_first(values: flags.FlagValues) -> Any:
 
 
 def read_board(values: flags.FlagValues, knobs: dict[str, Any] | None = None) -> Any:
-    """Those files as one model, with --pots and `knobs` set on the first."""
+    """Loads the files of --model and --then as one model, with --pots and `knobs` set on the
+    first."""
     from phaserjax.files import model_file
 
     first = read_first(values).with_pots(**pots(values.pots)).with_knobs(**knobs or {})
@@ -116,7 +117,8 @@ def _settings(text: str | None, what: str, example: str) -> dict[str, str]:
 
 
 def pot_name(text: str) -> str:
-    """As a table's columns are named: in lower case, with underscores between words."""
+    """Spells a name as a table's columns are named: in lower case, with underscores between
+    words."""
     return spreadsheet.column_name(text)
 
 
@@ -221,7 +223,7 @@ def _respelled(argument: str, values: flags.FlagValues) -> str:
 
 
 def _expanded(arguments: list[str], parents: tuple[str, ...]) -> Iterator[str]:
-    """With flag files read in. Absl's own reader knows only plain UTF-8."""
+    """Yields the arguments, with flag files read in. Absl's own reader knows only plain UTF-8."""
     items = iter(arguments)
     for item in items:
         name, equals, value = item.partition("=")

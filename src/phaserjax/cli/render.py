@@ -67,7 +67,8 @@ def run(values: flags.FlagValues) -> None:
 
 
 def _turned(models: list[Any], knobs: dict[str, Any], values: flags.FlagValues) -> list[Any]:
-    """With the first one's knobs set; or as one board, if a knob is a later one's."""
+    """Returns the models with the first one's knobs set; or as one board, if a knob is a later
+    one's."""
     from phaserjax.model import console
 
     first, *later = models[0].with_pots(**options.pots(values.pots)), *models[1:]

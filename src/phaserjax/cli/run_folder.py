@@ -70,7 +70,7 @@ def with_start(pair: FilePair, values: flags.FlagValues) -> FilePair:
 
 
 def start_of(values: flags.FlagValues, cfg: Config) -> Start | None:
-    """From the flags --start, --hold and --ranges."""
+    """Builds a fit's start from the flags --start, --hold and --ranges."""
     patterns = [pattern.strip() for pattern in values.hold.split(",")] if values.hold else []
     loaded = model_file.load(options.path(values.start)) if values.start else None
     return Start.checked(loaded, patterns, _ranges(values.ranges), cfg)
@@ -236,7 +236,7 @@ def _write_summary(out: Path, summary: dict[str, Any]) -> None:
 
 
 def earlier_summary(out: Path) -> dict[str, Any]:
-    """That of the run whose model is in the folder; empty if there is none that can be read."""
+    """Returns the summary of the run whose model is in the folder; empty if none can be read."""
     with contextlib.suppress(ValueError, TypeError):
         if (out / model_file.FILE_NAME).exists():
             return dict(json.loads(text.read_text(out / SUMMARY, "summary")))

@@ -14,8 +14,8 @@ WIDEST_VECTORS = (("xla_cpu_prefer_vector_width", 512),)  # XLA would stop at 25
 
 @functools.cache
 def options(wanted: tuple[tuple[str, Any], ...], device: Any) -> dict[str, Any]:
-    """Those of `wanted` that this device's compiler knows, for `jax.jit`. XLA's options come and
-    go between releases, and an unknown one is an error."""
+    """Returns the options among `wanted` that this device's compiler knows, for `jax.jit`. XLA's
+    options come and go between releases, and an unknown one is an error."""
     if device.platform != "cpu":
         return {}
     if _is_accepted(dict(wanted), device):

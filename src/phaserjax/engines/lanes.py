@@ -187,7 +187,8 @@ class Folding(NamedTuple):
         return cls(order, -(-tiles // turns))
 
     def hand_on(self, first: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        """For `settle`, given the signal's own first state. Spare lanes start from rest."""
+        """Returns the lanes' next starts for `settle`, given the signal's own first state. Spare
+        lanes start from rest."""
         starts = np.zeros_like(ends)
         starts[:, 0], starts[:, 1 : self.used] = first, ends[:, : self.used - 1]
         return starts

@@ -26,7 +26,8 @@ class Pair(NamedTuple):
 
 
 def _series(function: Callable[[np.ndarray], np.ndarray], degree: int) -> np.ndarray:
-    """Of a function of the square of an angle in turns, within half a turn of 0."""
+    """Returns the polynomial of a function of the square of an angle in turns, within half a turn
+    of 0."""
     nearest = Chebyshev.interpolate(lambda s: function(np.sqrt(s)), degree, domain=[0, 0.25])
     return nearest.convert(kind=Polynomial).coef[::-1].astype(np.float32)
 
@@ -127,7 +128,7 @@ def _inverse(z: Pair) -> Pair:
 
 
 def _turn(radians: Array) -> Pair:
-    """Its cosine and its sine."""
+    """Returns the cosine and the sine of an angle."""
     turns = radians * np.float32(0.5 / np.pi)
     turns = turns - jnp.floor(turns + 0.5)
     square = turns * turns

@@ -274,7 +274,8 @@ def _render_traced(
 
 
 def _channel(model: Block, columns: Array, channel: int) -> tuple[Array, Array, int]:
-    """Its input, that of the other of its pair, and its side. A mono input goes to both."""
+    """Returns a channel's input, that of the other of its pair, and its side. A mono input goes to
+    both."""
     x, other = (columns[:, min(own, columns.shape[1] - 1)] for own in (channel, channel ^ 1))
     return x, other, channel % 2 * model.is_stereo
 

@@ -53,7 +53,8 @@ class Timeline(NamedTuple):
     inputs: Mapping[str, Array]
 
     def applied(self, graph: Any, outside: Any = ()) -> Any:
-        """With a `Signal` for every source that has no state, but in parts of class `outside`."""
+        """Returns the graph with a `Signal` for every source that has no state, but in parts of
+        class `outside`."""
 
         def value_of(_: Any, known: Any) -> Any:
             source = signals.unwrapped(known)
@@ -86,14 +87,15 @@ def cycles_at(rate_hz: Array, count: int, sample_rate: float) -> jax.Array:
 
 
 def turned_by(source: Turns, state: tuple, is_played: Array, sample_rate: int) -> tuple:
-    """Its steps all at once: the state after the samples that are played, and each one's value."""
+    """Takes all of a source's steps at once. Returns the state after the samples that are played,
+    and each one's value."""
     total = Turns(jnp.sum(jnp.where(is_played, source.rate_hz, 0)))
     after, first = total.step(state, 0.0, sample_rate)
     return after, first + cycles_at(source.rate_hz, len(is_played), sample_rate)
 
 
 def tuned(part: Block, sample_rate: int) -> Block:
-    """With each block `tuned` whose sources have all been worked out."""
+    """Returns the part with each block `tuned` whose sources have all been worked out."""
     if isinstance(part, Join):
         rate = 2 * sample_rate if isinstance(part, Oversampled) else sample_rate
         return node.with_parts(part, lambda x: tuned(x, rate) if isinstance(x, Block) else x)
@@ -134,7 +136,7 @@ def _has_source(part: Block) -> bool:
 
 
 def _corner(wave: Shaped) -> float:
-    """Its sharpest change of slope, in widths for a cycle."""
+    """Returns a wave's sharpest change of slope, in widths for a cycle."""
     if (table := wave.table) is None:
         return _SHARP_CORNER
     bend = np.abs(np.roll(table, 1) - 2 * table + np.roll(table, -1)).max()
@@ -150,7 +152,7 @@ class Stepper(NamedTuple):
 
     @classmethod
     def of(cls, graph: Block, sample_rate: int) -> tuple["Stepper", list[Array], list[Array]]:
-        """With the fixed leaves and the signals."""
+        """Returns a graph's stepper, with the fixed leaves and the signals."""
         leaves, structure = jax.tree.flatten(graph)
         is_signal = tuple(isinstance(leaf.owner, Signal) for leaf in node.leaves_of(graph))
         fixed = [leaf for leaf, moves in zip(leaves, is_signal) if not moves]

@@ -111,7 +111,7 @@ class Reader:
 
 @contextlib.contextmanager
 def opened(path: Path) -> Iterator[Reader]:
-    """By its contents, whatever its name. No audio has been read yet."""
+    """Opens an audio file by its contents, whatever its name. No audio has been read yet."""
     with contextlib.ExitStack() as stack:
         try:
             raw = stack.enter_context(path.open("rb", buffering=0))
@@ -290,7 +290,8 @@ def _is_unknown(size: int) -> bool:
 
 
 def _quoted(name: str) -> str:
-    """For the user's shell. Windows's knows only double quotes, which no file's name holds."""
+    """Quotes a name for the user's shell. Windows's knows only double quotes, which no file's name
+    holds."""
     return f'"{name}"' if sys.platform == "win32" else shlex.quote(name)
 
 

@@ -78,7 +78,8 @@ def _odd_movement(model: Pedal) -> str | None:
 
 
 def _field_names(kind: type[Pedal]) -> list[str]:
-    """In the file's order: what a person would look for first, and the long tables last."""
+    """Lists a pedal's fields in the file's order: what a person would look for first, and the long
+    tables last."""
     first = [*fields.LABELS, "effect", "recipe", "finished", "sample_rate"]
     last = [*FILTERS, "envelope", "second_lfo", "chain", kind.SWEEP]
     rest = [field.name for field in dataclasses.fields(kind) if field.name not in first + last]

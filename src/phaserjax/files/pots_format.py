@@ -135,7 +135,7 @@ def _as_captured(model: Any) -> Any:
 
 
 def _with_setting(model: Any, setting: Sequence[float]) -> Any:
-    """With other values on its dials, and its fields as they are."""
+    """Returns the model with other values on its dials, and its fields as they are."""
     assert model.pots
     return dataclasses.replace(model, pots=dataclasses.replace(model.pots, setting=tuple(setting)))
 

@@ -14,7 +14,7 @@ _ROOT = Path("/")
 
 
 def cores() -> list[int]:
-    """Those that this process may run on, or none where the system does not say."""
+    """Returns the cores that this process may run on, or none where the system does not say."""
     return sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 
 
@@ -42,7 +42,7 @@ def memory_bytes() -> int | None:
 
 
 def gpu_shares(workers: int) -> list[dict[str, str]]:
-    """For each worker, the environment variables that show it its own GPUs alone.
+    """Returns, for each worker, the environment variables that show it its own GPUs alone.
 
     With more workers than GPUs, they take them in turn.
     """

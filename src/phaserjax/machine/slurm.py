@@ -124,7 +124,8 @@ def memory_granted() -> int | None:
 
 
 def _gpus_on_this_node() -> int:
-    """Those of the whole job. If SLURM does not say, those that this task sees are counted."""
+    """Counts the whole job's GPUs on this node. If SLURM does not say, those that this task sees
+    are counted."""
     if stated := _integer("SLURM_GPUS_ON_NODE", 0):
         return stated
     seen = len(shown[1]) if (shown := visible_gpus()) else 0
@@ -142,7 +143,8 @@ def _gpus_are_bound_to_tasks() -> bool:
 
 
 def _tasks_on_this_node() -> int:
-    """From a list such as `2(x3),1`: three nodes with two tasks, then one with one."""
+    """Reads this node's count from a list such as `2(x3),1`: three nodes with two tasks, then one
+    with one."""
     listed = os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")
     counts = [
         int(tasks)

@@ -117,7 +117,7 @@ class Board(Series):
         return self.gain * math.prod(joins.faded(1.0, *own) for own in zip(gains, self.amounts))
 
     def graph(self) -> Block:
-        """With each pedal as its own `graph`."""
+        """Returns the board with each pedal as its own `graph`."""
         faded = {}
         for name, (part, board, place) in panel.parts_of(self).items():
             if board is not None:

@@ -78,7 +78,8 @@ def check(model: Block, sample_rate: int, *, warns: bool = True) -> None:
 
 
 def warn_of_knobs(model: Block, sample_rate: int) -> None:
-    """Of any `Knob` at one of whose ends a loop is unstable, for a player may turn it there."""
+    """Warns of any `Knob` at one of whose ends a loop is unstable, for a player may turn it
+    there."""
     loops = node.find(model, Feedback)
     for knob in {id(own): own for loop in loops for own in node.find(loop, Knob)}.values():
         for end in knob.span():

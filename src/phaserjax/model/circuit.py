@@ -37,19 +37,20 @@ class Circuit(NamedTuple):
 
     @classmethod
     def of(cls, vector: Array) -> "Circuit":
-        """From its leaves in one array. Each separate argument costs XLA a kernel or a copy."""
+        """Builds a circuit from its leaves in one array. Each separate argument costs XLA a kernel
+        or a copy."""
         rows, size = [vector[i] for i in range(len(vector))], sections.SIZE
         parts = [SectionWeights(*rows[i : i + size]) for i in range(0, 4 * size, size)]
         return cls._make([*parts, *rows[4 * size : NETWORK_SIZE], tuple(rows[NETWORK_SIZE:])])
 
     def without(self, idle: frozenset[str]) -> "Circuit":
-        """With no work for these parts: filters that are flat, and a loop's "delay" of 0. Their
-        states stand still."""
+        """Returns the circuit with no work for these parts: filters that are flat, and a loop's
+        "delay" of 0. Their states stand still."""
         flat = {name: Flat(getattr(self, name).from_x) for name in FILTERS if name in idle}
         return self._replace(**flat, delay=None if "delay" in idle else self.delay)
 
     def ready(self, kernel: Kernel) -> "Circuit":
-        """With the core's fixed coefficients in place of its constants."""
+        """Returns the circuit with the core's fixed coefficients in place of its constants."""
         return self._replace(core=kernel.fixed(self.core))
 
     def vector(self) -> Array:

@@ -81,7 +81,8 @@ def controls_of(model: Block) -> list[Control]:
 
 
 def synced_rates(model: Block, controls: Sequence[Control]) -> dict[str, str]:
-    """For each switch `sync`, the name of the control whose place it takes, if there is one."""
+    """Returns, for each switch `sync`, the name of the control whose place it takes, if there is
+    one."""
     found = dict[str, str]()
     for sync in (own for own in controls if own.knob == "sync"):
         names = [sync.name.removesuffix("sync") + own for own in (RATE_POT, RATE)]
@@ -128,7 +129,7 @@ def _graph_controls(model: Block, taken: list[str]) -> list[Control]:
 
 
 def _part_controls(model: Block) -> Iterator[Control]:
-    """For each part: its fade, its pots, its knobs, and a pedal's tempo and foot."""
+    """Yields, for each part: its fade, its pots, its knobs, and a pedal's tempo and foot."""
     entries, elsewhere = panel.entries_of(model), list(_at_other_settings(model))
     for part, (block, board, _) in panel.parts_of(model).items():
         own = {name: entry for name, entry in entries.items() if entry.part == part}
@@ -151,7 +152,7 @@ def _part_controls(model: Block) -> Iterator[Control]:
 
 
 def _at_other_settings(model: Block) -> Iterator[Block]:
-    """With all its pots at random, and the same each time."""
+    """Yields the model with all its pots at random, and the same each time."""
     pots = [name for name, entry in panel.entries_of(model).items() if panel.is_pot(entry.own)]
     rng = np.random.default_rng(0)
     for _ in range(_SETTINGS_TRIED if pots else 0):
@@ -161,7 +162,8 @@ def _at_other_settings(model: Block) -> Iterator[Block]:
 def _control(
     model: Block, name: str, entry: panel.KnobEntry, elsewhere: Sequence[Block]
 ) -> Control:
-    """By its part's own name for it. `elsewhere` is the model at other settings of the pots."""
+    """Returns a knob's control, by its part's own name for it. `elsewhere` is the model at other
+    settings of the pots."""
     value, knob = model.knob(name), entry.own
     if panel.is_pot(knob):
         return _pot(entry.owner.pots.dial(knob.removeprefix(KNOB_PREFIX)), float(value))

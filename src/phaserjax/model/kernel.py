@@ -107,7 +107,7 @@ class Kernel:
         return constants[1], *(leaf for leaf, moves in zip(leaves, self.moves) if not moves)
 
     def coefficients(self, constants: tuple, positions: Sequence[Array]) -> tuple:
-        """Those that follow the controls, given each one's position.
+        """Returns the coefficients that follow the controls, given each one's position.
 
         The positions are arrays of one shape, and so are the coefficients. The constants broadcast
         against them: while a knob turns, they too have a value for each sample.
@@ -214,7 +214,8 @@ def scalars(kind: Any, fields: dict[str, Any]) -> list[Array]:
 
 
 def tuned(graph: Block, rates: Rates) -> Block:
-    """With each block `tuned`. Its sources are `Signal`s, and formulas of those."""
+    """Returns the graph with each block `tuned`. Its sources are `Signal`s, and formulas of
+    those."""
 
     def change(_: Any, part: Any) -> Any:
         if not isinstance(part, Block):

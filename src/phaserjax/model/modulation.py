@@ -54,7 +54,7 @@ class Pull(NamedTuple):
 
 
 def harmonics(cycles: np.ndarray, count: int) -> np.ndarray:
-    """So many cosines and then as many sines, along a new last axis."""
+    """Returns so many cosines and then as many sines, along a new last axis."""
     angles = 2 * np.pi * cycles[..., None] * np.arange(1, 1 + count)
     return np.concatenate([np.cos(angles), np.sin(angles)], -1)
 

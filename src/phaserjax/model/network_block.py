@@ -77,7 +77,7 @@ class PedalCircuit(_AroundKernel, kw_only=True):
 
 
 class TunedCircuit(_AroundKernel, kw_only=True):
-    """With the kernel's coefficients in place of its controls."""
+    """A pedal's circuit with the kernel's coefficients in place of its controls."""
 
     coefficients: tuple
     has_feedback: bool = static(True)

@@ -75,7 +75,7 @@ class NetworkParams(NamedTuple):
         return cls._make([*map(filter_row, scaled), net.dry, net.delay_samples])
 
     def scaled(self, gain: float) -> "NetworkParams":
-        """With the dry and the wet path multiplied."""
+        """Returns the network with the dry and the wet path multiplied."""
         return self._replace(dry=gain * self.dry, wet=np.r_[self.wet[:2], gain * self.wet[GAINS]])
 
     def network(self) -> Network:

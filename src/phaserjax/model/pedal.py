@@ -299,7 +299,8 @@ class Pedal(Block, abc.ABC, kw_only=True):
         return self.sample_rate
 
     def idle(self) -> frozenset:
-        """Its flat filters, and a drift, a loop or its delay of 0. A traced one may not be so."""
+        """Names its flat filters, and a drift, a loop or its delay of 0. A traced one may not be
+        so."""
         idle = {name for name in FILTERS if _are_equal(*getattr(self, name)[2:])}
         if self.drift and _are_equal(self.drift.amount, 0):
             idle.add("drift")
@@ -353,7 +354,7 @@ class Pedal(Block, abc.ABC, kw_only=True):
         return pedal_graph.lfo(self.rate_hz, self.phase, self.sweep, geometric=True)
 
     def own_lfos(self) -> list[tuple[Array, Array]]:
-        """Those of its `modulation`, and then its chain's tremolo."""
+        """Returns the LFOs of its `modulation`, and then its chain's tremolo."""
         chained = [self.chain.tremolo[:2]] if self.chain and self.chain.tremolo else []
         return [*(self.timing() if self.has_lfo else ()), *chained]
 
@@ -568,7 +569,7 @@ class Pedal(Block, abc.ABC, kw_only=True):
 
 @functools.cache
 def own_fields(kind: Any) -> tuple[str, ...]:
-    """Those that a subclass adds, but for its sweep."""
+    """Returns the fields that a subclass adds, but for its sweep."""
     shared = {field.name for field in dataclasses.fields(Pedal)} | {kind.SWEEP}
     return tuple(field.name for field in dataclasses.fields(kind) if field.name not in shared)
 

@@ -75,7 +75,7 @@ def with_setting(model: Block, given: Mapping[str, Any]) -> Any:
 
 
 def with_pots(model: Any, setting: Setting, bpm: Array) -> Any:
-    """With its pots turned. A rate pot follows the tempo."""
+    """Returns the model with its pots turned. A rate pot follows the tempo."""
     pots = {}
     for name, own in panel.entries_of(model).items():
         note = setting.get(name.removesuffix(RATE_POT) + "sync") if own.own == RATE_POT else None
@@ -90,8 +90,9 @@ def with_pots(model: Any, setting: Setting, bpm: Array) -> Any:
 def turned(
     model: Any, controls: Sequence[Control], setting: Setting, bpm: Array, side: Array = None
 ) -> Any:
-    """With its knobs set but the level, once its pots have been. They are not clipped to their
-    usual ranges, which a fit may have left. Given a `side`, it is right for that channel alone."""
+    """Returns the model with its knobs set but the level, once its pots have been. They are not
+    clipped to their usual ranges, which a fit may have left. Given a `side`, it is right for that
+    channel alone."""
     names = [name for name, own in panel.entries_of(model).items() if not panel.is_pot(own.own)]
     for name in names:
         value, trim, now = setting.get(name), setting.get(f"{name}_trim"), model.knob(name)
@@ -113,8 +114,8 @@ def turned(
 
 
 def feet(model: Block, controls: Sequence[Control], setting: Setting) -> dict[int, Foot]:
-    """By the `id` of each pedal that has one. Its position goes from one end of the sweep to the
-    other."""
+    """Returns each pedal's foot control, by the pedal's `id`. Its position goes from one end of the
+    sweep to the other."""
     found = {}
     for control in controls:
         if control.knob == "manual":
@@ -150,7 +151,8 @@ def _with_rates(model: Block, setting: Setting, bpm: Array) -> Block:
 
 
 def _held_still(model: Block, controls: Sequence[Control], setting: Setting) -> Block:
-    """With each pedal whose `manual` is on at its `position`. Its tables keep their sizes."""
+    """Returns the model with each pedal whose `manual` is on at its `position`. Its tables keep
+    their sizes."""
     held = {key: foot for key, foot in feet(model, controls, setting).items() if foot[1]}
 
     def change(old: Any, pedal: Any) -> Any:

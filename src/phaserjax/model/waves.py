@@ -80,7 +80,7 @@ class Wave(NamedTuple):
         return slopes | {"cycles": slope(self, cycles + _DELTA)}
 
     def _turn(self, cycles: Array) -> Array:
-        """From 0 to 1 as the wave rises, and from −1 to 0 as it falls."""
+        """Goes from 0 to 1 as the wave rises, and from −1 to 0 as it falls."""
         xp = namespace(self.skew, cycles)
         within = cycles - xp.floor(cycles)
         return xp.where(within < self.skew, within / self.skew, (within - 1) / (1 - self.skew))

@@ -21,7 +21,7 @@ _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def plain_number(value: float) -> str:
-    """As in 0.5, 2k and 3·10⁻⁵."""
+    """Spells a number as in 0.5, 2k and 3·10⁻⁵."""
     if value < 0:
         return f"−{plain_number(-value)}"
     if value and not _PLAIN[0] <= value < _PLAIN[1]:
@@ -77,7 +77,7 @@ class Axis(NamedTuple):
         return (_warped(values, self.is_log) - low) / (high - low)
 
     def ticks(self, length: float, *, is_upright: bool) -> list[float]:
-        """As many round numbers as an axis of this length has room to label."""
+        """Returns as many round numbers as an axis of this length has room to label."""
         if self.fixed_ticks:
             return list(self.fixed_ticks)
         return next(

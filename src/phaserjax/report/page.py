@@ -15,7 +15,8 @@ _FIGURE_AGAIN = re.compile(r"^The model leaves [\d.]+% of the wet side unexplain
 
 
 def html(result: Result, dry_name: str, wet_name: str, take_name: str | None = None) -> str:
-    """With a `take_name` it is one of a batch, whose index is in the folder above."""
+    """Returns the page. With a `take_name` it is one of a batch, whose index is in the folder
+    above."""
     model, band = result.model, result.heard_band_hz or fit_charts.NO_BAND
     is_graph = not model.lead
     parts = {"graph": model} if is_graph else model.parts()

@@ -80,7 +80,7 @@ def _p_value(correct: int, trials: int) -> float:
 
 
 def _excerpt(take: PlayedTake, sample_rate: int, length: int) -> _Excerpt:
-    """From where the playing starts. All sounds but the dry one share a gain."""
+    """Cuts the sounds from where the playing starts. All sounds but the dry one share a gain."""
     dry, wet, followed = take.audio[:3]
     start = max(min(onset(dry) - round(_LEAD_IN_SECONDS * sample_rate), len(dry) - length), 0)
     part = slice(start, start + length)

@@ -15,7 +15,7 @@ from phaserjax.report import svg
 
 
 def html(result: WetResult, wet_name: str) -> str:
-    """For a result in which a pedal is heard."""
+    """Returns the page for a result in which a pedal is heard."""
     model, fs, wet = result.model, result.config.sample_rate, result.audio
     here, sounds = relock.started_at(model, result.start_seconds), {"The track": wet}
     refusals = {"undo": "", "live": ""}

@@ -103,7 +103,8 @@ class Module(torch.nn.Module):
         return batch.output(y).to(x.dtype)
 
     def parameter_groups(self, learning_rate: float) -> list[dict[str, Any]]:
-        """For a `torch.optim` optimiser, each at the rate that `nn.scale_steps` would give it."""
+        """Returns the groups for a `torch.optim` optimiser, each at the rate that `nn.scale_steps`
+        would give it."""
         rates = {"values": dict.fromkeys(self._names, learning_rate)}
         rates = nn.scale_steps().update(rates, ())[0]
         return [{"params": [self.values[_key(k)]], "lr": lr} for k, lr in rates["values"].items()]

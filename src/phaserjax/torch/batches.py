@@ -33,7 +33,7 @@ class Batch(NamedTuple):
         return cls(len(x) if x.ndim == 2 else 1, 1, x.shape[-1], x.ndim)
 
     def audio(self, x: torch.Tensor) -> torch.Tensor:
-        """As (rows, samples), padded."""
+        """Returns the audio as (rows, samples), padded."""
         return self._padded(x.reshape(self.examples * self.channels, self.samples))
 
     def setting(self, name: str, values: torch.Tensor) -> torch.Tensor:

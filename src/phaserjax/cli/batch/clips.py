@@ -15,8 +15,8 @@ _SUFFIXES = {name.lower() for name in soundfile.available_formats()} | {"aif", "
 def read(
     dry_folder: Path, wet_folder: Path, cfg: Config, prefix: str = "--"
 ) -> run_folder.FilePair:
-    """In the order of their names. A clip's two files may be of different formats. An error calls
-    each side by its name after `prefix`."""
+    """Reads two folders of clips, in the order of their names. A clip's two files may be of
+    different formats. An error calls each side by its name after `prefix`."""
     dry, wet = _files(dry_folder, f"{prefix}dry"), _files(wet_folder, f"{prefix}wet")
     if alone := sorted(dry.keys() ^ wet.keys()):
         file, other = (

@@ -120,7 +120,8 @@ def _is_answered(request: dict[str, Any], recorded: dict[str, Any]) -> bool:
 
 
 def _completed(request: dict[str, Any]) -> dict[str, Any]:
-    """With each setting that it lacks at its default, for an older release knew fewer."""
+    """Returns the request with each setting that it lacks at its default, for an older release knew
+    fewer."""
     fields = [field for field in dataclasses.fields(Config) if field.name != "sample_rate"]
     return request | {"settings": {f.name: f.default for f in fields} | request["settings"]}
 

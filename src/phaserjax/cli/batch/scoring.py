@@ -14,7 +14,7 @@ from phaserjax.fitting.recipes.evaluate import evaluate
 
 
 def read(sides: Sequence[Path], cfg: Config) -> run_folder.FilePair:
-    """As clips, each of which is whole."""
+    """Reads the test audio as clips, each of which is whole."""
     if any(side.is_dir() for side in sides):
         return clips.read(sides[0], sides[1], cfg, "test_")
     (dry, dry_rate), (wet, wet_rate), notes = options.read_pair(sides[0], sides[1])

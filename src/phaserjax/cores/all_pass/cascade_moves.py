@@ -122,7 +122,8 @@ def _analog_form(candidate: Candidate) -> Iterator[Move]:
 
 
 def _nonlinear_stages(candidate: Candidate, core: CascadeFit) -> Iterator[Move]:
-    """As JFETs, in stages that invert or do not, or as OTAs: whichever does most on its own."""
+    """Proposes stages that bend as JFETs, in stages that invert or do not, or as OTAs: whichever
+    does most on its own."""
     refiner, outcome = candidate.refiner, candidate.descent.outcome
     dry, model = (
         refiner.take.dry[slice(*refiner.span)],

@@ -27,7 +27,8 @@ def is_staggered(estimate: Estimate) -> bool:
 
 
 def spread(estimate: Estimate, nepers: float) -> Estimate:
-    """With the stages evenly staggered, to this standard deviation in log frequency."""
+    """Returns the estimate with the stages evenly staggered, to this standard deviation in log
+    frequency."""
     steps = np.arange(count(estimate)) - (count(estimate) - 1) / 2
     return estimate.with_core(
         log_ratios=_log_ratios(estimate).mean() + nepers * steps / steps.std()
@@ -76,7 +77,7 @@ def _log_ratios(estimate: Estimate) -> np.ndarray:
 
 
 def _drop_outlier(estimate: Estimate) -> Estimate:
-    """Less the stage farthest from the rest."""
+    """Returns the estimate without the stage that is farthest from the rest."""
     offsets = _log_ratios(estimate) - np.median(_log_ratios(estimate))
     outlier = np.abs(offsets).argmax()
     fewer = estimate.with_core(log_ratios=np.delete(_log_ratios(estimate), outlier))
@@ -84,14 +85,15 @@ def _drop_outlier(estimate: Estimate) -> Estimate:
 
 
 def _add_outlier(estimate: Estimate, side: int) -> Estimate:
-    """With one more stage, well above the rest if `side` is 1 and well below if it is −1."""
+    """Returns the estimate with one more stage, well above the rest if `side` is 1 and well below
+    if it is −1."""
     outlier = side * (np.max(side * _log_ratios(estimate)) + _NEW_STAGE_DISTANCE)
     return _with_sign(estimate.with_core(log_ratios=np.r_[_log_ratios(estimate), outlier]), side)
 
 
 def _add_equal_stage(estimate: Estimate, side: int) -> Estimate:
-    """With one more stage, and the same phase below the break frequency if `side` is 1 and above
-    it if it is −1."""
+    """Returns the estimate with one more stage, and the same phase below the break frequency if
+    `side` is 1 and above it if it is −1."""
     stages = count(estimate)
     log_ratio = _log_ratios(estimate)[0] + side * np.log1p(1 / stages)
     return _with_sign(estimate.with_core(log_ratios=np.full(stages + 1, log_ratio)), side)

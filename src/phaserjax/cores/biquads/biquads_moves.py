@@ -58,7 +58,8 @@ class _Fit(NamedTuple):
 
 
 def search(refiner: Refiner) -> Search | None:
-    """Only if the user has asked for this core alone. A phaser's search then finds the sweep."""
+    """Searches the take, but only if the user has asked for this core alone. A phaser's search then
+    finds the sweep."""
     return registry.strategy("all_pass").search(refiner) if refiner.cfg.effect == "vibe" else None
 
 

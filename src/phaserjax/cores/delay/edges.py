@@ -76,7 +76,7 @@ def _retime(lfo: LfoSource, estimate: Estimate, refiner: Refiner) -> LfoSource:
     fs, (start, stop) = refiner.take.sample_rate, refiner.span
 
     def running_error(height: float) -> np.ndarray:
-        """With the delay held at its low end, −1, or its high one."""
+        """Adds up the error over time, with the delay held at its low end, −1, or its high one."""
         shape = np.pad([lfo.shape[0] + height * lfo.shape[1]], (0, len(lfo.shape) - 1))
         still = estimate.replace(sources=(dataclasses.replace(lfo, shape=shape),))
         return np.cumsum(refiner.start(still).outcome.residual.ravel() ** 2, dtype=float)

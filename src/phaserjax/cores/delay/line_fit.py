@@ -57,7 +57,8 @@ class LineFit(CoreFit):
         )
 
     def parameters(self, sample_rate: int) -> dict[str, Parameter]:
-        """With one LFO the law only repeats its shape, so it moves only once it is set off 1."""
+        """Returns what the solver moves. With one LFO the law only repeats its shape, so it moves
+        only once it is set off 1."""
         return {
             "law": Parameter(self.law, *_LAW, free=self.law != 1, step=LAW_STEP),
             "loss": Parameter(self.loss, 0.0, _MOST_LOSS),

@@ -86,7 +86,8 @@ class Finding(NamedTuple):
 
 
 def find(take: Take) -> list[Finding]:
-    """For each pooling and each polarity of the delayed path, the likeliest first."""
+    """Returns a finding for each pooling and each polarity of the delayed path, the likeliest
+    first."""
     valid = take.valid()
     dry, wet = (
         soxr.resample(
@@ -132,7 +133,7 @@ def _correlate_blocks(dry: np.ndarray, wet: np.ndarray, taps: int) -> tuple[np.n
 
 
 def _track(table: np.ndarray, loudness: np.ndarray, pooling: Pooling) -> Iterator[tuple]:
-    """For each polarity, the best path: its samples, its lags and each point's weight."""
+    """Yields, for each polarity, the best path: its samples, its lags and each point's weight."""
     size = min(pooling.blocks, len(table) // 2)
     taper = np.hanning(size + 2)[1:-1].astype(np.float32)
     scores = sum(
@@ -190,7 +191,7 @@ def _likelihood(lags: Array) -> Array:
 def _regress(
     dry: np.ndarray, wet: np.ndarray, n: np.ndarray, delay: np.ndarray, weight: np.ndarray
 ) -> Iterator[Finding]:
-    """With a direct path, and without one if it is faint."""
+    """Fits the paths' gains with a direct path, and without one if it is faint."""
     time = np.arange(len(dry))
     source = time - np.interp(time, n, delay)
     delayed = _read(dry, source)
@@ -233,7 +234,7 @@ def _regress(
 
 
 def _strongest_lag(correlation: np.ndarray) -> float:
-    """Of a correlation whose first lag is −`_REACH`."""
+    """Returns the strongest lag of a correlation whose first lag is −`_REACH`."""
     size = -np.abs(correlation[None])
     likeliest = (size * _likelihood(np.arange(len(correlation)) - _REACH)).argmin(1)
     return float(tracks.between_levels(size, likeliest)[0]) - _REACH

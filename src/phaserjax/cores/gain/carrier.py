@@ -59,7 +59,7 @@ def search(refiner: Refiner) -> Search:
 
 
 def _sides(part: Take, sample_rate: int) -> list[np.ndarray]:
-    """At the search's rate, with most of their slope taken out."""
+    """Returns the two sides at the search's rate, with most of their slope taken out."""
     dry, wet = (
         soxr.resample(x * part.valid(), sample_rate, _RATE_HZ, "MQ")
         for x in (part.dry, part.aligned())

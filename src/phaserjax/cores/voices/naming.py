@@ -31,8 +31,8 @@ class Name(NamedTuple):
 
 
 class _Traits(NamedTuple):
-    """Of one voice. `pulse` is its level's fundamental, as a share of its root mean square, and
-    `tilt` is its gain in the treble over that in the bass."""
+    """What tells the role of one voice. `pulse` is its level's fundamental, as a share of its root
+    mean square, and `tilt` is its gain in the treble over that in the bass."""
 
     power: float
     shortest_ms: float

@@ -32,7 +32,8 @@ class SharedVoices(Block):
 
     @classmethod
     def of(cls, voices: Any) -> "SharedVoices":
-        """From a tuned `Parallel`, each of whose branches is a bank, a line and a gain."""
+        """Fuses the voices of a tuned `Parallel`, each of whose branches is a bank, a line and a
+        gain."""
         banks, lines, gains = zip(*(voice.blocks for voice in voices.blocks))
         return cls(
             tuple(tuple(own.weights) for own in banks),

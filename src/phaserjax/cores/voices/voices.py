@@ -165,7 +165,7 @@ class Voices(Pedal, kw_only=True):
         return self.with_lfos(rates_hz, phases)
 
     def with_lfos(self, rates_hz: np.ndarray, phases: np.ndarray) -> Self:
-        """With every LFO's rate and phase set."""
+        """Returns the pedal with every LFO's rate and phase set."""
         rate_hz = max(float(rates_hz[0]), _SLOWEST_HZ)
         return dataclasses.replace(
             self,

@@ -16,8 +16,8 @@ from phaserjax.model.graph.signals import Source
 
 
 class SweptFunction(Block):
-    """Its LFOs are its `sweeper`'s: a pedal, or a `Gain` that holds a source. `playing.play` is
-    the only engine that takes it."""
+    """A user's function of audio and a sweep, as a model. Its LFOs are its `sweeper`'s: a pedal, or
+    a `Gain` that holds a source. `playing.play` is the only engine that takes it."""
 
     IS_LINEAR: ClassVar = True  # So that a lock leaves the level of its input alone.
 
@@ -26,7 +26,7 @@ class SweptFunction(Block):
 
     @classmethod
     def of(cls, function: Any, sweep: Any) -> "SweptFunction":
-        """With no `sweep`, it has that of the first `nn.Layer` in it."""
+        """Wraps a function. With no `sweep`, it takes that of the first `nn.Layer` in it."""
         if sweep is None:
             parts = jax.tree.leaves(function, lambda part: hasattr(part, "to_model"))
             sweep = next((own.to_model() for own in parts if hasattr(own, "to_model")), None)
@@ -41,7 +41,7 @@ class SweptFunction(Block):
 
     @property
     def sweep(self) -> Any:
-        """As the user gave it."""
+        """The sweep, as the user gave it."""
         return self.sweeper.gain if isinstance(self.sweeper, Gain) else self.sweeper
 
     @property

@@ -79,7 +79,7 @@ def _takes_lanes(graph: Block, sample_rate: int) -> bool:
 def _play_stage(
     stage: Block, fs: int, time: Time, held: np.ndarray, inputs: Inputs, output: np.ndarray
 ) -> np.ndarray:
-    """Its input may be its `output`."""
+    """Plays one stage of a long block. Its input may be its `output`."""
     if not _takes_lanes(stage, fs):
         side = Side.of(stage, fs)
         for start in range(0, len(output), LONG):

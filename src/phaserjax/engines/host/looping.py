@@ -98,7 +98,8 @@ def _is_long_fir(part: Any) -> bool:
 def followed(
     level: Level, state: Array, x: np.ndarray, sample_rate: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """From the host: a level's last two states, and its value at each sample of `x`."""
+    """Follows an envelope on the host. Returns a level's last two states, and its value at each
+    sample of `x`."""
     numbers, places = np.array(jax.tree.leaves(level), np.float32), np.empty(len(x), np.float32)
     for start in range(0, len(x), _FOLLOWED_SAMPLES):
         piece = np.asarray(x[start : start + _FOLLOWED_SAMPLES], np.float32)

@@ -52,7 +52,7 @@ class Packing:
         return 1 + max(self.lfos, default=-1)
 
     def graph(self, scalars: Any, tables: Array, arrays: Any) -> Block:
-        """From its numbers. The tables lie end to end, along a last axis."""
+        """Builds the wired graph from its numbers. The tables lie end to end, along a last axis."""
         edges = np.cumsum([0, *(self.shapes[i][0] for i in self.tables)])
         waves = [tables[..., a:b] for a, b in itertools.pairwise(edges)]
         leaves = dict(zip([*self.scalars, *self.tables, *self.arrays], [*scalars, *waves, *arrays]))

@@ -111,8 +111,8 @@ def play(
 def control_of(
     model: Any, x: np.ndarray, sample_rate: int, wander: np.ndarray | None = None, start: int = 0
 ) -> Any:
-    """At each sample of `play`: a function's sweep, or the first pedal's control if it has just
-    one. Otherwise it is None."""
+    """Returns, at each sample of `play`: a function's sweep, or the first pedal's control if it has
+    just one. Otherwise it is None."""
     if isinstance(model, SweptFunction) and not (model := model.sweeper).lead:
         return play(model, np.ones_like(x), sample_rate, wander, start=start)
     if model.lead and model.lead.HAS_ONE_CONTROL:
@@ -132,7 +132,8 @@ def position_of(
 
 
 def _lanes_size(length: int) -> int:
-    """Of each of the equal parts in which lanes play a block; 0 if it is too short for them."""
+    """Returns the length of each of the equal parts in which lanes play a block; 0 if it is too
+    short for them."""
     if length < LONG_BLOCK:
         return 0
     parts = -(-length // _LONGEST_BLOCK)

@@ -39,7 +39,8 @@ class _Program:
 
 
 class Retuner(NamedTuple):
-    """For models that differ from one with this structure and these leaves only by their knobs."""
+    """A compiled wiring for models that differ from one with this structure and these leaves only
+    by their knobs."""
 
     program: _Program
     structure: Any
@@ -55,7 +56,8 @@ class Retuner(NamedTuple):
         return cls(_program(structure, tuple(map(np.shape, leaves)), packings), structure, leaves)
 
     def following(self, patch: Patch) -> "Retuner | None":
-        """For that patch's model, if this program suits it, for compiling would stall a stream."""
+        """Returns itself for that patch's model, if this program suits it, for compiling would
+        stall a stream."""
         leaves, structure = jax.tree.flatten(patch.model)
         is_alike = [*map(np.shape, leaves)] == [*map(np.shape, self.leaves)]
         return self._replace(leaves=leaves) if is_alike and structure == self.structure else None
@@ -88,7 +90,7 @@ class Retuner(NamedTuple):
 @functools.lru_cache(maxsize=64)
 @recurrence.off_mesh
 def _program(structure: Any, shapes: tuple, packings: tuple[Packing, ...]) -> _Program:
-    """Its `call` gives each side's `packed`, end to end."""
+    """Compiles the wiring. Its `call` gives each side's `packed`, end to end."""
     blank = [np.zeros(shape) if shape else 1.0 for shape in shapes]
     leaves = node.leaves_of(structure.unflatten(blank))
     wired = [i for i, leaf in enumerate(leaves) if not leaf.field.startswith("pots.")]

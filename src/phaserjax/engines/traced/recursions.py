@@ -41,7 +41,8 @@ def run(part: Block, x: jax.Array, sample_rate: int, period: int) -> jax.Array:
 
 
 def follow(level: Level, x: jax.Array, sample_rate: int) -> jax.Array:
-    """Its value at each sample. Each of its fields is one number, or has one for each."""
+    """Returns an envelope's level at each sample. Each of its fields is one number, or has one for
+    each."""
     follower = as_float32(level.follower(sample_rate))
     fixed = [None if own.ndim else own for own in follower[:3]]
     moving = [_cut(own) if own.ndim else None for own in follower[:3]]

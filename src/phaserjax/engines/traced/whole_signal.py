@@ -90,7 +90,7 @@ class _SignalPlayer(NamedTuple):
         )
 
     def play(self, part: Block, x: jax.Array) -> jax.Array:
-        """As one recursion, if it can be one."""
+        """Plays a part as one recursion, if it can be one."""
         fs, inside = self.sample_rate, node.find(part, Block)
         has_line = any(own.HAS_LONG_MEMORY for own in inside)
         has_own_way = has_line or any(

@@ -156,7 +156,7 @@ class _Channel:
         }
 
     def _parameter(self, leaf: node.Leaf, value: Lazy) -> Lazy:
-        """As the step sees it. The template adds each LFO's phase itself."""
+        """Returns a parameter as the step sees it. The template adds each LFO's phase itself."""
         if isinstance(leaf.owner, Phase):
             return lazy_arrays.constant(self._e, np.zeros((), np.float32))
         if isinstance(leaf.owner, Convolver):
@@ -179,7 +179,7 @@ class _Channel:
         return found.get(item, item)
 
     def _state(self, rest: Any) -> list[Lazy]:
-        """For each of its leaves."""
+        """Returns a variable for each leaf of the state."""
         e = self._e
         if isinstance(rest, _Delays):
             ring = e.ring((definitions.name(self._register(np.float32(0))), rest.past.size))

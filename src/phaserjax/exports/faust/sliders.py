@@ -38,9 +38,9 @@ def panel_of(model: Block) -> Sliders:
 
 
 def _of_pedal(model: Pedal, controls: list[Control]) -> Sliders:
-    """Its knobs in their order, and then the foot, the tempo and the restart. Its own knobs have
-    plain numbers, as all of a captured pedal's do. The rest start with a letter, which sorts
-    after any number."""
+    """Lays out a pedal's sliders: its knobs in their order, and then the foot, the tempo and the
+    restart. Its own knobs have plain numbers, as all of a captured pedal's do. The rest start with
+    a letter, which sorts after any number."""
     by_name = {control.name: control for control in controls}
     names = [
         k for k in model.knobs if not model.pots or k.startswith(KNOB_PREFIX) or k in _BESIDE_POTS
@@ -104,5 +104,5 @@ def _text(words: str) -> str:
 
 
 def _numbers(values: Any) -> str:
-    """As floating-point literals, for Faust would take 1 as an integer."""
+    """Spells numbers as floating-point literals, for Faust would take 1 as an integer."""
     return ", ".join(repr(float(f"{x:.9g}")) for x in values)

@@ -65,7 +65,8 @@ class Unroller:
         return terms[0]
 
     def _numbers(self, root: Value, size: int) -> np.ndarray:
-        """At each of the settings and each turn of the probe, (settings, turns)."""
+        """Evaluates an expression at each of the settings and each turn of the probe, (settings,
+        turns)."""
         found: dict[Value, np.ndarray] = {}
         for value in statements.needed([root], lambda _: True):
             operands = [found[own] for own in value.operands]

@@ -77,8 +77,8 @@ def write(
 
 
 def class_id(model: Block, name: str) -> bytes:
-    """By which a project finds its plug-in again. It follows from the name and the model's numbers,
-    so it outlasts a new build, a new note and a move to another system."""
+    """Returns the ID by which a project finds its plug-in again. It follows from the name and the
+    model's numbers, so it outlasts a new build, a new note and a move to another system."""
     parts = node.find(model)
     if board_names.is_of_pedals(model):  # Whatever its first pedal's recipe, it plays as "auto".
         parts = [node.with_fields(model.lead, recipe="auto"), *parts[2:]]
@@ -89,8 +89,8 @@ def class_id(model: Block, name: str) -> bytes:
 
 
 def _structure(part: Any) -> list[str]:
-    """Its class and its plain settings. Those at their defaults are left out, for a later release
-    may add some."""
+    """Describes a part by its class and its plain settings. Those at their defaults are left out,
+    for a later release may add some."""
     found = [type(part).__name__]
     for field in dataclasses.fields(part):
         value = getattr(part, field.name)
@@ -101,7 +101,8 @@ def _structure(part: Any) -> list[str]:
 
 
 def parameter_ids(controls: Sequence[Control]) -> list[int]:
-    """From their names, so that a project's automation outlasts any control that is added."""
+    """Derives the controls' IDs from their names, so that a project's automation outlasts any
+    control that is added."""
     ids: list[int] = []
     for control in controls:
         own = zlib.crc32(control.name.encode()) >> 1  # The upper half of the range is the host's.

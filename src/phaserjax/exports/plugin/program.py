@@ -94,7 +94,7 @@ class Printer:
         highest_rate: int,
         sample_rate: int | None = None,
     ) -> Program:
-        """For any rate up to `highest_rate`, or else for `sample_rate` alone."""
+        """Prints a program for any rate up to `highest_rate`, or else for `sample_rate` alone."""
         with jax.enable_x64(False):
             graph, leaves = parameters(
                 self._expressions, model, controls, highest_rate, sample_rate
@@ -186,7 +186,7 @@ class Printer:
         return states, ring_size
 
     def _registers(self, rest: Any, states: Sequence[Lazy]) -> tuple[list[Register], list[int]]:
-        """With the number of each convolver's taps."""
+        """Returns the state's registers, with the number of each convolver's taps."""
         registers: list[Register] = []
         convolvers: list[int] = []
         for own, state in zip(jax.tree.leaves(rest, lambda x: isinstance(x, Tail)), states):
@@ -218,7 +218,8 @@ class Printer:
         return values, rings, at_rest
 
     def _ring_stores(self, first: int, old: Lazy, new: Lazy) -> list[Assignment]:
-        """In place if a few items changed. Otherwise all of it is worked out, and then copied."""
+        """Returns the stores that update a ring, which are in place if a few items changed.
+        Otherwise all of it is worked out, and then copied."""
         stores, earlier = [], new
         while earlier.update:
             earlier, index, value = earlier.update

@@ -40,7 +40,8 @@ class Host(NamedTuple):
 def graph_of(
     model: Block, controls: Sequence[Control], values: Sequence[Array], host: Host
 ) -> Block:
-    """From the input to the output, with the bypass. Each `Phase` in it has a number of its own."""
+    """Builds the graph from the input to the output, with the bypass. Each `Phase` in it has a
+    number of its own."""
     settings = {control.name: value for control, value in zip(controls, values)}
     model, changes = _with_pots(model, settings, host)
     model = setting.turned(model, controls, settings, host.bpm, host.side)
@@ -80,8 +81,8 @@ def depends_on_its_rate(model: Block) -> bool:
 def _with_pots(
     model: Block, settings: Mapping[str, Array], host: Host
 ) -> tuple[Block, dict[int, list[_Change]]]:
-    """Its pots turned. Taps cannot change while they play, so they stay as they are, and the terms
-    that laws would add to them are given by the `id` of their array."""
+    """Returns the model with its pots turned. Taps cannot change while they play, so they stay as
+    they are, and the terms that laws would add to them are given by the `id` of their array."""
     turned, changes = setting.with_pots(model, settings, host.bpm), dict[int, list[_Change]]()
     for old, new in zip(node.find(model), node.find(turned)):
         if not (checking.is_ours(old) and field_laws.are_used(vars(old).get("pots"))):

@@ -12,7 +12,7 @@ from phaserjax.exports.printer.lazy_arrays import SHORT, Lazy
 
 
 def apply(equation: Any, operands: list[Lazy]) -> list[Lazy] | None:
-    """Its results, or None if it is no such operation."""
+    """Returns the results of an indexing operation, or None if the equation is no such thing."""
     name = equation.primitive.name
     if name in jaxprs.MOVES:
         return moved(equation, operands)

@@ -139,7 +139,7 @@ def taken(sources: Sequence[Lazy], places: np.ndarray) -> Lazy:
 
 
 def reduced(name: str, array: Lazy, axes: Sequence[int]) -> Lazy:
-    """With the items along some axes joined by one of the `OPERATIONS`."""
+    """Returns the array with the items along some axes joined by one of the `OPERATIONS`."""
     expressions, count = array.expressions, math.prod(array.shape[axis] for axis in axes)
     places = np.moveaxis(places_of(array), axes, range(-len(axes), 0))
     rows, shape = taken([array], places), places.shape[: places.ndim - len(axes)]
@@ -158,7 +158,7 @@ def reduced(name: str, array: Lazy, axes: Sequence[int]) -> Lazy:
 
 
 def updated(array: Lazy, index: Value, new: Value) -> Lazy:
-    """With one item changed."""
+    """Returns the array with one item changed."""
     expressions = array.expressions
 
     def item(i: Value) -> Value:

@@ -154,7 +154,7 @@ def _unrolled(expressions: Expressions, equation: Any, operands: list[Lazy]) -> 
 
 
 def _numbers(x: Lazy | Complex) -> Any:
-    """Its numbers, or None unless it is constant."""
+    """Returns a value's numbers, or None unless it is constant."""
     if isinstance(x, Lazy):
         return None if x.numbers is None else x.numbers.reshape(x.shape)
     real, imag = map(_numbers, x)

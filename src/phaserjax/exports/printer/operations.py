@@ -117,7 +117,7 @@ OPERATIONS = {
 
 
 def evaluate(name: str, *operands: np.ndarray) -> np.ndarray:
-    """On arrays of numbers, with the rounding that JAX has."""
+    """Applies an operation to arrays of numbers, with the rounding that JAX has."""
     kind = operands[-1].dtype.kind
     operation = OPERATIONS[kind][name]
     with np.errstate(all="ignore"):

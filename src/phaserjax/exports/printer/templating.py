@@ -11,7 +11,8 @@ if TYPE_CHECKING:
 
 
 def environment(package: str, folder: str, literal: Callable[..., str]) -> "jinja2.Environment":
-    """For a package's folder of templates. `literal` writes a number of a NumPy kind."""
+    """Returns the Jinja environment for a package's folder of templates. `literal` writes a number
+    of a NumPy kind."""
     import jinja2
 
     def numbers(array: np.ndarray) -> str:

@@ -69,7 +69,7 @@ def values(model: Block, start: Mapping[str, float]) -> dict[str, Any]:
 
 
 def _document(model: Block) -> str:
-    """Its model.json, or "" if it has a block of the user's that cannot be saved."""
+    """Returns the text of a model.json, or "" if a block of the user's cannot be saved."""
     try:
         return json.dumps(model_format.to_document(model), separators=(",", ":"))
     except PhaserError:

@@ -40,13 +40,14 @@ def stored(name: str, parts: Sequence[str]) -> str:
 
 
 def stored_names(model: Any) -> list[str]:
-    """Of each leaf of any model."""
+    """Returns the name under which each leaf of a model is stored."""
     names = list(model.parameters())
     return [stored(name, model.names) for name in names] if is_of_pedals(model) else names
 
 
 def in_stored_order(model: Any) -> list[Any]:
-    """Its leaves: the first pedal's, then the pots' with their laws by name, and then the rest."""
+    """Returns a model's leaves: the first pedal's, then the pots' with their laws by name, and then
+    the rest."""
 
     def rank(item: tuple[str, Any]) -> tuple[int, str]:
         name = item[0]

@@ -18,7 +18,8 @@ _MODELS_OF_5 = re.compile(r"(.*\.)?(started|clips|shared\d+|field_laws)")
 def migrated(
     header: dict[str, Any], arrays: dict[str, np.ndarray], present: dict[str, Any]
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """Its fingerprint and its arrays, for a fit that has the `present` fingerprint."""
+    """Returns a checkpoint's fingerprint and its arrays, for a fit that has the `present`
+    fingerprint."""
     version, fingerprint = header["version"], header["fingerprint"]
     if version == 1:
         fingerprint, arrays = _IMPLIED_BY_1 | fingerprint, _from_version_1(arrays)

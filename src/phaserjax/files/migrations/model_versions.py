@@ -27,7 +27,7 @@ _ADDED_TO_CORE: dict[tuple[int, str], dict[str, Any]] = {
 
 
 def migrated(document: dict[str, Any], version: int) -> dict[str, Any]:
-    """Without its heading of format and version."""
+    """Returns the document as version 6 has it, without its heading of format and version."""
     document = {name: x for name, x in document.items() if name not in ("format", "version")}
     if version >= 4 and document.get("core") == "graph":
         return document

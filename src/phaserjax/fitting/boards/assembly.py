@@ -50,7 +50,7 @@ def model_of(rig: Rig, effect: str) -> Any:
 
 
 def wander_of(rig: Rig, model: Pedal, length: int) -> np.ndarray | None:
-    """That of each of the model's LFOs at each sample, or None if they are steady."""
+    """Returns the wander of each of the model's LFOs at each sample, or None if they are steady."""
     rows = []
     for estimate, part in zip(rig.pedals.values(), node.find(model, Pedal)):
         swept = estimate.wander(np.arange(length))[: len(part.timing()) * part.has_lfo]
@@ -64,7 +64,7 @@ def _chained(model: Pedal, **parts: Any) -> Pedal:
 
 
 def _room(rig: Rig, place: int, part: FixedPart) -> tuple[Room, float]:
-    """With the direct sound's gain."""
+    """Returns the room, and the direct sound's gain."""
     error = np.sum(rig.residual**2, dtype=float)
     taps = long_response.shortened(part.numbers, rig.signals[place], error)
     direct = float(taps[0]) or 1.0

@@ -29,7 +29,8 @@ _TIME_STEP_SAMPLES = 0.05  # Well above the rounding of a second's delay in floa
 
 
 class Task(NamedTuple):
-    """To make `later` of a part's output for `x` match `target`, where `mask` is true."""
+    """What a part is fitted for: to make `later` of a part's output for `x` match `target`, where
+    `mask` is true."""
 
     x: np.ndarray
     later: Callable[[np.ndarray], np.ndarray]
@@ -69,7 +70,8 @@ class FixedPart:
         return fft.irfft(fft.rfft(change, size) * inverse, size)[: len(change)].astype(np.float32)
 
     def refitted(self, task: Task) -> tuple[Self, int]:
-        """By least squares on finite differences, with how many times the rest was played."""
+        """Fits the part again by least squares on finite differences, with how many times the rest
+        was played."""
         layout, plays = Layout({"part": {"numbers": self.parameter()}}), 0
         energy = np.sum((task.target * task.mask) ** 2, dtype=float) + 1e-300
         steps = self._steps()
@@ -108,7 +110,7 @@ class _EchoPoint(NamedTuple):
 
 
 class DrivePart(FixedPart):
-    """Its numbers are a `ChainFit`'s of a drive, and then the log of a gain."""
+    """A drive. Its numbers are a `ChainFit`'s of a drive, and then the log of a gain."""
 
     IS_LINEAR: ClassVar = False
 
@@ -135,8 +137,9 @@ class DrivePart(FixedPart):
 
 
 class EchoPart(FixedPart):
-    """Its numbers are the time in samples, the feedback, the level, the tone filter's log frequency
-    and log damping and its three gains, the share of it in the first repeat, and a gain."""
+    """An echo. Its numbers are the time in samples, the feedback, the level, the tone filter's log
+    frequency and log damping and its three gains, the share of it in the first repeat, and a
+    gain."""
 
     @classmethod
     def at(cls, samples: float, level: float, sample_rate: int) -> Self:
@@ -145,7 +148,7 @@ class EchoPart(FixedPart):
 
     @property
     def echo(self) -> Echo:
-        """With a tone filter whose peak is 1."""
+        """The echo as a block, with a tone filter whose peak is 1."""
         samples, feedback, level, log_hz, log_damping, *gains, first, _ = self.numbers.tolist()
         tone = Filter(float(np.exp(log_hz)), float(np.exp(log_damping)), *gains)
         tone = tone.scaled(1 / float(filters.peak_gain(tone)))

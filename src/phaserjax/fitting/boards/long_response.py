@@ -18,7 +18,7 @@ _NEEDLESS_SHARE = 0.02  # A tail whose output is under this share of the error i
 
 
 def convolve(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
-    """From rest, and as long as `x`."""
+    """Filters audio from rest, and as long as `x`."""
     size = fft.next_fast_len(len(x) + len(taps), real=True)
     return fft.irfft(fft.rfft(x, size) * fft.rfft(taps.astype(x.dtype), size), size)[: len(x)]
 
@@ -60,7 +60,7 @@ def improve(
 
 
 def shortened(taps: np.ndarray, x: np.ndarray, error_energy: float) -> np.ndarray:
-    """Without as much of its tail as adds next to nothing to `x`."""
+    """Returns the response without as much of its tail as adds next to nothing to `x`."""
     low, high = 1, len(taps)
     while high - low > _SMOOTHING_SHARE * len(taps):
         middle = (low + high) // 2

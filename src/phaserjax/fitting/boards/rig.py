@@ -105,11 +105,11 @@ class Rig:
 
     @property
     def pedals(self) -> dict[int, Estimate]:
-        """By their places."""
+        """The swept pedals, by their places."""
         return {i: member for i, member in enumerate(self.members) if isinstance(member, Estimate)}
 
     def place_of(self, *kinds: str) -> int | None:
-        """That of the fixed part of one of these kinds, if it has one."""
+        """Returns the place of the fixed part of one of these kinds, if there is one."""
         found = (i for i, m in enumerate(self.members) if getattr(m, "kind", None) in kinds)
         return next(found, None)
 
@@ -152,7 +152,8 @@ class Rig:
         return self.made_of(dry, own + change), pedal.replace(clock=take.clock)
 
     def made_of(self, dry: np.ndarray, wet: np.ndarray) -> Refiner:
-        """For a take like the recording, but with these sides in its span, once it is aligned."""
+        """Returns a refiner for a take like the recording, but with these sides in its span, once
+        it is aligned."""
         take, (start, stop) = self.refiner.take, self.refiner.span
         sides = np.zeros((2, stop), np.float32)
         sides[0, start:], sides[1, start:] = dry, wet - self.wet
@@ -162,7 +163,7 @@ class Rig:
         return self.refiner.replace(take=made)
 
     def refitted(self, place: int) -> "Rig":
-        """With one member fitted anew, if that is better."""
+        """Returns the rig with one member fitted anew, if that is better."""
         member = self.members[place]
         if isinstance(member, Estimate):
             refiner, start = self.alone(place)
@@ -174,8 +175,8 @@ class Rig:
         return min(self, self.with_member(place, member), key=lambda rig: rig.esr)
 
     def settled(self, limit: float = np.inf) -> "Rig":
-        """With each member refitted in turn, until that gains little, or too little to bring the
-        ESR under `limit`."""
+        """Returns the rig with each member refitted in turn, until that gains little, or too little
+        to bring the ESR under `limit`."""
         rig: Rig = self
         for _ in range(_MOST_ROUNDS):
             before = rig.esr

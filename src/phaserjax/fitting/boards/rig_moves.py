@@ -101,7 +101,7 @@ def is_second_search(move: Move) -> bool:
 
 
 def swapped(rig: Rig) -> Rig:
-    """With its two pedals the other way round."""
+    """Returns the rig with its two pedals the other way round."""
     (i, first), (j, second) = rig.pedals.items()
     members = list(rig.members)
     members[i], members[j] = second, first
@@ -109,7 +109,8 @@ def swapped(rig: Rig) -> Rig:
 
 
 def _proposal(label: str, like: Rig, share: float, make: Callable[[float], Rig]) -> Proposal:
-    """For a rig with the parts of `like`, which might leave this share of its error."""
+    """Makes a proposal for a rig with the parts of `like`, which might leave this share of its
+    error."""
 
     def attempt(limit: float) -> Rig:
         refiner = like.refiner
@@ -245,7 +246,8 @@ def _cabinet(rig: Rig, kind: str, label: str) -> Iterator[Move]:
 
 
 def _bound(rig: Rig, left_share: float) -> float:
-    """For a part that, by the evidence, leaves this share of the error."""
+    """Returns the bound on the error for a part that, by the evidence, leaves this share of the
+    error."""
     return rig.esr * float(np.clip(left_share, 0, 1)) ** _EVIDENCE_POWER
 
 
@@ -314,7 +316,8 @@ def _for_kind_of(pedal: Estimate, refiner: Refiner) -> Refiner:
 
 
 def _bare(pedal: Estimate) -> Estimate:
-    """Without the filters in which it may have imitated another pedal's mean response."""
+    """Returns the pedal without the filters in which it may have imitated another pedal's mean
+    response."""
     flat = NetworkParams.flat(0, 0, 0)
     return pedal.replace(network=pedal.network._replace(pre=flat.pre, post=flat.post))
 

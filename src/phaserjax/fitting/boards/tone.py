@@ -17,8 +17,8 @@ _UNSETTLED_ESR = ERROR_FLOOR / 4  # A rig stops settling under this, so any such
 
 
 def simplified(rig: Rig) -> Rig:
-    """With no tone around either pedal, or else with one pedal wholly plain and the tone all in
-    the other. If neither fits as well, it is the rig as it was."""
+    """Returns the rig with no tone around either pedal, or else with one pedal wholly plain and the
+    tone all in the other. If neither fits as well, it is the rig as it was."""
     if len(rig.pedals) < 2:
         return rig
     trials = [(list(rig.pedals), _AROUND), *(([place], _IN_SERIES) for place in rig.pedals)]
@@ -37,7 +37,7 @@ def simplified(rig: Rig) -> Rig:
 
 
 def _flattened(pedal: Estimate, names: Sequence[str], sample_rate: int) -> Estimate:
-    """With those of its filters held at their midband gains."""
+    """Returns the pedal with the filters so named held at their midband gains."""
     for option in pedal.options(sample_rate):
         if option.name in names and option.name not in pedal.held:
             row = getattr(pedal.network, option.parameter).copy()

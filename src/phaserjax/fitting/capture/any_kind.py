@@ -98,7 +98,7 @@ def _with_longest_lines(model: Pedal, others: Sequence[Pedal]) -> Pedal:
 
 
 def _fit(single: Single, start: Pedal, job: Job) -> Lock:
-    """With its filters held."""
+    """Refines a model on one take, with its filters held."""
     now = lock.locked(start, single.take)._replace(input_gain=1.0)
     now = now._replace(model=now.model.scaled(relock.best_gain(now, "samples")))
     return _refined(single, now, list(filter(_FILTER.fullmatch, start.parameters())), job)
@@ -169,7 +169,8 @@ def _in_step(wave: np.ndarray, like: np.ndarray) -> np.ndarray:
 
 
 def join(locks: Sequence[Lock], reference: int, recorded: Recorded, job: Job) -> Joined:
-    """From each take's model of the one structure. `reference` is the number of the first."""
+    """Joins the takes into one captured pedal, from each take's model of the one structure.
+    `reference` is the number of the first."""
     ledger, takes = Ledger(announce=job.announce), _Takes(locks, recorded)
 
     def choose() -> dict[str, Any]:
@@ -209,7 +210,8 @@ class _Takes:
         self._shapes = {name: np.shape(value) for name, value in each[0].items()}
 
     def laws(self, powers: dict[str, Powers], without: int | None = None) -> dict[str, Law]:
-        """By least squares. Without a take, terms that the rest cannot tell are dropped."""
+        """Fits the laws by least squares. Without a take, terms that the rest cannot tell are
+        dropped."""
         used, laws = np.arange(len(self.locks)) != without, {}
         for name, terms in powers.items():
             design, kept = self.recorded.design(terms), [0]
@@ -271,7 +273,8 @@ def _pruned(takes: _Takes, powers: dict[str, Powers], job: Job) -> dict[str, Pow
 
 
 def _model(takes: _Takes, laws: dict[str, Law], reference: int) -> Pedal:
-    """At the middle of each pot's range, and the first position of each switch."""
+    """Builds the captured pedal at the middle of each pot's range, and the first position of each
+    switch."""
     recorded, laws = takes.recorded, dict(laws)
     has_rate_pot = RATE in [dial.name for dial in recorded.dials]
     rate = field_laws.rate_field(takes.locks[reference].model)

@@ -190,7 +190,8 @@ def _fit_each(recordings: Sequence[Recording], job: Job, stage: str) -> list[_Al
 
 
 def _reference(alone: list[_Alone]) -> _Alone:
-    """Of the takes with the commonest circuit among them, the one that shows most of it."""
+    """Returns, of the takes with the commonest circuit among them, the one that shows most of
+    it."""
     usable = [a for a in alone if a.is_usable]
     if not usable:
         raise PhaserError(

@@ -85,7 +85,7 @@ def _on_one_scale(pot: str, marks: dict[str, Marking]) -> tuple[str, list[float]
 
 
 def distinct(dial: Dial, values: np.ndarray) -> int:
-    """At how many settings a dial was recorded."""
+    """Counts at how many settings a dial was recorded."""
     if dial.positions:
         return len(dial.positions)
     return 1 + int(np.sum(np.diff(np.sort(dial.place(values))) > _SAME_PLACE))

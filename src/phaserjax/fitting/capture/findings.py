@@ -33,7 +33,7 @@ class CapturedTake(NamedTuple):
 
     @property
     def esrs(self) -> tuple[float, ...]:
-        """In the order of a table's columns."""
+        """Its four ESRs, in the order of a table's columns."""
         return self.steady_esr, self.esr, self.single_esr, self.left_out_esr
 
 

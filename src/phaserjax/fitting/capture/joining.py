@@ -206,7 +206,8 @@ def _add_terms(state: JointState, recorded: Recorded, ledger: Ledger, job: Job) 
 
 
 def _with_laws(state: JointState, recorded: Recorded, *, sweep_too: bool) -> JointState:
-    """With a law for each quantity that was each take's own, in the split that suits the pots."""
+    """Returns the state with a law for each quantity that was each take's own, in the split that
+    suits the pots."""
     names = [name for name, law in state.laws.items() if law.powers is None]
     if not names:
         return state
@@ -281,7 +282,8 @@ def _left_out(state: JointState, i: int, job: Job) -> float:
 
 
 def _model(state: JointState, reference: Single, recorded: Recorded, rates_hz: np.ndarray) -> Pedal:
-    """At the middle of each pot's range, and the first position of each switch."""
+    """Builds the captured pedal at the middle of each pot's range, and the first position of each
+    switch."""
     member, laws = state.members[0], {k: law for k, law in state.laws.items() if "." not in k}
     estimate = member.problem.estimate(state.outcomes[0])
     for number, lfo in enumerate((s for s in estimate.sources if isinstance(s, LfoSource)), 1):

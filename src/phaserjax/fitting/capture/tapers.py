@@ -38,7 +38,7 @@ class Recorded(NamedTuple):
         )
 
     def terms(self, degrees: dict[int, int]) -> Powers:
-        """Those in which just these dials have these degrees."""
+        """Returns the terms in which just these dials have these degrees."""
         choices = [
             range(1, len(dial.positions))
             if dial.positions and k in degrees

@@ -63,7 +63,8 @@ class Splices(NamedTuple):
 
 
 def find_without_model(take: Take, length: int) -> Splices | None:
-    """From the pedal's dry path, to a sample or two: for takes too broken to give a first model."""
+    """Finds dropouts from the pedal's dry path, to a sample or two: for takes too broken to give a
+    first model."""
     size = 2 * round(_WHITENING_SECONDS * take.sample_rate / 2)
     band = np.fft.rfftfreq(size, 1 / take.sample_rate) < _WHITENED_HZ
     dry, wet = (fixed.whiten(side, size, band) for side in (take.dry[:length], take.wet))

@@ -22,7 +22,7 @@ class Repairs(NamedTuple):
         )
 
     def parts(self) -> tuple[str, ...]:
-        """Its entries in the table of penalties."""
+        """Returns the repairs' entries in the table of penalties."""
         return (
             *(("splices", *("splice",) * len(self.splices.dropouts)) if self.splices else ()),
             *(("stretches left out",) if self.stretches else ()),
@@ -58,7 +58,7 @@ class Repairs(NamedTuple):
         return sorted([*around, *(s[:2] for s in self.stretches)])
 
     def beyond(self, found: tuple[Stretch, ...], sample_rate: int) -> tuple[Stretch, ...]:
-        """Those of `found` that overlap nothing that is left out already."""
+        """Returns the stretches among `found` that overlap nothing that is left out already."""
         spans = self.spans(sample_rate)
         return tuple(s for s in found if not any(s.start < b and a < s.stop for a, b in spans))
 

@@ -54,7 +54,7 @@ def steady(model: Block, take: Take, rates: tuple[tuple[float, float], ...] = ()
 
 
 class _Player:
-    """Its `take` is aligned anew with each table."""
+    """Plays a model at each phase. Its `take` is aligned anew with each table."""
 
     def __init__(self, take: Take) -> None:
         self.take = take

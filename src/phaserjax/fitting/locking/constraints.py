@@ -31,8 +31,9 @@ class Constraints(NamedTuple):
 
     @classmethod
     def of(cls, model: Block, hold: Sequence[str], ranges: Any = None) -> "Constraints":
-        """From patterns of names; see `node.matching`. A rate is meant only by a pattern that
-        matches nothing but rates and phases, for holding a part leaves its LFO to be locked."""
+        """Builds the constraints from patterns of names; see `node.matching`. A rate is meant only
+        by a pattern that matches nothing but rates and phases, for holding a part leaves its LFO to
+        be locked."""
         if not isinstance(ranges := ranges or {}, Mapping):
             raise PhaserError(f"ranges is {ranges!r:.60}; pass a dict, as {{'*.rate_hz': (1, 3)}}.")
         leaves, timing = {own.name: own for own in node.leaves_of(model)}, timing_names(model)
@@ -66,11 +67,11 @@ class Constraints(NamedTuple):
         return cls(held, spans, tuple(rates) if set(rates) - {ANY_RATE} else ())
 
     def numbers_held(self, model: Block) -> tuple[str, ...]:
-        """Those of a model's parameters that are held, apart from its rates."""
+        """Returns the names of a model's parameters that are held, apart from its rates."""
         return tuple(sorted(self.held.intersection(model.parameters()) - timing_names(model)))
 
     def applied(self, model: Any) -> Any:
-        """With each number brought within its range."""
+        """Returns the model with each number brought within its range."""
         own = model.parameters()
         clipped = {name: np.clip(own[name], *span) for name, span in self.ranges.items()}
         return model.with_parameters({k: x if x.ndim else float(x) for k, x in clipped.items()})
@@ -101,7 +102,7 @@ def timing_names(model: Block) -> set[str]:
 
 
 def _rate_name(model: Block, number: int) -> str:
-    """That of the parameter which differs between an LFO's slowest and its fastest."""
+    """Returns the name of the parameter which differs between an LFO's slowest and its fastest."""
     slow, fast = (model.with_lfo(number, hz, 0.0).parameters() for hz in (0.0, 1e9))
     return next(name for name in slow if np.any(slow[name] != fast[name]))
 

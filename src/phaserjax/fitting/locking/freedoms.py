@@ -87,7 +87,8 @@ class Freedoms:
         return any(own.name == name for own in self._all)
 
     def parameter(self) -> Parameter:
-        """With bounds wherever a number moves one value alone. Others are clipped by `moved`."""
+        """Returns what the solver moves, with bounds wherever a number moves one value alone.
+        Others are clipped by `moved`."""
         ends = [np.zeros((2, 0))]
         for own in self._all:
             value, (low, high, is_log, *_) = self._start[own.leaf], own.scale
@@ -159,7 +160,7 @@ def is_playable(model: Block, sample_rate: int) -> bool:
 def _freedom(
     leaf: Leaf, span: tuple[float, float] | None, harmonics: int
 ) -> tuple[Scale, np.ndarray] | None:
-    """Its scale and its basis, (values, numbers); None if it cannot move."""
+    """Returns a leaf's scale and its basis, (values, numbers); None if it cannot move."""
     scale, value = leaf.scale, np.asarray(leaf.value)
     scale = scale._replace(low=span[0], high=span[1]) if span else scale
     is_cycle, is_curve = scale.role == "cycle", scale.role == "curve"

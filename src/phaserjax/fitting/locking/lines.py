@@ -103,8 +103,8 @@ def best_lines(
     count: int = 1,
     apart_cycles: float = 0.0,
 ) -> list[PhaseLine]:
-    """So many lines, the best first. Each gains or loses at least `apart_cycles` on any other, in
-    the table's time."""
+    """Returns so many lines through the table, the best first. Each gains or loses at least
+    `apart_cycles` on any other, in the table's time."""
     lines, found = _by_rate(table, slowest_hz, fastest_hz), []
     for _ in range(count):
         found.append(best := PhaseLine(*lines[:, lines[0].argmax()].tolist()))

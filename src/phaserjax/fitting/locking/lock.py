@@ -16,8 +16,8 @@ MISSED_ESR = 0.1  # A lock that leaves more than an analog LFO's wander does may
 
 
 def locked(model: Any, take: Take, engine: str = "samples", rates: tuple = ()) -> Lock:
-    """With steady LFOs at the take's rates and phases, and the take at the model's lag. `rates` is
-    as in a `Lock`."""
+    """Locks a model to a take: with steady LFOs at the take's rates and phases, and the take at the
+    model's lag. `rates` is as in a `Lock`."""
     locks = []
     if isinstance(model, Pedal) and not (model.chain or rates):
         locks.append(relock.refine(roughly(model, take), engine))
@@ -29,7 +29,7 @@ def locked(model: Any, take: Take, engine: str = "samples", rates: tuple = ()) -
 
 
 def roughly(model: Any, take: Take) -> Lock:
-    """By its first pedal alone, with no chain."""
+    """Locks a model by its first pedal alone, with no chain."""
     if model.lead is not model:
         first = roughly(model.lead, take)
         return first.with_model(model)

@@ -67,7 +67,7 @@ class Lock(NamedTuple):
         return y / np.float32(self.input_gain)
 
     def to_json(self) -> dict[str, Any]:
-        """As a checkpoint keeps it."""
+        """Returns the lock as a checkpoint keeps it."""
         leaves = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(self.model)]
         wanders = [[part.tolist() for part in wander] for wander in self.wanders]
         return {"leaves": leaves, "clock": self.take.clock, "wanders": wanders}
@@ -79,19 +79,20 @@ class Lock(NamedTuple):
         return Lock(on_host(model), self.take._replace(clock=Clock(*kept["clock"])), wanders)
 
     def esr(self) -> float:
-        """At the model's own gain."""
+        """Returns the ESR at the model's own gain."""
         valid = self.take.valid()
         return metrics.esr(self.take.aligned() * valid, self.play("samples") * valid)
 
     def with_model(self, model: Any) -> "Lock":
-        """With another model that has as many LFOs, at this one's rates and phases."""
+        """Returns the lock with another model that has as many LFOs, at this one's rates and
+        phases."""
         for number, timing in enumerate(self.model.lfos()):
             model = model.with_lfo(number, *timing)
         return self._replace(model=model)
 
 
 class Score(NamedTuple):
-    """Of a lock, at a gain. `vector` is how far it has been moved: see `LockProblem`."""
+    """How well a lock fits, at a gain. `vector` is how far it has been moved: see `LockProblem`."""
 
     vector: np.ndarray
     error: float
@@ -150,7 +151,8 @@ class LockProblem:
         self._steps = np.full(freedoms.size if freedoms else 0, _FIRST_STEP)
 
     def timing_parameter(self) -> Parameter:
-        """With the bounds that the lock's `rates` set."""
+        """Returns the timing as the solver moves it, with the bounds that the lock's `rates`
+        set."""
         (low, high), start = np.full((2, self.timing), [[-np.inf], [np.inf]]), self._start
         place = self.FIRST_CYCLES
         for i, (span, (rate_hz, _)) in enumerate(zip(start.rates, start.model.lfos())):

@@ -14,7 +14,7 @@ _POOL_SECONDS, _WANDER_JUMP, _MOST_TURNS = 0.25, 0.003, 32
 
 
 def follow(model: Pedal, take: Take) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each LFO: sample positions, and its wander there, to about 0.01 cycle."""
+    """Returns, for each LFO: sample positions, and its wander there, to about 0.01 cycle."""
     if not model.HAS_ONE_CONTROL:  # No track shows it, so it is followed from the steady LFOs.
         return [(np.zeros(1), np.zeros(1))] * len(model.modulation().rates_hz)
     if by_frames.suits(model):

@@ -138,7 +138,7 @@ def refine_together(
 
 
 def _rounded(problem: LockProblem, score: Score) -> Lock:
-    """With a latency of whole samples, if that is as good."""
+    """Returns the lock with a latency of whole samples, if that is as good."""
     now = score.lock
     if not now.take.clock.drift:
         rounded = now._replace(
@@ -173,8 +173,8 @@ def _knots_for(part: Any) -> int:
 
 
 def if_it_wanders(steady: Lock, finish: Callable[[Lock], Lock] | None = None) -> Lock:
-    """With the LFOs' wander followed, if that gains what wander costs in any other fit. Only then
-    is it given to `finish`."""
+    """Returns the lock with the LFOs' wander followed, if that gains what wander costs in any other
+    fit. Only then is it given to `finish`."""
     if not steady.model.lfos() or (error := error_of(steady, "samples")) < ERROR_FLOOR:
         return steady
     followed = refine(with_knots(steady), "samples")._replace(input_gain=1.0)
@@ -208,7 +208,7 @@ def at_best_steady(followed: Lock, known: Lock | None = None) -> Lock:
 
 
 def error_of(now: Lock, engine: str) -> float:
-    """Its ESR at the best gain."""
+    """Returns a lock's ESR at the best gain."""
     return LockProblem(now, engine).score(now).error
 
 

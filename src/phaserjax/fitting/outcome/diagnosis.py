@@ -54,7 +54,8 @@ class Cause(NamedTuple):
 
 
 def find_cause(model: Pedal, dry: np.ndarray, wet: np.ndarray, estimate: np.ndarray) -> Cause:
-    """From the aligned sides and the model's output, each of (samples,)."""
+    """Names the cause of a poor fit from the aligned sides and the model's output, each of
+    (samples,)."""
     left = Residual(model, *(x[: _MOST_SECONDS * model.sample_rate] for x in (dry, wet, estimate)))
     if _rings_beyond_bound(left):
         return _cause("feedback")

@@ -47,7 +47,8 @@ class Interval(NamedTuple):
 def of(
     model: Pedal, locks: Sequence[Lock], held: Sequence[str] = (), *, shares_rate: bool = False
 ) -> dict[str, Interval]:
-    """For a model that has been fitted to the locks' takes. What was `held` there has none."""
+    """Returns the intervals for a model that has been fitted to the locks' takes. What was `held`
+    there has none."""
     from scipy import special  # Slow to import.
 
     leaves = node.leaves_of(model)
@@ -114,7 +115,8 @@ def lock_of(model: Pedal, dry: np.ndarray, wet: np.ndarray, wanders: bool) -> Lo
 
 
 def quantities(models: Sequence[Pedal]) -> dict[str, float]:
-    """Of one model as each take has it, with the filters at the levels that a fit gives them."""
+    """Returns the quantities of one model as each take has it, with the filters at the levels that
+    a fit gives them."""
     model, found = pedal.normalised(models[0].lead), {}
     if model.has_lfo:
         found["rate_hz"] = float(np.mean([own.rate_hz for own in models]))

@@ -67,7 +67,7 @@ class Residual:
 
     @functools.cached_property
     def distortion_shares(self) -> tuple[float, float]:
-        """Those that a drive explains before the pedal, and after it."""
+        """The shares of the error that a drive explains before the pedal, and after it."""
 
         def curves(x: np.ndarray) -> list[np.ndarray]:
             size = x.std() + np.float32(1e-30)
@@ -136,7 +136,8 @@ class Residual:
         return is_noise(self.estimate, self.error, self._fs)
 
     def resonance(self, signal: np.ndarray) -> float:
-        """Its mean power gain over its usual one, which only sharp peaks make large."""
+        """Returns a signal's mean power gain over its usual one, which only sharp peaks make
+        large."""
         return _resonance(self.dry, signal, self._fs)
 
     def _share(self, terms: list[np.ndarray]) -> float:

@@ -8,7 +8,8 @@ _DRAWS, _ENDS = 2_000, (0.025, 0.975)
 
 
 def block_energies(target: np.ndarray, estimate: np.ndarray, sample_rate: int) -> np.ndarray:
-    """Of the error and of the target in each block, (2, blocks), from (channels, samples)."""
+    """Returns the energy of the error and of the target in each block, (2, blocks), from (channels,
+    samples)."""
     length = target.shape[-1]
     count = max(round(length / (_BLOCK_SECONDS * sample_rate)), _FEWEST_BLOCKS)
     powers = np.array([np.sum(x**2, 0, dtype=float) for x in (target - estimate, target)])
@@ -16,7 +17,7 @@ def block_energies(target: np.ndarray, estimate: np.ndarray, sample_rate: int) -
 
 
 def interval(energies: np.ndarray) -> tuple[float, float]:
-    """That of the ratio of their sums, 19 times in 20."""
+    """Returns the interval that holds the ratio of the energies' sums, 19 times in 20."""
     rng, count = np.random.default_rng(0), energies.shape[1]
     error, total = energies @ rng.multinomial(count, np.full(count, 1 / count), _DRAWS).T
     low, high = np.quantile(error / (total + 1e-300), _ENDS).tolist()

@@ -300,13 +300,13 @@ def _of_pedal(model: Any) -> dict[str, Any]:
 
 
 def _of_graph(graph: Any) -> dict[str, Any]:
-    """Its lists of numbers are in the model file alone."""
+    """Returns a graph's part of a summary. Its lists of numbers are in the model file alone."""
     numbers = {name: value for name, value in graph.parameters().items() if not np.ndim(value)}
     return dict(zip(("rate_hz", "phase"), first_lfo(graph))) | {"parameters": numbers}
 
 
 def first_lfo(model: Block) -> tuple[float, float]:
-    """Its rate in Hz and its phase; zeros for a graph that has none."""
+    """Returns the first LFO's rate in Hz and its phase; zeros for a graph that has none."""
     return (model.lead.rate_hz, model.lead.phase) if model.lead else [*model.lfos(), (0.0, 0.0)][0]
 
 

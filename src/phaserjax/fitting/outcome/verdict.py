@@ -60,7 +60,7 @@ class _RateChange(NamedTuple):
 
 
 def headline(result: Result) -> str:
-    """Of the saved model, on the audio fitted and on any that was held out."""
+    """Returns the verdict on the saved model, on the audio fitted and on any that was held out."""
     if result.cause:
         return "A poor match"
     if (result.holdout_esr or 0) > _MISMATCH_ESR and result.steady_esr < _MISMATCH_ESR:
@@ -281,7 +281,7 @@ def _main_warning(
 
 
 def _coloured_pedals(model: Pedal) -> list[str]:
-    """Those on its board that have a tone of their own, before or after their cores."""
+    """Names the pedals on a board that have a tone of their own, before or after their cores."""
 
     def tilt_db(part: Pedal) -> float:
         pre, post = (filters.midband(f, part.sample_rate) for f in (part.pre, part.post))

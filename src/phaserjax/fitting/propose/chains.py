@@ -240,7 +240,8 @@ def _cabinet(candidate: Candidate, name: str) -> Iterator[Move]:
 
 
 def blank_cabinet(sample_rate: int) -> tuple[float, np.ndarray]:
-    """By how many samples its response may begin before its peak, and taps that are all 0."""
+    """Returns by how many samples a cabinet's response may begin before its peak, and taps that are
+    all 0."""
     taps = np.zeros(min(round(_CABINET_SECONDS * sample_rate), _MOST_TAPS))
     return _ONSET_SECONDS * sample_rate, taps
 

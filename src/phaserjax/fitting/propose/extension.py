@@ -21,7 +21,8 @@ _SAME_PATH_SAMPLES = 20  # The aligner is never this far off the direct path if 
 
 
 def extend(estimate: Estimate, whole: Refiner) -> Estimate:
-    """With the LFOs' wander, or a free sweep, found roughly through all of `whole.span`."""
+    """Returns the estimate with the LFOs' wander, or a free sweep, found roughly through all of
+    `whole.span`."""
     take = whole.take
     knots = [
         source.knots for source in estimate.sources if isinstance(source, LfoSource | FreeSweep)

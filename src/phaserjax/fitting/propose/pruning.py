@@ -49,7 +49,7 @@ def _round_latency(candidate: Candidate) -> Iterator[Move]:
 
 
 def _options(candidate: Candidate) -> dict[str, Option]:
-    """Those that it still has."""
+    """Returns the optional parts that a candidate still has."""
     options = candidate.estimate.options(candidate.refiner.take.sample_rate)
     return {o.name: o for o in options if o.name not in candidate.estimate.held}
 

@@ -51,7 +51,8 @@ class Repairer:
             yield candidate.diagnostic("a ruined treble", test, ["treble left out"])
 
     def extend(self, candidate: Candidate) -> Iterator[Move]:
-        """From a part of the take to all of it, with any faults that lie outside the part."""
+        """Proposes to go from a part of the take to all of it, with any faults that lie outside the
+        part."""
         refiner = candidate.refiner.replace(span=self._recorded.span)
         if not refiner.whole_band:
             take, found = self._find(candidate, refiner.span[1])
@@ -137,7 +138,7 @@ def _search_again(refiner: Refiner, label: str, candidate: Candidate) -> Diagnos
 
 
 def _on_clock(candidate: Candidate, repaired: Refiner) -> Candidate:
-    """With the clock of new splices, if there are any."""
+    """Returns the candidate with the clock of new splices, if there are any."""
     splices = repaired.repairs.splices
     if not splices:
         return candidate

@@ -26,7 +26,7 @@ _FAINTEST_BOUND = 0.025  # A fast sweep blinds every search, so none rules its c
 
 
 def strategies(cfg: Config) -> dict[str, Strategy]:
-    """Those of the cores that the settings allow."""
+    """Returns the strategies of the cores that the settings allow."""
     effect = "phaser" if cfg.stages else cfg.effect
     return {core: registry.strategy(core) for core in registry.cores_of(effect)}
 
@@ -53,7 +53,7 @@ class Starter:
         ]
 
     def free_moves(self) -> list[Move]:
-        """Only those with a free sweep."""
+        """Returns only the first moves that have a free sweep."""
         return [
             _free_start(found, i, _bound(found.unexplained, self._least) + i * FALLBACK_BOUND)
             for found in self._searches

@@ -46,8 +46,9 @@ def propose(candidate: Candidate) -> Iterator[Move]:
 
 
 def closer_knots(candidate: Candidate) -> Iterator[Move]:
-    """For a free sweep that jumps, as a sample-and-hold LFO does. It is proposed last: with close
-    knots a free sweep would fit a square LFO well enough to end the search for it."""
+    """Proposes closer knots for a free sweep that jumps, as a sample-and-hold LFO does. It is
+    proposed last: with close knots a free sweep would fit a square LFO well enough to end the
+    search for it."""
     for sweep in candidate.estimate.sources:
         if isinstance(sweep, FreeSweep) and "close knots" not in candidate.parts:
             start = candidate.estimate.replace(sources=(sweep.subdivided(),))
@@ -125,7 +126,7 @@ def _explain_free_sweep(candidate: Candidate) -> Iterator[Move]:
 
 
 def _true_rates(candidate: Candidate) -> Iterator[Move]:
-    """For an LFO whose wave repeats within its cycle."""
+    """Proposes a higher rate for an LFO whose wave repeats within its cycle."""
     if "repeating wave" in candidate.parts:
         sources = [
             s.unfolded() if isinstance(s, LfoSource) else s for s in candidate.estimate.sources
@@ -135,7 +136,8 @@ def _true_rates(candidate: Candidate) -> Iterator[Move]:
 
 
 def _simpler_wave(candidate: Candidate, lfo: LfoSource) -> Iterator[Move]:
-    """For a wave that may hold a cycle and a half, or any other number, of the true one."""
+    """Proposes a plain wave for a wave that may hold a cycle and a half, or any other number, of
+    the true one."""
     window, track, sources = (
         candidate.refiner.window(),
         candidate.tracks[0],
@@ -149,8 +151,8 @@ def _simpler_wave(candidate: Candidate, lfo: LfoSource) -> Iterator[Move]:
 
 
 def _one_source(candidate: Candidate) -> Iterator[Move]:
-    """Without a second source that is faint or creeps. It may only have explained a noisy track,
-    or a fault in the take."""
+    """Proposes to do without a second source that is faint or creeps. It may only have explained a
+    noisy track, or a fault in the take."""
     estimate, refiner = candidate.estimate, candidate.refiner
     if len(estimate.sources) != 2:
         return
@@ -182,5 +184,5 @@ def _steady_lfo(candidate: Candidate, lfo: LfoSource) -> Iterator[Move]:
 
 
 def _evened(track: Track) -> Track:
-    """With weights that say only whether the audio tells each point."""
+    """Returns the track with weights that say only whether the audio tells each point."""
     return track._replace(weight=track.weight / (track.weight + _FAINT_POINT * track.weight.mean()))

@@ -26,7 +26,8 @@ _PAIR_ESR = 0.1  # One of two swept pedals leaves more. Less is more often anoth
 
 
 class BoardSearch:
-    """Its methods take the best single pedal so far, and the best of each family."""
+    """The search over boards, which can be taken up again. Its methods take the best single pedal
+    so far, and the best of each family."""
 
     def __init__(self) -> None:
         self._begun: tuple[Rig, Selection[Rig]] | None = None

@@ -43,7 +43,8 @@ _PART = "circuit"
 
 
 def improve(fitted: Fitted, length: int, cfg: Config, job: Job) -> Fitted:
-    """With one of the circuits in place of the model, if that is poor and the circuit is better."""
+    """Returns the fit with one of the circuits in place of the model, if that is poor and the
+    circuit is better."""
     take = fitted.take.part(0, length)
     valid = take.valid()
     dry, wet = take.dry * valid, take.aligned() * valid
@@ -79,7 +80,7 @@ def improve(fitted: Fitted, length: int, cfg: Config, job: Job) -> Fitted:
 
 
 def _likely(lead: Any, error: float) -> list[Circuit]:
-    """Those that the best pedal comes near. Voices can imitate any."""
+    """Returns the circuits that the best pedal comes near. Voices can imitate any."""
     is_any = error > _LOST_ESR or not lead.HAS_ONE_CONTROL
     return [own for own in circuits.CIRCUITS if is_any or own.unit == lead.UNIT]
 
@@ -95,8 +96,8 @@ class _Trial:
     job: Job
 
     def tried(self, split: int, error: float) -> dict[str, Any] | None:
-        """As a checkpoint keeps it: its lock on the span up to `split`, and its ESR on the rest.
-        `error` is the pedal's."""
+        """Searches for the circuit. Returns, as a checkpoint keeps it: its lock on the span up to
+        `split`, and its ESR on the rest. `error` is the pedal's."""
         graph, part = self.circuit.graph, start_recipe.without_drift(self.take.part(*self.span))
         polisher = Polisher(Constraints.of(graph, self.circuit.hold), self.job)
         cfg = dataclasses.replace(self.cfg, seeds=None)  # Those are the phaser's hypotheses.

@@ -140,8 +140,8 @@ def _prepared(name: str, x: Any, y: Any, cfg: Config) -> intake.Intake:
 
 
 def _settled(take: Take) -> Take:
-    """With its start left unscored. A clip is often cut from a longer take, and the pedal then
-    still rings from audio that is not in it."""
+    """Returns the take with its start left unscored. A clip is often cut from a longer take, and
+    the pedal then still rings from audio that is not in it."""
     first = settling_samples(len(take.dry), take.sample_rate)
     return take._replace(dry_live=take.dry_live & (np.arange(len(take.dry)) >= first))
 

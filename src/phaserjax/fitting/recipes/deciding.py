@@ -140,7 +140,7 @@ def _finalists(
 
 
 def _errors(finalist: Candidate, start: int, split: int, stop: int) -> tuple[float, float]:
-    """Its ESR once it is fitted up to `split`, and its ESR from there on."""
+    """Returns a finalist's ESR once it is fitted up to `split`, and its ESR from there on."""
     estimate, refiner = finalist.estimate, finalist.refiner
     if estimate.is_free:
         return finalist.esr, penalties.UNPREDICTED_ESR

@@ -31,7 +31,8 @@ _UNIT_SHARE, _PROBE = 0.3, 1e-4
 
 
 class StartObjective(NamedTuple):
-    """Its data are the start, the dry and wet sides, where they are scored, and each unit."""
+    """The loss of a gradient fit from a start. Its data are the start, the dry and wet sides, where
+    they are scored, and each unit."""
 
     freedoms: Freedoms
     sample_rate: int

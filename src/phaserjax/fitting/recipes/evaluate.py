@@ -33,8 +33,8 @@ _RATE_POT_ROUNDS = 2
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Evaluation:
-    """With steady LFOs, `model` renders what was scored, on the dry side's clock.
-    Every ESR is a fraction, taken wherever both sides have audio.
+    """A model's score on a take. With steady LFOs, `model` renders what was scored, on the dry
+    side's clock. Every ESR is a fraction, taken wherever both sides have audio.
 
     Attributes:
         esr: At the model's own gain, and with the wander followed if that was asked for.
@@ -225,8 +225,9 @@ def _playable(model: Any, sweep: Any) -> Any:
 
 
 def _at_own_rate(model: Any, take: clock.Take, engine: str) -> Any:
-    """With the rate pot at the take's rate. That pot may change the sweep too, and a wrong sweep
-    may lock to a wrong rate, so the lock is tried from both ends of its range and the middle."""
+    """Returns the model with the rate pot at the take's rate. That pot may change the sweep too,
+    and a wrong sweep may lock to a wrong rate, so the lock is tried from both ends of its range and
+    the middle."""
     span, trials = model.knob_range(KNOB_PREFIX + RATE), []
     for start_hz in np.clip(np.geomspace(span[0], span[1], 3), *span):
         rate_hz = lock.roughly(model.with_pots(rate_hz=start_hz), take).model.rate_hz
@@ -243,7 +244,8 @@ def _at_own_rate(model: Any, take: clock.Take, engine: str) -> Any:
 
 
 def _with_own_offset(model: Block, take: clock.Take) -> clock.Take:
-    """With the wet side's DC offset put back, if the model makes most of it, as a drive can."""
+    """Returns the take with the wet side's DC offset put back, if the model makes most of it, as a
+    drive can."""
     if not (take.wet_offset and any(part.chain for part in node.find(model, Pedal))):
         return take
     made = playing.play(model, take.dry, take.sample_rate).mean()

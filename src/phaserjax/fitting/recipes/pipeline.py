@@ -40,9 +40,9 @@ def fit(
     *,
     needs_pedal: bool = False,
 ) -> tuple[Result, Fitted]:
-    """With the recipe's own answer. `skipped_seconds` of the user's files came before `x` and `y`;
-    times in sentences add it. With `needs_pedal`, the auto recipe gives only what its `estimate`
-    holds."""
+    """Runs a fit, and returns its result with the recipe's own answer. `skipped_seconds` of the
+    user's files came before `x` and `y`; times in sentences add it. With `needs_pedal`, the auto
+    recipe gives only what its `estimate` holds."""
     rates, channels = (cfg.sample_rate, cfg.wet_sample_rate), (cfg.dry_channel, cfg.wet_channel)
     is_stereo = given.model.is_stereo and not training if given else cfg.recipe == "auto"
     prepared = intake.prepare(x, y, *rates, *channels, stereo=is_stereo)
@@ -93,7 +93,8 @@ def judged(
     start: int = 0,
     skipped_seconds: float = 0.0,
 ) -> Result:
-    """With its timing and its sentences. `start` is the first sample that was used."""
+    """Returns the result with its timing and its sentences. `start` is the first sample that was
+    used."""
     cfg, fs = result.config, fitted.take.sample_rate
     latency, drift = fitted.take.clock
     clock = Clock((latency - start) * cfg.sample_rate / fs, drift)

@@ -100,7 +100,8 @@ class Start(NamedTuple):
         return hashlib.sha256(text + numbers.tobytes()).hexdigest()[:12]
 
     def structure_digest(self) -> str:
-        """Of all that is no number: each class, its static fields, and a user's own code."""
+        """Returns a digest of all that is no number: each class, its static fields, and a user's
+        own code."""
         parts = node.find(self.model, Block)
         methods = [
             x for own in parts if not checking.is_ours(own) for x in vars(type(own)).values()
@@ -133,7 +134,7 @@ def fit(
 
 
 def kept_of(now: Lock) -> dict[str, Any]:
-    """As a checkpoint keeps it. A learned wave is part of the structure."""
+    """Returns a lock as a checkpoint keeps it. A learned wave is part of the structure."""
     lfos = node.find(now.model, Lfo)
     return now.to_json() | {"waves": [(own.shape, own.table is not None) for own in lfos]}
 
@@ -175,7 +176,7 @@ def _pedal_at(model: Pedal, sample_rate: int) -> Pedal:
 def _fit(
     take: Take, right: Take | None, start: Start, cfg: Config, job: Job
 ) -> tuple[Lock, Search | None, list[float]]:
-    """With the ESR at each step."""
+    """Returns the fitted lock, how sure the search was, and the ESR at each step."""
     job.report("lock")
     whole = _locked(start, take, right)
     span = span_for(whole.model, take)

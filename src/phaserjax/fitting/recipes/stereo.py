@@ -97,7 +97,8 @@ def _learn_one(whole: Any, number: int, right: Take, wander: np.ndarray | None) 
     dry_path = playing.play(changed(mix=0.0), part.dry, fs, offsets, 1, start) * (1 - model.mix)
 
     def try_phase(phase: float) -> _Side:
-        """At the better polarity. An inverted wet path is the output mirrored about the dry one."""
+        """Scores the right channel at a phase, at the better polarity. An inverted wet path is the
+        output mirrored about the dry one."""
         output = playing.play(changed(stereo_phase=phase), part.dry, fs, offsets, 1, start)
         errors = [np.sum((wet - y * valid) ** 2) for y in (output, 2 * dry_path - output)]
         return _Side(min(errors), phase, bool(errors[1] < errors[0]))

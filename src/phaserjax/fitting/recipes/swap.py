@@ -49,8 +49,8 @@ def is_swapped(best: Candidate) -> bool:
 
 
 def _dry_share(dry: np.ndarray, wet: np.ndarray, sample_rate: int) -> float:
-    """Of the changing difference between the sides' log spectra, the share that is in the dry one:
-    about 0 if the sides are right, and 1 if they are swapped."""
+    """Returns, of the changing difference between the sides' log spectra, the share that is in the
+    dry one: about 0 if the sides are right, and 1 if they are swapped."""
     size = 2 * round(_FRAME_SECONDS * sample_rate / 2)
     powers = [np.abs(fixed.frames_of(side, size)) ** 2 for side in (dry, wet)]
     powers = [power / (power.mean() + np.float32(1e-30)) for power in powers]

@@ -91,8 +91,9 @@ def _may_pull(locks: Sequence[Lock]) -> bool:
 
 
 def _tried(locks: Sequence[Lock], job: Job) -> dict[str, Any]:
-    """As a checkpoint keeps it. With a pull and with none, the LFOs are locked to each whole take.
-    Their waves and the pull are then fitted to its start alone, and scored on its end."""
+    """Tries a pull, and returns the outcome as a checkpoint keeps it. With a pull and with none,
+    the LFOs are locked to each whole take. Their waves and the pull are then fitted to its start
+    alone, and scored on its end."""
     model, sweeps = locks[0].model, list(map(_sweep_of, locks))
     splits = [spectra.sample_after(own.take, _FITTED_SHARE) for own in locks]
     starts = [
@@ -135,7 +136,8 @@ def _sweep_of(now: Lock) -> Sweep:
 
 
 def _refined(models: Sequence[Any], locks: Sequence[Lock], job: Job) -> list[Lock]:
-    """On the waveform, with steady LFOs; and then with what wander is left followed."""
+    """Refines the models on the waveform, with steady LFOs; and then with what wander is left
+    followed."""
     steps = iter(range(_MOST_STEPS + 1))
 
     def goes_on(esr: float) -> bool:
@@ -154,7 +156,8 @@ def _refined(models: Sequence[Any], locks: Sequence[Lock], job: Job) -> list[Loc
 
 
 def _drift_of(locks: Sequence[Lock]) -> Drift | None:
-    """From the first LFO's wander while there is playing, less its trend, which is the rate's."""
+    """Measures the drift from the first LFO's wander while there is playing, less its trend, which
+    is the rate's."""
     offsets, slopes = [], []
     for now in (own for own in locks if own.wanders):
         first, last = (spectra.sample_after(now.take, share) for share in (0.02, 0.98))

@@ -31,7 +31,8 @@ def drive_of(numbers: np.ndarray) -> Drive:
 
 
 def cabinet_of(taps: np.ndarray, sample_rate: int) -> tuple[Cabinet, float]:
-    """With a midband gain of 1 and no silent tail; and the gain that it was divided by."""
+    """Returns a cabinet with a midband gain of 1 and no silent tail; and the gain that it was
+    divided by."""
     size = np.sqrt(np.mean(np.abs(Cabinet(taps).response(_MIDBAND_HZ, sample_rate)) ** 2))
     level = float(np.copysign(size, taps[np.abs(taps).argmax()])) or 1.0
     tail = np.cumsum(taps[::-1] ** 2)[::-1]
@@ -40,7 +41,8 @@ def cabinet_of(taps: np.ndarray, sample_rate: int) -> tuple[Cabinet, float]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ChainFit:
-    """Its levels are those of the estimate's network, before the estimate's own gain.
+    """A chain's numbers, as they are fitted. Its levels are those of the estimate's network, before
+    the estimate's own gain.
 
     Attributes:
         tremolo: An LFO whose position is the gain.
@@ -53,14 +55,14 @@ class ChainFit:
     cabinet: np.ndarray | None = None
 
     def parts(self) -> tuple[str, ...]:
-        """Its entries in the table of penalties."""
+        """Returns the chain's entries in the table of penalties."""
         return tuple(f"chain's {name}".replace("_", " ") for name in self.present())
 
     def present(self) -> list[str]:
         return [name for name, part in vars(self).items() if part is not None]
 
     def parameters(self, window: Window) -> dict[str, dict[str, Parameter]]:
-        """By group."""
+        """Returns what the solver moves, by group."""
         drives = {
             name: drive_parameter(getattr(self, name)) for name in DRIVES if name in self.present()
         }

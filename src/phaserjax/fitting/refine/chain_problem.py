@@ -148,7 +148,8 @@ def _through_cabinet(
     cross = np.zeros((len(response), size), np.complex128)
 
     def filtered(own: Rows, spectrum: np.ndarray) -> Rows:
-        """As spectra, which have the same products by Parseval's theorem."""
+        """Returns the rows through the cabinet as spectra, which have the same products by
+        Parseval's theorem."""
         columns, scale = regression.spectra_of(own.signals[0]) * response, own.factors[:, 0]
         cross[:, own.places] += spectrum.conj()[:, None] * columns.T * scale
         flat = np.hstack([columns.real, columns.imag])

@@ -38,7 +38,8 @@ class Option(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class CoreFit(abc.ABC):
-    """Its fields are numbers and arrays, and a checkpoint keeps them by name.
+    """A core's numbers, as they are fitted. Its fields are numbers and arrays, and a checkpoint
+    keeps them by name.
 
     Attributes:
         SHOWS_IN_FRAMES: Whether one short frame, at any gain, tells the control. If not, a known
@@ -58,7 +59,7 @@ class CoreFit(abc.ABC):
         return cls(**{k: np.array(v) if isinstance(v, list) else v for k, v in document.items()})
 
     def to_json(self) -> dict[str, Any]:
-        """As a checkpoint keeps it."""
+        """Returns the core as a checkpoint keeps it."""
         return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
 
     @classmethod
@@ -72,7 +73,8 @@ class CoreFit(abc.ABC):
 
     @abc.abstractmethod
     def parts(self, sources: Sequence[FitSource]) -> tuple[str, ...]:
-        """Its entries in the table of penalties, when these sources drive it; `options` aside."""
+        """Returns the core's entries in the table of penalties, when these sources drive it;
+        `options` aside."""
 
     def parameters(self, sample_rate: int) -> dict[str, Parameter]:
         """The fields that can move. They are the layout's group "core"."""
@@ -96,12 +98,12 @@ class CoreFit(abc.ABC):
 
     @classmethod
     def named(cls, model: Any) -> Pedal:
-        """With the `effect` that a musician would call it."""
+        """Returns the model with the `effect` that a musician would call it."""
         return model
 
     @classmethod
     def warnings(cls, model: Any) -> list[str]:
-        """Those that only this core can give, on a model that fits."""
+        """Returns the warnings that only this core can give, on a model that fits."""
         return []
 
 

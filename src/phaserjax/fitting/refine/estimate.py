@@ -60,7 +60,7 @@ class Estimate:
         return any(source.IS_LOCAL for source in self.sources)
 
     def parts(self, sample_rate: int) -> tuple[str, ...]:
-        """Its entries in the table of penalties, `options` aside."""
+        """Returns the estimate's entries in the table of penalties, `options` aside."""
         return (
             *self.core.parts(self.sources),
             *(part for source in self.sources for part in source.parts(sample_rate)),
@@ -120,7 +120,7 @@ class Estimate:
         return np.array([source.phase_offset(n) for source in cyclic])
 
     def model(self, sample_rate: int, effect: str = "auto") -> Pedal:
-        """In physical units, with steady LFOs."""
+        """Builds the pedal in physical units, with steady LFOs."""
         if isinstance(self.core, ManyControlsFit):
             model = self.core.bare_pedal(sample_rate)
             model = dataclasses.replace(model, gain=self.gain * model.gain)
@@ -156,7 +156,7 @@ class Estimate:
         return on_host(self.chain.around(model, self.gain) if self.chain else model)
 
     def to_json(self) -> dict[str, Any]:
-        """As a checkpoint keeps it."""
+        """Returns the estimate as a checkpoint keeps it."""
 
         def plain(fields: dict[str, Any]) -> dict[str, Any]:
             return {name: np.asarray(value).tolist() for name, value in fields.items()}

@@ -144,7 +144,8 @@ class Problem:
     def linearise(
         self, outcome: Outcome, free: np.ndarray, seconds: float, turn: int
     ) -> Linearisation:
-        """In the `free` parameters, from about `seconds` of segments, which differ with `turn`."""
+        """Builds the normal equations in the `free` parameters, from about `seconds` of segments,
+        which differ with `turn`."""
         chosen, size = self._choose(seconds, turn), len(outcome.vector)
         self._target.recentre(outcome.vector[self._lag])
         residual, energy = self._residual(outcome.vector, outcome.output)[0], self._energy(chosen)
@@ -204,8 +205,8 @@ class Problem:
     def _columns(
         self, outcome: Outcome, circuits: np.ndarray, tracks: np.ndarray, chunk: np.ndarray
     ) -> Iterator[np.ndarray]:
-        """For each segment, the changes in its output as each circuit and each track moves it,
-        and the target's two slopes.
+        """Yields, for each segment, the changes in its output as each circuit and each track moves
+        it, and the target's two slopes.
 
         A segment goes on from the stepped states of the one before it, if that was chosen too. So
         a Jacobian is exact on consecutive segments, and close on others.

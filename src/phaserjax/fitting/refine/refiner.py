@@ -56,7 +56,7 @@ class Refiner:
         return dataclasses.replace(self, **fields)
 
     def narrowed(self, seconds: float = _SEARCH_SECONDS) -> "Refiner":
-        """On the part of the span, about so long, that has the most playing."""
+        """Returns a refiner on the part of the span, about so long, that has the most playing."""
         start, stop = spectra.richest_part(self.take.part(*self.span), seconds)
         return self.replace(span=(self.span[0] + start, self.span[0] + stop))
 
@@ -86,7 +86,8 @@ class Refiner:
         return isinstance(faint, LfoSource) and self._cycles(faint) < _REPEATING_CYCLES
 
     def by_width(self, estimate: Estimate) -> list[FitSource]:
-        """Its sources, from that which moves least while it is heard to that which moves most."""
+        """Returns an estimate's sources, from that which moves least while it is heard to that
+        which moves most."""
         window = self.window()
         return sorted(estimate.sources, key=lambda own: np.std(own.position(self.heard, window)))
 

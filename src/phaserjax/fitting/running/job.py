@@ -36,9 +36,9 @@ class Store(Protocol):
 
 
 class Job:
-    """On a CPU every stage is deterministic, so a resumed job that recalls what it can ends the
-    same. `begin`, `stop_together` and `finish` are collective: every process must call them alike.
-    """
+    """A fit's progress, stops and checkpoints. On a CPU every stage is deterministic, so a resumed
+    job that recalls what it can ends the same. `begin`, `stop_together` and `finish` are
+    collective: every process must call them alike."""
 
     def __init__(
         self,
@@ -57,7 +57,7 @@ class Job:
         self.identity = ""  # A digest of the fingerprint, once the job has begun.
 
     def stored_fingerprint(self) -> dict[str, Any] | None:
-        """That of the checkpoint that `begin` would load, if there is one."""
+        """Returns the fingerprint of the checkpoint that `begin` would load, if there is one."""
         return self._store.stored_fingerprint() if self._store else None
 
     def begin(self, fingerprint: dict[str, Any]) -> None:

@@ -65,7 +65,8 @@ class Training(NamedTuple):
         return cls(loss or esr, optimizer)
 
     def digest(self, length: int) -> str:
-        """Of what the two compute, so that a checkpoint is not resumed with others."""
+        """Returns a digest of what the loss and the optimiser compute, so that a checkpoint is not
+        resumed with others."""
         audio = jax.ShapeDtypeStruct((length,), np.float32)
         try:
             programs = [jax.make_jaxpr(self.loss)(audio, audio)]

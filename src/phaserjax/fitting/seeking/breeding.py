@@ -11,7 +11,7 @@ _OWN_JITTER, _COMMON_JITTER = 0.04, 0.1  # Of a range: for each place, and for a
 
 
 def has_role(space: Space, role: str) -> np.ndarray:
-    """For each number of a vector."""
+    """Says of each number of a vector whether it has this role."""
     own = np.array([number.role == role for number in space.numbers], bool)
     return np.pad(own, (0, len(space.given) - len(own)))
 

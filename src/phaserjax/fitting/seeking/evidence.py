@@ -22,7 +22,8 @@ Bands = tuple[float, ...]
 
 
 class Evidence(Protocol):
-    """Its `data` is a tuple of arrays, whose last axis is the points'.
+    """What a search measures its seeds against. Its `data` is a tuple of arrays, whose last axis is
+    the points'.
 
     Attributes:
         BANDS_HZ: The top of the band in each generation. In the bass a delay's valley is
@@ -32,13 +33,14 @@ class Evidence(Protocol):
     BANDS_HZ: ClassVar[Bands]
 
     def held_roles(self, age: int) -> tuple[str, ...]:
-        """Those of the numbers that take no steps in the generation of this number."""
+        """Returns the roles of the numbers that take no steps in the generation of this number."""
 
     def drawn(self, age: int, rng: np.random.Generator) -> tuple[Points, Any]:
         """Some points in that generation's band, and their data. There are always as many."""
 
     def residuals(self, gains: jax.Array, data: Any) -> jax.Array:
-        """From `Space.gains` to real numbers whose squares add up to a cost: (vectors, any)."""
+        """Goes from `Space.gains` to real numbers whose squares add up to a cost: (vectors,
+        any)."""
 
     def table(self, gains: jax.Array, data: Any) -> jax.Array:
         """Each point's cost at each phase of an LFO, (phases, channels, points), given the gains at
@@ -46,8 +48,8 @@ class Evidence(Protocol):
 
 
 def picked(hz: np.ndarray, odds: np.ndarray, top_hz: float, count: int, rng: Any) -> np.ndarray:
-    """So many of the points under a frequency, from the lowest up. A take with too few there gives
-    its lowest ones."""
+    """Draws so many of the points under a frequency, from the lowest up. A take with too few there
+    gives its lowest ones."""
     top_hz = max(top_hz, np.sort(hz)[min(count, len(hz)) - 1])
     odds = odds * (hz <= top_hz)
     # Systematic sampling, which repeats a point only if it must.

@@ -51,7 +51,7 @@ class Search(NamedTuple):
 
 
 class Team(NamedTuple):
-    """Its best vector, that one's cost, and how many seeds it began with."""
+    """A team's best vector, that one's cost, and how many seeds it began with."""
 
     vector: np.ndarray
     cost: float
@@ -68,7 +68,8 @@ def teams_of(seeds: int) -> tuple[int, int]:
 
 
 def any_process(holds: bool) -> bool:
-    """So that all the processes of a fit go on or stop alike."""
+    """Says whether it holds in any process, so that all the processes of a fit go on or stop
+    alike."""
     return bool(devices.gather(holds).any())
 
 
@@ -93,8 +94,8 @@ class Evolution:
         self._compiled: Any = None
 
     def run(self, name: str, first: int, count: int, size: int = TEAM) -> list[Team]:
-        """So many teams, numbered from `first`. The given numbers are a seed of team 0. Each
-        generation is kept in the job's checkpoint under `name`, and a stop ends it early."""
+        """Evolves so many teams, numbered from `first`. The given numbers are a seed of team 0.
+        Each generation is kept in the job's checkpoint under `name`, and a stop ends it early."""
         space, bands = self._space, self.evidence.BANDS_HZ
         rngs = [np.random.default_rng([self._seed, first + i]) for i in range(count)]
         teams = np.array([breeding.drawn(space, size, rng) for rng in rngs])

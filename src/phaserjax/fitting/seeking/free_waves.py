@@ -19,7 +19,7 @@ _NEAR_PLAIN = 0.04  # Of its height, in the root mean square: a wave so near is 
 
 
 class _RoughWave(Shaped):
-    """Its `table` is the three numbers of a `RoughLfo`."""
+    """The wave of a `RoughLfo`, whose three numbers are its `table`."""
 
     def _height(self) -> Array:
         xp, (rounding, bow, rise) = namespace(self.place, self.table), self.table
@@ -59,7 +59,7 @@ def learnable(model: Block, limits: Constraints) -> dict[int, str]:
 
 
 def roughened(model: Block, limits: Constraints) -> Any:
-    """With each learnable LFO as a `RoughLfo` of the same sound."""
+    """Returns the model with each learnable LFO as a `RoughLfo` of the same sound."""
     free = learnable(model, limits)
 
     def change(old: Any, lfo: Any) -> Any:
@@ -71,8 +71,8 @@ def roughened(model: Block, limits: Constraints) -> Any:
 
 
 def settled(model: Block, limits: Constraints) -> Any:
-    """With each `RoughLfo` as an `Lfo` that rises from its low end: a plain one if its wave is
-    nearly so, and otherwise one with a table."""
+    """Returns the model with each `RoughLfo` as an `Lfo` that rises from its low end: a plain one
+    if its wave is nearly so, and otherwise one with a table."""
     names = constraints.lfo_names(model)
 
     def change(old: Any, lfo: Any) -> Any:
@@ -91,7 +91,7 @@ def settled(model: Block, limits: Constraints) -> Any:
 
 
 def with_tables(model: Block, limits: Constraints) -> Any:
-    """With a table for each learnable LFO, which a refinement then moves."""
+    """Returns the model with a table for each learnable LFO, which a refinement then moves."""
     free = learnable(model, limits)
     lfos = (lfo for lfo in node.find(model, Lfo) if id(lfo) in free)
     return node.with_changes(model, {id(lfo): {"table": _heights(lfo)} for lfo in lfos})

@@ -54,7 +54,8 @@ class Generation:
     evidence: Evidence
 
     def __call__(self, seed: tuple[Array, Array], orders: Orders) -> tuple[Array, Array]:
-        """From a seed's vector and the first LFO that it locks, to a better one and its cost."""
+        """Goes from a seed's vector and the first LFO that it locks, to a better one and its
+        cost."""
         vector, first = seed
         if count := len(self.space.rates_hz):
             vector = jax.lax.fori_loop(
@@ -115,7 +116,8 @@ class Generation:
 
 
 def _rates(span: tuple[float, float], half: float) -> np.ndarray:
-    """Those that a lock tries. They are closest where they are slow, for a slow sweep is wide."""
+    """Returns the rates that a lock tries. They are closest where they are slow, for a slow sweep
+    is wide."""
     low, high = span
     share = np.linspace(0, 1, _RATES)
     even = min(high - low, _RATES * _CYCLES_APART / half / _HARMONICS)

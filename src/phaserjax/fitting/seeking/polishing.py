@@ -40,7 +40,7 @@ class Polisher:
         self._harmonics = 0
 
     def error(self, now: Lock) -> float:
-        """Its ESR at the best gain, or the mean of its channels'."""
+        """Returns a lock's ESR at the best gain, or the mean of its channels'."""
         return float(np.mean([relock.error_of(own, "samples") for own in self._channels(now)]))
 
     def refined(self, now: Lock, steps: float = math.inf, *, has_free_gain: bool = True) -> Lock:
@@ -76,7 +76,8 @@ class Polisher:
         return now
 
     def finished(self, now: Lock, start: Block) -> Lock:
-        """With any wander followed, and at the take's own level, which was free until here."""
+        """Returns the lock with any wander followed, and at the take's own level, which was free
+        until here."""
         if now.model.lfos() and not self.job.should_stop():
             now = self._with_any_wander(now)
         now = self._with_dry_gains_of(start, now)
@@ -127,7 +128,7 @@ class Polisher:
 
 
 def _scaled(model: Any, gain: float, limits: Constraints) -> Any:
-    """With its output multiplied, if numbers that are free can do that."""
+    """Returns the model with its output multiplied, if numbers that are free can do that."""
     if model.lead:
         return model if "gain" in limits.held else model.scaled(gain)
     own, names = model.parameters(), _levels(model, _free_gains(model, limits))
@@ -142,7 +143,7 @@ def _free_gains(model: Block, limits: Constraints) -> dict[int, str]:
 
 
 def _levels(part: Block, names: dict[int, str]) -> set[str]:
-    """Of the gains so named, some that together scale a part's output; none if none do."""
+    """Returns, of the gains so named, some that together scale a part's output; none if none do."""
     if isinstance(part, Unit):
         return _levels(part.body, names)
     if isinstance(part, Parallel | Stereo):

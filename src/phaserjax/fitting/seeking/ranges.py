@@ -98,7 +98,7 @@ def of(model: Block, limits: Constraints) -> list[Number]:
 
 
 def _declared(part: Any, outer: _Usual, is_back: bool = False) -> Iterator[tuple[tuple, _Usual]]:
-    """For each number below a part, by its owner's `id` and its field.
+    """Yields the declared range for each number below a part, by its owner's `id` and its field.
 
     Args:
         outer: That of the number which a source stands in for.

@@ -26,7 +26,8 @@ class Pairs(Join):
         return Scale(role="count", usual=(0.501, self.MOST + 0.499))
 
     def transfer(self, frequency_hz: Array, sample_rate: int) -> Array:
-        """By squaring, with no branch, for each seed has a count of its own."""
+        """Raises one pair's gain to the count by squaring, with no branch, for each seed has a
+        count of its own."""
         xp, gain = namespace(self.count), 1.0
         power, left = self.stage.transfer(frequency_hz, sample_rate), xp.floor(self.count + 0.5)
         for _ in range(_BITS):
@@ -36,7 +37,7 @@ class Pairs(Join):
 
 
 def expanded(model: Block) -> Any:
-    """With a `Series` for each `Pairs`."""
+    """Returns the model with a `Series` for each `Pairs`."""
 
     def change(_: Any, part: Any) -> Any:
         return Series(*[part.stage] * 2 * round(part.count)) if isinstance(part, Pairs) else part

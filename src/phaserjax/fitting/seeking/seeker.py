@@ -77,7 +77,7 @@ class Seeker:
         return Search(sum(own.size for own in self._teams), len(self._teams), len(agreed))
 
     def counts(self) -> list[float]:
-        """That of each of the model's `Pairs`, in the best finalist."""
+        """Returns the count of each of the model's `Pairs`, in the best finalist."""
         model = self._space.model_at(self._best().team.vector.astype(float))
         return [own.count for own in node.find(model, repeats.Pairs)]
 

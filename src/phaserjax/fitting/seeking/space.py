@@ -63,8 +63,8 @@ def can_search(model: Block, sample_rate: int) -> bool:
 
 
 def transfer(still: Block, hz: Array, sample_rate: int) -> Array:
-    """That of a wired graph whose sources have their values. Each delay is taken as an exact one,
-    which is a quarter of the work."""
+    """Returns the complex gain of a wired graph whose sources have their values. Each delay is
+    taken as an exact one, which is a quarter of the work."""
 
     def change(_: Any, part: Any) -> Any:
         is_line = isinstance(part, Block) and part.HAS_LONG_MEMORY
@@ -118,7 +118,7 @@ class Space:
         return free_waves.settled(self.rough_model_at(vector), self._limits)
 
     def rough_model_at(self, vector: np.ndarray) -> Any:
-        """With the `RoughLfo`s of the search."""
+        """Builds the model at a vector, with the `RoughLfo`s of the search."""
         model = on_host(self._turned(self.numbers, vector))
         for number, (turns, phase) in enumerate(vector[self.lag + 1 :].reshape(-1, 2)):
             rate_hz = np.clip(turns / self.half, *self.rates_hz[number])
@@ -184,7 +184,8 @@ class Space:
         return node.rebuilt(model, change)
 
     def _heard(self, numbers: list[Number], hears_tone: bool) -> list[Number]:
-        """Without those that change no more than the evidence leaves free, such as a last gain."""
+        """Returns the numbers, without those that change no more than the evidence leaves free,
+        such as a last gain."""
 
         def responses(vector: np.ndarray) -> np.ndarray:
             model = self._turned(numbers, vector)
@@ -206,7 +207,8 @@ class Space:
 
 
 def _rates(model: Block, asked: Sequence[Span]) -> list[Span]:
-    """As asked for; or a knob's range; or the usual one, with the LFO's own rate in it."""
+    """Returns each LFO's range of rates: as asked for; or a knob's range; or the usual one, with
+    the LFO's own rate in it."""
     knobs = [
         part.rate_hz if isinstance(part, Lfo) else None
         for part in node.find(model)

@@ -66,13 +66,14 @@ class Ledger:
 
     @contextlib.contextmanager
     def aside(self, renders: float) -> Iterator[None]:
-        """For work with a budget of its own, after which as much is left as before."""
+        """Gives some work a budget of its own, after which as much is left as before."""
         left, self._budget = self._budget - self.spent, self.spent + renders
         yield
         self._budget = self.spent + left
 
     def reward(self) -> None:
-        """For a search that has just gained much, and so should not be cut short."""
+        """Adds to the budget for a search that has just gained much, and so should not be cut
+        short."""
         self.reserve(self._reward)
 
     def note(

@@ -121,8 +121,8 @@ def error_at(target: float, parts: Iterable[str]) -> float:
 
 
 def expected_error(fitted: float, held_out: float) -> float:
-    """On other audio. The first figure flatters a flexible model, and the second is from little
-    audio, so they count alike."""
+    """Returns the error to expect on other audio. The first figure flatters a flexible model, and
+    the second is from little audio, so they count alike."""
     return math.sqrt(fitted * held_out)
 
 

@@ -6,7 +6,8 @@ from phaserjax.model.parameters import Parameter
 
 
 class Layout:
-    """From groups of parameters. `index[group][name]` is where one lies in the vector.
+    """Lays groups of parameters out in one vector. `index[group][name]` is where one lies in the
+    vector.
 
     Attributes:
         start, low, high, free, usual, step: Each number's, as in `Parameter`.

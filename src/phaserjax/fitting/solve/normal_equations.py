@@ -55,11 +55,12 @@ class Rows(NamedTuple):
     def of_stretch(
         cls, number: int, places: np.ndarray, columns: np.ndarray, scale: np.ndarray
     ) -> "Rows":
-        """From one stretch's `columns`, (columns, samples), each times its `scale`."""
+        """Builds the rows from one stretch's `columns`, (columns, samples), each times its
+        `scale`."""
         return cls.of(number, places, columns[None], scale[:, None])
 
     def part(self, start: int, stop: int | None) -> "Rows":
-        """Those of some of its stretches."""
+        """Returns the rows of some of its stretches."""
         signals, factors = self.signals[start:stop], self.factors[:, start:stop]
         return Rows.of(self.first + start, self.places, signals, factors, self.owners)
 
@@ -126,7 +127,7 @@ def together(
     weights: Iterable[float],
     points_of: Callable[[Any], Sequence[Any]] | None = None,
 ) -> Linearisation:
-    """Those of a weighted sum of problems, such as one for each take.
+    """Returns the normal equations of a weighted sum of problems, such as one for each take.
 
     Args:
         own: Each problem's, in its own parameters.

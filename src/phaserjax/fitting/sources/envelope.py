@@ -85,7 +85,7 @@ class EnvelopeSource(FitSource):
         return dataclasses.replace(self, curve=self.curve + position)
 
     def _places(self, window: Window) -> np.ndarray:
-        """At each sample, for a `full_level` of 1."""
+        """Returns the place on the curve at each sample, for a `full_level` of 1."""
         key = self.timing.tobytes()
         if (places := window.memo.get(key)) is None:
             if len(window.memo) >= _MEMO_ENTRIES:

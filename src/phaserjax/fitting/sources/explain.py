@@ -114,7 +114,7 @@ def search_rates(seconds: float, spacing: float = np.inf) -> tuple[float, float]
 
 
 def in_order(sources: tuple[FitSource, ...], window: Window) -> tuple[FitSource, ...]:
-    """As a model holds them: the wider LFO first, and an envelope last."""
+    """Orders sources as a model holds them: the wider LFO first, and an envelope last."""
     n = np.linspace(window.start, window.stop, 2_000)
 
     def rank(source: FitSource) -> tuple[bool, float]:

@@ -25,7 +25,8 @@ class Fragment(NamedTuple):
 
     @classmethod
     def of(cls, free: Pedal, dry: np.ndarray, start_seconds: float, sample_rate: int) -> "Fragment":
-        """From a model whose one cycle is a free sweep, in which `dry` starts at that time."""
+        """Cuts a fragment from a model whose one cycle is a free sweep, in which `dry` starts at
+        that time."""
         size = round(_POINT_SECONDS * sample_rate)
         power = np.mean(dry[: len(dry) // size * size].reshape(-1, size) ** 2, axis=1, dtype=float)
         seconds = (np.arange(len(power)) + 0.5) * size / sample_rate
@@ -41,8 +42,9 @@ class Fragment(NamedTuple):
 
 
 def one_lfo(fragments: Sequence[Fragment]) -> tuple[float, list[float], np.ndarray]:
-    """Its rate in Hz, each fragment's phase, and one cycle of its position. A sine and a triangle
-    are tried at every rate, and the best one's timing and shape are then fitted in turn."""
+    """Finds one LFO in the fragments. Returns its rate in Hz, each fragment's phase, and one cycle
+    of its position. A sine and a triangle are tried at every rate, and the best one's timing and
+    shape are then fitted in turn."""
     _, position, weight = map(np.concatenate, zip(*fragments))
     low, high = np.quantile(position, _ENDS, weights=weight, method="inverted_cdf")
     heights = 1 - np.abs(2 * _CYCLE - 1), np.sin(np.pi * _CYCLE) ** 2

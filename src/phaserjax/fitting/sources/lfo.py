@@ -140,7 +140,8 @@ class LfoSource(FitSource):
         )
 
     def unfolded(self) -> Self:
-        """At the true rate, if the wave repeats within its cycle. Otherwise `self`."""
+        """Returns the LFO at the true rate, if the wave repeats within its cycle. Otherwise
+        `self`."""
         if (times := self._repeats()) == 1:
             return self
         wave, phase = waves.nearest(self.wave.at(_BINS / times), np.ones(len(_BINS)))

@@ -65,8 +65,8 @@ class Tangents(NamedTuple):
 
     @classmethod
     def of_knots(cls, n: np.ndarray, knots: np.ndarray, spare: int) -> "Tangents":
-        """For straight lines between knots. A knot keeps its column from one segment to the next,
-        and then for `spare` knots more, in which the circuit rings on."""
+        """Builds the tangents for straight lines between knots. A knot keeps its column from one
+        segment to the next, and then for `spare` knots more, in which the circuit rings on."""
         place = np.interp(n, knots, np.arange(len(knots)))
         spanned = int((n[0, -1] - n[0, 0]) / (knots[1] - knots[0]))
         count, last = min(spanned + 3 + spare, len(knots)), np.ceil(place[:, -1]).astype(int)
@@ -95,22 +95,24 @@ class FitSource(abc.ABC):
 
     @abc.abstractmethod
     def updated(self, values: dict[str, np.ndarray], window: Window) -> Self:
-        """With these values of its `parameters`."""
+        """Returns the source with these values of its `parameters`."""
 
     @abc.abstractmethod
     def tangents(self, n: np.ndarray, window: Window) -> dict[str, Tangents]:
-        """For each of its `parameters`, at samples `n` of shape (segments, points)."""
+        """Returns the position's slopes for each of its `parameters`, at samples `n` of shape
+        (segments, points)."""
 
     @abc.abstractmethod
     def to_model(self, tolerance: float, sample_rate: int) -> Oscillator | EnvelopeCurve:
-        """As a model holds it: one cycle as a table that is good to `tolerance`, or an envelope."""
+        """Returns the source as a model holds it: one cycle as a table that is good to `tolerance`,
+        or an envelope."""
 
     @abc.abstractmethod
     def shifted(self, position: float, samples: float, sample_rate: int) -> Self:
         """Raised by `position`, and that many samples earlier."""
 
     def for_window(self, window: Window) -> Self:
-        """With any knots laid out over this window."""
+        """Returns the source with any knots laid out over this window."""
         return self
 
     def tidied(self, window: Window, heard: np.ndarray) -> Self:
@@ -119,11 +121,11 @@ class FitSource(abc.ABC):
         return self
 
     def parts(self, sample_rate: int) -> tuple[str, ...]:
-        """Its entries in the table of penalties."""
+        """Returns the source's entries in the table of penalties."""
         return ()
 
     def steadied(self) -> Self:
-        """With no wander, as a saved model plays it."""
+        """Returns the source with no wander, as a saved model plays it."""
         return self
 
     def phase_offset(self, n: np.ndarray) -> np.ndarray:

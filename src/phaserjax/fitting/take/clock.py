@@ -25,7 +25,7 @@ class Clock(NamedTuple):
         return self._replace(latency=self.latency + samples)
 
     def inverse(self) -> "Clock":
-        """From the wet side's samples to the dry side's."""
+        """Returns the clock that goes from the wet side's samples to the dry side's."""
         return Clock(-self.latency / (1 + self.drift), 1 / (1 + self.drift) - 1)
 
     def corrections(self) -> list[str]:
@@ -68,7 +68,7 @@ class Take(NamedTuple):
         )
 
     def with_offset_toggled(self) -> "Take":
-        """With the wet side's DC offset put back, or taken out again."""
+        """Returns the take with the wet side's DC offset put back, or taken out again."""
         wet = self.wet + np.float32(self.wet_offset) * self.wet_live
         return self._replace(wet=wet, wet_offset=-self.wet_offset)
 

@@ -45,7 +45,7 @@ class Intake(NamedTuple):
     right: Take | None = None
 
     def corrections_of(self, used: Take) -> list[str]:
-        """Those that still hold for the take as it was used."""
+        """Returns the corrections that still hold for the take as it was used."""
         is_back = used.wet_offset * self.take.wet_offset < 0
         return [c for c in self.corrections if not (is_back and c.startswith(_OFFSET_NOTE))]
 

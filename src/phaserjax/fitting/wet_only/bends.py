@@ -78,13 +78,13 @@ class Bends(NamedTuple):
         return self._replace(ratio=ratio, soft=_centred(softened(ratio), groups, self.weight))
 
     def split(self) -> tuple["Bends", "Bends"]:
-        """Those to fit, and those held out: the partials in every third of many narrow bands. A
-        stretch of time would not do, for a sweep cannot be followed across the gap."""
+        """Returns the bends to fit, and those held out: the partials in every third of many narrow
+        bands. A stretch of time would not do, for a sweep cannot be followed across the gap."""
         is_held_out = (_BANDS_AN_OCTAVE * np.log2(self.hz)).astype(int) % 3 == 0
         return self.chosen(~is_held_out), self.chosen(is_held_out)
 
     def lags(self) -> np.ndarray:
-        """In hops."""
+        """Returns each bend's lag, in hops."""
         return np.rint((self.seconds[1] - self.seconds[0]) / partials.HOP_SECONDS)
 
     def points(self) -> Points:
@@ -109,7 +109,7 @@ def away_from_one(ratio: Array) -> Array:
 
 
 def ratio_of(before: Array, now: Array, after: Array) -> Array:
-    """From a model's gains at the three moments."""
+    """Returns the bend that follows from a model's gains at the three moments."""
     return before * after * (now * now).conj() * (1 / (_squared(now) ** 2 + 1e-20))
 
 

@@ -167,7 +167,8 @@ def _with_part(model: Block, part: Block, other: Block) -> Any:
 
 
 def confidence_in(model: Any, y: np.ndarray, sample_rate: int) -> float:
-    """That of a model whose LFOs are taken as they are; 0 if there is nothing to tell by."""
+    """Returns the confidence in a model whose LFOs are taken as they are; 0 if there is nothing to
+    tell by."""
     is_steady = relock.can_start_anywhere(model) and space.can_search(model, sample_rate)
     if not (model.lfos() and is_steady and is_enough(y, sample_rate)):
         return 0.0

@@ -118,7 +118,8 @@ def _better(richer: Completed, plain: Completed, matcher: Matcher) -> Completed:
 
 
 def _error_bars(model: Any, held: list[str], matcher: Matcher) -> dict[str, Interval]:
-    """By the jackknife over stretches of time, as in `outcome/error_bars.py`."""
+    """Finds the intervals by the jackknife over stretches of time, as in
+    `outcome/error_bars.py`."""
 
     def quantities(own: Any) -> dict[str, float]:
         if own.lead:

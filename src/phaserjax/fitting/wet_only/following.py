@@ -65,7 +65,8 @@ class _Track(NamedTuple):
 
 
 def guesses(tables: Sequence[Table], count: int) -> list[Guess]:
-    """From tables of one length of block, the best first. So many of the best tracks give LFOs.
+    """Returns guesses from tables of one length of block, the best first. So many of the best
+    tracks give LFOs.
 
     One notch may be followed by the wrong circuit, which then has the right LFO. So the best LFO
     is tried on every table, with any ends.

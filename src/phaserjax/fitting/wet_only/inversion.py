@@ -143,7 +143,7 @@ def undo_blocks(
     regularisation: float,
     follow: Callable[[Any, np.ndarray], Any] = lambda model, _: model,
 ) -> Iterator[np.ndarray]:
-    """From blocks of (samples, channels) to others, in bounded memory.
+    """Undoes a track, from blocks of (samples, channels) to others, in bounded memory.
 
     Args:
         models: Each channel's, with no stereo of its own; None leaves it as it is.
@@ -227,7 +227,7 @@ def _padded(length: int) -> int:
 
 
 def _solve(model: Any, amount: float, y: np.ndarray, fs: int, regularisation: float) -> np.ndarray:
-    """For one part, of which `amount` is switched on."""
+    """Finds the input of one part, of which `amount` is switched on."""
     if not (level := np.abs(y).max()):
         return y
     model, length = pedal.with_pedals(model, _without_envelope), len(y)

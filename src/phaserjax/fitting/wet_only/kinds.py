@@ -123,7 +123,7 @@ _BY_EFFECT = {
 
 
 def of(effect: str) -> list[Kind]:
-    """Those to listen for under the setting `effect`."""
+    """Returns the kinds to listen for under the setting `effect`."""
     if effect == "auto":
         return [PHASER, LINE, VIBRATO, TREMOLO]
     return [_BY_EFFECT[effect]] if effect in _BY_EFFECT else []

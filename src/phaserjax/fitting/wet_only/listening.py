@@ -63,7 +63,8 @@ class Listener:
         return cls(limits.applied(graph), limits, kind, seconds, cfg)
 
     def heard(self, bends: Bends, matcher: Matcher, effort: Effort, job: Job) -> list[Any]:
-        """Its best answers, the best first. Their LFOs are `RoughLfo`s, where they may be."""
+        """Searches the bends, and returns the answers, the best first. Their LFOs are `RoughLfo`s,
+        where they may be."""
         self._evolution.evidence, self._evolution.job = WetSide(bends), job
         seeds = self._cfg.seeds if effort is THOROUGH else None
         sizes = evolution.teams_of(seeds) if seeds else (effort.teams, evolution.TEAM)
@@ -143,7 +144,8 @@ def _pedal_numbers(model: Block, pedal: Pedal) -> list[str]:
 
 
 def _kind_like(model: Block, numbers: list[ranges.Number]) -> Kind | None:
-    """For a graph whose one LFO is a delay or a break frequency, and has numbers for its ends."""
+    """Returns the nearest kind for a graph whose one LFO is a delay or a break frequency, and has
+    numbers for its ends."""
     ends = [own.name for own in numbers if own.other_end]
     if len(ends) != 1 or len(model.lfos()) != 1 or len(node.find(model, Lfo)) != 1:
         return None

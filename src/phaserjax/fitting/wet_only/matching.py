@@ -79,7 +79,7 @@ class Matcher:
         return {k for k, x in zip(own, after) if np.median(np.abs(x - before)) < _UNHEARD}
 
     def gains(self, model: Block, scale: float = USUAL_BEND) -> np.ndarray:
-        """By how much each bend's loss is less than with no effect."""
+        """Returns by how much each bend's loss is less than with no effect."""
         without = bending.losses(self._ratio, np.ones(1, np.complex64), scale)
         return np.nan_to_num(without - bending.losses(self._ratio, self.predicted(model), scale))
 
@@ -94,7 +94,7 @@ class Matcher:
         )
 
     def confidence(self, model: Block) -> float:
-        """By how many standard errors the model is better than no effect."""
+        """Returns by how many standard errors the model is better than no effect."""
         cells, gains = (self.bends.seconds[1] / _CELL_SECONDS).astype(int), self.gains(model)
         each = np.bincount(cells, gains) / np.sqrt(np.bincount(cells, gains**2) + _FAINT_CELL)
         each = each.clip(-_SURE_CELL, _SURE_CELL)
@@ -109,7 +109,8 @@ class Matcher:
         steps: int = 12,
         harmonics: int = 0,
     ) -> Any:
-        """With its LFOs' rates and phases moved, and all its numbers that are not `held`."""
+        """Returns the model with its LFOs' rates and phases moved, and all its numbers that are not
+        `held`."""
         freedoms = Freedoms(model, held, ranges, harmonics=harmonics, with_timing=True)
         problem = _Problem(self, model, freedoms, scale)
         solver = Solver(problem.layout, problem.evaluate, _PRIOR)
@@ -123,7 +124,8 @@ class Matcher:
     def left_out_in_turn(
         self, model: Any, held: Sequence[str], parts: int, share: float
     ) -> Iterator[Any]:
-        """For a jackknife: the model a share of one step on, without each part of the time."""
+        """Yields, for a jackknife: the model a share of one step on, without each part of the
+        time."""
         problem = _Problem(self, model, Freedoms(model, held, with_timing=True), USUAL_BEND)
         point = problem.evaluate(problem.layout.start)
         problem.jacobian(point)  # It sizes the steps.
@@ -145,8 +147,8 @@ def _sizes(left: np.ndarray) -> np.ndarray:
 
 
 def _equations(rows: np.ndarray, left: np.ndarray) -> Linearisation:
-    """Of the mean Cauchy loss. It is nearly flat at a bend that misses by far, so those add less to
-    the curvature than reweighted least squares would have them."""
+    """Builds the normal equations of the mean Cauchy loss. It is nearly flat at a bend that misses
+    by far, so those add less to the curvature than reweighted least squares would have them."""
     weight = np.tile(1 / (1 + _sizes(left)), 2)
     heavy = rows * weight**_FLATNESS
     return Linearisation(2 * heavy @ heavy.T / len(left), 2 * rows @ (weight * left) / len(left))
@@ -164,7 +166,8 @@ class _Problem:
         return _Point(vector, float(np.nan_to_num(np.log1p(_sizes(left)).mean(), nan=np.inf)), left)
 
     def jacobian(self, point: _Point) -> np.ndarray:
-        """By finite differences. Each step is then made to suit how much it moved the bends."""
+        """Returns the residuals' slopes, by finite differences. Each step is then made to suit how
+        much it moved the bends."""
         steps = np.where(point.vector + self._steps > self.layout.high, -self._steps, self._steps)
         moved = [self.evaluate(point.vector + step).left for step in np.diag(steps)]
         rows = np.nan_to_num((np.array(moved) - point.left) / steps[:, None])

@@ -28,8 +28,8 @@ class Stretch(NamedTuple):
 
 
 def of(blocks: Iterable[np.ndarray], sample_rate: int, channel: int | None) -> Iterator[Stretch]:
-    """From blocks of (samples, channels). All are of one length, so the last may overlap the one
-    before. With no `channel`, each is of its loudest."""
+    """Cuts a track into stretches, from blocks of (samples, channels). All are of one length, so
+    the last may overlap the one before. With no `channel`, each is of its loudest."""
     size, start, waiting = round(SECONDS * sample_rate), 0, np.zeros((0, 1), np.float32)
     for block in blocks:
         if channel is not None:

@@ -129,7 +129,7 @@ def of_stages(bends: Bends, seconds: float, pairs: range = _PAIRS) -> Iterator[T
 def _in_blocks(
     bends: Bends, seconds: float, hops: int, longest_lag: int
 ) -> list[tuple[Bends, float]]:
-    """As many bends of each block, and what each of those weighs."""
+    """Returns as many bends of each block, and what each of those weighs."""
     own = bends.chosen((bends.lags() <= longest_lag) & (bends.hz < _TOP_HZ))
     blocks, count = own.seconds[1] // (hops * partials.HOP_SECONDS), _BENDS_A_HOP * hops
     found, rng = [], np.random.default_rng(0)

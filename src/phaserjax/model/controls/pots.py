@@ -57,7 +57,8 @@ class Dial(NamedTuple):
         return self.low + share * (self.high - self.low)
 
     def factor(self, value: Array, power: int) -> Array:
-        """Its part in one term. For a switch, `power` is the position at which the term is on."""
+        """Returns this dial's factor in one term. For a switch, `power` is the position at which
+        the term is on."""
         if self.positions:
             return namespace(value).maximum(1 - abs(value - power), 0)
         return self.place(value) ** power
@@ -101,13 +102,13 @@ class Dial(NamedTuple):
         return min(max(number, low), high)
 
     def spelled(self, value: float) -> str:
-        """As `number` reads it."""
+        """Spells a value as `number` reads it."""
         return (
             self.positions[round(value)] if self.positions else markings.spelled(value, self.unit)
         )
 
     def recorded(self) -> str:
-        """Its range, or its positions."""
+        """Spells the range that was recorded, or a switch's positions."""
         return (
             " or ".join(self.positions) or f"{self.spelled(self.low)} to {self.spelled(self.high)}"
         )

@@ -147,7 +147,7 @@ def turn(model: Any, knobs: dict[str, Array]) -> Any:
     is_set = {k: is_untrained & ~_are_same(wanted[k], captured.knob(k)) for k in names}
 
     def put(model: Any, name: str, value: Array) -> Any:
-        """With a knob at `value`, if it is one that was set."""
+        """Returns the model with a knob at `value`, if it is one that was set."""
         if not is_traced(is_set[name]):
             return model._with_knob(name, value) if is_set[name] else model
         return model._with_knob(name, xp.where(is_set[name], value, model.knob(name)))
@@ -187,7 +187,7 @@ def _moved(model: Any, name: str, before: Any, after: Any, is_untrained: Array) 
 
 
 def _field(model: Any, name: str) -> Any:
-    """By its name in `fields_at`."""
+    """Returns a field by its name in `fields_at`."""
     if name == "positions":
         return model.position_of(model.sweep)
     whole, _, part = name.partition(".")

@@ -80,8 +80,8 @@ class Block(Node):
         return self
 
     def affine(self, state: Any, like: Array, sample_rate: int) -> tuple[Array, Array]:
-        """For a linear block, the gain and the offset by which its output follows from its input at
-        this sample. `like` has the shape of that input."""
+        """Returns, for a linear block, the gain and the offset by which its output follows from its
+        input at this sample. `like` has the shape of that input."""
         output = jax.jvp(
             lambda x: jnp.asarray(self.step(state, x, sample_rate)[1], like.dtype),
             (jnp.zeros_like(like),),
@@ -90,8 +90,8 @@ class Block(Node):
         return output[1], output[0]
 
     def linearised(self, state: Any, x: Array, sample_rate: int) -> tuple["Block", Array]:
-        """For a pedal's feedback loop, when `x` is only a prediction of the input: a linear block
-        that stands in for this one for one sample, and the predicted output."""
+        """Returns, for a pedal's feedback loop, when `x` is only a prediction of the input: a
+        linear block that stands in for this one for one sample, and the predicted output."""
         return self, self.step(state, x, sample_rate)[1]
 
     def run_whole(self, x: Array, sample_rate: int) -> Array:
@@ -141,7 +141,8 @@ class Block(Node):
         return each.reshape(cycles.shape + hz.shape)
 
     def usual_sample_rate(self) -> int:
-        """That of the first pedal, `Unit` or `Fir` in it that has one, or else 44,100."""
+        """Returns the sample rate of the first pedal, `Unit` or `Fir` in it that has one, or else
+        44,100."""
         node.check_size(self)
         rates = (vars(part).get("sample_rate") for part in node.find(self, Block))
         return next(filter(None, rates), USUAL_SAMPLE_RATE)
@@ -183,7 +184,7 @@ class Block(Node):
         return {name: part.block for name, part in panel.parts_of(self).items()} or {"graph": self}
 
     def scaled(self, factor: Array) -> Any:
-        """With its output multiplied, and nothing driven any harder."""
+        """Returns the model with its output multiplied, and nothing driven any harder."""
         return self.then(_above("graph.basic_blocks").Gain(factor))
 
     @property
@@ -311,7 +312,8 @@ class Block(Node):
         return [lfo for part in node.find(self) for lfo in part.own_lfos()]
 
     def with_lfo(self, number: int, rate_hz: float, phase: float) -> Self:
-        """With one of its `lfos` set so, as far as its range allows, and the others as they are."""
+        """Returns the model with one of its `lfos` set so, as far as its range allows, and the
+        others as they are."""
         places = [(part, i) for part in node.find(self) for i in range(len(part.own_lfos()))]
         part, own = places[number]
         return node.with_changes(self, part.retimed(own, rate_hz, phase))
@@ -382,7 +384,8 @@ def _above(module: str) -> Any:
 
 
 def at_rest(block: Block, sample_rate: int) -> Any:
-    """Its `rest`, as arrays of 32 bits. A user's may be made with `jax.numpy`, even under `jit`."""
+    """Returns a block's `rest`, as arrays of 32 bits. A user's may be made with `jax.numpy`, even
+    under `jit`."""
     with jax.ensure_compile_time_eval():
         return jax.tree.map(
             lambda x: np.asarray(x, np.int32 if isinstance(x, np.integer) else np.float32),
@@ -426,7 +429,7 @@ def _eliminated(matrix: jax.Array, angle: Array) -> jax.Array:
 @jax.jit(static_argnames="sample_rate")
 @with_usual_promotion
 def _impulse_response(block: Block, sample_rate: int) -> jax.Array:
-    """Its first second, for a faint impulse."""
+    """Returns the first second of a block's response to a faint impulse."""
 
     def play(x: jax.Array) -> jax.Array:
         step = as_float32(block).step

@@ -207,7 +207,8 @@ class Feedback(Join):
         return jnp.asarray(self.back.step(state[1], y, sample_rate)[1], u.dtype)
 
     def affine(self, state: Any, like: Array, sample_rate: int) -> tuple[Array, Array]:
-        """In closed form, so that loops within loops are traced in proportion to their number."""
+        """Returns the loop's gain and offset in closed form, so that loops within loops are traced
+        in proportion to their number."""
         (gain, offset), (loop_gain, loop_offset) = self._round_trip(state, like, sample_rate)
         closed = gain / (1 - loop_gain)
         return closed, closed * loop_offset + offset
@@ -372,6 +373,6 @@ class Scope(Join):
 
 
 def scoped(body: Block) -> Block:
-    """In a `Scope`, if it has sources with states that are in none yet."""
+    """Puts a graph in a `Scope`, if it has sources with states that are in none yet."""
     sources = node.find(body, Stateful, outside=Scope)
     return Scope(tuple(sources), body) if sources else body

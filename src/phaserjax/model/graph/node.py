@@ -147,7 +147,7 @@ class Node:
         return tuple(field.name for field in fields_of(cls) if not field.metadata.get("static"))
 
     def scale(self, field: str) -> Scale:
-        """That of one of its own parameters."""
+        """Returns the scale of one of its own parameters."""
         field = field.partition(".")[0]
         declared = next(f for f in fields_of(type(self)) if f.name == field).metadata.get("scale")
         return declared or (Scale(0.0, is_log=True) if field.endswith(_POSITIVE_UNITS) else Scale())
@@ -161,7 +161,7 @@ class Node:
         return self
 
     def idle(self) -> frozenset:
-        """Those of its own parts that do nothing at its present numbers."""
+        """Names those of its own parts that do nothing at its present numbers."""
         return frozenset()
 
     def own_lfos(self) -> list[tuple[Array, Array]]:
@@ -184,7 +184,7 @@ class Node:
         return self.scale(name)[:2]
 
     def turned(self, settings: Mapping[str, Array]) -> Self:
-        """With some of its own knobs at values that have been checked."""
+        """Returns the node with some of its own knobs at values that have been checked."""
         return with_fields(self, **settings)
 
     def parameters(self) -> dict[str, Array]:
@@ -262,7 +262,8 @@ def walk(node: Node, name: str = "") -> Iterator[tuple[str, Node]]:
 
 
 def check_size(root: Node) -> None:
-    """Before any walk, which visits each use: a part used twice at each level doubles those."""
+    """Refuses a graph that is too large. Call it before any walk, which visits each use: a part
+    used twice at each level doubles those."""
     level, count = [root], 1
     for _ in range(limits.GRAPH_DEPTH):
         level = [child for node in level for child in parts_of(node)]
@@ -337,7 +338,7 @@ def with_parts(node: Any, change: Callable[[Any], Any]) -> Any:
 
 
 def with_changes(root: Any, changes: Mapping[int, Mapping[str, Any]]) -> Any:
-    """With other fields in some of its nodes, which are told by their `id`."""
+    """Returns the graph with other fields in some of its nodes, which are told by their `id`."""
 
     def change(old: Node, copy: Node) -> Node:
         return with_fields(copy, **changes[id(old)]) if id(old) in changes else copy
@@ -346,7 +347,7 @@ def with_changes(root: Any, changes: Mapping[int, Mapping[str, Any]]) -> Any:
 
 
 def leaves_of(root: Node) -> list[Leaf]:
-    """In the order of the pytree's leaves."""
+    """Describes a graph's numbers, in the order of the pytree's leaves."""
     leaves: list[Leaf] = []
     seen: set[int] = set()
 

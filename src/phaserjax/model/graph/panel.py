@@ -41,7 +41,8 @@ class KnobEntry(NamedTuple):
 
 
 def parts_of(model: Node) -> dict[str, Part]:
-    """By name, in the order of their first use. A board on a board gives its own parts."""
+    """Returns a model's parts by name, in the order of their first use. A board on a board gives
+    its own parts."""
     return _Survey(model).parts
 
 
@@ -57,7 +58,8 @@ def entry(model: Any, name: str) -> KnobEntry:
 
 
 def checked(model: Any, settings: Mapping[str, Any]) -> dict[str, Array]:
-    """Those that are not None. A traced value cannot be checked, and is clipped to its range."""
+    """Checks the settings, and returns those that are not None. A traced value cannot be checked,
+    and is clipped to its range."""
     entries, values = entries_of(model), {}
     for name, value in settings.items():
         if value is None:
@@ -95,7 +97,8 @@ def _with_turns(model: Node, by_owner: dict[int, dict[str, Array]]) -> Any:
 
 
 def unknown(model: Any, name: str, own: Collection[str], more: Collection[str] = ()) -> PhaserError:
-    """For a name that is none of its `own` knobs, and none of any `more` controls."""
+    """Returns the error for a name that is none of its `own` knobs, and none of any `more`
+    controls."""
     known = f"Its knobs are: {', '.join(own)}."
     remedy = known if own else "Put a blocks.Knob in the place of a parameter to give it one."
     also = f" It also takes: {', '.join(more)}." if more else ""
@@ -173,7 +176,7 @@ class _Survey:
 
 
 def free_name(wanted: str, taken: Collection[str]) -> str:
-    """For a part. It is not that of any pedal's knob."""
+    """Returns a name for a part. It is not that of any pedal's knob."""
     wanted = wanted.replace("-", "_")
     numbered = (f"{wanted}{n}" for n in itertools.count(2 if wanted in taken else 1))
     options = itertools.chain([wanted], numbered)

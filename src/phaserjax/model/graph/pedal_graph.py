@@ -62,7 +62,7 @@ def envelope(own: modulation.EnvelopeCurve) -> Envelope:
 
 
 def exp(x: Any) -> Any:
-    """Of a source or a number, as are the next two."""
+    """Takes the exponential of a source or a number. The next two take either as well."""
     return x.exp() if isinstance(x, Source) else namespace(x).exp(x)
 
 

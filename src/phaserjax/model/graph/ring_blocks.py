@@ -78,7 +78,7 @@ class Delay(Tunable):
         return self._at(sample_rate).run_whole(x, sample_rate)
 
     def transfer(self, frequency_hz: Array, sample_rate: int) -> Array:
-        """That of its interpolator, which loses treble between samples."""
+        """Returns the gain of its interpolator, which loses treble between samples."""
         xp, line = namespace(self, frequency_hz), self.tuned(Rates.of(sample_rate), is_swept=True)
         nearest, weights = sections.delay_taps(line.samples, 1.0)
         angle = -2j * np.pi * frequency_hz / sample_rate

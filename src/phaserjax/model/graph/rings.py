@@ -42,7 +42,7 @@ class Ring(NamedTuple):
         return len(self.samples) - _REPEATED
 
     def rows(self) -> Array:
-        """Its samples, the oldest first."""
+        """Returns the ring's samples, the oldest first."""
         return jnp.roll(self.samples[: self.size], -self.place, axis=0)
 
     def read(self, nearest: Array, weights: Sequence[Array]) -> Array:
@@ -51,7 +51,7 @@ class Ring(NamedTuple):
         return sum(w * self._at(oldest + (_REPEATED - k)) for k, w in enumerate(weights))
 
     def written(self, x: Array) -> "Ring":
-        """With `x` as the present sample."""
+        """Returns the ring with `x` as the present sample."""
         samples, repeat = self.samples, self.place + self.size * (self.place < _REPEATED)
         for row in (self.place, repeat):
             samples = jax.lax.dynamic_update_index_in_dim(

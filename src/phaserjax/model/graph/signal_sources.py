@@ -128,7 +128,7 @@ class Lfo(Swing):
         check_choice("shape", self.shape, SHAPES)
 
     def at(self, cycles: Array) -> Array:
-        """Its value at phases in cycles, if its ends are numbers. `phase` is not added."""
+        """Returns its value at phases in cycles, if its ends are numbers. `phase` is not added."""
         return self.shaped(cycles, self.shape).value()
 
     def shifted(self, cycles: Any) -> "Shifted":

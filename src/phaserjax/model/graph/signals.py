@@ -46,7 +46,7 @@ class Source(Node):
         return Formula("exp", (self,))
 
     def log(self) -> "Source":
-        """Its natural log."""
+        """Returns the source's natural log."""
         return Formula("log", (self,))
 
     def clip(self, low: float, high: float) -> "Source":
@@ -82,7 +82,7 @@ class Derived(Source):
     """A function of its fields."""
 
     def value(self) -> Array:
-        """Once none of its fields is a source."""
+        """Returns its value, once none of its fields is a source."""
         raise NotImplementedError
 
     def wired(self, wiring: Any) -> Any:
@@ -297,12 +297,12 @@ def is_ready(part: Node) -> bool:
 
 
 def unwrapped(part: Any) -> Any:
-    """With each `Signal` that it holds itself as its values."""
+    """Returns the part with each `Signal` that it holds itself as its values."""
     return node.with_parts(part, lambda x: x.values if isinstance(x, Signal) else x)
 
 
 def without_signals(graph: Any) -> Any:
-    """With each `Signal` in it as its values."""
+    """Returns the graph with each `Signal` in it as its values."""
     return node.rebuilt(graph, lambda _, x: x.values if isinstance(x, Signal) else x)
 
 

@@ -64,7 +64,7 @@ class Cross(Block):
         return True
 
     def step(self, state: Any, x: Array, sample_rate: int) -> tuple[Any, Array]:
-        """On a pair of samples."""
+        """Takes one step on a pair of samples."""
         return state, self.run_whole(x, sample_rate)
 
     def run_whole(self, x: Array, sample_rate: int) -> Array:
@@ -133,12 +133,13 @@ class OneSide(Around):
         return state, self.own(y)
 
     def transfer(self, frequency_hz: Array, sample_rate: int) -> Array:
-        """For a mono input."""
+        """Returns the complex gain for a mono input."""
         return self.own(transfers(self.body, frequency_hz, sample_rate).sum(-1).T)
 
 
 def transfers(part: Any, frequency_hz: Array, sample_rate: int) -> Array:
-    """Of a graph that plays a pair, as a matrix at each frequency: (bins, outputs, inputs)."""
+    """Returns the gains of a graph that plays a pair, as a matrix at each frequency: (bins,
+    outputs, inputs)."""
     xp, wire = namespace(part, frequency_hz), np.broadcast_to(np.eye(2), (len(frequency_hz), 2, 2))
     inner = functools.partial(transfers, frequency_hz=frequency_hz, sample_rate=sample_rate)
     match part:
@@ -202,7 +203,8 @@ def _both(part: Any, wirer: Wirer) -> Block:
 
 
 def _hearing(graph: Block, side: int) -> Block:
-    """With those of its envelopes that will follow a pair told which side is theirs."""
+    """Returns the graph with those of its envelopes that will follow a pair told which side is
+    theirs."""
 
     def change(_: Any, part: Any) -> Any:
         return node.with_fields(part, side=side) if isinstance(part, Level) else part

@@ -14,7 +14,8 @@ _MOST_NEPERS = 20.0
 
 
 def moved(graph: Block, changes: Mapping[str, Array]) -> Block:
-    """With each parameter changed, in its log if its scale says so, and held to its bounds."""
+    """Returns the graph with each parameter changed, in its log if its scale says so, and held to
+    its bounds."""
     leaves = []
     for leaf in node.leaves_of(graph):
         (name, start, _, field), (low, high, is_log, role, _) = leaf, leaf.scale

@@ -90,7 +90,7 @@ class Wirer:
             }
 
     def wired(self, part: Any, side: Array = None) -> Any:
-        """For the model's own side, unless another is given."""
+        """Wires a part for the model's own side, unless another is given."""
         return node.rebuilt(part, lambda original, copy: self.alone(original, copy, side))
 
     def alone(self, original: Node, copy: Node, side: Array = None) -> Any:

@@ -152,7 +152,8 @@ class VoicesResidual:
         return voice._replace(level=level[0]).with_sweeps(sweeps).normalised()
 
     def _with(self, core: VoicesFit, added: list[VoiceParams], label: str) -> Change:
-        """With more voices, and every filter's weights solved for afresh."""
+        """Returns the change to a core with more voices, and every filter's weights solved for
+        afresh."""
         new = self._columns_of(core, added)
         between = self._columns @ new.T
         gram = np.block([[self._gram, between], [between.T, new @ new.T]])

@@ -68,7 +68,8 @@ class Excerpt:
         return self._at(np.arange(self._length * len(self._starts)))
 
     def targets(self, take: Take, *sets: Points) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each set of points, the wet side on the take's clock, and which of them count."""
+        """Returns, for each set of points, the wet side on the take's clock, and which of them
+        count."""
         parts = [take.part(start, start + self._length) for start in self._starts.tolist()]
         wet, valid = np.array([p.aligned() for p in parts]), np.array([p.valid() for p in parts])
         targets = []
@@ -117,7 +118,8 @@ class ExcerptTaps:
         self._fraction = (delay_samples - whole).astype(np.float32)
 
     def read(self, signal: np.ndarray) -> np.ndarray:
-        """From (rows,) to (points,), or from (rows, columns) to (columns, points)."""
+        """Reads a signal at the points: from (rows,) to (points,), or from (rows, columns) to
+        (columns, points)."""
         t = self._fraction
         outer, inner = t * (t - 1) / 6, (t + 1) * (t - 2) / 2
         return self._sum(signal, (outer * (2 - t), inner * (t - 1), -inner * t, outer * (t + 1)))
@@ -135,7 +137,7 @@ class ExcerptTaps:
 
 
 def _through_bank(x: np.ndarray, sample_rate: int) -> np.ndarray:
-    """By overlap-save."""
+    """Filters audio through the bank, by overlap-save."""
     size = _FFT_SIZE * max(1, sample_rate // 96_000)
     overlap = size // 8
     warped = filters.warp(np.fft.rfftfreq(size), 1.0)

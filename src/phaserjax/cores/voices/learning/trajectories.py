@@ -114,7 +114,7 @@ def strongest_lags(correlation: np.ndarray) -> np.ndarray:
 
 
 def slowed(side: np.ndarray, sample_rate: int) -> np.ndarray:
-    """At the search's rate, and at unit level."""
+    """Returns one side at the search's rate, and at unit level."""
     return soxr.resample(side / (side.std() + np.float32(1e-30)), sample_rate, RATE_HZ, "LQ")
 
 

@@ -88,7 +88,7 @@ class VoiceParams(NamedTuple):
         return self._replace(weights=np.pad(self.weights, (0, bank.SIZE - len(self.weights))))
 
     def with_sweeps(self, sweeps: Sequence[SweepParams]) -> "VoiceParams":
-        """With those of them that move anything."""
+        """Returns the voice with those of the sweeps that move anything."""
         return self._replace(sweeps=tuple(s for s in sweeps if len(s.delay_ms) or len(s.level)))
 
     def normalised(self) -> "VoiceParams":
@@ -103,7 +103,8 @@ class VoiceParams(NamedTuple):
         )
 
     def to_model(self, direct_ms: float, lfos: Sequence[int]) -> Voice:
-        """For a model whose LFOs are those with these numbers, and whose direct path is so late."""
+        """Builds the voice for a model whose LFOs are those with these numbers, and whose direct
+        path is so late."""
         sweeps = {sweep.lfo: sweep for sweep in self.sweeps}
 
         def tables(field: str, steady: float) -> tuple[np.ndarray, ...]:

@@ -82,7 +82,7 @@ class VoicesFit(ManyControlsFit):
         return dataclasses.replace(self, **fields)
 
     def with_voices(self, voices: Sequence[VoiceParams]) -> Self:
-        """With these voices, and only the LFOs that they use."""
+        """Returns the core with these voices, and only the LFOs that they use."""
         used = sorted({sweep.lfo for voice in voices for sweep in voice.sweeps})
         voices = [
             v.with_sweeps([s._replace(lfo=used.index(s.lfo)) for s in v.sweeps]) for v in voices
@@ -105,7 +105,8 @@ class VoicesFit(ManyControlsFit):
         return self.replace(voices=tuple(voices), lfos=tuple(lfos))
 
     def with_shared_lfos(self, window: Window) -> Self:
-        """With each sweep on the first LFO that keeps in step with its own through the window."""
+        """Returns the core with each sweep on the first LFO that keeps in step with its own through
+        the window."""
         voices = []
         for voice in self.voices:
             sweeps: dict[int, SweepParams] = {}
@@ -119,7 +120,8 @@ class VoicesFit(ManyControlsFit):
         return self.with_voices(voices)
 
     def placed(self, rate_hz: float, phase: float, window: Window) -> tuple[Self, int, float]:
-        """With an LFO at this rate; its number; and the offset that gives a sweep this phase."""
+        """Returns the core with an LFO at this rate; that LFO's number; and the offset that gives a
+        sweep this phase."""
         half_seconds, middle_seconds = np.array([window.half, window.middle]) / window.sample_rate
         for number, lfo in enumerate(self.lfos):
             if abs(faster_hz := rate_hz - lfo.rate_hz) * half_seconds < _SAME_LFO_CYCLES:
@@ -128,7 +130,8 @@ class VoicesFit(ManyControlsFit):
         return self.replace(lfos=(*self.lfos, lfo)), len(self.lfos), 0.0
 
     def anchored(self, latency: float, esr: float, sample_rate: int) -> tuple[Self, float]:
-        """With no more delay than the model needs to be causal, and the samples taken out.
+        """Returns the core with no more delay than the model needs to be causal, and the samples
+        taken out.
 
         The direct path has none, and so can be the dry path, unless another voice comes before it
         by so much that holding that back would add to the error.
@@ -273,7 +276,8 @@ class VoicesFit(ManyControlsFit):
         ]
 
     def _heard_lfos(self) -> dict[int, LfoSource]:
-        """By number, those that still move something; the fastest first, as a rotary's horn is."""
+        """Returns the LFOs that still move something, by number; the fastest first, as a rotary's
+        horn is."""
         sweeps = [sweep for voice in self.voices for sweep in voice.sweeps]
         used = {s.lfo: self.lfos[s.lfo] for s in sweeps if s.delay_ms.any() or s.level.any()}
         in_order = sorted(used.items(), key=lambda item: -item[1].rate_hz)

@@ -108,7 +108,8 @@ class VoicesProblem:
         self.layout = Layout(groups)
 
     def estimate(self, outcome: VoicesOutcome) -> Estimate:
-        """With the slip, and as much delay as the voices have in common, moved into the clock."""
+        """Returns the estimate with the slip, and as much delay as the voices have in common, moved
+        into the clock."""
         window, fs, core = self.window, self.window.sample_rate, outcome.core
         latency, slip, direct_ms = self.layout.values(outcome.vector, "clock").values()
         drift = float(slip / window.half)
@@ -150,7 +151,7 @@ class VoicesProblem:
     def linearise(
         self, outcome: VoicesOutcome, free: np.ndarray, seconds: float, turn: int
     ) -> Linearisation:
-        """From all the points, however many `seconds` are asked for."""
+        """Builds the normal equations from all the points, however many `seconds` are asked for."""
         rows = self.jacobian(outcome)
         self.renders += _RENDERS_A_PARAMETER * len(rows)
         return normal_equations.dense(rows, outcome.residual, self.energy, keeps=True)
