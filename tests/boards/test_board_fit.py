@@ -14,10 +14,12 @@ from phaserjax.fitting.capture import any_kind
 from phaserjax.fitting.capture.quantities import Single
 from phaserjax.fitting.capture.tapers import Recorded
 from phaserjax.fitting.propose import starts
+from phaserjax.fitting.recipes import board_recipe
 from phaserjax.fitting.refine.refiner import Refiner
 from phaserjax.fitting.running.job import Job
 from phaserjax.fitting.select.ledger import Ledger
 from phaserjax.fitting.take.clock import Clock, Take
+from phaserjax.model import waves
 from phaserjax.model.controls.pots import Dial
 from phaserjax.model.filters import Filter
 from phaserjax.model.parameters import filter_row
@@ -99,6 +101,18 @@ def test_two_pedals_are_found_with_their_order(monkeypatch):
     assert result.summary()["board"] == ["chorus", "phaser"] and "phaser rate" in repr(result)
     alone = phaserjax.render(result.model.parts()["phaser"], DRY)
     assert phaserjax.metrics.si_sdr(PHASED, alone) > 25
+
+
+@pytest.mark.slow
+def test_a_boards_pedal_that_was_found_at_half_its_rate_gets_the_true_one(phaser):
+    (lfo,) = phaser.estimate.sources
+    wave, phase = waves.nearest(lfo.wave.at(np.arange(256) / 128), np.ones(256))
+    halved = {"rate_hz": lfo.rate_hz / 2, "phase": lfo.phase / 2 + phase, "wander": lfo.wander / 2}
+    folded = phaser.estimate.replace(
+        sources=(dataclasses.replace(lfo, **wave._asdict(), **halved),)
+    )
+    rig = board_recipe._pruned(rig_on(PHASED, phaser).with_members(folded))
+    assert rig.pedals[0].sources[0].rate_hz == pytest.approx(PEDAL.rate_hz, rel=1e-3)
 
 
 @pytest.mark.slow

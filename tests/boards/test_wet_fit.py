@@ -50,7 +50,7 @@ def test_the_command_finds_a_phaser_in_the_stretch_that_has_it(cli, tmp_path, mo
     soundfile.write(tmp_path / "track.wav", np.r_[X[:RATE], X, wet], RATE, "FLOAT")
     flags, out = ("fit", f"--wet={tmp_path}/track.wav", "--start_seconds=1"), tmp_path / "pedal"
     assert "--wet_only" in cli(*flags, f"--out={out}", status=2).err
-    assert "cannot be known" in cli(*flags, f"--out={out}", "--wet_only").out
+    assert "cannot be known" in cli(*flags, f"--out={out}", "--wet_only", "--effect=phaser").out
     summary, model = json.loads((out / "summary.json").read_text("utf-8")), phaserjax.load(out)
     assert (summary["effect"], summary["stages"], summary["start_seconds"]) == ("phaser", 6, 4)
     low, high = summary["error_bars"]["rate_hz"]

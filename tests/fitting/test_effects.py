@@ -151,7 +151,7 @@ def test_a_stereo_pedal(phase, sign):
     ("name", "effect", "fitted_esr", "other_esr"),
     [("BF-2-C", "flanger", 0.0005, 0.0015), ("SV-1-C", "chorus", 0.007, 0.004)],
 )
-def test_real_delay_pedals(recording, name, effect, fitted_esr, other_esr):
+def test_real_delay_pedals(recording, no_boards, name, effect, fitted_esr, other_esr):
     """A free sweep fits the SV-1's clip five times as well as its two LFOs do, and no other."""
 
     def clip(n):

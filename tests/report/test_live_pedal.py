@@ -32,7 +32,10 @@ window.rendered = async () => {
 }; 0
 """
 # Keeps the text of the next download, in place of saving it.
-DOWNLOAD = "URL.createObjectURL = (blob) => ((window.saved = blob.text()), '#'); HTMLAnchorElement.prototype.click = () => {}; 0"
+DOWNLOAD = """
+URL.createObjectURL = (blob) => ((window.saved = blob.text()), "#");
+HTMLAnchorElement.prototype.click = () => {}; 0
+"""
 
 
 @pytest.fixture(scope="module", params=["chromium", "firefox"])
@@ -140,9 +143,7 @@ def test_a_synced_rate_an_idle_control_and_a_bad_tempo_show(page):
     page.fill("#bpm", "90")
     assert reading(page, "pot_rate_hz") == "6 Hz" and page.evaluate(idle) == ["position"]
     page.fill("#bpm", "5000")
-    assert (
-        "1 to 999" in page.inner_text("#bpm-status") and reading(page, "pot_rate_hz") == "6 Hz"
-    )
+    assert "1 to 999" in page.inner_text("#bpm-status") and reading(page, "pot_rate_hz") == "6 Hz"
     page.select_option("[name=manual]", "on")
     assert {"rate", "phase", "sync"} <= set(
         page.evaluate(idle)
@@ -199,7 +200,8 @@ def test_the_focus_stays_clear_of_the_plot(page):
     page.evaluate("document.body.style.paddingBottom = '100vh'")
     page.focus("#reset")
     page.evaluate("scrollBy(0, document.activeElement.getBoundingClientRect().top - 260)")
-    clear = "document.activeElement.getBoundingClientRect().top >= response.getBoundingClientRect().bottom"
+    edges = "document.activeElement.getBoundingClientRect().top", "response.getBoundingClientRect()"
+    clear = "{} >= {}.bottom".format(*edges)
     for _ in range(10):
         page.keyboard.press("Shift+Tab")
         assert page.evaluate(clear)

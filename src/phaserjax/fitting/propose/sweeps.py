@@ -32,17 +32,22 @@ def propose(candidate: Candidate) -> Iterator[Move]:
         yield Diagnostic("an LFO or an envelope in the free sweep", 0.0, parts, test)
     elif estimate.sources:
         yield candidate.diagnostic("the sweep's error", functools.partial(_repair_sweep, candidate))
-        yield from _true_rates(candidate)
-        yield from _one_source(candidate)
-        for lfo in candidate.refiner.folded(estimate)[:1]:
-            kept = [part for part in candidate.parts if part not in (FOLDED_WAVE, "repeating wave")]
-            test = functools.partial(_simpler_wave, candidate, lfo)
-            yield Diagnostic("a simpler wave in the sweep", candidate.esr, tuple(kept), test)
+        yield from simpler(candidate)
         first = estimate.sources[0]
         is_alone = len(estimate.sources) == 1
         if is_alone and isinstance(first, LfoSource) and np.ptp(first.wander) > _MUCH_WANDER:
             test = functools.partial(_steady_lfo, candidate, first)
             yield candidate.diagnostic("the wander's cause", test, bound=candidate.esr)
+
+
+def simpler(candidate: Candidate) -> Iterator[Move]:
+    """Proposes plainer sources that would make the same sweep."""
+    yield from _true_rates(candidate)
+    yield from _one_source(candidate)
+    for lfo in candidate.refiner.folded(candidate.estimate)[:1]:
+        kept = [part for part in candidate.parts if part not in (FOLDED_WAVE, "repeating wave")]
+        test = functools.partial(_simpler_wave, candidate, lfo)
+        yield Diagnostic("a simpler wave in the sweep", candidate.esr, tuple(kept), test)
 
 
 def closer_knots(candidate: Candidate) -> Iterator[Move]:
@@ -144,9 +149,9 @@ def _simpler_wave(candidate: Candidate, lfo: LfoSource) -> Iterator[Move]:
         candidate.estimate.sources,
     )
     own = _evened(track._replace(position=lfo.position(track.n, window)))
-    if simpler := explain.by_faster_lfo(own, window, lfo):
-        sources = tuple(simpler if source is lfo else source for source in sources)
-        label = f"a wave of one peak at {simpler.rate_hz:.3g} Hz"
+    if plain := explain.by_faster_lfo(own, window, lfo):
+        sources = tuple(plain if source is lfo else source for source in sources)
+        label = f"a wave of one peak at {plain.rate_hz:.3g} Hz"
         yield candidate.propose(label, candidate.estimate.replace(sources=sources), candidate.esr)
 
 

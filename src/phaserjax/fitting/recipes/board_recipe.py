@@ -13,7 +13,7 @@ from phaserjax.fitting.boards.rig import Rig
 from phaserjax.fitting.locking import relock
 from phaserjax.fitting.locking.lock_problem import Lock
 from phaserjax.fitting.outcome.result import Fitted
-from phaserjax.fitting.propose import pruning
+from phaserjax.fitting.propose import pruning, sweeps
 from phaserjax.fitting.refine.candidate import Candidate
 from phaserjax.fitting.select.ledger import Ledger
 from phaserjax.fitting.select.selection import RETRY_FACTOR, Move, Selection, score_of
@@ -120,7 +120,8 @@ def _pruned(rig: Rig) -> Rig:
     for place in rig.pedals:
         refiner, estimate = rig.alone(place)
         side = refiner.replace(has_structure=True, ledger=Ledger(), job=refiner.job.unrecorded())
-        rig = rig.with_member(place, pruning.pruned(Candidate(estimate, side)).estimate)
+        plain = Selection(sweeps.simpler, side.ledger).run(incumbent=Candidate(estimate, side))[0]
+        rig = rig.with_member(place, pruning.pruned(plain).estimate)
     return rig.settled()
 
 
