@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from phaserjax.arrays import Array, as_float32
+from phaserjax.arrays import Array
 from phaserjax.engines import real_arithmetic, recurrence
 from phaserjax.fitting.locking.freedoms import Freedoms
 from phaserjax.fitting.seeking import evidence, partials, space
@@ -57,15 +57,15 @@ class Matcher:
     def predicted(self, model: Block, ahead: np.ndarray | None = None) -> np.ndarray:
         """Each bend as the model has it, with its first LFO so many cycles `ahead` for each."""
         ahead = np.zeros(len(self._ratio)) if ahead is None else ahead
-        return np.asarray(self._program(as_float32(model), *self._where, np.float32(ahead)))
+        return _ratios(self._program(_numbers(model), *self._where, np.float32(ahead)))
 
     @staticmethod
     def predicted_of(model: Block, bends: Bends, sample_rate: int) -> np.ndarray:
         """The same for any number of bends."""
         places = np.arange(-(-len(bends.hz) // COUNT) * COUNT).reshape(-1, COUNT) % len(bends.hz)
-        numbers, ahead = as_float32(model), np.zeros(COUNT, np.float32)
+        numbers, ahead = _numbers(model), np.zeros(COUNT, np.float32)
         parts = (map(np.float32, bends.chosen(own)[:2]) for own in places)
-        found = [_program(sample_rate)(numbers, *own, ahead) for own in parts]
+        found = [_ratios(_program(sample_rate)(numbers, *own, ahead)) for own in parts]
         return np.concatenate(found)[: len(bends.hz)]
 
     def unheard(self, model: Any) -> set[str]:
@@ -142,6 +142,19 @@ class Matcher:
         return np.r_[left.real, left.imag]
 
 
+def _numbers(model: Block) -> Block:
+    """Returns the model in NumPy's float32. Making each leaf a JAX array would take longer than the
+    program does."""
+    return jax.tree.map(lambda x: np.asarray(x, np.float32), model)
+
+
+def _ratios(gains: jax.Array) -> np.ndarray:
+    """Returns the bends from the gains at all three moments. Within the program, this would make
+    jax 0.12 take ten times as long."""
+    with np.errstate(all="ignore"):
+        return bending.ratio_of(*np.asarray(gains).reshape(3, -1))
+
+
 def _sizes(left: np.ndarray) -> np.ndarray:
     return np.sum(left.reshape(2, -1) ** 2, 0)
 
@@ -186,9 +199,8 @@ def _program(sample_rate: int) -> Callable[..., jax.Array]:
         still = signals.with_values(block.wired(model, sample_rate), value)
         return space.transfer(still, hz[None], sample_rate)[0]
 
-    def bent(model: Block, hz: Array, seconds: Array, ahead: Array) -> Array:
+    def gains(model: Block, hz: Array, seconds: Array, ahead: Array) -> Array:
         each = jnp.tile(hz, 3), seconds.ravel(), jnp.tile(ahead, 3)
-        gains = jax.vmap(gain, (None, 0, 0, 0))(model, *each)
-        return bending.ratio_of(*(gains.reshape(3, -1)[i] for i in range(3)))
+        return jax.vmap(gain, (None, 0, 0, 0))(model, *each)
 
-    return recurrence.host_jit(real_arithmetic.rewritten(bent))
+    return recurrence.host_jit(real_arithmetic.rewritten(gains))
