@@ -25,7 +25,7 @@ from phaserjax.fitting.search import regression
 from support import black_box, comparison_tables, recordings, runner
 from support.recordings import RATE_HZ
 
-_LSTM_STEPS = flags.DEFINE_integer("lstm_steps", 2_400, "Of Adam, for each pedal.", lower_bound=20)
+_LSTM_STEPS = flags.DEFINE_integer("lstm_steps", 9_000, "Of Adam, for each pedal.", lower_bound=20)
 _ACCEPT = flags.DEFINE_bool("accept", False, "Write the tables into the docs.")
 _PEDALS = {"SS-D": "EHX Small Stone", "BF-2-C": "Boss BF-2", "SV-1-C": "Marshall SV-1"}
 _TRAINING_CLIP, _TEST_CLIPS = 0, (1, 4)
@@ -40,6 +40,7 @@ class Trained(NamedTuple):
     parameters: int
     sweep: Any = None
     note: str = ""
+    earlier_seconds: float = 0.0  # The CPU time that it had before a run was resumed.
 
 
 def fitted(dry: Any, wet: np.ndarray, folder: Path, **settings: Any) -> Trained:
@@ -72,8 +73,8 @@ def lstm(dry: np.ndarray, wet: np.ndarray, folder: Path) -> Trained:
     """Its training time includes the fit that finds its LFO."""
     found = runner.fit(dry, wet, folder / "sweep")
     steps = 20 if runner.QUICK.value else _LSTM_STEPS.value
-    play, count = black_box.trained(*found.audio[:2], found.control, steps, folder)
-    return Trained(play, count, found.model)
+    own = black_box.trained(*found.audio[:2], found.control, steps, folder)
+    return Trained(own.play, own.parameters, found.model, earlier_seconds=own.earlier_seconds)
 
 
 _METHODS: dict[str, Callable[..., Trained]] = {
@@ -89,7 +90,8 @@ def run(setting: str, method: str, folder: Path) -> list[runner.Row]:
     began, length = time.process_time(), 2 * RATE_HZ if runner.QUICK.value else None
     dry, wet = (side[:length] for side in recordings.clip(setting, _TRAINING_CLIP))
     own = _METHODS[method](dry, wet, folder)
-    training_seconds, energies, spectral = time.process_time() - began, [], []
+    training_seconds = own.earlier_seconds + time.process_time() - began
+    energies, spectral = [], []
     for number in _TEST_CLIPS[: 1 if runner.QUICK.value else None]:
         dry, wet = (side[:length] for side in recordings.clip(setting, number))
         score = phaserjax.evaluate(own.model, dry, wet, RATE_HZ, sweep=own.sweep)

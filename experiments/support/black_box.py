@@ -5,9 +5,10 @@ Journal of the Audio Engineering Society 69, 2021. They measure the LFO with a t
 it is the sweep that the auto recipe finds. The training is ours.
 """
 
+import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,11 +41,17 @@ class BlackBox(nnx.Module):
         return self.output(jax.lax.scan(step, rest, inputs)[1])[..., 0]
 
 
+class Network(NamedTuple):
+    play: Callable[[np.ndarray, np.ndarray], np.ndarray]  # It takes audio and a sweep.
+    parameters: int
+    earlier_seconds: float  # The CPU time of the steps that an earlier process took.
+
+
 def trained(
     dry: np.ndarray, wet: np.ndarray, sweep: np.ndarray, steps: int, folder: Path
-) -> tuple[Callable[[np.ndarray, np.ndarray], np.ndarray], int]:
-    """A function of audio and a sweep, and its number of parameters. The three signals are aligned.
-    Its state is kept in `folder` as it trains, and it goes on from any that is there."""
+) -> Network:
+    """Trains a network on three aligned signals. Its state is kept in `folder` as it trains, and
+    it goes on from any that is there."""
     (graph, params), dry_level, wet_level = nnx.split(BlackBox()), dry.std(), wet.std()
     middle, spread = np.log(sweep).mean(), np.log(sweep).std()
 
@@ -63,14 +70,16 @@ def trained(
         return optax.apply_updates(params, updates), state
 
     inputs, target = inputs_of(dry, sweep), np.float32(wet / wet_level)
-    first, carried = _restored((params, adam.init(params)), file := folder / "lstm.npz")
+    first, earlier, carried = _restored((params, adam.init(params)), file := folder / "lstm.npz")
+    began = time.process_time()
     for step in range(first, steps):
         starts = np.random.default_rng(step).integers(len(dry) - _SEGMENT, size=_BATCH)
         places = np.arange(_SEGMENT)[:, None] + starts
         carried = advanced(*carried, inputs[places], target[places])
         if (step + 1) % _STEPS_A_SAVE == 0:
-            with atomic.replacing(file) as opened:
-                np.savez(opened, step + 1, *jax.tree.leaves(carried))
+            leaves = jax.device_get(jax.tree.leaves(carried))
+            with atomic.replacing(file) as temporary, temporary.open("wb") as opened:
+                np.savez(opened, step + 1, earlier + time.process_time() - began, *leaves)
     forward = jax.jit(lambda params, own: nnx.merge(graph, params)(own))
 
     def play(audio: np.ndarray, control: np.ndarray) -> np.ndarray:
@@ -80,12 +89,12 @@ def trained(
         lanes = forward(carried[0], np.pad(inputs_of(audio, control), margins, "edge")[places])
         return wet_level * np.asarray(lanes)[_LANE_WARM_UP:].T.ravel()[: len(audio)]
 
-    return play, sum(map(np.size, jax.tree.leaves(params)))
+    return Network(play, sum(map(np.size, jax.tree.leaves(params))), earlier)
 
 
-def _restored(fresh: Any, file: Path) -> tuple[int, Any]:
+def _restored(fresh: Any, file: Path) -> tuple[int, float, Any]:
     if not file.exists():
-        return 0, fresh
+        return 0, 0.0, fresh
     with np.load(file) as kept:
-        step, *leaves = kept.values()
-    return int(step), jax.tree.unflatten(jax.tree.structure(fresh), leaves)
+        step, seconds, *leaves = kept.values()
+    return int(step), float(seconds), jax.tree.unflatten(jax.tree.structure(fresh), leaves)
