@@ -4,7 +4,7 @@ with the baseline in scoreboard.json. It exits with 1 if any got worse.
     python experiments/scoreboard.py --out=runs/board [--only=PATTERN | --quick] [--accept]
 
 A run that was stopped goes on where it was. Each row's decision log is kept in `--out`/runs.
-`--accept` also rewrites the tables in the README and in docs/accuracy.md.
+`--accept` also rewrites the tables in docs/accuracy.md.
 """
 
 import concurrent.futures
@@ -127,8 +127,9 @@ def main() -> None:
         merged = baseline | rows
         write_baseline({name: merged[name] for name in entries if name in merged})
         print(f"Wrote {_BASELINE.value}")
-        for page in tables.PAGES if _BASELINE.value == _BASELINE.default else ():
-            atomic.write_text(page, tables.filled(page.read_text("utf-8"), read_baseline()))
+        if _BASELINE.value == _BASELINE.default:
+            page = tables.PAGE.read_text("utf-8")
+            atomic.write_text(tables.PAGE, tables.filled(page, read_baseline()))
     elif worse:
         raise SystemExit(1)
 

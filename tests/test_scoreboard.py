@@ -34,9 +34,8 @@ def test_every_row_has_a_baseline():
     assert list(BASELINE) == list(catalogue.entries())
 
 
-@pytest.mark.parametrize("page", tables.PAGES, ids=lambda page: page.name)
-def test_the_docs_have_the_baselines_figures(page):
-    text = page.read_text("utf-8")
+def test_the_docs_have_the_baselines_figures():
+    text = tables.PAGE.read_text("utf-8")
     assert tables.filled(text, BASELINE) == text
     worse = {name: row | {"esr_percent": 77} for name, row in BASELINE.items()}
     assert "77" in tables.filled(text, worse)

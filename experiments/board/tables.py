@@ -10,7 +10,7 @@ from board import comparison
 from support.runner import Row
 
 ROOT = Path(__file__).parents[2]
-PAGES = ROOT / "README.md", ROOT / "docs/accuracy.md"
+PAGE = ROOT / "docs/accuracy.md"
 _MARKED = re.compile(r"(<!-- scoreboard (\w+): (.*?) -->\n).*?(<!-- end -->)", re.S)
 _FOUND_PERCENT = 0.1
 _HEADLINES = {

@@ -6,7 +6,7 @@ from board import tables
 from support import runner
 from support.runner import Row
 
-PAGES = tables.PAGES
+PAGES = tables.ROOT / "README.md", tables.PAGE
 _MARKED = re.compile(r"(<!-- compare: (\w+) -->\n).*?(<!-- end -->)", re.S)
 _HEADER = (
     "pedal",

@@ -235,6 +235,7 @@ def test_the_advised_optimiser_suits_a_graph():
     assert phaserjax.esr(y[0], phaserjax.render(layer.to_model(), x[0])) < 0.01
 
 
+@pytest.mark.slow
 def test_a_board_is_made_stereo_pedal_by_pedal():
     from phaserjax.fitting.recipes import stereo
     from phaserjax.fitting.take.clock import Clock, Take

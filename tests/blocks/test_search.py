@@ -1,5 +1,6 @@
 """A graph's numbers from no guess, the circuits that `auto` tries so, and any function scored."""
 
+import dataclasses
 import re
 
 import jax
@@ -13,7 +14,13 @@ from helpers import FS, PEDAL, ROOT, guitar, model_of, noise
 from phaserjax import blocks, signals
 from phaserjax.engines import real_arithmetic
 from phaserjax.fitting.locking.constraints import Constraints
+from phaserjax.fitting.outcome import verdict
+from phaserjax.fitting.outcome.result import Fitted
+from phaserjax.fitting.recipes import circuits_recipe
+from phaserjax.fitting.running.job import Job
 from phaserjax.fitting.seeking import circuits, evolution, ranges, repeats, space
+from phaserjax.fitting.select.ledger import Decision
+from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.model import pedal
 from phaserjax.model.graph import block
 from phaserjax.model.graph import signals as sources
@@ -22,6 +29,7 @@ from support import textbook_pedals as textbook
 
 RATE = 16_000
 X = signals.guitar(3, RATE)
+FIRST = Decision("voices", "kept", 0.001, -5.0, None, 1)
 
 
 def config(**settings):
@@ -180,6 +188,32 @@ def test_auto_finds_the_circuit_that_the_contributors_page_adds(
     assert rates_hz == pytest.approx((0.8, 1.9), rel=1e-3) and result.steady_esr < 0.003
     phaserjax.save(result.model, tmp_path)
     assert phaserjax.load(tmp_path).knobs == result.model.knobs
+
+
+@pytest.mark.slow
+def test_voices_that_imitate_two_phasers_closely_give_way_to_them(monkeypatch):
+    monkeypatch.setattr(circuits, "CIRCUITS", circuits.CIRCUITS[1:2])
+    first, second = (
+        textbook_phaser.Pedal(rate_hz, 0.0, centre_hz=centre_hz, octaves=2, feedback=0.0, mix=1.0)
+        for rate_hz, centre_hz in ((0.7, 420), (1.9, 1_800))
+    )
+    wet = X + 0.6 * textbook_phaser.play(first, X, RATE) + textbook_phaser.play(second, X, RATE) / 2
+    live = np.ones(len(X), bool)
+    take = Take(np.float32(X), np.float32(wet), live, live, RATE, Clock(-15.0))
+    monkeypatch.setattr(verdict, "POOR_ESR", np.inf)  # So any voices count as close.
+    rotary = phaserjax.Voices.typical("rotary", RATE)
+    seesaw = rotary.voices[0]._replace(
+        delay_ms=(np.zeros(1),) * 2, level=(pedal.sine(-1, 1), np.zeros(1))
+    )
+    imitation = dataclasses.replace(rotary, voices=(*rotary.voices, seesaw))
+    kept, replaced = (
+        circuits_recipe.improve(
+            Fitted(own, take, (), decisions=(FIRST,)), Clock(), len(X), config(), Job()
+        )
+        for own in (rotary, imitation)
+    )
+    assert kept.model is rotary and replaced.model.name == "two phasers under two LFOs"
+    assert replaced.decisions[-1].esr < 1e-5
 
 
 def test_a_function_of_audio_and_a_sweep_is_locked_and_scored():

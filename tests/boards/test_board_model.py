@@ -29,6 +29,7 @@ def in_a_room(x):
     return x + signal.fftconvolve(x, TAPS)[: len(x)]
 
 
+@pytest.mark.slow
 def test_a_board_plays_its_parts_in_order():
     expected = in_a_room(echoed(phaserjax.render(CHORUS, phaserjax.render(model_of(), X))))
     assert list(BOARD.parts()) == ["phaser", "chorus", "echo", "room"]

@@ -118,6 +118,7 @@ def test_the_knobs_move_every_voice():
         phaserjax.render(MODEL, noise(99), control=np.zeros(99))
 
 
+@pytest.mark.slow
 def test_a_layer_starts_as_the_model_and_its_gradients_are_right():
     layer, x = nn.Layer(MODEL), guitar(0.3)[:4_000]
     assert phaserjax.esr(phaserjax.render(MODEL, x), phaserjax.render(layer.to_model(), x)) < 1e-8

@@ -112,6 +112,7 @@ def test_a_part_is_switched_off_in_a_stream_without_a_click(knob):
 
 
 @each_kind
+@pytest.mark.slow
 def test_every_engine_plays_the_same_and_at_another_rate(name):
     model, x = KINDS[name], guitar(0.5)[:6_000]
     expected = phaserjax.render(model, x)

@@ -42,6 +42,7 @@ def test_a_longer_render_needs_only_its_longer_output(kind):
     assert cost(75) - cost(50) < 25 * few_copies
 
 
+@pytest.mark.slow
 def test_a_curve_played_in_pieces_is_the_curve_played_whole():
     model = phaserjax.load(SAMPLES / "model-v3/voices.json")
     x = noise(2 * FS)

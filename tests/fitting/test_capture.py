@@ -185,6 +185,7 @@ def test_pots_go_round_trips_and_keep_the_knobs_turned_before(full, tmp_path):
         phaserjax.load(tmp_path)
 
 
+@pytest.mark.slow
 def test_pots_under_jit_vmap_and_grad_and_in_the_layer(full):
     x, rates = guitar(0.5)[:3_000], np.array([0.3, 1.5], np.float32)
     expected = np.array(

@@ -45,7 +45,7 @@ def test_one_note_of_a_phase_45_is_two_stages_under_one_lfo(recording):
         assert (model.effect, model.stages, len(model.lfos())) == ("phaser", 2, 1)
 
 
-def test_an_auto_wah_on_a_rough_rig_is_named_with_its_error(recording, no_boards):
+def test_an_auto_wah_on_a_rough_rig_is_named_with_its_error(recording, small_budget):
     sides = (recording(f"others/auto_wah_{side}.flac")[: 4 * FS] for side in ("dry", "wet"))
     result = fit(*sides)
     assert str(result).startswith("Wah") and "unexplained" in result.warnings[0]
@@ -125,7 +125,8 @@ def test_a_capture_tells_what_its_saved_model_leaves():
 def test_no_filter_takes_the_place_of_a_mix_that_is_held():
     x, pedal = noise(FS // 2), phaserjax.Wah.typical("wah", FS).with_knobs(rate_hz=6, mix=0.3)
     start = pedal.with_knobs(mix=0.9)
-    result = phaserjax.fit(x, phaserjax.render(pedal, x), CFG, start=start, hold="mix")
+    cfg = phaserjax.Config(sample_rate=FS, seeds=32)
+    result = phaserjax.fit(x, phaserjax.render(pedal, x), cfg, start=start, hold="mix")
     assert result.model.mix == 0.9 and "mix" not in result.error_bars()
     assert phaserjax.model.pedal.normalised(result.model).mix == pytest.approx(0.9, abs=1e-4)
 

@@ -89,7 +89,7 @@ def name(model: Voices) -> Name:
         return Name("harmonic-tremolo", likeness < _ANTIPHASE)
 
     is_steady = all(t.pulse < _PULSING for t in moving)
-    is_plausible = not any(t.changes_sign for t in moving)
+    is_plausible = not any(t.changes_sign for t in traits)
     if all(t.is_rotor for t in moving):
         if _has_both_bands(traits):
             return Name("rotary", is_plausible and any(t.tilt > 1 for t in moving))

@@ -1,7 +1,8 @@
 """The auto recipe's last resort, for a take that no pedal or board explains: a few more circuits.
 
 Each is searched for on the start of the take, and must then predict the rest clearly better than
-the pedal does that was fitted to all of it.
+the pedal does that was fitted to all of it. Voices that only imitate a pedal explain nothing,
+however close they come, so against them it is enough to do as well.
 """
 
 import dataclasses
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from phaserjax import registry
 from phaserjax.config import Config
 from phaserjax.engines.host import playing
 from phaserjax.fitting.locking import relock
@@ -28,38 +30,47 @@ from phaserjax.fitting.seeking.polishing import Polisher
 from phaserjax.fitting.seeking.seeker import GOOD_ESR, Seeker
 from phaserjax.fitting.select import penalties
 from phaserjax.fitting.select.ledger import Decision
-from phaserjax.fitting.take.clock import Take
+from phaserjax.fitting.take.clock import Clock, Take
 from phaserjax.metrics import esr
 from phaserjax.model.graph import node
 from phaserjax.model.graph.joins import Unit
 
 _OPEN_CAUSES = ("unknown", "voices", "feedback", "codec")  # A wrong circuit may pass for these.
 _LOST_ESR = 0.3  # A pedal that leaves more says nothing of the kind of circuit.
-_FITTED_SHARE, _LEAST_SECONDS = 0.75, 3.0
+_FITTED_SHARE, _LEAST_SECONDS, _LEAD_IN_SECONDS = 0.75, 3.0, 0.25
 # A team's answer is tried if it leaves under so many times the pedal's error, and less than this or
 # half of that error. The search goes on only if it then beats the pedal, or leaves little.
 _SEED_FACTOR, _SEED_ESR, _HOPEFUL_ESR = 5.0, 0.2, 0.05
 _PART = "circuit"
 
 
-def improve(fitted: Fitted, length: int, cfg: Config, job: Job) -> Fitted:
-    """Returns the fit with one of the circuits in place of the model, if that is poor and the
-    circuit is better."""
+def improve(fitted: Fitted, aligned: Clock, length: int, cfg: Config, job: Job) -> Fitted:
+    """Returns the fit with one of the circuits in place of the model, if that is poor or an
+    imitation, and the circuit is better. `aligned` is the take's clock from before the fit."""
     take = fitted.take.part(0, length)
     valid = take.valid()
     dry, wet = take.dry * valid, take.aligned() * valid
     estimate = playing.play(fitted.model, take.dry, take.sample_rate, fitted.wander) * valid
     is_open = cfg.effect == "auto" and not (cfg.stages or fitted.is_swapped or job.should_stop())
-    if not is_open or take.seconds < _LEAST_SECONDS or esr(wet, estimate) <= verdict.POOR_ESR:
+    if not is_open or take.seconds < _LEAST_SECONDS:
         return fitted
-    if diagnosis.find_cause(fitted.model, dry, wet, estimate).name not in _OPEN_CAUSES:
+    error = esr(wet, estimate)
+    if error <= verdict.POOR_ESR:
+        if not _is_imitation(fitted.model):
+            return fitted
+        error, parts = _HOPEFUL_ESR, ["imitation"]  # An answer is rough as it is found.
+    elif diagnosis.find_cause(fitted.model, dry, wet, estimate).name in _OPEN_CAUSES:
+        parts = []
+    else:
         return fitted
 
+    if not fitted.model.lead.HAS_ONE_CONTROL:  # Voices move the latency to make room for a sweep.
+        take = take._replace(clock=aligned)
     span = start_recipe.span_for(fitted.model, take)
     split = spectra.sample_after(take.part(*span), _FITTED_SHARE)
     held_out = slice(span[0] + split, span[1])
-    to_beat = penalties.score(esr(wet[held_out], estimate[held_out]), [])
-    error, decisions, best = esr(wet, estimate), list(fitted.decisions), None
+    to_beat = penalties.score(esr(wet[held_out], estimate[held_out]), parts)
+    decisions, best = list(fitted.decisions), None
     for circuit in _likely(fitted.model.lead, error):
         trial = _Trial(circuit, take, span, cfg, job)
         kept = job.once(circuit.name, functools.partial(trial.tried, split, error))
@@ -77,6 +88,14 @@ def improve(fitted: Fitted, length: int, cfg: Config, job: Job) -> Fitted:
             break
     fitted = fitted._replace(decisions=tuple(decisions))
     return best[0].finished(best[1], fitted) if best else fitted
+
+
+def _is_imitation(model: Any) -> bool:
+    """Whether the model is one pedal of a core that can imitate any, and its name is in doubt."""
+    lead = model.lead
+    if lead.HAS_ONE_CONTROL or len(model.parts()) > 1:
+        return False
+    return bool(registry.fitter_class(lead.CORE).warnings(lead))
 
 
 def _likely(lead: Any, error: float) -> list[Circuit]:
@@ -107,8 +126,11 @@ class _Trial:
         if not (found := seeker.search(most_error, hopeful, waves=2)):
             return None
         found = polisher.converged(found) if polisher.error(found) < hopeful else found
-        whole = found._replace(take=part._replace(clock=found.take.clock))
-        rest = relock.refine(start_recipe.part_of(whole, (split, len(part.dry))), "samples")
+        # It plays for a while before it is scored, so that it rings as the pedal does by then.
+        is_scored = part.dry_live & (np.arange(len(part.dry)) >= split)
+        whole = found._replace(take=part._replace(clock=found.take.clock, dry_live=is_scored))
+        first = max(0, split - round(_LEAD_IN_SECONDS * part.sample_rate))
+        rest = relock.refine(start_recipe.part_of(whole, (first, len(part.dry))), "samples")
         return start_recipe.kept_of(found) | {
             "held_out": relock.error_of(rest, "samples"),
             "counts": seeker.counts(),

@@ -66,7 +66,7 @@ def fit(
         recipe = importlib.import_module(f"phaserjax.fitting.recipes.{cfg.recipe}_recipe")
         fitted = recipe.fit(whole, split, cfg, job, *([training] if training else []))
         if cfg.recipe == "auto" and not (needs_pedal or prepared.right):
-            fitted = circuits_recipe.improve(fitted, split, cfg, job)
+            fitted = circuits_recipe.improve(fitted, whole.clock, split, cfg, job)
             fitted = wander_recipe.improve(fitted, split, job)
     right_esr = None
     if prepared.right:

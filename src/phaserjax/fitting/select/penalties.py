@@ -61,6 +61,7 @@ PENALTIES = {
     "echo": 1.7,  # With a tone filter.
     "room": 2.5,
     "circuit": 2.0,  # One of `seeking/circuits.py`, on held-out audio, against any pedal or board.
+    "imitation": 2.5,  # Against such a circuit: voices that are arranged as in no known effect.
     # The modulation.
     "envelope": 1.2,  # Steady strumming makes an envelope nearly periodic.
     "second source": 1.7,  # It can explain a noisy track, a fade or a dropout.
