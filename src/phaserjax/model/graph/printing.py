@@ -18,7 +18,8 @@ _LONGEST_LIST = 4  # A longer one is told by its length.
 def text(graph: Node) -> str:
     """Each line starts with the part's name within the one above it."""
     sources = [s for s in node.find(graph, Source) if not isinstance(s, Formula)]
-    words = {id(s): f"{type(s).__name__.lower()}{i + 1}" for i, s in enumerate(sources)}
+    kinds = [type(s).__name__.lower() for s in sources]
+    words = {id(s): f"{kinds[i]}{kinds[: i + 1].count(kinds[i])}" for i, s in enumerate(sources)}
     names = [s.name for s in sources if isinstance(s, Knob)]
     words |= {id(s): s.name for s in sources if isinstance(s, Knob) and names.count(s.name) == 1}
     first_uses = {id(part): name for name, part in reversed(list(node.walk(graph)))}
