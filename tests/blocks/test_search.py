@@ -216,6 +216,13 @@ def test_voices_that_imitate_two_phasers_closely_give_way_to_them(monkeypatch):
     assert replaced.decisions[-1].esr < 1e-5
 
 
+@pytest.mark.parametrize(
+    ("teams", "agreed", "is_sure"), [(8, 6, True), (8, 5, False), (32, 7, False), (32, 11, True)]
+)
+def test_a_search_is_sure_only_if_many_teams_agree_and_a_fair_share(teams, agreed, is_sure):
+    assert evolution.Search(128 * teams, teams, agreed).is_sure == is_sure
+
+
 def test_a_function_of_audio_and_a_sweep_is_locked_and_scored():
     x, true = noise(RATE), textbook.Lfo(3.3, 0.4).at(RATE, RATE)
     score = phaserjax.evaluate(

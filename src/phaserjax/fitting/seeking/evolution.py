@@ -27,6 +27,7 @@ _LEAST_KEPT = 16
 _KEPT = (0.5, 0.5, 0.5, 0.25, 0.25, 0.125)  # Of a team, after each generation.
 _SAME_SHARE, _SAME_COST = 0.03, 0.001  # Teams whose costs are so near have one answer.
 _SURE_TEAMS, _FEWEST_TEAMS = 6, 4
+_SURE_SHARE = 1 / 3  # Where most teams end elsewhere, a better answer may be rarer still.
 
 
 class Search(NamedTuple):
@@ -44,7 +45,8 @@ class Search(NamedTuple):
     @property
     def is_sure(self) -> bool:
         """Whether so many found the answer that they are unlikely to have missed a better one."""
-        return self.agreed >= max(min(_SURE_TEAMS, self.teams), _FEWEST_TEAMS)
+        fewest = max(min(_SURE_TEAMS, self.teams), _FEWEST_TEAMS)
+        return self.agreed >= max(fewest, _SURE_SHARE * self.teams)
 
     def describe(self) -> str:
         return f"{self.agreed} of {self.teams} teams of seeds agreed"
