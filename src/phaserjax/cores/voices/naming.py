@@ -89,7 +89,7 @@ def name(model: Voices) -> Name:
         return Name("harmonic-tremolo", likeness < _ANTIPHASE)
 
     is_steady = all(t.pulse < _PULSING for t in moving)
-    is_plausible = not any(t.changes_sign for t in traits)
+    is_plausible = not any(t.changes_sign for t in (traits if may_be_a_filter(model) else moving))
     if all(t.is_rotor for t in moving):
         if _has_both_bands(traits):
             return Name("rotary", is_plausible and any(t.tilt > 1 for t in moving))
@@ -107,6 +107,11 @@ def name(model: Voices) -> Name:
     is_met = gap_ms < _OVERLAP * sweep.swing_ms
     is_flanger = is_met or np.sqrt(gap_ms * (gap_ms + sweep.swing_ms)) < _FLANGER_MS
     return Name("flanger" if is_flanger else "chorus", is_steady)
+
+
+def may_be_a_filter(model: Voices) -> bool:
+    """Whether the voices lie so close together that they could be the terms of a swept filter."""
+    return all(extremes(voice.delay_ms)[1] < _FLANGER_MS for voice in model.voices)
 
 
 def _has_both_bands(traits: list[_Traits]) -> bool:

@@ -91,11 +91,8 @@ def improve(fitted: Fitted, aligned: Clock, length: int, cfg: Config, job: Job) 
 
 
 def _is_imitation(model: Any) -> bool:
-    """Whether the model is one pedal of a core that can imitate any, and its name is in doubt."""
     lead = model.lead
-    if lead.HAS_ONE_CONTROL or len(model.parts()) > 1:
-        return False
-    return bool(registry.fitter_class(lead.CORE).warnings(lead))
+    return len(model.parts()) == 1 and registry.fitter_class(lead.CORE).is_imitation(lead)
 
 
 def _likely(lead: Any, error: float) -> list[Circuit]:

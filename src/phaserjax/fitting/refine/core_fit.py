@@ -106,6 +106,11 @@ class CoreFit(abc.ABC):
         """Returns the warnings that only this core can give, on a model that fits."""
         return []
 
+    @classmethod
+    def is_imitation(cls, model: Any) -> bool:
+        """Whether a model that fits seems only to imitate a circuit of another kind."""
+        return False
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FieldsFit(CoreFit):

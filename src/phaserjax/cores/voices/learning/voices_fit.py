@@ -275,6 +275,10 @@ class VoicesFit(ManyControlsFit):
             f"kind of pedal. The sound may be close, but the name, {model.effect}, is a guess."
         ]
 
+    @classmethod
+    def is_imitation(cls, model: Voices) -> bool:
+        return naming.may_be_a_filter(model) and not naming.name(model).is_sure
+
     def _heard_lfos(self) -> dict[int, LfoSource]:
         """Returns the LFOs that still move something, by number; the fastest first, as a rotary's
         horn is."""
