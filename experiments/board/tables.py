@@ -121,7 +121,8 @@ def _found(row: Row) -> str:
     if not row.get("is_identified", True):
         return f"not identified; cause: {row['cause']}"
     wrongly = "" if comparison.is_named(row) else ", **wrongly**"
-    return f"{row['effect']}{wrongly}: {row['structure']}" + " †" * bool(row["warnings"])
+    found = ": ".join(filter(None, (row["effect"] + wrongly, row["structure"])))
+    return found + " †" * bool(row["warnings"])
 
 
 def _span(figures: list[float | None]) -> str:

@@ -63,12 +63,11 @@ def test_the_command_finds_a_phaser_in_the_stretch_that_has_it(cli, tmp_path, mo
 @pytest.mark.slow
 def test_undo_learns_the_pedal_first_and_invents_none(cli, tmp_path):
     flags = "undo", f"--wet={tmp_path}/wet.wav", f"--output={tmp_path}/dry.wav"
-    soundfile.write(tmp_path / "wet.wav", no_pedal.sound("hand-vibrato", 2.5, RATE), RATE, "FLOAT")
+    soundfile.write(tmp_path / "wet.wav", no_pedal.sound("hand-vibrato", 4, RATE), RATE, "FLOAT")
     assert "No phaser" in cli(*flags, status=1).err and not (tmp_path / "dry.wav").exists()
-    dry = X[: 5 * RATE // 2]
-    soundfile.write(tmp_path / "wet.wav", textbook.Tremolo().play(dry, RATE), RATE, "FLOAT")
+    soundfile.write(tmp_path / "wet.wav", textbook.Tremolo().play(X, RATE), RATE, "FLOAT")
     assert cli(*flags).out.startswith("Tremolo")
-    assert metrics.si_sdr(dry, soundfile.read(tmp_path / "dry.wav")[0]) > 25
+    assert metrics.si_sdr(X, soundfile.read(tmp_path / "dry.wav")[0]) > 25
 
 
 @pytest.mark.slow

@@ -118,7 +118,7 @@ def test_a_fault_in_a_real_take(recording, name, spoil, words):
 
 
 @pytest.mark.slow
-def test_a_ruined_treble_does_not_bend_the_model(small_budget):
+def test_a_ruined_treble_does_not_bend_the_model(no_boards):
     """As a codec does to a test signal: each side's top is partly noise of its own."""
     dry, high = noise(2 * FS), signal.butter(8, 15_000, "high", fs=FS, output="sos")
     sides = [

@@ -45,7 +45,7 @@ def test_one_note_of_a_phase_45_is_two_stages_under_one_lfo(recording):
         assert (model.effect, model.stages, len(model.lfos())) == ("phaser", 2, 1)
 
 
-def test_an_auto_wah_on_a_rough_rig_is_named_with_its_error(recording, small_budget):
+def test_an_auto_wah_on_a_rough_rig_is_named_with_its_error(recording, no_boards):
     sides = (recording(f"others/auto_wah_{side}.flac")[: 4 * FS] for side in ("dry", "wet"))
     result = fit(*sides)
     assert str(result).startswith("Wah") and "unexplained" in result.warnings[0]
